@@ -1,0 +1,47 @@
+"""The one check of a solver's answer. A solver's status is not a certificate."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dro.solving.backends import Reply
+from dro.solving.program import Solution, StandardForm
+
+
+def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
+    """Measure a reply's residuals on the program's own data; None if it holds no finite point.
+
+    Let ``d`` move the rows at the primal point into their cones, ``y`` be the multipliers and ``r``
+    the dual residual. To first order, restoring primal feasibility costs ``y'd`` and restoring
+    dual feasibility ``|r|'|v|``. Each objective is moved to its safe side by that much.
+    """
+    if reply.primal is None or not np.isfinite(reply.primal).all():
+        return None
+    point = np.append(1.0, reply.primal)
+    values = form.matrix @ point
+    correction = np.zeros(len(values))
+    for cone, rows in form.blocks():
+        correction[rows] = cone.correction(values[rows].reshape(-1, cone.size)).ravel()
+    objective = float(form.cost[1:] @ reply.primal)
+    # Relative to each row's own terms, so that one huge row does not excuse the others.
+    infeasibility = np.max(np.abs(correction) / (1 + abs(form.matrix) @ np.abs(point)), initial=0)
+
+    if reply.duals is None:
+        duals, upper, lower, error = np.zeros(0), objective, min(reply.bound, objective), infeasibility
+    else:
+        duals = reply.duals
+        if duals.shape != values.shape or not np.isfinite(duals).all():
+            return None
+        residual = np.abs(form.cost[1:] - form.slopes.T @ duals)
+        upper = objective + sum(
+            np.abs((duals[rows] * correction[rows]).reshape(-1, cone.size).sum(axis=1)).sum()
+            for cone, rows in form.blocks()
+        )
+        lower = float(-form.constants @ duals - residual @ np.abs(reply.primal))
+        dual_infeasibility = np.max(residual / (1 + abs(form.slopes).T @ np.abs(duals)), initial=0)
+        error = max(infeasibility, dual_infeasibility, abs(upper - lower) / max(1.0, abs(objective)))
+        upper, lower = max(upper, lower), min(upper, lower)
+    offset = form.cost[0]
+    return Solution(
+        "solved", solver, form.cone_name, point, duals, upper + offset, lower + offset, float(error), form.slices
+    )

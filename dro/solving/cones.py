@@ -1,0 +1,148 @@
+"""The cones, and how far a vector is from each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.solving.affine import Affine
+
+
+class Kind(IntEnum):
+    """Kinds of cone, in the order in which solvers take their rows."""
+
+    ZERO = 0
+    NONNEG = 1
+    SOC = 2  # t >= |x|, as (t, x)
+    PSD = 3  # the upper triangle by rows, with off-diagonal entries times sqrt(2)
+    EXP = 4  # y exp(x / y) <= z
+    POWER = 5  # x^alpha y^(1 - alpha) >= |z|
+
+
+@dataclass(frozen=True)
+class Cone:
+    """One cone of ``size`` rows."""
+
+    kind: Kind
+    size: int = 1
+    alpha: float = 0.0
+
+    @property
+    def side(self) -> int:
+        """The side of a semidefinite cone's matrix."""
+        return int(np.sqrt(2 * self.size))
+
+    def interior(self) -> Array:
+        """A point well inside the cone; the zero cone has none, and gives 0."""
+        match self.kind:
+            case Kind.ZERO:
+                return np.zeros(1)
+            case Kind.PSD:
+                return pack(np.eye(self.side))
+            case Kind.EXP:
+                return np.array([-1.0, 1.0, 1.0])
+            case Kind.POWER:
+                return np.array([1.0, 1.0, 0.0])
+            case _:
+                return np.eye(1, self.size)[0]
+
+    def onto_dual(self) -> sp.csr_array:
+        """A matrix that maps this cone onto its dual. The zero cone's dual is the whole line."""
+        if self.kind is Kind.EXP:
+            return sp.csr_array([[0.0, -1, 0], [-1, -1, 0], [0, 0, 1]])
+        if self.kind is Kind.POWER:
+            return sp.csr_array(np.diag([self.alpha, 1 - self.alpha, 1]))
+        return sp.eye_array(self.size, format="csr")
+
+    def correction(self, values: Array) -> Array:
+        """A small vector to add to each row of ``values`` (count, size) to bring it into the cone."""
+        match self.kind:
+            case Kind.ZERO:
+                return -values
+            case Kind.NONNEG:
+                return np.maximum(-values, 0)
+            case Kind.SOC:
+                excess = np.linalg.norm(values[:, 1:], axis=1) - values[:, 0]
+                return np.maximum(excess, 0)[:, None] * self.interior()
+            case Kind.PSD:
+                eigenvalues, vectors = np.linalg.eigh(unpack(values))
+                return pack((vectors * np.maximum(-eigenvalues, 0)[:, None, :]) @ vectors.swapaxes(1, 2))
+            case _:
+                return self._steps_to_enter(values)[:, None] * self.interior()
+
+    def _steps_to_enter(self, values: Array) -> Array:
+        """The shortest step along the interior direction, to within a few percent."""
+        high = np.log(10 * np.abs(values).max(axis=1) + 1e-300)
+        low = high - 42
+        for _ in range(11):
+            middle = (low + high) / 2
+            inside = self._contains(values + np.exp(middle)[:, None] * self.interior())
+            low, high = np.where(inside, low, middle), np.where(inside, middle, high)
+        return np.where(self._contains(values), 0, np.exp(high))
+
+    def _contains(self, values: Array) -> Array:
+        x, y, z = values.T
+        with np.errstate(all="ignore"):
+            if self.kind is Kind.EXP:
+                return (y > 0) & (z > 0) & (x <= y * np.log(z / y))
+            return (x >= 0) & (y >= 0) & (x**self.alpha * y ** (1 - self.alpha) >= np.abs(z))
+
+
+ZERO = Cone(Kind.ZERO)
+NONNEG = Cone(Kind.NONNEG)
+EXP = Cone(Kind.EXP, 3)
+
+
+def soc(size: int) -> Cone:
+    return Cone(Kind.SOC, size)
+
+
+def psd(side: int) -> Cone:
+    return Cone(Kind.PSD, side * (side + 1) // 2)
+
+
+def power(alpha: float) -> Cone:
+    return Cone(Kind.POWER, 3, alpha)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The constraint that each consecutive ``cone.size`` entries of ``affine`` lie in ``cone``."""
+
+    cone: Cone
+    affine: Affine
+
+    @property
+    def count(self) -> int:
+        return len(self.affine) // self.cone.size
+
+
+def pack(matrices: Array) -> Array:
+    """Symmetric matrices (..., side, side) as vectors of the semidefinite cone."""
+    rows, columns = np.triu_indices(matrices.shape[-1])
+    return matrices[..., rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
+
+
+def unpack(vectors: Array) -> Array:
+    """The inverse of `pack`."""
+    side = int(np.sqrt(2 * vectors.shape[-1]))
+    positions, weights = packed_positions(side)
+    return vectors[..., positions] / weights
+
+
+def packed_positions(side: int) -> tuple[Array, Array]:
+    """Where `pack` puts each entry of a matrix, and what it multiplies it by; both (side, side)."""
+    rows, columns = np.triu_indices(side)
+    positions = np.empty((side, side), dtype=int)
+    positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
+    return positions, np.where(np.eye(side, dtype=bool), 1, np.sqrt(2))
+
+
+def unpacking(side: int) -> sp.csr_array:
+    """The matrix of `unpack`, onto the flattened matrix. Its transpose packs the symmetric part."""
+    positions, weights = packed_positions(side)
+    return sp.csr_array((1 / weights.ravel(), positions.ravel(), np.arange(side * side + 1)))

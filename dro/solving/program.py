@@ -1,0 +1,112 @@
+"""A conic program under construction, and a solution to one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.solving.affine import Affine, repeated
+from dro.solving.cones import Cone, Kind, Rows
+
+
+class Program:
+    """Minimise an affine ``objective`` subject to affine vectors lying in cones.
+
+    ``steps`` maps each integer column to the spacing of the values that it may take.
+    """
+
+    def __init__(self) -> None:
+        self.width = 1
+        self.rows: list[Rows] = []
+        self.objective = Affine.of(0.0)
+        self.steps: dict[int, float] = {}
+
+    def variable(self, size: int = 1) -> Affine:
+        """New free columns."""
+        start, self.width = self.width, self.width + size
+        return Affine(sp.eye_array(size, self.width, k=start, format="csr"))
+
+    def constrain(self, cone: Cone, affine: Affine) -> int:
+        """Put consecutive groups of entries in ``cone``. Returns the key of their multipliers."""
+        self.rows.append(Rows(cone, affine))
+        return len(self.rows) - 1
+
+    def multipliers(self, cone: Cone, count: int) -> Affine:
+        """New columns for ``count`` members of the dual of ``cone``."""
+        columns = self.variable(count * cone.size)
+        if cone.kind is not Kind.ZERO:
+            self.constrain(cone, columns)
+        return columns.mapped(repeated(cone.onto_dual(), count)) if cone.kind >= Kind.EXP else columns
+
+    @property
+    def cone_name(self) -> str:
+        """The hardest cone present. Power cones count as ``EXP``: the same solvers take both."""
+        hardest = max((rows.cone.kind for rows in self.rows if rows.count), default=Kind.ZERO)
+        return ("LP", "LP", "SOCP", "SDP", "EXP", "EXP")[hardest]
+
+
+class StandardForm:
+    """A finished program as solvers take it: ``matrix @ [1, v]`` in the cones, sorted by kind."""
+
+    def __init__(self, program: Program) -> None:
+        rows = program.rows
+        order = sorted(range(len(rows)), key=lambda index: rows[index].cone.kind)
+        ends = np.cumsum([len(rows[index].affine) for index in order], dtype=int)
+        self.slices = {i: slice(end - len(rows[i].affine), end) for i, end in zip(order, ends, strict=True)}
+        self.cones = [
+            (cone, count)
+            for cone, group in groupby((rows[index] for index in order), key=lambda rows: rows.cone)
+            if (count := sum(rows.count for rows in group))
+        ]
+        empty = Affine(sp.csr_array((0, program.width)))
+        self.matrix = Affine.stack([empty, *(rows[index].affine for index in order)]).matrix
+        self.matrix.eliminate_zeros()
+        self.cost = program.objective.padded(program.width).toarray()[0]
+        self.steps = dict(program.steps)
+        self.cone_name = program.cone_name
+
+    @cached_property
+    def constants(self) -> Array:
+        return self.matrix @ np.eye(1, self.matrix.shape[1])[0]
+
+    @cached_property
+    def slopes(self) -> sp.csc_matrix:
+        return sp.csc_matrix(self.matrix[:, 1:])
+
+    def blocks(self) -> list[tuple[Cone, slice]]:
+        """Each run of equal cones, with its rows."""
+        ends = np.cumsum([cone.size * count for cone, count in self.cones], dtype=int)
+        return [(c, slice(end - c.size * n, end)) for (c, n), end in zip(self.cones, ends, strict=True)]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A checked answer.
+
+    ``status`` is ``solved``, ``infeasible`` or ``unbounded``. ``point`` is ``[1, v]``. ``upper`` and
+    ``lower`` are the primal and dual objectives, each moved to its safe side by what its residuals
+    are worth. ``error`` is the largest relative residual or gap. ``notes`` tell of any fallback.
+    """
+
+    status: str
+    solver: str
+    cone: str
+    point: Array = field(default_factory=lambda: np.ones(1))
+    duals: Array = field(default_factory=lambda: np.zeros(0))
+    upper: float = np.inf
+    lower: float = -np.inf
+    error: float = 0.0
+    slices: dict[int, slice] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def value(self, affine: Affine) -> Array:
+        return affine.value(self.point)
+
+    def multipliers(self, key: int) -> Array:
+        """The multipliers, in the dual cone, of the constraint with this key."""
+        return self.duals[self.slices[key]]

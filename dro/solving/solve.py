@@ -1,0 +1,158 @@
+"""Choose a solver, check its answer, and fall back to another."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro.errors import SolverError, UnsupportedModelError
+from dro.solving.backends import Reply, Request, run_clarabel, run_highs, run_scs
+from dro.solving.bridge import run_through_cvxpy
+from dro.solving.check import check
+from dro.solving.cones import ZERO, Kind
+from dro.solving.program import Program, Solution, StandardForm
+
+MAX_BLOCK_SIDE = 1000
+# Clarabel factors a dense matrix per semidefinite block, so its work is the sum of the cubes of the
+# blocks' sizes. Below the first figure it beats SCS; above the second it is not worth a fallback.
+CLARABEL_PREFERRED = 5e7
+CLARABEL_AFFORDABLE = 2e10
+# Residuals beyond this make the first-order charge for them meaningless.
+LARGEST_ERROR = 1e-4
+
+BACKENDS: dict[str, Callable[[StandardForm, Request], Reply]] = {
+    "CLARABEL": run_clarabel,
+    "SCS": run_scs,
+    "HIGHS": run_highs,
+}
+# Shorter steps and no rescaling of data that is already scaled: what gets Clarabel past a stall.
+CAUTIOUS = {"max_step_fraction": 0.8, "equilibrate_enable": False, "min_switch_step_length": 1e-2}
+
+
+class OutOfTime(SolverError):
+    """The time limit passed before a checked answer was found."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to solve: the user's solver and its options, the error to aim for, and when to give up."""
+
+    solver: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    accuracy: float = 1e-7
+    deadline: float = np.inf
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def automatic(self) -> Settings:
+        """The same effort without the user's solver, for auxiliary programs that it may not take."""
+        return replace(self, solver=None, options={})
+
+
+@cache
+def installed(solver: str) -> bool:
+    return solver in BACKENDS or solver in cp.installed_solvers()
+
+
+def require_installed(solver: str) -> None:
+    if not installed(solver):
+        advice = 'Install it with `pip install ".[mip]"`.' if solver == "SCIP" else "Leave `solver` out."
+        raise SolverError(f"The solver {solver} is not installed. {advice}")
+
+
+def require_block(side: int) -> None:
+    if side > MAX_BLOCK_SIDE:
+        raise UnsupportedModelError(
+            f"The model needs a semidefinite block of side {side}, and the limit is {MAX_BLOCK_SIDE}. "
+            'Use fewer dimensions or pieces, or method="gip".'
+        )
+
+
+def solve(program: Program, settings: Settings, start: Solution | None = None) -> Solution:
+    """The first answer within ``settings.accuracy``, or else the best within `LARGEST_ERROR`.
+
+    ``start`` is a solution to a program of the same shape, which SCS starts from. Raises
+    `SolverError` when no solver passes, and its subclass `OutOfTime` when time was the reason.
+    """
+    form = StandardForm(program)
+    if program.width == 1 or not form.cones:  # solvers reject a program with no columns or no rows
+        form = _padded(program)
+    best: Solution | None = None
+    notes: list[str] = []
+    for solver, options in _attempts(form, settings):
+        if settings.seconds_left <= 0:
+            break
+        reply, solution = _run(solver, form, settings, options, best or start)
+        if reply.status in ("infeasible", "unbounded") and best is None:
+            return Solution(reply.status, solver, form.cone_name, notes=tuple(notes))
+        if solution is not None and solution.error <= (best.error if best else LARGEST_ERROR):
+            best = replace(solution, notes=tuple(notes))
+            # A first-order method will not improve on an interior point that is nearly there.
+            if best.error <= settings.accuracy * (1 if solver == "SCS" else 10):
+                break
+        fault = f", with an error of {solution.error:.0e}" if solution else ""
+        notes.append(f"{solver} did not pass the checks ({reply.report}{fault})")
+    if best is not None:
+        fallback = (f"{'; '.join(best.notes)}, so it fell back to {best.solver}.",) if best.notes else ()
+        return replace(best, notes=fallback)
+    if settings.seconds_left <= 0:
+        raise OutOfTime("The time limit passed before any safe answer was found. Raise `time_limit`.")
+    raise SolverError(f"No solver gave an answer that could be trusted: {'; '.join(notes)}.")
+
+
+def _padded(program: Program) -> StandardForm:
+    padded = Program()
+    padded.width, padded.rows = program.width, list(program.rows)
+    padded.objective, padded.steps = program.objective, program.steps
+    padded.constrain(ZERO, padded.variable())
+    return StandardForm(padded)
+
+
+def _attempts(form: StandardForm, settings: Settings) -> list[tuple[str, dict[str, Any]]]:
+    """The solvers to try, in order, each with its options."""
+    linear = form.cone_name == "LP"
+    work = sum(count * float(cone.size) ** 3 for cone, count in form.cones if cone.kind is Kind.PSD)
+    attempts: list[tuple[str, dict[str, Any]]]
+    if form.steps:
+        attempts = [("HIGHS" if linear else "SCIP", {})]
+    elif linear:
+        attempts = [("CLARABEL", {}), ("HIGHS", {})]
+    elif work <= CLARABEL_PREFERRED:
+        attempts = [("CLARABEL", {}), ("CLARABEL", CAUTIOUS), ("SCS", {})]
+    else:
+        attempts = [("SCS", {}), ("CLARABEL", {})] if work <= CLARABEL_AFFORDABLE else [("SCS", {})]
+    first = settings.solver or attempts[0][0]
+    require_installed(first)
+    if (first == "HIGHS" and not linear) or (first in ("CLARABEL", "SCS") and form.steps):
+        kind = "mixed-integer " * bool(form.steps) + form.cone_name
+        raise SolverError(f"{first} cannot solve this model's {kind}. Leave `solver` out to have one chosen.")
+    if settings.options:  # the user's options are theirs to keep: fall back to another solver instead
+        attempts = [attempt for attempt in attempts if attempt[0] != first]
+    return [(first, settings.options), *(a for a in attempts if a != (first, {}) and installed(a[0]))]
+
+
+def _run(
+    solver: str, form: StandardForm, settings: Settings, options: dict[str, Any], start: Solution | None
+) -> tuple[Reply, Solution | None]:
+    """One solver's answer. SCS's tolerance is not ours, so it is resumed with a tighter one as needed."""
+    backend = BACKENDS.get(solver) or partial(run_through_cvxpy, solver)
+    accuracy = settings.accuracy
+    for _ in range(3):
+        usable = start is not None and (len(start.duals), len(start.point)) == form.matrix.shape
+        warm = (start.point[1:], start.duals) if start is not None and usable else None
+        reply = backend(form, Request(accuracy, max(settings.seconds_left, 1e-3), options, warm))
+        start = check(form, reply, solver)
+        if start is None or start.error <= settings.accuracy:
+            break
+        if solver != "SCS" or reply.report != "solved" or settings.seconds_left <= 0:
+            break
+        accuracy *= max(0.5 * settings.accuracy / start.error, 0.01)
+    return reply, start
