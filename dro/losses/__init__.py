@@ -1,0 +1,21 @@
+"""From CVXPY expressions to pieces and hinges: the only code that walks CVXPY's trees."""
+
+from dro.losses.evaluation import evaluate_at
+from dro.losses.expansion import MAX_PIECES
+from dro.losses.loss import Loss
+from dro.losses.network import MAX_DEPTH
+from dro.losses.reading import read_loss
+from dro.losses.trees import RandomLeaf, find, freeze, shorten, substitute
+
+__all__ = [
+    "MAX_DEPTH",
+    "MAX_PIECES",
+    "Loss",
+    "RandomLeaf",
+    "evaluate_at",
+    "find",
+    "freeze",
+    "read_loss",
+    "shorten",
+    "substitute",
+]

@@ -1,0 +1,280 @@
+"""A loss as a network of maxima of polynomials in the outcome."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.errors import UnsupportedModelError
+from dro.losses.evaluation import evaluate_at
+from dro.losses.expansion import Expansion
+from dro.losses.triplets import Triplets, add, from_csr
+
+# Points are evaluated in batches whose arrays hold about this many numbers.
+_BATCH_NUMBERS = 4_000_000
+
+
+class _Level(NamedTuple):
+    """Consecutive rows whose nodes do not depend on each other, with their links to earlier nodes."""
+
+    rows: slice
+    nodes: slice
+    starts: Array
+    children: Array
+    links: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    """A piecewise affine or quadratic function of d = z - centre, linear in the features phi in each piece.
+
+    Row r has the value ``polynomial_r(d, phi) + links[r] @ nodes``, and node m is the largest of the rows
+    that it owns. The last row is the loss. A node's rows are consecutive and link only to earlier nodes.
+
+    Attributes
+    ----------
+    features : tuple of cvxpy.Expression
+        Variables, and non-affine expressions of them. phi is 1 followed by their F entries in C order.
+    curvature : ndarray, shape (1 + F,)
+        0 for an affine entry of phi, 1 for a convex one, -1 for a concave one. Only variables multiply d.
+    dimension : int
+        The length N of d.
+    coefficients : csr_array, shape (R (1 + N), 1 + F)
+        Row r (1 + N) + i, times phi, is the coefficient of [1, d][i] in polynomial r.
+    quadratic : csr_array of shape (R N N, 1 + F), or None
+        Row (r N + i) N + j, times phi, is the coefficient of d_i d_j, symmetric in i and j.
+    links : csr_array, shape (R, M)
+        The weight of each node in each row.
+    owner : ndarray, shape (R,)
+        The node of each row, and -1 for the last.
+    centre : ndarray, shape (N,)
+        The point about which the loss was read.
+    """
+
+    features: tuple[cp.Expression, ...]
+    curvature: Array
+    dimension: int
+    coefficients: sp.csr_array
+    quadratic: sp.csr_array | None
+    links: sp.csr_array
+    owner: Array
+    centre: Array
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the loss is a maximum of polynomials, which holds when no link is negative."""
+        return bool((self.links.data >= 0).all())
+
+    def feature_values(self) -> Array:
+        """Return phi, of shape (1 + F,), at the variables' current values."""
+        values = [evaluate_at(feature, None, np.zeros((1, 0))).ravel() for feature in self.features]
+        return np.concatenate([[1.0], *values])
+
+    def evaluate(self, displacements: Array, phi: Array) -> Array:
+        """Evaluate the loss.
+
+        Parameters
+        ----------
+        displacements : ndarray, shape (n, N)
+            The outcomes less the centre.
+        phi : ndarray, shape (1 + F,)
+            The values of the features.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            The loss at each outcome.
+        """
+        return np.concatenate([values[-1].copy() for values, _ in self._forward(displacements, phi)])
+
+    def active(self, displacements: Array, phi: Array) -> sp.csr_array:
+        """Find the piece that is active at each outcome, the first one where several are.
+
+        Parameters
+        ----------
+        displacements : ndarray, shape (n, N)
+            The outcomes less the centre.
+        phi : ndarray, shape (1 + F,)
+            The values of the features.
+
+        Returns
+        -------
+        csr_array, shape (n, R)
+            For each outcome, the weights on the rows' polynomials that add up to the loss there.
+        """
+        batches = []
+        for values, nodes in self._forward(displacements, phi):
+            weights, node_weights = np.zeros_like(values), np.zeros_like(nodes)
+            weights[-1] = 1
+            for level in reversed(self._levels):
+                if len(level.starts):
+                    rows = np.arange(level.rows.start, level.rows.stop)[:, None]
+                    beaten = values[level.rows] < nodes[self.owner[level.rows]]
+                    winners = np.minimum.reduceat(np.where(beaten, len(values), rows), level.starts)
+                    np.put_along_axis(weights, winners, node_weights[level.nodes], axis=0)
+                node_weights[level.children] += level.links.T @ weights[level.rows]
+            batches.append(sp.csr_array(weights.T))
+        return batches[0] if len(batches) == 1 else sp.vstack(batches, format="csr")
+
+    def polynomials(self, selection: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array | None]:
+        """Combine the rows' polynomials.
+
+        Parameters
+        ----------
+        selection : csr_array, shape (K, R)
+            The weights of each combination.
+
+        Returns
+        -------
+        coefficients : csr_array, shape (K (1 + N), 1 + F)
+        quadratic : csr_array of shape (K N N, 1 + F), or None
+            The combinations, laid out like the attributes of the same names.
+        """
+        weights = from_csr(selection if isinstance(selection, sp.csr_array) else sp.csr_array(selection))
+        width = len(self.curvature)
+
+        def combine(table: Triplets, block: int) -> sp.csr_array:
+            wide = table.mapped(weights.size, weights.rows, weights.columns, weights.values)
+            monomials, entries = np.divmod(wide.columns, width)
+            return Triplets(wide.size * block, wide.rows * block + monomials, entries, wide.values).to_csr(
+                width
+            )
+
+        linear, square = self._tables
+        return combine(linear, 1 + self.dimension), None if square is None else combine(
+            square, self.dimension**2
+        )
+
+    def piece_count(self) -> float:
+        """Return an upper bound, which may be infinite, on the number of `pieces`, without building them."""
+        return self._expansion.count
+
+    def pieces(self) -> sp.csr_array:
+        """Write a convex loss as one maximum.
+
+        Returns
+        -------
+        csr_array, shape (K, R)
+            Distinct combinations of the rows' polynomials, of which the loss is the largest.
+
+        Raises
+        ------
+        UnsupportedModelError
+            If the loss is not convex, or `piece_count` exceeds `MAX_PIECES`.
+        """
+        if not self.is_convex:
+            raise UnsupportedModelError(
+                "The loss is not convex: it subtracts a maximum or adds a minimum. This method needs a convex "
+                'loss; at fixed decisions, dro.evaluate with method="auto" takes any piecewise-affine one.'
+            )
+        return self._expansion.pieces().to_csr(len(self.owner))
+
+    def concave_pieces(self) -> tuple[sp.csr_array, Array]:
+        """Write any loss as a maximum of minima.
+
+        Returns
+        -------
+        selection : csr_array, shape (J, R)
+            Combinations of the rows' polynomials.
+        group : ndarray, shape (J,)
+            The group of each, ascending from 0. The loss is the largest of the groups' smallest members.
+
+        Raises
+        ------
+        UnsupportedModelError
+            If J would exceed `MAX_PIECES`.
+        """
+        if self.is_convex:
+            selection = self.pieces()
+            return selection, np.arange(selection.shape[0])
+        members, group = self._expansion.concave_pieces()
+        return members.to_csr(len(self.owner)), group
+
+    def hinges(self) -> tuple[sp.csr_array, sp.csr_array] | None:
+        """Write the loss as base + sum of max(hinge, 0), with no two hinges that bend in the same place.
+
+        Returns
+        -------
+        tuple of csr_array, shapes (1, R) and (H, R), or None
+            The base and the hinges as combinations of the rows' polynomials; None if the loss has another
+            form.
+        """
+        found = self._expansion.hinges() if self.is_convex else None
+        return None if found is None else (found[0].to_csr(len(self.owner)), found[1].to_csr(len(self.owner)))
+
+    @cached_property
+    def _tables(self) -> tuple[Triplets, Triplets | None]:
+        """The coefficients and the quadratic ones, each with one row for each polynomial."""
+
+        def widen(matrix: sp.csr_array, block: int) -> Triplets:
+            tall = from_csr(matrix)
+            rows, monomials = np.divmod(tall.rows, block)
+            return Triplets(
+                len(self.owner), rows, monomials * len(self.curvature) + tall.columns, tall.values
+            )
+
+        square = None if self.quadratic is None else widen(self.quadratic, self.dimension**2)
+        return widen(self.coefficients, 1 + self.dimension), square
+
+    @cached_property
+    def _expansion(self) -> Expansion:
+        table, square = self._tables
+        # A constant is a difference of numbers as large as slopes times centre, and carries their rounding.
+        monomials, entries = np.divmod(table.columns, len(self.curvature))
+        sizes = np.abs(table.values) * np.concatenate([[1], np.abs(self.centre)])[monomials] * (entries == 0)
+        if square is not None:
+            columns = square.columns + (1 + self.dimension) * len(self.curvature)
+            table = add([table, Triplets(square.size, square.rows, columns, square.values)])
+        magnitudes = np.bincount(self._tables[0].rows, sizes, table.size)
+        return Expansion(table, magnitudes, from_csr(self.links), self.owner)
+
+    @cached_property
+    def _levels(self) -> list[_Level]:
+        count = self.links.shape[1]
+        first_row = np.searchsorted(self.owner[:-1], np.arange(count + 1))
+        links = from_csr(self.links)
+        latest = np.full(count + 1, -1)
+        np.maximum.at(latest, self.owner[links.rows], links.columns)
+        cuts = [0]
+        for node, child in enumerate(latest[:-1].tolist()):
+            if child >= cuts[-1]:
+                cuts.append(node)
+        spans = list(zip(cuts, [*cuts[1:], count], strict=True)) if count else []
+        levels = []
+        for start, stop in [*spans, (count, count)]:
+            top, bottom = first_row[start], first_row[stop] + (start == stop)
+            block = links.take(np.arange(top, bottom))
+            children, columns = np.unique(block.columns, return_inverse=True)
+            if min(block.size, len(children)) > 8:
+                matrix = Triplets(block.size, block.rows, columns, block.values).to_csr(len(children))
+            else:
+                matrix = np.zeros((block.size, len(children)))
+                matrix[block.rows, columns] = block.values
+            levels.append(
+                _Level(slice(top, bottom), slice(start, stop), first_row[start:stop] - top, children, matrix)
+            )
+        return levels
+
+    def _forward(self, displacements: Array, phi: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the values of the rows (R, n) and of the nodes (M, n), for one batch of points at a time."""
+        displacements, size = np.asarray(displacements, dtype=float), len(self.owner)
+        affine = (self.coefficients @ phi).reshape(size, -1)
+        square = None if self.quadratic is None else (self.quadratic @ phi).reshape(size, -1)
+        step = max(1, _BATCH_NUMBERS // (size if square is None else max(square.shape)))
+        for start in range(0, max(len(displacements), 1), step):
+            points = displacements[start : start + step].T
+            values = affine[:, :1] + affine[:, 1:] @ points
+            if square is not None:
+                values += square @ (points[:, None] * points).reshape(self.dimension**2, points.shape[1])
+            nodes = np.empty((self.links.shape[1], points.shape[1]))
+            for level in self._levels:
+                if len(level.children):
+                    values[level.rows] += level.links @ nodes[level.children]
+                if len(level.starts):
+                    nodes[level.nodes] = np.maximum.reduceat(values[level.rows], level.starts)
+            yield values, nodes

@@ -1,0 +1,271 @@
+"""The algebra in which a loss is read, and the network of maxima that it leaves behind.
+
+An expression is held as `Triplets` with a row for each entry. A column stands for a monomial times an
+entry of phi, and is numbered ``monomial * 2**28 + entry``. Monomial 0 is the number 1, monomial 1 + i is
+d_i, monomial 1 + N + i N + j is d_i d_j with i <= j, and monomial -1 - m is node m, a maximum.
+"""
+
+from bisect import bisect_right
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro._typing import Array
+from dro.errors import InputError, UnsupportedModelError
+from dro.losses.atoms import dense
+from dro.losses.loss import Loss
+from dro.losses.trees import fold, freeze, shorten
+from dro.losses.triplets import Triplets, add, merge, single, stack
+
+MAX_DEPTH = 200
+"""The deepest nesting of a non-affine term in the decisions alone, which CVXPY compiles by recursion."""
+
+_SHIFT = 28
+_MASK = (1 << _SHIFT) - 1
+
+
+def unsupported(source: Any, reason: str) -> UnsupportedModelError:
+    """Build the error for a subexpression that is not piecewise affine or quadratic in the outcome."""
+    return UnsupportedModelError(
+        f"Cannot read {shorten(source)}: {reason}. Build the loss from sums, maxima and minima of terms that "
+        "are affine or quadratic in the random variable. Sets on samples (KullbackLeibler, ChiSquare, "
+        "TotalVariation) take any convex loss, and dro.evaluate takes any loss of one scalar at fixed "
+        "decisions."
+    )
+
+
+def checked(values: Array, source: Any) -> Array:
+    """Return numbers found in a subexpression, which must be real and finite."""
+    if values.dtype.kind == "c":
+        raise UnsupportedModelError(f"{shorten(source)} holds complex numbers. Write the loss in real ones.")
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"{shorten(source)} holds NaN or an infinity, or divides by zero. A loss needs finite numbers."
+        )
+    return values.astype(float, copy=False)
+
+
+def constant(value: Any, source: Any) -> Triplets:
+    """Express numbers found in a subexpression."""
+    values = checked(dense(value).ravel(), source)
+    rows = values.nonzero()[0]
+    return Triplets(len(values), rows, np.zeros(len(rows), dtype=np.int64), values[rows])
+
+
+class Network:
+    """The features and maxima met so far in reading one loss."""
+
+    def __init__(self, centre: Array) -> None:
+        self._centre = centre
+        self._features: list[cp.Expression] = []
+        self._feature_sources: list[Any] = []
+        self._feature_starts = [1]
+        self._blocks: list[Triplets] = []
+        self._node_sizes: list[int] = []
+        self._node_sources: list[Any] = []
+        self._node_numbers: dict[tuple[bytes, ...], int] = {}
+
+    def outcome(self) -> Triplets:
+        """Express the random variable, centre + d."""
+        count = len(self._centre)
+        columns, values = np.zeros((count, 2), dtype=np.int64), np.ones((count, 2))
+        columns[:, 1], values[:, 0] = np.arange(1, count + 1) << _SHIFT, self._centre
+        entries = Triplets(count, np.arange(count).repeat(2), columns.ravel(), values.ravel())
+        return entries.where(entries.values != 0)
+
+    def feature(self, expr: cp.Expression, source: Any) -> Triplets:
+        """Express a variable, or a non-affine expression of variables, as new entries of phi."""
+        if not isinstance(expr, cp.Variable):
+            if fold(expr, lambda _, depths: 1 + max(depths, default=0)) > MAX_DEPTH:
+                raise UnsupportedModelError(
+                    f"{shorten(source)} nests more than {MAX_DEPTH} atoms deep in the decisions alone. "
+                    "Write it with whole vectors, or bound its parts by new variables."
+                )
+            expr = freeze(expr)
+        if expr.is_complex():
+            raise UnsupportedModelError(f"{shorten(source)} is complex. Write the loss in real variables.")
+        start = self._feature_starts[-1]
+        self._features.append(expr)
+        self._feature_sources.append(source)
+        self._feature_starts.append(start + expr.size)
+        return single(np.arange(start, start + expr.size))
+
+    def maximum(self, candidates: Triplets, sizes: Array, source: Any) -> Triplets:
+        """Express the maxima of consecutive runs of rows, of the given sizes, as nodes.
+
+        A run that was met before gets the same node. A run of equal rows, or of numbers, needs none.
+        """
+        prints = candidates.fingerprints()
+        varying = np.bincount(candidates.rows[candidates.columns != 0], minlength=candidates.size).tolist()
+        numbers = np.bincount(candidates.rows, candidates.values, candidates.size)
+        new_rows: list[int] = []
+        picks, nodes, stop = [], [], 0
+        for size in sizes.tolist():
+            start, stop = stop, stop + size
+            distinct = dict(zip(prints[start:stop], range(start, stop), strict=True))
+            if len(distinct) == 1 or not any(varying[start:stop]):
+                picks.append(start + int(numbers[start:stop].argmax()))
+                continue
+            node = self._node_numbers.setdefault(tuple(sorted(distinct)), len(self._node_sizes))
+            if node == len(self._node_sizes):
+                new_rows.extend(distinct.values())
+                self._node_sizes.append(len(distinct))
+                self._node_sources.append(source)
+            picks.append(candidates.size + len(nodes))
+            nodes.append(node)
+        if new_rows:
+            whole = len(new_rows) == candidates.size
+            self._blocks.append(candidates if whole else candidates.take(np.array(new_rows)))
+        result = single((-1 - np.array(nodes, dtype=np.int64)) << _SHIFT)
+        return result if len(nodes) == len(picks) else stack([candidates, result]).take(np.array(picks))
+
+    def product(
+        self, left: Triplets, right: Triplets, size: int, places: tuple[Array, Array, Array], source: Any
+    ) -> Triplets:
+        """Express sums of products: for each (k, i, j) in ``places``, entry k gains left[i] right[j]."""
+        targets, from_left, from_right = places
+        taken = left.take(from_left)
+        names, compact = np.unique(taken.columns, return_inverse=True)
+        width = max(len(names), 1)
+        slots, slot = np.unique(targets[taken.rows] * width + compact, return_inverse=True)
+        terms = right.mapped(len(slots), slot, from_right[taken.rows], taken.values)
+        rows, which = np.divmod(slots[terms.rows], width)
+        first, second = names[which], terms.columns
+        low, high = np.minimum(first, second) >> _SHIFT, np.maximum(first, second) >> _SHIFT
+        count = len(self._centre)
+        if ((low < 0) & (first != 0) & (second != 0)).any():
+            raise unsupported(
+                source, "a maximum or minimum of the random variable may be multiplied by constants only"
+            )
+        if ((first & _MASK != 0) & (second & _MASK != 0)).any():
+            raise unsupported(source, "it multiplies decisions by decisions")
+        if ((low > 0) & (high > count)).any():
+            raise unsupported(source, "its degree in the random variable is above two")
+        monomials = np.where(low > 0, low * count + high, low + high)
+        return merge(size, rows, (monomials << _SHIFT) + (first & _MASK) + (second & _MASK), terms.values)
+
+    def split_decisions(self, form: Triplets, whole: bool) -> tuple[Triplets, Triplets]:
+        """Split off the part without d of the entries that hold decisions, or of all if any does."""
+        free = form.columns >> _SHIFT == 0
+        holds = np.zeros(form.size, dtype=bool)
+        holds[form.rows[free & (form.columns != 0)]] = True
+        part = free & (holds.any() if whole else holds[form.rows])
+        return form.where(~part), form.where(part)
+
+    def expression(self, form: Triplets) -> cp.Expression:
+        """Write a vector without d as a CVXPY expression."""
+        matrix = form.to_csr(self._feature_starts[-1])
+        total = cp.Constant(matrix[:, :1].toarray().ravel())
+        for number in np.unique(
+            np.searchsorted(self._feature_starts, form.columns[form.columns > 0], "right")
+        ):
+            block = matrix[:, self._feature_starts[number - 1] : self._feature_starts[number]]
+            total = total + cp.Constant(block) @ cp.vec(self._features[number - 1], order="C")
+        return total
+
+    def finish(self, root: Triplets, source: Any) -> Loss:
+        """Build the loss whose last row is ``root`` from the nodes and features that it uses."""
+        table, owner, nodes = self._used_rows(root)
+        checked(table.values, source)
+        monomials, entries = table.columns >> _SHIFT, table.columns & _MASK
+        features, curvature, renumbered = self._used_features(monomials, entries, table.values)
+        count, width = len(self._centre), len(curvature)
+
+        def part(keep: Array, block: int, places: Array, weights: Array | float = 1.0) -> Triplets:
+            rows = table.rows[keep] * block + places
+            return Triplets(table.size * block, rows, renumbered[keep], table.values[keep] * weights)
+
+        linear, square, linked = (monomials >= 0) & (monomials <= count), monomials > count, monomials < 0
+        quadratic = None
+        if square.any():
+            i, j = np.divmod(monomials[square] - 1 - count, count)
+            halves = [part(square, count**2, places, 0.5) for places in (i * count + j, j * count + i)]
+            quadratic = add(halves).to_csr(width)
+        position = np.zeros(len(self._node_sizes), dtype=np.int64)
+        position[nodes] = np.arange(len(nodes))
+        links = merge(table.size, table.rows[linked], position[-1 - monomials[linked]], table.values[linked])
+        if features and (links.values < 0).any():
+            culprit = self._node_sources[nodes[links.columns[links.values < 0][-1]]]
+            raise UnsupportedModelError(
+                f"The loss is not convex: {shorten(culprit)} enters it with the wrong sign. With decisions "
+                "inside, a loss may add maxima and subtract minima, and a gain the reverse. At fixed "
+                "decisions, dro.evaluate takes any piecewise-affine loss."
+            )
+        return Loss(
+            features=features,
+            curvature=curvature,
+            dimension=count,
+            coefficients=part(linear, 1 + count, monomials[linear]).to_csr(width),
+            quadratic=quadratic,
+            links=links.to_csr(len(nodes)),
+            owner=owner,
+            centre=self._centre,
+        )
+
+    def _used_rows(self, root: Triplets) -> tuple[Triplets, Array, Array]:
+        """Return the rows that the root needs, their owners, and the old numbers of the nodes, by level."""
+        table = stack([*self._blocks, root])
+        count = len(self._node_sizes)
+        owner = np.arange(count + 1).repeat([*self._node_sizes, 1])
+        linked = table.where(table.columns < 0)
+        edges = list(
+            zip(owner[linked.rows].tolist(), (-1 - (linked.columns >> _SHIFT)).tolist(), strict=True)
+        )
+        used, level = [False] * count + [True], [0] * (count + 1)
+        for parent, child in reversed(edges):
+            used[child] |= used[parent]
+        for parent, child in edges:
+            level[parent] = max(level[parent], level[child] + 1)
+        nodes = np.array(sorted((node for node in range(count) if used[node]), key=level.__getitem__), int)
+        position = np.full(count + 1, -1)
+        position[nodes], position[count] = np.arange(len(nodes)), len(nodes)
+        owner = position[owner]
+        order = owner.argsort(kind="stable")[(owner < 0).sum() :]
+        owner = owner[order]
+        owner[-1] = -1
+        return table.take(order), owner, nodes
+
+    def _used_features(
+        self, monomials: Array, entries: Array, values: Array
+    ) -> tuple[tuple[cp.Expression, ...], Array, Array]:
+        """Return the features in use, the curvature of phi, and ``entries`` renumbered to match."""
+        starts = self._feature_starts
+        present = np.zeros(starts[-1], dtype=bool)
+        present[entries] = True
+        kept, opaque = np.zeros(starts[-1], dtype=bool), np.zeros(starts[-1], dtype=bool)
+        curvature = np.zeros(starts[-1], dtype=int)
+        kept[0] = True
+        features = []
+        for number, feature in enumerate(self._features):
+            span = slice(starts[number], starts[number + 1])
+            if present[span].any():
+                features.append(feature)
+                kept[span] = True
+                if not isinstance(feature, cp.Variable):
+                    opaque[span] = True
+                    curvature[span] = _curvature(feature, self._feature_sources[number])
+        for wrong, reason in (
+            (opaque[entries] & (monomials != 0), "is not affine and multiplies the random variable"),
+            (curvature[entries] * values < 0, "enters the loss with the wrong sign for its curvature"),
+        ):
+            if wrong.any():
+                culprit = self._feature_sources[bisect_right(starts, entries[wrong][0]) - 1]
+                raise UnsupportedModelError(
+                    f"The term in the decisions of {shorten(culprit)} {reason}. A loss must be convex in the "
+                    "decisions, and a gain concave, with only affine terms multiplying the random variable. "
+                    "Put a new variable in its place, or fix the decisions and use dro.evaluate."
+                )
+        return tuple(features), curvature[kept], (kept.cumsum() - 1)[entries]
+
+
+def _curvature(feature: cp.Expression, source: Any) -> int:
+    # CVXPY remembers these answers, so asking from the leaves up keeps its recursion shallow.
+    fold(feature, lambda node, _: isinstance(node, cp.Expression) and (node.is_convex(), node.is_concave()))
+    convex, concave = feature.is_convex(), feature.is_concave()
+    if not (convex or concave):
+        raise UnsupportedModelError(
+            f"{shorten(source)} is neither convex nor concave in the decisions by CVXPY's rules. "
+            "Rewrite it by those rules, or fix the decisions and use dro.evaluate."
+        )
+    return int(convex) - int(concave)

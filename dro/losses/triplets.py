@@ -1,0 +1,136 @@
+"""Sparse matrices as plain arrays, for work in which SciPy's constructors would take most of the time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+
+EPSILON = float(np.finfo(float).eps)
+
+# Products with more terms than this go to SciPy, which never holds them all at once.
+_DIRECT_TERMS = 20_000
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Triplets:
+    """A matrix of ``size`` rows whose columns are any integers, with entries sorted by row, then column."""
+
+    size: int
+    rows: Array
+    columns: Array
+    values: Array
+
+    def scaled(self, factors: Array | float) -> "Triplets":
+        """Multiply by a number, or each row by its own."""
+        values = self.values * (factors[self.rows] if isinstance(factors, np.ndarray) else factors)
+        result = Triplets(self.size, self.rows, self.columns, values)
+        return result if values.all() else result.where(values != 0)
+
+    def where(self, keep: Array) -> "Triplets":
+        """Keep the entries that a mask marks."""
+        return Triplets(self.size, self.rows[keep], self.columns[keep], self.values[keep])
+
+    def take(self, indices: Array) -> "Triplets":
+        """Gather rows, in any order and with repeats."""
+        starts = self.rows.searchsorted(indices)
+        rows, offsets = spread(self.rows.searchsorted(indices, "right") - starts)
+        entries = starts[rows] + offsets
+        return Triplets(len(indices), rows, self.columns[entries], self.values[entries])
+
+    def summed(self, size: int, targets: Array) -> "Triplets":
+        """Add each row into the row of the result that ``targets`` gives for it."""
+        return merge(size, targets[self.rows], self.columns, self.values)
+
+    def mapped(self, size: int, targets: Array, origins: Array, weights: Array) -> "Triplets":
+        """Multiply from the left by the matrix with the entries (targets, origins, weights)."""
+        if np.bincount(self.rows, minlength=self.size)[origins].sum() <= _DIRECT_TERMS:
+            taken = self.take(origins)
+            return merge(size, targets[taken.rows], taken.columns, taken.values * weights[taken.rows])
+        names, columns = np.unique(self.columns, return_inverse=True)
+        own = Triplets(self.size, self.rows, columns, self.values).to_csr(len(names))
+        product = from_csr(sp.csr_array((weights, (targets, origins)), shape=(size, self.size)) @ own)
+        return Triplets(size, product.rows, names[product.columns], product.values)
+
+    def starts(self) -> Array:
+        """Return where each row's entries start, and at last their number."""
+        return np.concatenate([[0], np.bincount(self.rows, minlength=self.size).cumsum()])
+
+    def fingerprints(self) -> list[bytes]:
+        """Return for each row a string that is the same exactly for equal rows."""
+        entries = np.empty((len(self.rows), 2), dtype=np.int64)
+        entries[:, 0], entries[:, 1] = self.columns, self.values.view(np.int64)
+        data, bounds = entries.tobytes(), (16 * self.starts()).tolist()
+        return [data[start:stop] for start, stop in zip(bounds, bounds[1:], strict=False)]
+
+    def to_csr(self, width: int) -> sp.csr_array:
+        """Convert to SciPy's format."""
+        return sp.csr_array((self.values, self.columns, self.starts()), shape=(self.size, width))
+
+
+def spread(counts: Array) -> tuple[Array, Array]:
+    """List the pairs (i, j) with 0 <= j < counts[i], in order."""
+    owners = np.arange(len(counts)).repeat(counts)
+    return owners, np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
+
+
+def merge(size: int, rows: Array, columns: Array, values: Array) -> Triplets:
+    """Build a matrix from entries in any order, adding those in the same place.
+
+    Outside column 0, what is left of a cancellation such as 0.1 + 0.2 - 0.3 is dropped: its sign
+    would decide whether a loss is convex.
+    """
+    order = np.lexsort((columns, rows))
+    rows, columns, values = rows[order], columns[order], values[order]
+    first = np.ones(len(rows), dtype=bool)
+    first[1:] = (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
+    if not first.all():
+        starts = first.nonzero()[0]
+        noise = 2 * EPSILON * np.add.reduceat(np.abs(values), starts)
+        rows, columns, values = rows[starts], columns[starts], np.add.reduceat(values, starts)
+        values[(np.abs(values) < noise) & (columns != 0)] = 0
+    result = Triplets(size, rows, columns, values)
+    return result if values.all() else result.where(values != 0)
+
+
+def add(terms: Sequence[Triplets]) -> Triplets:
+    """Add matrices with the same number of rows."""
+    return merge(
+        terms[0].size,
+        np.concatenate([term.rows for term in terms]),
+        np.concatenate([term.columns for term in terms]),
+        np.concatenate([term.values for term in terms]),
+    )
+
+
+def stack(blocks: Sequence[Triplets]) -> Triplets:
+    """Put matrices one below the other."""
+    if len(blocks) == 1:
+        return blocks[0]
+    rows, size = [], 0
+    for block in blocks:
+        rows.append(block.rows + size)
+        size += block.size
+    return Triplets(
+        size,
+        np.concatenate(rows),
+        np.concatenate([block.columns for block in blocks]),
+        np.concatenate([block.values for block in blocks]),
+    )
+
+
+def single(columns: Array) -> Triplets:
+    """Build the matrix with a 1 in each row, in the given column."""
+    return Triplets(len(columns), np.arange(len(columns)), columns, np.ones(len(columns)))
+
+
+def from_csr(matrix: sp.csr_array) -> Triplets:
+    """Convert from SciPy's format."""
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    rows = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+    result = Triplets(matrix.shape[0], rows, matrix.indices.astype(np.int64), matrix.data.astype(float))
+    return result if result.values.all() else result.where(result.values != 0)
