@@ -35,7 +35,9 @@ REARRANGING = (
 )
 
 # The function `cp.power` of newer CVXPY releases was a class in older ones.
-POWER = tuple(kind for kind in type(cp.square(cp.Variable())).__mro__ if "power" in kind.__name__.lower())
+POWER: Any = tuple(
+    kind for kind in type(cp.square(cp.Variable())).__mro__ if "power" in kind.__name__.lower()
+)
 
 
 def is_plain(node: Any) -> bool:
@@ -53,15 +55,20 @@ def dense(value: Any) -> Array:
     return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 
+def second_random_variable(leaf: RandomLeaf) -> UnsupportedModelError:
+    """Build the error for a random variable other than the one whose outcomes are given."""
+    return UnsupportedModelError(
+        f"The expression holds a second random variable, {shorten(leaf)}. Give each its own term, "
+        "or describe them together as one random vector and index it."
+    )
+
+
 def leaf_value(leaf: Any) -> Any:
     """Return the value of a constant, which may be sparse, or of a parameter or a variable."""
     if isinstance(leaf, cp.Constant):
         return leaf.value if sp.issparse(leaf.value) else np.asarray(leaf.value)
     if isinstance(leaf, RandomLeaf):
-        raise UnsupportedModelError(
-            f"The expression holds a second random variable, {shorten(leaf)}. Give each its own term, "
-            "or describe them together as one random vector and index it."
-        )
+        raise second_random_variable(leaf)
     return current_value(leaf)
 
 

@@ -14,6 +14,7 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.expressions.leaf import Leaf
+from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.special import logsumexp
 
 from dro._typing import Array
@@ -28,7 +29,7 @@ from dro.losses.atoms import (
     reduced_axes,
     sources,
 )
-from dro.losses.trees import find, fold, substitute
+from dro.losses.trees import current_value, find, fold, substitute
 
 
 class _Varying(NamedTuple):
@@ -91,11 +92,17 @@ def _spread(part: Any, count: int) -> Array:
 def _evaluate_whole(node: Any, leaf: Any, points: Array) -> Any:
     """Let CVXPY evaluate a node that is more than a function of its arguments, such as an indicator."""
 
+    # A partial optimization chooses some of its variables itself, and reads the others.
+    partial = isinstance(node, PartialProblem)
+    for variable in node.dont_opt_vars if partial else ():
+        current_value(variable)
+    kinds = (cp.Parameter,) if partial else (cp.Parameter, cp.Variable)
+
     def value(point: Array | None) -> Array:
         def constant(part: Any) -> Any:
             if part is leaf:
                 return cp.Constant(point)
-            return cp.Constant(leaf_value(part)) if isinstance(part, cp.Variable | cp.Parameter) else None
+            return cp.Constant(leaf_value(part)) if isinstance(part, kinds) else None
 
         return dense(substitute(node, constant).value).reshape(node.shape)
 

@@ -20,7 +20,7 @@ MAX_PIECES = 32768
 """The most pieces into which a loss is expanded."""
 
 # The most weights in all pieces together; it binds for thousands of parallel hinges.
-_MAX_WEIGHTS = 30_000_000
+_MAX_WEIGHTS = 10_000_000
 
 
 def check_count(count: float, name: str = "The loss", bound: str = "up to") -> None:
@@ -93,7 +93,8 @@ class Expansion:
         """Return the distinct pieces of a convex loss."""
         check_count(self.count)
         pieces, _ = self._resolve(self._steps.take(np.array([len(self.owner) - 1])), 1)
-        return pieces.take(_first_occurrences(self._fingerprints(pieces)))
+        distinct = _first_occurrences(self._fingerprints(pieces))
+        return pieces if len(distinct) == pieces.size else pieces.take(distinct)
 
     def concave_pieces(self) -> tuple[Triplets, Array]:
         """Return pieces and their groups, such that the loss is the largest of the groups' minima.
@@ -182,7 +183,7 @@ class Expansion:
 
     @cached_property
     def _choices(self) -> tuple[Array, Array, Array]:
-        """Each family's number of options, and offsets and rows: in option p, node m takes rows[offsets[m] + p]."""
+        """Options per family, offsets and rows: in option p, node m takes rows[offsets[m] + p]."""
         check_count(max((family.count for family in self._families), default=1))
         _check_weights(sum(family.count * len(family.nodes) for family in self._families))
         counts = np.zeros(len(self._families), dtype=np.int64)
@@ -257,7 +258,7 @@ def _first_occurrences(fingerprints: list[bytes]) -> Array:
 
 
 def _distribute(counts: Array, group: Array) -> tuple[Array, Array]:
-    """Form a new group for each way to pick one of ``counts`` consecutive options for every member of a group.
+    """Form a new group for each way to pick, for every member of a group, one of its ``counts`` options.
 
     Returns the options picked and their new groups.
     """

@@ -151,7 +151,7 @@ class Loss:
         )
 
     def piece_count(self) -> float:
-        """Return an upper bound, which may be infinite, on the number of `pieces`, without building them."""
+        """Return an upper bound, perhaps infinite, on the number of `pieces`, without building them."""
         return self._expansion.count
 
     def pieces(self) -> sp.csr_array:
@@ -169,8 +169,8 @@ class Loss:
         """
         if not self.is_convex:
             raise UnsupportedModelError(
-                "The loss is not convex: it subtracts a maximum or adds a minimum. This method needs a convex "
-                'loss; at fixed decisions, dro.evaluate with method="auto" takes any piecewise-affine one.'
+                "The loss is not convex: it subtracts a maximum or adds a minimum. This method needs a "
+                "convex loss; at fixed decisions, dro.evaluate takes any piecewise-affine one."
             )
         return self._expansion.pieces().to_csr(len(self.owner))
 

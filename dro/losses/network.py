@@ -10,12 +10,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses.atoms import dense
 from dro.losses.loss import Loss
-from dro.losses.trees import fold, freeze, shorten
+from dro.losses.trees import find, fold, freeze, shorten
 from dro.losses.triplets import Triplets, add, merge, single, stack
 
 MAX_DEPTH = 200
@@ -83,6 +84,8 @@ class Network:
                     "Write it with whole vectors, or bound its parts by new variables."
                 )
             expr = freeze(expr)
+            for number in find(expr, cp.Constant):
+                checked(np.abs(number.value.data if sp.issparse(number.value) else number.value), source)
         if expr.is_complex():
             raise UnsupportedModelError(f"{shorten(source)} is complex. Write the loss in real variables.")
         start = self._feature_starts[-1]
@@ -100,7 +103,8 @@ class Network:
         varying = np.bincount(candidates.rows[candidates.columns != 0], minlength=candidates.size).tolist()
         numbers = np.bincount(candidates.rows, candidates.values, candidates.size)
         new_rows: list[int] = []
-        picks, nodes, stop = [], [], 0
+        nodes: list[int] = []
+        picks, stop = [], 0
         for size in sizes.tolist():
             start, stop = stop, stop + size
             distinct = dict(zip(prints[start:stop], range(start, stop), strict=True))

@@ -193,7 +193,7 @@ def _null_vectors(matrix: Array) -> Array:
 
 
 def _shorten(vectors: Array) -> Array:
-    """Subtract rows from each other while that removes entries, which turns a tree's into parent - children."""
+    """Subtract rows from each other while that removes entries; in a tree, down to parent - children."""
     improved = len(vectors) > 1
     while improved:
         improved = False
