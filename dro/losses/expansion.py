@@ -140,9 +140,10 @@ class Expansion:
 
     @cached_property
     def _steps(self) -> Triplets:
-        """Each row as a partial piece."""
+        """Each row as a partial piece, without the zero polynomials that are half of every hinge."""
         size, links = len(self.owner), self.links
-        return add([single(np.arange(size)), Triplets(size, links.rows, links.columns + size, links.values)])
+        own = single(np.arange(size)).where(np.diff(self.table.starts()) > 0)
+        return add([own, Triplets(size, links.rows, links.columns + size, links.values)])
 
     def _arguments(self, nodes: Array) -> tuple[Triplets, Array]:
         """Return the first row less the second for two-way nodes, and the magnitudes of the constants."""
