@@ -45,11 +45,12 @@ def certify(program: Program, cost: Array, duals: Array, usage: Array, tolerance
 
     order = program.order if program.order.size > 1 else np.repeat(program.order, 2)
     heights, size = relative[order], size[order] * program.weight[order]
-    widths = _widths(program, program.points[order])
-    rise = np.diff(heights)
-    slopes = np.where(widths > 0, np.sign(rise) * np.maximum(np.abs(rise) - ROUNDING, 0) / widths, 0.0)
-    from_left = heights[:-1] + np.maximum(np.append(0.0, slopes[:-1]), 0) * widths
-    from_right = heights[1:] + np.maximum(np.append(-slopes[1:], 0.0), 0) * widths
+    points = program.points[order]
+    reach = program.grid.scale + np.abs(points - program.grid.center)
+    if 0 in program.problem.support:
+        reach = np.minimum(reach, np.abs(points))
+    from_left = _continued(points, reach, heights)
+    from_right = _continued(-points[::-1], reach[::-1], heights[::-1])[::-1]
     over = np.minimum(np.maximum(from_left, from_right), 1.0) - share
     excess = np.where(over > 0, over * np.maximum(size[:-1], size[1:]), 0.0)
 
@@ -59,12 +60,21 @@ def certify(program: Program, cost: Array, duals: Array, usage: Array, tolerance
     return Certificate(duals, float(upper), float(2 * ROUNDING * expected), excess)
 
 
-def _widths(program: Program, points: Array) -> Array:
-    """Measure cells on a scale that is logarithmic far out and near an end at zero; 0 if indivisible."""
-    reach = program.grid.scale + np.abs(points - program.grid.center)
-    if 0 in program.problem.support:
-        reach = np.minimum(reach, np.abs(points))
+def _continued(points: Array, reach: Array, heights: Array) -> Array:
+    """Return how high each cell gets along the secant that arrives from its left.
+
+    Widths are relative to `reach`, which makes them logarithmic far out and near an end at zero.
+    """
     steps = np.diff(points)
     widths = np.log1p(steps / np.minimum(reach[:-1], reach[1:]))
     divisible = steps > 1.5 * np.spacing(np.maximum(np.abs(points[:-1]), np.abs(points[1:])))
-    return np.where(divisible & (widths > 1e-25) & np.isfinite(widths), widths, 0.0)
+    divisible &= (widths > 1e-25) & np.isfinite(widths)
+    rise, run = np.append(0.0, np.diff(heights)[:-1]), np.append(1.0, widths[:-1])
+    # A much narrower neighbour may show no slope above rounding, so look further back.
+    blind = np.flatnonzero((np.abs(rise) < 64 * ROUNDING) & (run < widths / 64))
+    back = np.maximum(np.searchsorted(points, points[blind] - steps[blind] / 64) - 1, 0)
+    rise[blind] = heights[blind] - heights[back]
+    run[blind] = np.log1p((points[blind] - points[back]) / np.minimum(reach[blind], reach[back]))
+    rise[1:][~divisible[:-1] & (np.abs(np.diff(heights)[:-1]) >= 64 * ROUNDING)] = 0
+    climbs = divisible & (rise > ROUNDING) & (run > 0)
+    return np.asarray(heights[:-1] + np.where(climbs, (rise - ROUNDING) * widths / run, 0.0))

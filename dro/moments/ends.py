@@ -61,6 +61,32 @@ def finite_part(problem: MomentProblem, objective: Function, grid: Grid) -> tupl
     return np.concatenate([below[:0:-1], above]), np.hstack([low[:, :0:-1], high]), rays
 
 
+def reachable_support(problem: MomentProblem, grid: Grid) -> tuple[float, float]:
+    """Cut from the support the tails in which a moment at the edge of its range allows no mass.
+
+    If ``E g(X) <= c`` while ``g >= c`` everywhere, all the mass lies where ``g = c``. Examples are a
+    zero shortfall, a probability of one and a mean at the end of the support.
+    """
+    left, right = problem.support
+    points = grid.points
+    for values, low, high in zip(
+        tabulate(problem.functions, points), problem.lower, problem.upper, strict=True
+    ):
+        for excess in (values - high, low - values):
+            zeros = np.flatnonzero(excess == 0)
+            if not zeros.size or (excess < 0).any():
+                continue
+            for step, last in ((-1, zeros[0]), (1, zeros[-1])):
+                tail, path = excess[last::step], points[last::step]
+                tail = tail[~np.isnan(tail)]
+                # A tail that dips toward zero might touch it between two points of the grid.
+                if tail.size > 1 and (tail >= np.maximum.accumulate(tail) / 2).all():
+                    touching = abs(path[1] - path[0]) <= 1e-14 * (grid.scale + abs(path[0]))
+                    end = float(path[0] if touching else path[1])
+                    left, right = (max(left, end), right) if step < 0 else (left, min(right, end))
+    return (left, right) if left <= right else problem.support
+
+
 def not_finite(problem: MomentProblem, values: Array, point: float) -> InputError:
     """Return the error for a point inside the support at which some of `values` are not finite."""
     index = int(np.argmin(np.abs(values) <= HORIZON))

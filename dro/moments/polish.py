@@ -61,7 +61,9 @@ def polish(program: Program, member: Member, duals: Array) -> tuple[Member, Arra
         column_scale[column_scale == 0] = 1.0
         if not (np.isfinite(jacobian).all() and np.isfinite(residual / row_scale).all()):
             return None
-        change = np.linalg.lstsq(jacobian / column_scale, -residual / row_scale, rcond=1e-13)[0] / column_scale
+        change = (
+            np.linalg.lstsq(jacobian / column_scale, -residual / row_scale, rcond=1e-13)[0] / column_scale
+        )
         probabilities = probabilities * (1 + change[:count])
         atoms[free] += steps[free] * change[count : count + moving]
         duals[binding] += change[count + moving :]

@@ -1,5 +1,7 @@
 """The linear program whose columns are candidate atoms."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dro._typing import Array
@@ -10,6 +12,7 @@ from dro.moments.solution import Member
 
 #: A member may miss a moment by this share of the terms that add up to it.
 FEASIBILITY = 1e-12
+_CAP = 1e200
 
 
 class Program:
@@ -34,8 +37,11 @@ class Program:
 
     def __init__(self, problem: MomentProblem, objective: Function, grid: Grid) -> None:
         self.problem, self.grid = problem, grid
-        self.functions = [objective, *problem.functions]
-        points, values, self.rays = finite_part(problem, objective, grid)
+        capped = [_capped(problem, index, grid) for index in range(len(problem.functions))]
+        self.functions = [objective, *capped]
+        points, values, self.rays = finite_part(replace(problem, functions=capped), objective, grid)
+        if capped != list(problem.functions):
+            self.rays += finite_part(problem, objective, grid)[2]
         rows = []
         for index, (low, high) in enumerate(zip(problem.lower, problem.upper, strict=True)):
             sides = [(low, 0)] if low == high else [(low, -1), (high, 1)]
@@ -103,7 +109,10 @@ class Program:
         miss = np.where(self.sides == 0, np.abs(excess), np.maximum(self.sides * excess, 0))
         if not (miss <= FEASIBILITY * size).all():
             return None
-        error = np.abs(duals[1:]) @ (miss + ROUNDING / 8 * size) + ROUNDING / 8 * np.abs(values[0]) @ probabilities
+        error = (
+            np.abs(duals[1:]) @ (miss + ROUNDING / 8 * size)
+            + ROUNDING / 8 * np.abs(values[0]) @ probabilities
+        )
         return Member(atoms, probabilities, float(values[0] @ probabilities), float(error))
 
     def multipliers(self, duals: Array) -> Array:
@@ -128,3 +137,21 @@ class Program:
         self.depth = np.append(self.depth, np.log10(np.clip(distance, weight, 1e308)))
         self.points = np.append(self.points, points)
         self.order = self.first_atom + np.argsort(self.points[self.first_atom :], kind="stable")
+
+
+def _capped(problem: MomentProblem, index: int, grid: Grid) -> Function:
+    """Stop a function's fast growth on a side with no bound, where its overflow would hide the others."""
+    function = problem.functions[index]
+    least = -_CAP if problem.lower[index] == -np.inf else -np.inf
+    most = _CAP if problem.upper[index] == np.inf else np.inf
+    near = (np.abs(grid.points - grid.center) < 1e150 * grid.scale) & ~np.isin(grid.points, problem.support)
+    probe = tabulate([function], grid.points[near])
+    if not ((probe < least) | (probe > most)).any():
+        return function
+
+    def capped(points: Array) -> Array:
+        values = tabulate([function], points)[0]
+        # At an end, an infinite value is a singularity and not an overflow.
+        return np.where(np.isin(points, problem.support), values, np.clip(values, least, most))
+
+    return capped

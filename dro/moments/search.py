@@ -15,6 +15,7 @@ from dro.moments.solution import Member
 
 _CELLS_PER_ROUND = 48
 _ROUNDS_PER_STAGE = 20
+_PATIENCE = 6
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,21 @@ def rounds(program: Program, basis: Array, tol: float, *, feasibility: bool = Fa
     """
     deepest = program.depth[program.first_atom :].max()
     stages = [deepest / 2**k for k in range(6, 0, -1) if deepest / 2**k >= 3] + [deepest + 1, np.inf]
+    excesses: list[float] = []
     for depth in stages:
+        begun = len(excesses)
         for _ in range(_ROUNDS_PER_STAGE):
             artificial = np.arange(program.cost.size) < program.first_slack
             cost = -1.0 * artificial if feasibility else program.cost
             vertex = exchange(program, cost, basis, (program.depth <= depth) & (feasibility | ~artificial))
+            if (vertex.weights < -1e3 * vertex.errors - 1e-9).any() and excesses:
+                # Rounding has taken the exchange outside the feasible set.
+                return
             basis, weights = vertex.basis, np.maximum(vertex.weights, 0)
             value = float(cost[basis] @ weights)
             usage = np.append(np.abs(cost[basis]) @ weights, program.sizes[:, basis] @ weights)
             tolerance = tol * abs(value) / 4
-            certificate = certify(program, cost, vertex.duals, usage, tolerance / 4)
+            certificate = _best_certificate(program, cost, vertex.duals, usage, tolerance / 4)
             yield Step(depth, vertex, value, usage, certificate)
             tolerance = max(tolerance, certificate.rounding)
             if vertex.unbounded or (certificate.upper < np.inf and certificate.excess.max() <= tolerance):
@@ -54,12 +60,33 @@ def rounds(program: Program, basis: Array, tol: float, *, feasibility: bool = Fa
             order = program.order
             admitted = program.depth[order] <= depth
             excess = np.where(admitted[:-1] & admitted[1:], certificate.excess[: order.size - 1], 0.0)
+            excesses.append(float(np.log(excess[excess > tolerance] / tolerance).clip(max=700).sum()))
+            if len(excesses) - begun > _PATIENCE and excesses[-1] > 0.9 * excesses[-1 - _PATIENCE]:
+                break
             cells = np.flatnonzero(excess > tolerance)
             # The cells beside the support come first: far ones are often only too coarse to judge.
             beside = np.isin(order[cells], basis) | np.isin(order[cells + 1], basis)
             cells = cells[np.lexsort((-excess[cells], ~beside))[:_CELLS_PER_ROUND]]
             if not program.add(subdivide(program.points[order[cells]], program.points[order[cells + 1]])):
                 break
+
+
+def _best_certificate(
+    program: Program, cost: Array, duals: Array, usage: Array, tolerance: float
+) -> Certificate:
+    """Certify the duals, or, if that is better, the duals without their negligible entries.
+
+    When mass escapes, a dual tends to zero from the side on which the check fails far out.
+    """
+    certificate = certify(program, cost, duals, usage, tolerance)
+    terms = np.abs(duals) * usage[1:]
+    trimmed = np.where(terms > 1e-8 * terms.sum(), duals, 0.0)
+    trimmed[0] = duals[0]
+    if certificate.excess.max() > terms.sum() * 1e-7 and (trimmed != duals).any():
+        other = certify(program, cost, trimmed, usage, tolerance)
+        if other.upper - duals[0] < 1e-7 * terms.sum():
+            return other
+    return certificate
 
 
 def member_at(program: Program, vertex: Vertex) -> Member | None:
@@ -91,7 +118,7 @@ def find_member(program: Program, deadline: float) -> tuple[Array, Member] | str
             break
         if exact or -step.value <= FEASIBILITY * step.usage[1:].sum():
             member = member_at(program, vertex)
-            if member is not None and not _hides_in_rounding(program, vertex):
+            if member is not None:
                 nearest = vertex, member
                 if exact:
                     break
@@ -107,15 +134,3 @@ def find_member(program: Program, deadline: float) -> tuple[Array, Member] | str
     left = vertex.basis < program.first_slack
     program.rhs = program.rhs - program.matrix[:, vertex.basis[left]] @ vertex.weights[left]
     return vertex.basis, member
-
-
-def _hides_in_rounding(program: Program, vertex: Vertex) -> bool:
-    """Whether an equality holds only because a far atom's one-sided pull on it is lost in rounding.
-
-    A mean at the end of the support with a positive variance is such a case.
-    """
-    atoms = (vertex.basis >= program.first_atom) & (vertex.weights > 0)
-    terms = program.matrix[1:, vertex.basis[atoms]] * vertex.weights[atoms]
-    far = program.depth[vertex.basis[atoms]] > 12
-    one_sided = np.abs(terms.sum(axis=1)) > np.abs(terms).sum(axis=1) / 2
-    return bool(((program.sides == 0) & one_sided & terms[:, far].any(axis=1)).any())

@@ -45,8 +45,8 @@ class MomentSolution:
     attained : bool
         Whether that member is within the tolerance of `upper`.
     multipliers : ndarray or None
-        ``y`` with ``f(x) <= y[0] + sum(y[i + 1] * functions[i](x))`` on the support, to within the
-        tolerance. None when `upper` is infinite.
+        ``y`` with ``f(x) <= y[0] + sum(y[i + 1] * functions[i](x))`` to within the tolerance, on the
+        support less any tail in which the moments allow no mass. None when `upper` is infinite.
     history : tuple of Progress
         A record for each round.
     message : str

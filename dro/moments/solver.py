@@ -8,6 +8,7 @@ import numpy as np
 
 from dro.errors import EmptySetError, InputError, SolverError
 from dro.moments.certificate import Certificate, certify
+from dro.moments.ends import reachable_support
 from dro.moments.grid import first_grid
 from dro.moments.polish import polish, snap
 from dro.moments.problem import Function, MomentProblem, tabulate
@@ -15,7 +16,7 @@ from dro.moments.program import Program
 from dro.moments.search import Step, find_member, member_at, rounds
 from dro.moments.solution import Member, MomentSolution, Progress
 
-_NUMERICAL = "The dual function was checked numerically, at {} points of the support and toward its ends."
+_NUMERICAL = "The dual function was checked numerically, at {} points of [{:g}, {:g}] and toward its ends."
 
 
 def maximize_expectation(
@@ -75,7 +76,11 @@ def maximize_expectation(
     start = time.monotonic()
     deadline = np.inf if time_limit is None else start + time_limit
     with np.errstate(all="ignore"):
-        program = Program(problem, objective, first_grid(problem, objective, breaks))
+        grid = first_grid(problem, objective, breaks)
+        narrowed = replace(problem, support=reachable_support(problem, grid))
+        if narrowed.support != problem.support:
+            grid = first_grid(narrowed, objective, breaks)
+        program = Program(narrowed, objective, grid)
         found = find_member(program, deadline)
         if isinstance(found, str):
             raise _failure(problem, found)
@@ -145,9 +150,11 @@ def _conclude(
             "round too coarsely to be checked: give their breaks, or centre them."
         )
     multipliers = program.multipliers(certificate.duals) if upper < np.inf else None
-    message = f"{stop} {_NUMERICAL.format(program.order.size)}"
+    message = f"{stop} {_NUMERICAL.format(program.order.size, *program.problem.support)}"
     bounds = min(lower, upper), max(lower, upper), rounding
-    return MomentSolution(*bounds, member.atoms, member.probabilities, attained, multipliers, history, message)
+    return MomentSolution(
+        *bounds, member.atoms, member.probabilities, attained, multipliers, history, message
+    )
 
 
 def _polished(program: Program, member: Member, proof: Step, allowance: float) -> tuple[Member, Certificate]:
@@ -165,11 +172,12 @@ def _escapes(program: Program, step: Step) -> str:
     """Name the open ends at which a step uses the ray, or the outermost atom it was allowed."""
     used = step.vertex.basis[step.vertex.weights > step.vertex.errors]
     admitted = program.order[program.depth[program.order] <= step.depth]
-    return " and ".join(
-        f"{ray.end:g}"
+    ends = {
+        ray.end
         for column, ray in enumerate(program.rays, program.first_ray)
         if column in used or admitted[0 if ray.end == program.problem.support[0] else -1] in used
-    )
+    }
+    return " and ".join(f"{end:g}" for end in sorted(ends))
 
 
 def _follows(program: Program, members: list[Member]) -> bool:
@@ -185,9 +193,14 @@ def _diverges(program: Program, steps: list[Step]) -> bool:
     stages = {step.depth: step.value for step in steps if step.depth < np.inf}
     if not program.rays or len(stages) < 3:
         return False
+    values = np.array(list(stages.values()))
+    if all(step.certificate.upper == np.inf for step in steps):
+        soars = (values[1:] > 100 * values[:-1]) & (values[:-1] > 0)
+        if (soars[1:] & soars[:-1]).any():
+            return True
     vertex = steps[-1].vertex
     used = vertex.basis[(vertex.basis >= program.first_atom) & (vertex.weights > 0)]
-    low, middle, high = list(stages.values())[-3:]
+    low, middle, high = values[-3:]
     return bool((program.depth[used] > list(stages)[-2]).any() and 0 < 2.25 * low < 1.5 * middle < high)
 
 
