@@ -20,15 +20,15 @@ def polish(program: Program, member: Member, duals: Array) -> tuple[Member, Arra
 
         sum_j p_j a(x_j) = b       primal
         y @ a(x_j) = f(x_j)        slackness
-        y @ a'(x_j) = f'(x_j)      tangent, at each merged atom
+        y @ a'(x_j) = f'(x_j)      tangent, where the functions are smooth
 
-    Other atoms lie at an end, a kink or a jump, and stay there. Newton's method solves the system, by
+    An atom at an end, a kink or a jump stays there. Newton's method solves the system, by
     least squares since the solution need not be unique.
 
     Returns
     -------
     (Member, ndarray) or None
-        The checked member and the duals, still to be checked. None if there is nothing to merge or
+        The checked member and the duals, still to be checked. None if no atom is free to move or
         the result is not a member.
     """
     atoms, probabilities, steps = _merge(program, member)
@@ -94,4 +94,5 @@ def _merge(program: Program, member: Member) -> tuple[Array, Array, Array]:
     first = np.flatnonzero(np.append(True, ~together))
     probabilities = np.bincount(group, member.probabilities)
     shift = np.bincount(group, member.probabilities * (atoms - atoms[first][group])) / probabilities
-    return atoms[first] + shift, probabilities, np.where(np.bincount(group) > 1, 1e-3 * room[first], 0.0)
+    smooth = room[first] > 1e-7 * grid.scale
+    return atoms[first] + shift, probabilities, np.where(smooth, 1e-3 * room[first], 0.0)

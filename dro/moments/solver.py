@@ -126,13 +126,14 @@ def _conclude(
     rounding = 2 * certificate.rounding + best.error
     allowance = tol * max(abs(certificate.upper), abs(lower)) + rounding
     attained = certificate.upper < np.inf and certificate.upper - lower <= allowance
-    ends = _escapes(program, last)
+    ends = _escapes(program, proof)
     if attained:
         member = next(member for member in members if certificate.upper - member.lower <= allowance)
         member, certificate = _polished(program, member, proof, allowance)
         member = snap(program, member, certificate.duals, certificate.upper - allowance)
         lower, stop = max(lower, member.lower), "The bounds meet."
-        if ends and certificate.upper - members[0].lower > allowance:
+        near = max(step.value for step in steps if step.depth == steps[0].depth)
+        if ends and certificate.upper - near > allowance:
             stop += f" The supremum is approached as mass escapes to {ends}; the member is within tolerance."
     else:
         member = best
@@ -160,7 +161,7 @@ def _conclude(
 def _polished(program: Program, member: Member, proof: Step, allowance: float) -> tuple[Member, Certificate]:
     """Replace the member and the duals by their polished forms, each if it passes its check."""
     certificate = proof.certificate
-    answer = polish(program, member, proof.vertex.duals)
+    answer = polish(program, member, certificate.duals)
     if answer is None or certificate.upper - answer[0].lower > allowance:
         return member, certificate
     member, duals = answer
@@ -168,16 +169,13 @@ def _polished(program: Program, member: Member, proof: Step, allowance: float) -
     return member, sharper if sharper.upper - member.lower <= allowance else certificate
 
 
-def _escapes(program: Program, step: Step) -> str:
-    """Name the open ends at which a step uses the ray, or the outermost atom it was allowed."""
-    used = step.vertex.basis[step.vertex.weights > step.vertex.errors]
-    admitted = program.order[program.depth[program.order] <= step.depth]
-    ends = {
-        ray.end
-        for column, ray in enumerate(program.rays, program.first_ray)
-        if column in used or admitted[0 if ray.end == program.problem.support[0] else -1] in used
-    }
-    return " and ".join(f"{end:g}" for end in sorted(ends))
+def _escapes(program: Program, proof: Step) -> str:
+    """Name the open ends at which the dual function meets the objective."""
+    rays, duals = slice(program.first_ray, program.first_atom), proof.certificate.duals
+    slack = duals @ program.matrix[:, rays] - program.cost[rays]
+    tight = slack <= 1e-6 * np.abs(duals) @ proof.usage[1:]
+    ends = {ray.end for ray, meets in zip(program.rays, tight, strict=True) if meets}
+    return " or ".join(f"{end:g}" for end in sorted(ends))
 
 
 def _follows(program: Program, members: list[Member]) -> bool:
