@@ -1,0 +1,1 @@
+"""One module for each suite: its docstring, `cases(config)` and `targets(rows)`."""

@@ -1,0 +1,1 @@
+"""The methods. Each takes a `Model` and `Options` to an `Outcome`."""

@@ -1,0 +1,154 @@
+"""The conic method: every set's dual in one program, then a member to prove it tight."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dro._typing import Array
+from dro.duality.dual import Dual, add_dual
+from dro.duality.formulations import Formulation, formulations
+from dro.duality.members import best_member
+from dro.errors import SolverError
+from dro.model.diagnosis import without_decision
+from dro.model.lower_bound import lower_bound
+from dro.model.model import Model
+from dro.model.outcome import Options, Outcome
+from dro.model.scaled import Scaled, ScaledTerm, solve_scaled
+from dro.sets.facts.frame import Atoms
+from dro.solving import solve as solving
+from dro.solving.program import Program, Solution
+from dro.solving.solve import Settings
+
+
+def solve(model: Model, options: Options) -> Outcome:
+    def run(scaled: Scaled) -> Outcome:
+        return to_outcome(scaled, certify(scaled, options, record=True), options, "conic")
+
+    return solve_scaled(model, options, run)
+
+
+def stages(term: ScaledTerm) -> list[Formulation]:
+    """The term's formulations, from the cheapest to the tightest."""
+    return formulations(term.space, term.payoff.shape(on_points=term.space.outcomes is not None))
+
+
+def add_duals(program: Program, scaled: Scaled, chosen: Sequence[Formulation]) -> list[Dual]:
+    return [add_dual(program, t.epigraph, t.payoff, f) for t, f in zip(scaled.terms, chosen, strict=True)]
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A program's solution with the members that bound it from below, in scaled units.
+
+    ``settled[i]`` says that term i mattered to the program, so that its epigraph is its worst case.
+    """
+
+    solution: Solution
+    chosen: Sequence[Formulation]
+    duals: Sequence[Dual]
+    lower: float = -np.inf
+    members: Sequence[Atoms | None] = ()
+    settled: Sequence[bool] = ()
+    notes: tuple[str, ...] = ()
+
+
+def certify(scaled: Scaled, options: Options, record: bool = False) -> Certificate:
+    """Solve a continuous model over finite sets, with tighter formulations or accuracy until the bounds meet."""
+    ladders = [stages(term) for term in scaled.terms]
+    settings, best, start, retries = options.settings, None, None, 2
+    while True:
+        chosen = [ladder[0] for ladder in ladders]
+        program = scaled.program()
+        try:
+            duals = add_duals(program, scaled, chosen)
+            solution = solving.solve(program, settings, start)
+            current = Certificate(solution, chosen, duals, notes=solution.notes)
+            shortfalls = np.full(len(chosen), np.inf)
+            if solution.status == "solved":
+                current, shortfalls = _with_members(scaled, current, settings, options.tol)
+        except (SolverError, KeyboardInterrupt) as error:
+            if best is None or best.solution.status != "solved":
+                raise
+            return replace(best, notes=(*best.notes, f"A tighter program was not solved: {str(error) or 'interrupted.'}"))
+        best = _better(best, current)
+        if solution.status == "unbounded":
+            return current
+        upper, stop = best.solution.upper, False
+        if record and np.isfinite(upper):
+            bounds = scaled.in_user_units(best.lower), scaled.in_user_units(upper)
+            stop = options.progress.record(*bounds, scaled.floor, sum(len(rows.affine) for rows in program.rows))
+        if stop or scaled.gap(best.lower, upper) <= options.tol:
+            return best
+        allowance = scaled.allowance(upper, options.tol) if np.isfinite(upper) else 0
+        loose = [ladder for ladder, short in zip(ladders, shortfalls, strict=True) if short > allowance / 2 / len(ladders)]
+        if tighter := [ladder for ladder in loose if len(ladder) > 1]:
+            for ladder in tighter:
+                ladder.pop(0)
+            start = None
+        elif retries and upper - best.lower < 1e3 * settings.accuracy and solution.error <= settings.accuracy:
+            retries, start = retries - 1, solution
+            factor = np.clip(0.3 * allowance / (upper - best.lower), 0.01, 0.3)
+            settings = replace(settings, accuracy=max(min(settings.accuracy, solution.error * 3) * factor, 1e-11))
+        else:
+            return best
+
+
+def _with_members(scaled: Scaled, bare: Certificate, settings: Settings, tol: float) -> tuple[Certificate, Array]:
+    """Add each term's member and the lower bound. Also returns what each member falls short by."""
+    solution = bare.solution
+    allowance = scaled.allowance(solution.upper, tol)
+    members, settled, shortfalls = [], [], []
+    for term, dual in zip(scaled.terms, bare.duals, strict=True):
+        weight, level = dual.weight(solution), float(solution.value(term.epigraph)[0])
+        enough = level - min(allowance / max(weight, 1e-8) / 4 / len(scaled.terms), 10 * tol)
+        member = best_member(term.space, dual.candidates(solution), term.payoff, solution.point, enough)
+        short = np.inf if member is None else level - term.payoff.expectation(member, solution.point)
+        members.append(member)
+        settled.append(weight > 1e-3 or short < tol)
+        shortfalls.append(weight * short if weight > 1e-7 else 0)
+    found = [[] if member is None else [member] for member in members]
+    lower = lower_bound(scaled, found, settings, solution.point, solution.upper - allowance)
+    if lower > solution.upper + max(allowance, 1e-6):
+        raise SolverError(
+            f"{solution.solver} returned a value below what a member of the set costs, so it cannot be trusted. "
+            "Try another solver."
+        )
+    return replace(bare, lower=lower, members=members, settled=settled), np.array(shortfalls)
+
+
+def _better(earlier: Certificate | None, later: Certificate) -> Certificate:
+    """The lower guarantee, with the higher lower bound and the members that prove it."""
+    if earlier is None or earlier.solution.status != "solved":
+        return later
+    safest = later if later.solution.upper <= earlier.solution.upper else earlier
+    proof = later if later.lower >= earlier.lower and later.members else earlier
+    return replace(safest, lower=proof.lower, members=proof.members)
+
+
+def to_outcome(scaled: Scaled, certificate: Certificate, options: Options, method: str) -> Outcome:
+    solution = certificate.solution
+    if solution.status != "solved":
+        outcome = without_decision(scaled, solution.status, certificate.chosen, options.settings, method)
+        return replace(outcome, cone=solution.cone, solver=solution.solver)
+    outcome = scaled.outcome(method, certificate.lower, solution.upper, solution.point, certificate.members)
+    notes = list(certificate.notes)
+    if scaled.gap(certificate.lower, solution.upper) > options.tol:
+        notes.insert(0, _why_open(scaled, certificate, options.settings))
+    values = [value if done else None for value, done in zip(outcome.term_values, certificate.settled, strict=True)]
+    return replace(outcome, term_values=values, cone=solution.cone, solver=solution.solver, notes=notes)
+
+
+def _why_open(scaled: Scaled, certificate: Certificate, settings: Settings) -> str:
+    if not all(term.entry.is_exact for term in scaled.terms):
+        return "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
+    if settings.seconds_left <= 0:
+        return "It stopped on the time limit."
+    for term, member, done in zip(scaled.terms, certificate.members, certificate.settled, strict=True):
+        if done and member is None:
+            return f"No member of the set was found for {term.entry}, so it has no worst case."
+    if not all(formulation.exact for formulation in certificate.chosen):
+        return "The program relaxes the set, and no member was found that reaches its value."
+    return "No member was found that reaches the value to within tol: the solver's accuracy ran out."
