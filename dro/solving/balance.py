@@ -40,7 +40,9 @@ def column_scales(rows: Sequence[Rows], known: Array, constants: bool = True) ->
         equations.append(entries.col)
         targets.append(-np.log(np.abs(entries.data)))
     columns = np.concatenate(equations)
-    picks = sp.csr_array((np.ones(len(columns)), columns, np.arange(len(columns) + 1)), (len(columns), len(free) + 1))
+    picks = sp.csr_array(
+        (np.ones(len(columns)), columns, np.arange(len(columns) + 1)), (len(columns), len(free) + 1)
+    )
     system = sp.hstack([picks[:, 1:], sp.block_diag(exponents)], format="csr")
     # The ridge leaves a column that nothing ties to a known one at the scale it has.
     ridge = np.append(np.full(len(free), 1e-6), np.full(system.shape[1] - len(free), 1e-9))
@@ -67,7 +69,11 @@ def shifted_exponents(block: Rows, known: Array) -> Rows:
         return block
     x, y, z = (block.affine[i::3] for i in range(3))
     origin = np.eye(1, len(known))[0]
-    fixed = (row_maxima(y.matrix[:, 1:]) == 0) & (y.value(origin) > 0) & (abs(x.matrix) @ ~known[: x.matrix.shape[1]] == 0)
+    fixed = (
+        (row_maxima(y.matrix[:, 1:]) == 0)
+        & (y.value(origin) > 0)
+        & (abs(x.matrix) @ ~known[: x.matrix.shape[1]] == 0)
+    )
     shift = np.clip(np.where(fixed, x.value(origin) / np.where(fixed, y.value(origin), 1), 0), -300, 300)
     return Rows(block.cone, Affine.interleave([x - y * shift, y, z * np.exp(-shift)]))
 

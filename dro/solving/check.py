@@ -43,5 +43,13 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
         upper, lower = max(upper, lower), min(upper, lower)
     offset = form.cost[0]
     return Solution(
-        "solved", solver, form.cone_name, point, duals, upper + offset, lower + offset, float(error), form.slices
+        "solved",
+        solver,
+        form.cone_name,
+        point,
+        duals,
+        upper + offset,
+        lower + offset,
+        float(error),
+        form.slices,
     )

@@ -27,7 +27,9 @@ def solve(model: Model, options: Options) -> Outcome:
         method = "gip" if steered else _automatic(model)
     if model.has_integers and method == "conic":
         return integer.solve(model, options)
-    return {"conic": conic, "relaxation": relaxation, "gip": gip, "moments": moments}[method].solve(model, options)
+    return {"conic": conic, "relaxation": relaxation, "gip": gip, "moments": moments}[method].solve(
+        model, options
+    )
 
 
 def _automatic(model: Model) -> str:

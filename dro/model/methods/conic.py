@@ -72,18 +72,26 @@ def certify(scaled: Scaled, options: Options, record: bool = False) -> Certifica
         except (SolverError, KeyboardInterrupt) as error:
             if best is None or best.solution.status != "solved":
                 raise
-            return replace(best, notes=(*best.notes, f"A tighter program was not solved: {str(error) or 'interrupted.'}"))
+            return replace(
+                best, notes=(*best.notes, f"A tighter program was not solved: {str(error) or 'interrupted.'}")
+            )
         best = _better(best, current)
         if solution.status == "unbounded":
             return current
         upper, stop = best.solution.upper, False
         if record and np.isfinite(upper):
             bounds = scaled.in_user_units(best.lower), scaled.in_user_units(upper)
-            stop = options.progress.record(*bounds, scaled.floor, sum(len(rows.affine) for rows in program.rows))
+            stop = options.progress.record(
+                *bounds, scaled.floor, sum(len(rows.affine) for rows in program.rows)
+            )
         if stop or scaled.gap(best.lower, upper) <= options.tol:
             return best
         allowance = scaled.allowance(upper, options.tol) if np.isfinite(upper) else 0
-        loose = [ladder for ladder, short in zip(ladders, shortfalls, strict=True) if short > allowance / 2 / len(ladders)]
+        loose = [
+            ladder
+            for ladder, short in zip(ladders, shortfalls, strict=True)
+            if short > allowance / 2 / len(ladders)
+        ]
         if tighter := [ladder for ladder in loose if len(ladder) > 1]:
             for ladder in tighter:
                 ladder.pop(0)
@@ -91,12 +99,16 @@ def certify(scaled: Scaled, options: Options, record: bool = False) -> Certifica
         elif retries and upper - best.lower < 1e3 * settings.accuracy and solution.error <= settings.accuracy:
             retries, start = retries - 1, solution
             factor = np.clip(0.3 * allowance / (upper - best.lower), 0.01, 0.3)
-            settings = replace(settings, accuracy=max(min(settings.accuracy, solution.error * 3) * factor, 1e-11))
+            settings = replace(
+                settings, accuracy=max(min(settings.accuracy, solution.error * 3) * factor, 1e-11)
+            )
         else:
             return best
 
 
-def _with_members(scaled: Scaled, bare: Certificate, settings: Settings, tol: float) -> tuple[Certificate, Array]:
+def _with_members(
+    scaled: Scaled, bare: Certificate, settings: Settings, tol: float
+) -> tuple[Certificate, Array]:
     """Add each term's member and the lower bound. Also returns what each member falls short by."""
     solution = bare.solution
     allowance = scaled.allowance(solution.upper, tol)
@@ -137,13 +149,17 @@ def to_outcome(scaled: Scaled, certificate: Certificate, options: Options, metho
     notes = list(certificate.notes)
     if scaled.gap(certificate.lower, solution.upper) > options.tol:
         notes.insert(0, _why_open(scaled, certificate, options.settings))
-    values = [value if done else None for value, done in zip(outcome.term_values, certificate.settled, strict=True)]
+    values = [
+        value if done else None for value, done in zip(outcome.term_values, certificate.settled, strict=True)
+    ]
     return replace(outcome, term_values=values, cone=solution.cone, solver=solution.solver, notes=notes)
 
 
 def _why_open(scaled: Scaled, certificate: Certificate, settings: Settings) -> str:
     if not all(term.entry.is_exact for term in scaled.terms):
-        return "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
+        return (
+            "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
+        )
     if settings.seconds_left <= 0:
         return "It stopped on the time limit."
     for term, member, done in zip(scaled.terms, certificate.members, certificate.settled, strict=True):

@@ -1,0 +1,87 @@
+"""A discrete distribution of a random variable."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import InputError
+from dro.losses import RandomLeaf, evaluate_at, find, shorten
+from dro.plotting import plot_atoms
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Distribution:
+    """A distribution with finitely many outcomes, such as a worst case.
+
+    Attributes
+    ----------
+    atoms : ndarray or DataFrame
+        A row for each outcome: (n, N), or (n,) for a scalar. A DataFrame if the set has labels.
+    probabilities : ndarray, shape (n,)
+    variable : RandomVariable or None
+        The random variable that this is a distribution of.
+    """
+
+    atoms: Any
+    probabilities: Array
+    variable: RandomLeaf | None = None
+
+    @property
+    def _table(self) -> Array:
+        return np.asarray(self.atoms, dtype=float).reshape(len(self.probabilities), -1)
+
+    def expectation(self, expr: cp.Expression) -> Any:
+        """The mean of any CVXPY expression of the random variable, at the decisions' current values.
+
+        Returns a float for a scalar expression, and otherwise an array.
+        """
+        if not isinstance(expr, cp.Expression):
+            raise InputError(
+                f"expr must be a CVXPY expression of the random variable, not a {type(expr).__name__}."
+            )
+        for leaf in find(expr, RandomLeaf):
+            if leaf is not self.variable:
+                raise InputError(
+                    f"expr holds {shorten(leaf)}, which is not this distribution's random variable."
+                )
+        mean = np.tensordot(self.probabilities, evaluate_at(expr, self.variable, self._table), axes=1)
+        return float(mean) if mean.ndim == 0 else mean
+
+    def sample(self, n: int, seed: Any = 0) -> Any:
+        """``n`` independent draws, laid out like `atoms`. ``seed`` is anything that NumPy's ``default_rng`` takes."""
+        size = inputs.count(n, "n", at_least=0)
+        rows = np.random.default_rng(seed).choice(len(self.probabilities), size, p=self.probabilities)
+        if isinstance(self.atoms, pd.DataFrame):
+            return self.atoms.iloc[rows].reset_index(drop=True)
+        return np.asarray(self.atoms)[rows]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the atoms with Matplotlib, and return the axes. Needs the ``plot`` extra.
+
+        One coordinate is drawn as stems, two as a scatter, and more as a line for each atom.
+        """
+        names = list(self.atoms.columns) if isinstance(self.atoms, pd.DataFrame) else None
+        return plot_atoms(self._table, np.asarray(self.probabilities), names, ax)
+
+    def _frame(self) -> pd.DataFrame:
+        columns = self.atoms.columns if isinstance(self.atoms, pd.DataFrame) else None
+        frame = pd.DataFrame(self._table, columns=columns if np.ndim(self.atoms) > 1 else ["value"])
+        frame.insert(0, "probability", self.probabilities, allow_duplicates=True)
+        return frame.iloc[np.argsort(-np.asarray(self.probabilities), kind="stable")[:6]]
+
+    def _heading(self) -> str:
+        count = len(self.probabilities)
+        return f"Distribution with {count} atom{'s' * (count > 1)}{', the 6 likeliest:' * (count > 6)}"
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self._frame().to_string(index=False, max_cols=7, float_format='{:.5g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._heading()}</p>{self._frame().to_html(index=False, max_cols=9, float_format='{:.5g}'.format)}"

@@ -1,0 +1,1 @@
+"""The one dual reformulation, and the worst case read from its multipliers."""

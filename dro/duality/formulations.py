@@ -1,0 +1,213 @@
+"""The ways to write a set as a conic moment problem, and which to try for a given loss."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.duality.layouts import first_moments, moment_matrices
+from dro.duality.space import MEMBER_TOLERANCE, Space
+from dro.errors import UnsupportedModelError
+from dro.sets.facts.base import Fact, Layout
+from dro.sets.facts.frame import Frame
+from dro.sets.facts.moments import MeanIs, SecondMoment
+from dro.solving.affine import Affine, repeated
+from dro.solving.cones import NONNEG, ZERO, Cone, Rows, psd
+from dro.solving.solve import CLARABEL_PREFERRED
+
+# The most rows that a formulation may have, and the most for one that only tightens a safe answer.
+MAX_ROWS = 5_000_000
+AFFORDABLE_ROWS = 60_000
+
+
+class Covariance(Enum):
+    """How the dual states ``E u u' <= I``."""
+
+    AS_FACT = auto()  # like any other fact, or absent
+    ONE_BLOCK = auto()  # one matrix inequality of side r + K
+    FIXED_SLOPES = auto()  # one of side 2 r + 1
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """Facts on a layout. Each admits every member of the set, so each gives a safe bound.
+
+    ``exact`` says that it admits nothing more, so that its infeasibility is the model's.
+    """
+
+    frame: Frame
+    facts: Sequence[Fact]
+    layout: Layout
+    covariance: Covariance = Covariance.AS_FACT
+    exact: bool = True
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What the choice of formulation needs to know of a loss."""
+
+    pieces: int = 1
+    fixed_slopes: bool = False
+    quadratic: bool = False
+    kinks: Array = field(default_factory=lambda: np.zeros(0))
+
+
+def formulations(space: Space, shape: Shape) -> list[Formulation]:
+    """Formulations from the cheapest to the tightest. A later one is needed only if a gap stays open."""
+    frame, rank, facts = space.frame, space.frame.rank, space.facts
+    if not space.is_conic:
+        raise UnsupportedModelError(
+            "The set has no finite conic form. Leave `method` out to have one chosen."
+        )
+    if (cells := space.cell_fact) is not None:
+        return _with_cells(space, cells, shape)
+    relaxed = [fact for fact in facts if fact.relaxed]
+    squared = [fact for fact in relaxed if fact.on_squares(frame) is not None]
+    exact = not relaxed or not space.binding
+    if shape.quadratic:
+        return [Formulation(frame, facts, moment_matrices(rank, space.region), exact=not space.binding)]
+
+    found = []
+    covariance, blocks = space.covariance, shape.pieces * psd(1 + rank).size
+    if covariance is None:
+        if any(isinstance(fact, SecondMoment) for fact in facts) and not squared:
+            found.append(Formulation(frame, facts, moment_matrices(rank), exact=exact))
+        else:
+            found.append(Formulation(frame, facts, first_moments(rank), exact=exact))
+    else:
+        others = [fact for fact in facts if fact is not covariance]
+        # Trying without the other facts first pays only if the full program is a good deal larger.
+        if shape.fixed_slopes and space.has_mean and shape.pieces > (10 if space.binding else 1) * (1 + rank):
+            mean = [fact for fact in facts if isinstance(fact, MeanIs)]
+            found.append(
+                Formulation(frame, mean, first_moments(rank), Covariance.FIXED_SLOPES, not space.binding)
+            )
+        if not found or (space.binding and not squared and blocks <= AFFORDABLE_ROWS * 10):
+            if _one_block_is_cheaper(rank, shape.pieces):
+                found.append(Formulation(frame, others, first_moments(rank), Covariance.ONE_BLOCK, exact))
+            elif not (squared and space.binding and blocks <= AFFORDABLE_ROWS):
+                ceiling = SecondMoment(covariance.centre, covariance.cov)
+                found.append(Formulation(frame, [*others, ceiling], moment_matrices(rank), exact=exact))
+    products = shape.pieces * len(space.region.faces) ** 2 // 2
+    if squared and space.binding and (not found or blocks + products <= 2 * AFFORDABLE_ROWS):
+        found.append(Formulation(frame, facts, moment_matrices(rank, space.region), exact=rank == 1))
+    return found
+
+
+def tightest(space: Space) -> Formulation:
+    """A formulation for one piece, with every fact stated in rows."""
+    if (cells := space.cell_fact) is not None:
+        return _with_cells(space, cells, Shape())[-1]
+    return Formulation(space.frame, space.facts, first_moments(space.frame.rank))
+
+
+def _with_cells(space: Space, cells: Fact, shape: Shape) -> list[Formulation]:
+    others = [fact for fact in space.facts if fact is not cells]
+    found = []
+    for layout in cells.layouts(space.frame, space.facts, shape.kinks):
+        if shape.quadratic and layout.squares is None:
+            continue
+        if not layout.alone:
+            exact = not any(
+                f.relaxed and (layout.squares is None or f.on_squares(space.frame) is None) for f in others
+            )
+            found.append(Formulation(space.frame, others, layout, exact=exact))
+        elif all(fact.pointwise for fact in others):
+            found.append(Formulation(space.frame, [], layout, exact=not others))
+    if not found:
+        raise UnsupportedModelError(
+            "This set takes no loss that is quadratic in the random variable. Use a piecewise-affine loss, "
+            "MeanCovariance, or a set that stays on the samples, such as KullbackLeibler."
+        )
+    return found[:1] if found[0].exact else found
+
+
+def _one_block_is_cheaper(rank: int, pieces: int) -> bool:
+    """Compare Clarabel's work where it is the solver, and otherwise SCS's, which favours one block."""
+    one, many = float(psd(rank + pieces).size) ** 3, pieces * float(psd(1 + rank).size) ** 3
+    if min(one, many) <= CLARABEL_PREFERRED:
+        return one <= many
+    return (rank + pieces) ** 3 <= 10 * pieces * (1 + rank) ** 3
+
+
+@dataclass(frozen=True)
+class System:
+    """A formulation in rows. Each piece has ``size`` variables v: the layout's, then the facts' own.
+
+    ``pointwise`` rows are over ``[1, v]`` and ``expected`` rows over ``[1, the sum of v, y]``;
+    ``owners`` gives the fact behind each of the latter.
+    """
+
+    cones: Sequence[tuple[Cone, int]]
+    size: int
+    extra: int
+    pointwise: Sequence[Rows]
+    expected: Sequence[Rows]
+    owners: Sequence[Fact | None]
+
+
+def assemble(formulation: Formulation) -> System:
+    """Write each fact on the layout: pointwise rows once for every cell, expected rows for their sum."""
+    frame, layout = formulation.frame, formulation.layout
+    side = 1 + frame.rank
+    cells = layout.moments.shape[0] // side
+    each_cell = np.ones((1, cells))
+    totals = sp.csr_array(sp.kron(each_cell, sp.eye_array(side)) @ layout.moments)
+    size = layout.size
+
+    def over_columns(
+        constants: Array | None, explicit: sp.csr_array, lifted: sp.csr_array | None = None
+    ) -> Affine:
+        height = explicit.shape[0]
+        blocks = [sp.csr_array((height, 1) if constants is None else constants.reshape(-1, 1)), explicit]
+        if lifted is not None:
+            blocks += [sp.csr_array((height, size - layout.size)), lifted]
+        return Affine(sp.hstack(blocks, format="csr"))
+
+    pointwise = list(layout.pointwise)
+    expected: list[tuple[Fact | None, Rows]] = [(None, Rows(ZERO, over_columns(np.ones(1), -totals[:1])))]
+    for fact in formulation.facts:
+        if layout.squares is not None and (squares := fact.on_squares(frame)) is not None:
+            summed = sp.kron(each_cell, sp.eye_array(side * side), format="csr") @ layout.squares
+            for rows in squares:
+                matrix = rows.affine.padded(1 + side * side)
+                expected.append(
+                    (fact, Rows(rows.cone, over_columns(matrix[:, [0]].toarray(), matrix[:, 1:] @ summed)))
+                )
+            continue
+        lift = fact.lift(frame)
+        if layout.points is not None and lift.pointwise:  # on known points, a fact is linear in their weights
+            excess, masses = fact.excess(frame, layout.points), layout.moments[::side]
+            if not fact.pointwise:
+                expected.append((fact, Rows(NONNEG, over_columns(None, sp.csr_array(-excess.T) @ masses))))
+            elif (outside := np.flatnonzero((excess > MEMBER_TOLERANCE).any(axis=1))).size:
+                expected.append((fact, Rows(ZERO, over_columns(None, masses[outside]))))
+            continue
+        for rows in lift.pointwise:
+            matrix = rows.affine.padded(side + lift.width)
+            explicit, lifted = (
+                repeated(matrix[:, :side], cells) @ layout.moments,
+                repeated(matrix[:, side:], cells),
+            )
+            pointwise.append(Rows(rows.cone, over_columns(None, explicit, lifted)))
+        for rows in lift.expected:
+            matrix = rows.affine.padded(side + lift.width)
+            lifted = sp.kron(each_cell, matrix[:, side:], format="csr")
+            affine = over_columns(matrix[:, [0]].toarray(), matrix[:, 1:side] @ totals[1:], lifted)
+            expected.append((fact, Rows(rows.cone, affine)))
+        size += cells * lift.width
+    for rows in layout.expected:  # their own variables y come after every lifted variable
+        matrix = rows.affine.padded(1 + layout.size + layout.extra)
+        affine = over_columns(
+            matrix[:, [0]].toarray(), matrix[:, 1 : 1 + layout.size], matrix[:, 1 + layout.size :]
+        )
+        expected.append((None, Rows(rows.cone, affine)))
+    cones = [*layout.cones, (ZERO, size - layout.size)]
+    return System(
+        cones, size, layout.extra, pointwise, [rows for _, rows in expected], [fact for fact, _ in expected]
+    )

@@ -1,0 +1,61 @@
+"""The two layouts that any set can use: first moments, or whole moment matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.sets.facts.base import Layout
+from dro.sets.facts.fitting import factor, fit, to_atoms
+from dro.sets.facts.frame import Atoms, conditional_means
+from dro.sets.facts.supports import Region
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG, ZERO, Rows, psd, unpack, unpacking
+
+
+def first_moments(rank: int) -> Layout:
+    """``v = (p, p u)``: a piece's probability and first moment, which make one atom."""
+    return Layout([(NONNEG, 1), (ZERO, rank)], sp.eye_array(1 + rank, format="csr"), conditional_means)
+
+
+def moment_matrices(rank: int, region: Region | None = None) -> Layout:
+    """v packs a piece's positive semidefinite ``M = E [1, u] [1, u]'``.
+
+    With a ``region``, products of its constraints hold in expectation too: ``g' M h >= 0`` for any two
+    faces, and each ball's squared form. That is exact on an interval or one ball (the S-lemma), and on
+    the orthant up to three dimensions, where doubly non-negative matrices are completely positive.
+    Elsewhere it admits more than the distributions, so it is safe.
+    """
+    side = 1 + rank
+    squares = unpacking(side)
+    pointwise = []
+    if region is not None:
+        first, second = np.triu_indices(len(region.faces), 1)
+        products = [(region.faces[first, :, None] * region.faces[second, None, :]).reshape(-1, side * side)]
+        products += [
+            (np.outer(ball[0], ball[0]) - ball[1:].T @ ball[1:]).reshape(1, -1) for ball in region.balls
+        ]
+        if len(rows := np.vstack(products)):
+            pointwise.append(Rows(NONNEG, Affine(np.column_stack([np.zeros(len(rows)), rows @ squares]))))
+    realise = partial(_factored, region) if region is not None else _means
+    return Layout([(psd(side), 1)], squares[:side], realise, squares, pointwise)
+
+
+def _means(values: Array) -> Iterator[Atoms]:
+    return conditional_means(unpack(values)[:, 0])
+
+
+def _factored(region: Region, values: Array) -> Iterator[Atoms]:
+    """Split each piece's matrix into atoms in the region, then move all of them to restore the total."""
+    matrices = unpack(values)
+    total = matrices.sum(axis=0)
+    yield from list(_means(values))[:1]
+    for floor in (1e-6, 1e-9):
+        eigenvalues, vectors = np.linalg.eigh(matrices)
+        cleaned = (vectors * np.where(eigenvalues > floor, eigenvalues, 0)[:, None]) @ vectors.swapaxes(1, 2)
+        rows = np.vstack([factor(matrix, region) for matrix in cleaned if matrix.any()])
+        yield to_atoms(fit(rows, total, region)[0])

@@ -1,0 +1,98 @@
+"""Repair the distributions read from multipliers into checked members of the set."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import numpy as np
+
+from dro._typing import Array
+from dro.duality.payoffs import Payoff
+from dro.duality.space import MEMBER_TOLERANCE, Space
+from dro.sets.facts.frame import Atoms
+from dro.sets.facts.moments import MeanIs
+
+# Repairs aim well inside the tolerance, so that the steps after them have room.
+REPAIRED = MEMBER_TOLERANCE / 50
+
+
+def best_member(
+    space: Space, candidates: Iterable[Atoms], payoff: Payoff, point: Array, enough: float
+) -> Atoms | None:
+    """The checked member with the largest expected loss at ``point``, or the first to reach ``enough``."""
+    best, largest = None, -np.inf
+    for atoms in chain((a for raw in candidates for a in _variants(space, raw)), space.known_members()):
+        for version in _distinct(payoff.adjusted(atoms), atoms):
+            if (value := payoff.expectation(version, point)) > largest and space.contains(version):
+                best, largest = version, value
+        if largest >= enough:
+            break
+    return best
+
+
+def _distinct(first: Atoms, second: Atoms) -> tuple[Atoms, ...]:
+    return (first,) if first is second else (first, second)
+
+
+def _variants(space: Space, raw: Atoms) -> Iterator[Atoms]:
+    if not np.isfinite(raw.points).all():
+        return
+    atoms = repaired(space, raw)
+    yield atoms
+    for fact in space.facts:
+        if fact.relaxed and fact.violation(space.frame, atoms) > REPAIRED:
+            for completed in fact.completions(space.frame, atoms, space.facts):
+                yield completed.moved(space.region.project(completed.points))
+
+
+def lifted_violation(space: Space, atoms: Atoms) -> float:
+    """How far a distribution is from the set's finite conic facts, with fixed moments taken as ceilings."""
+    return max((fact.lifted_violation(space.frame, atoms) for fact in space.facts if fact.conic), default=0.0)
+
+
+def repaired(space: Space, atoms: Atoms) -> Atoms:
+    """A nearby distribution with no `lifted_violation`, if one can be found.
+
+    The facts take turns to mend themselves, the mean last. What is left goes by shrinking every atom
+    toward the centre, which keeps the mean and cannot break a convex constraint that the centre meets.
+    """
+    frame, earlier = space.frame, np.inf
+    facts = sorted((fact for fact in space.facts if fact.conic), key=lambda fact: isinstance(fact, MeanIs))
+    for _ in range(12):
+        if space.outcomes is None:
+            atoms = atoms.moved(_into_support(space, atoms.points))
+        if (violation := lifted_violation(space, atoms)) <= REPAIRED:
+            return atoms
+        for fact in facts:
+            atoms = fact.repair(frame, atoms)
+        if violation > 0.7 * earlier:
+            break
+        earlier = violation
+    if space.cell_fact is not None:
+        return atoms
+    for shrinkage in np.append(0, np.geomspace(1e-9, 1, 31)):
+        shrunk = atoms.moved((1 - shrinkage) * atoms.points)
+        if lifted_violation(space, shrunk) <= REPAIRED:
+            return shrunk
+    return atoms
+
+
+def _into_support(space: Space, points: Array) -> Array:
+    """Project onto the support's explicit parts, and pull each point toward the centre for the rest."""
+
+    def outside(trial: Array) -> Array:
+        excess = [fact.excess(space.frame, trial) for fact in space.facts if fact.pointwise and fact.conic]
+        slack = REPAIRED * (1 + 1e-6 * np.linalg.norm(trial, axis=1))
+        return np.hstack([np.zeros((len(trial), 0)), *excess]).max(axis=1, initial=0) > slack
+
+    points = space.region.project(points)
+    strays = np.flatnonzero(outside(points))
+    if len(strays):
+        low, high = np.full(len(strays), -23.0), np.zeros(len(strays))  # the logarithm of the pull
+        for _ in range(16):
+            middle = (low + high) / 2
+            out = outside((1 - np.exp(middle))[:, None] * points[strays])
+            low, high = np.where(out, middle, low), np.where(out, high, middle)
+        points[strays] *= (1 - np.exp(high))[:, None]
+    return points

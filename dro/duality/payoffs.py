@@ -1,0 +1,265 @@
+"""Losses in standard coordinates, over a program's columns."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.duality.formulations import Shape
+from dro.losses import Loss
+from dro.sets.facts.base import Layout
+from dro.sets.facts.frame import Atoms
+from dro.sets.facts.supports import least_step
+from dro.solving.affine import Affine, repeated, row_maxima
+from dro.solving.cones import NONNEG, ZERO
+from dro.solving.program import Program
+
+
+class Payoff(ABC):
+    """A loss as the dual layer uses it. A ``point`` is the program's ``[1, columns]``."""
+
+    # Whether the loss is convex in the outcome, so that spreading a distribution cannot lower it.
+    convex: bool = False
+
+    @abstractmethod
+    def shape(self, on_points: bool = False) -> Shape:
+        """What decides the formulation. On known points, the loss is never expanded to pieces."""
+
+    @abstractmethod
+    def values(self, atoms: Atoms, point: Array) -> Array:
+        """The loss at each atom."""
+
+    @abstractmethod
+    def epigraph(self, program: Program, atoms: Atoms, weights: Array) -> Affine:
+        """Entries that the program can bring down to ``weights`` times the loss at each atom, and no lower."""
+
+    def pieces(self, program: Program) -> tuple[Affine, Affine | None]:
+        """The K pieces' coefficients on ``[1, u]``, and on the flattened ``u u'``."""
+        raise NotImplementedError
+
+    def piece_count(self, layout: Layout) -> int:
+        return 1 if layout.points is not None else self.shape().pieces
+
+    def expectation(self, atoms: Atoms, point: Array) -> float:
+        return float(atoms.probabilities @ self.values(atoms, point))
+
+    def tangent(self, atoms: Atoms, point: Array) -> Affine | None:
+        """An affine function below the expectation that meets it at ``point``, if `epigraph` would be large."""
+        return None
+
+    def adjusted(self, atoms: Atoms) -> Atoms:
+        """The atoms with any rounding removed that the loss would magnify."""
+        return atoms
+
+    def costs(self, program: Program, layout: Layout) -> Affine:
+        """Each piece's coefficients (K n) on the layout's variables."""
+        if layout.points is not None:
+            count = len(layout.points)
+            atoms = Atoms(layout.points, np.ones(count) / count, np.arange(count))
+            return self.epigraph(program, atoms, np.ones(count)).mapped(
+                layout.moments[:: 1 + atoms.points.shape[1]].T
+            )
+        linear, quadratic = self.pieces(program)
+        count = self.shape().pieces
+        side = len(linear) // count
+        each_cell = np.ones((1, layout.moments.shape[0] // side))
+        costs = linear.mapped(repeated((sp.kron(each_cell, sp.eye_array(side)) @ layout.moments).T, count))
+        if quadratic is not None and layout.squares is not None:
+            tail = sp.eye_array(side - 1, side, k=1)
+            costs += quadratic.mapped(
+                repeated((sp.kron(each_cell, sp.kron(tail, tail)) @ layout.squares).T, count)
+            )
+        return costs
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise(Payoff):
+    """A network of maxima, whose ``phi`` is the program's ``[1, columns]``.
+
+    One that is not convex has no decisions. It is a maximum of concave pieces, and by the minimax theorem
+    a concave piece ``min_j f_j`` can be replaced by a mixture of its ``f_j`` that the program chooses.
+    """
+
+    loss: Loss
+
+    @property
+    def convex(self) -> bool:  # type: ignore[override]
+        return self.loss.is_convex and self.loss.quadratic is None
+
+    @cached_property
+    def _expansion(self) -> tuple[sp.csr_array, sp.csr_array | None, Array]:
+        selection, groups = self.loss.concave_pieces()
+        return *self.loss.polynomials(selection), groups
+
+    @cached_property
+    def is_constant(self) -> bool:
+        """Whether no decision enters."""
+        tables = (self.loss.coefficients, self.loss.quadratic)
+        return all(table is None or not table.indices.any() for table in tables)
+
+    def _phi(self, point: Array) -> Array:
+        return (
+            np.eye(1, len(self.loss.curvature))[0] if self.is_constant else point[: len(self.loss.curvature)]
+        )
+
+    def _table(self) -> Array:
+        """The expansion's rows over ``[1, u]``, for a loss with no decisions."""
+        return self._expansion[0][:, [0]].toarray().reshape(-1, 1 + self.loss.dimension)
+
+    def shape(self, on_points: bool = False) -> Shape:
+        if on_points:
+            return Shape()
+        linear, quadratic, groups = self._expansion
+        moving = row_maxima(linear[:, 1:]).reshape(len(groups), -1)[:, 1:].any()
+        kinks = np.zeros(0)
+        if self.loss.dimension == 1 and not self.loss.is_convex and quadratic is None:
+            table = self._table()
+            first, second = np.nonzero(np.triu(groups[:, None] == groups, 1))
+            kinks = _roots(table[first] - table[second])
+        return Shape(int(groups[-1]) + 1, self.convex and not moving, quadratic is not None, kinks)
+
+    def pieces(self, program: Program) -> tuple[Affine, Affine | None]:
+        linear, quadratic, groups = self._expansion
+        if self.loss.is_convex:
+            return Affine(linear), None if quadratic is None else Affine(quadratic)
+        shares = program.multipliers(NONNEG, len(groups))
+        program.constrain(ZERO, shares.mapped(_membership(groups)) - 1)
+        return self._mixed(shares)
+
+    def _mixed(self, shares: Affine) -> tuple[Affine, Affine | None]:
+        """Each group's polynomials, weighted by ``shares`` and added up."""
+        linear, quadratic, groups = self._expansion
+
+        def mix(coefficients: sp.csr_array) -> Affine:
+            table = coefficients[:, [0]].toarray().reshape(len(groups), -1)
+            rows = groups[:, None] * table.shape[1] + np.arange(table.shape[1])
+            columns = np.repeat(np.arange(len(groups)), table.shape[1])
+            return shares.mapped(sp.csr_array((table.ravel(), (rows.ravel(), columns))))
+
+        return mix(linear), None if quadratic is None else mix(quadratic)
+
+    def values(self, atoms: Atoms, point: Array) -> Array:
+        return self.loss.evaluate(atoms.points, self._phi(point))
+
+    def _polynomials_at(self, atoms: Atoms, weights: Array) -> Affine:
+        """Every row's polynomial at every atom, (n R), times the atom's weight."""
+        loss, count = self.loss, len(weights)
+        tables = [(loss.coefficients, atoms.homogeneous)]
+        if loss.quadratic is not None:
+            tables.append(
+                (loss.quadratic, (atoms.points[:, :, None] * atoms.points[:, None, :]).reshape(count, -1))
+            )
+        height, width = len(loss.owner), len(loss.curvature)
+        total = sp.csr_array((count * height, width))
+        for coefficients, monomials in tables:
+            entries = coefficients.tocoo()
+            rows, powers = np.divmod(entries.row.astype(np.int64), monomials.shape[1])
+            cells, positions = np.unique(rows * width + entries.col, return_inverse=True)
+            by_cell = sp.csr_array((entries.data, (positions, powers)), (len(cells), monomials.shape[1]))
+            values = (by_cell @ (weights[:, None] * monomials).T).T
+            where = (
+                (np.arange(count)[:, None] * height + cells // width).ravel(),
+                np.tile(cells % width, count),
+            )
+            total += sp.csr_array((values.ravel(), where), total.shape)
+        return Affine(total)
+
+    def epigraph(self, program: Program, atoms: Atoms, weights: Array) -> Affine:
+        if self.is_constant:
+            return Affine.of(weights * self.values(atoms, np.ones(1)))
+        loss, count = self.loss, len(weights)
+        rows = self._polynomials_at(atoms, weights)
+        positions = np.arange(len(rows)).reshape(count, -1)
+        if nodes := loss.links.shape[1]:
+            maxima = program.variable(count * nodes)
+            rows += maxima.mapped(repeated(loss.links, count))
+            owners = np.arange(count)[:, None] * nodes + loss.owner[:-1]
+            program.constrain(NONNEG, maxima[owners] - rows[positions[:, :-1]])
+        return rows[positions[:, -1]]
+
+    def tangent(self, atoms: Atoms, point: Array) -> Affine | None:
+        loss = self.loss
+        if self.is_constant or loss.quadratic is not None or len(atoms.points) * len(loss.owner) < 2000:
+            return None
+        moments = loss.active(atoms.points, self._phi(point)).T @ (
+            atoms.probabilities[:, None] * atoms.homogeneous
+        )
+        return Affine(loss.coefficients).mapped(moments.ravel())
+
+
+class Event(Piecewise):
+    """The indicator of ``loss >= 0``, with no decisions: a union of polyhedra, one for each group.
+
+    A function is at least 1 on ``{f_j >= 0}`` if it is at least ``1 + sum_j lambda_j f_j`` everywhere, for
+    some ``lambda >= 0``. That makes one piece for each polyhedron, beside the piece 0.
+    """
+
+    convex = False
+
+    def shape(self, on_points: bool = False) -> Shape:
+        if on_points:
+            return Shape()
+        _, quadratic, groups = self._expansion
+        affine_line = self.loss.dimension == 1 and quadratic is None
+        return Shape(
+            int(groups[-1]) + 2,
+            False,
+            quadratic is not None,
+            _roots(self._table()) if affine_line else np.zeros(0),
+        )
+
+    def pieces(self, program: Program) -> tuple[Affine, Affine | None]:
+        groups, rank = self._expansion[2], self.loss.dimension
+        linear, quadratic = self._mixed(program.multipliers(NONNEG, len(groups)))
+        linear = Affine.stack(
+            [linear + np.tile(np.eye(1, 1 + rank)[0], groups[-1] + 1), Affine.of(0.0, 1 + rank)]
+        )
+        return linear, None if quadratic is None else Affine.stack([quadratic, Affine.of(0.0, rank * rank)])
+
+    def values(self, atoms: Atoms, point: Array) -> Array:
+        return (super().values(atoms, point) >= -1e-14).astype(float)
+
+    def adjusted(self, atoms: Atoms) -> Atoms:
+        """Step the atoms that are on the event's edge just inside it."""
+        margins, points = super().values(atoms, np.ones(1)), atoms.points.copy()
+        if self.loss.quadratic is not None:
+            return atoms
+        table, groups = self._table(), self._expansion[2]
+        inside = 1e-9 * np.linalg.norm(table[:, 1:], axis=1)
+        for index in np.flatnonzero(np.abs(margins) < 1e-6):
+            slacks = table[:, 0] + table[:, 1:] @ points[index]
+            nearest = groups == np.argmax(
+                np.minimum.reduceat(slacks, np.flatnonzero(np.diff(groups, prepend=-1)))
+            )
+            points[index] += least_step(table[nearest, 1:], (inside - slacks)[nearest])
+        return atoms.moved(points)
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Payoff):
+    """Any loss, by its epigraph ``table`` at each of a set's finitely many outcomes."""
+
+    table: Affine
+
+    def shape(self, on_points: bool = False) -> Shape:
+        return Shape()
+
+    def values(self, atoms: Atoms, point: Array) -> Array:
+        return self.table[atoms.cells].value(point)
+
+    def epigraph(self, program: Program, atoms: Atoms, weights: Array) -> Affine:
+        return self.table[atoms.cells] * weights
+
+
+def _membership(groups: Array) -> sp.csr_array:
+    return sp.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+
+
+def _roots(lines: Array) -> Array:
+    sloped = lines[np.abs(lines[:, 1]) > 1e-12 * np.abs(lines[:, 0])]
+    return np.unique(-sloped[:, 0] / sloped[:, 1])

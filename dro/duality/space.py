@@ -1,0 +1,107 @@
+"""An ambiguity set as the solvers see it: facts, in standard coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dro._typing import Array
+from dro.sets.facts.base import Fact, Witness
+from dro.sets.facts.frame import Atoms, Frame
+from dro.sets.facts.moments import MeanIs, SecondMoment
+from dro.sets.facts.supports import Region
+
+# A member may break a constraint by this much, in standard units (standard deviations, where known).
+MEMBER_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The distributions that satisfy all of ``facts``. ``witnesses`` are data that may be members."""
+
+    facts: tuple[Fact, ...]
+    frame: Frame
+    witnesses: tuple[Witness, ...] = ()
+
+    def with_facts(self, facts: Iterable[Fact]) -> Space:
+        return replace(self, facts=tuple(facts))
+
+    def finite(self) -> Space:
+        """A superset that has a finite conic form."""
+        return self.with_facts(implied for fact in self.facts for implied in fact.finite())
+
+    def support(self) -> Space:
+        """Every distribution on this set's support."""
+        return Space(tuple(implied for fact in self.facts for implied in fact.support()), self.frame)
+
+    @property
+    def is_conic(self) -> bool:
+        return all(fact.conic for fact in self.facts)
+
+    @cached_property
+    def region(self) -> Region:
+        return Region.of(self.frame, self.facts)
+
+    @property
+    def cell_fact(self) -> Fact | None:
+        return next((fact for fact in self.facts if fact.has_cells), None)
+
+    @property
+    def outcomes(self) -> Array | None:
+        """The points (n, N) that every member stays on, if there are finitely many."""
+        return None if self.cell_fact is None else self.cell_fact.outcomes()
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether the mean is known. It is then the frame's centre."""
+        return any(isinstance(fact, MeanIs) for fact in self.facts)
+
+    @cached_property
+    def covariance(self) -> SecondMoment | None:
+        """The fact that reads ``E u u' <= I`` or ``= I``, if the frame whitens one."""
+        moments = [
+            fact for fact in self.facts if isinstance(fact, SecondMoment) and fact.is_standard(self.frame)
+        ]
+        return min(moments, key=lambda fact: not fact.equal, default=None)
+
+    @cached_property
+    def binding(self) -> Sequence[Fact]:
+        """The facts beyond the mean and `covariance`, without supports that the frame already implies."""
+        others = (f for f in self.facts if f is not self.covariance and not isinstance(f, MeanIs))
+        return [f for f in others if not (f.pointwise and f.conic and not f.lift(self.frame).pointwise)]
+
+    def point_mass(self) -> Atoms:
+        return Atoms(np.zeros((1, self.frame.rank)), np.ones(1))
+
+    def violation(self, atoms: Atoms) -> float:
+        return max((fact.violation(self.frame, atoms) for fact in self.facts), default=0.0)
+
+    def contains(self, atoms: Atoms) -> bool:
+        probabilities = atoms.probabilities
+        proper = (
+            np.isfinite(atoms.points).all()
+            and probabilities.min() >= 0
+            and abs(probabilities.sum() - 1) < 1e-9
+        )
+        return bool(proper) and all(
+            fact.violation(self.frame, atoms) <= MEMBER_TOLERANCE for fact in self.facts
+        )
+
+    def known_members(self) -> Iterator[Atoms]:
+        """The members that need no solving: the data that the set was fitted to."""
+        for witness in self.witnesses:
+            if (atoms := witness.atoms(self.frame)) is not None and self.contains(atoms):
+                yield atoms
+
+    def values(self, atoms: Atoms) -> Array:
+        """The atoms (n, N) in the user's coordinates, with rounding past a bound removed."""
+        if self.outcomes is not None and atoms.cells is not None:
+            return self.outcomes[atoms.cells]
+        values = self.frame.to_user(atoms.points)
+        for hint in (fact.hint() for fact in self.facts):
+            if hint.lower is not None or hint.upper is not None:
+                values = np.clip(values, hint.lower, hint.upper)
+        return values

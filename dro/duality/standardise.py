@@ -1,0 +1,180 @@
+"""Find a set's standard coordinates, and make sure that it is not empty."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dro._typing import Array
+from dro.duality.formulations import assemble, tightest
+from dro.duality.space import MEMBER_TOLERANCE, Space
+from dro.errors import EmptySetError, UnsupportedModelError
+from dro.sets.base import AmbiguitySet, facts_of
+from dro.sets.facts.base import Fact, Witness
+from dro.sets.facts.frame import Frame, whiten
+from dro.sets.facts.moments import MeanIs, SecondMoment
+from dro.solving.cones import NONNEG, ZERO
+from dro.solving.program import Program
+from dro.solving.solve import Settings, solve
+
+Sources = dict[Fact, str]  # each fact, with the name of the set that it came from
+
+
+def standardise(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Space:
+    """The set in standard coordinates. Raises `EmptySetError` if it can be shown to be empty."""
+    found = {fact: type(part).__name__ for part in ambiguity.parts for fact in facts_of(part, shape)}
+    witnesses = tuple(fact for fact in found if isinstance(fact, Witness))
+    sources = _merge_cells({fact: name for fact, name in found.items() if fact not in witnesses})
+    facts, size = tuple(sources), int(np.prod(shape))
+    hints = [
+        fact.hint()
+        for fact in sorted(facts, key=lambda fact: (fact.pointwise, fact.hint().lower is not None))
+    ]
+    centres = [hint.mean for hint in hints] + [hint.centre for hint in hints] + [np.zeros(size)]
+    space = Space(facts, _frame(facts, next(centre for centre in centres if centre is not None)), witnesses)
+
+    if space.cell_fact is not None:
+        if next(space.known_members(), None) is None:
+            _inner_point(space, sources)
+    elif space.has_mean:
+        _require_mean_fits(space, sources)
+    else:
+        for attempt in range(4):
+            excess = max(
+                (f.excess(space.frame, space.point_mass().points).max(initial=-1) for f in facts), default=-1
+            )
+            if excess < -1e-3 or (attempt and excess <= 1e-10):
+                break
+            space = replace(space, frame=_frame(facts, _inner_point(space, sources)))
+    return space
+
+
+def _merge_cells(sources: Sources) -> Sources:
+    first, *others = [fact for fact in sources if fact.has_cells] or [None]
+    for other in others:
+        if first is None or other is None:
+            break
+        merged, names = first.merged(other), f"{sources.pop(first)} & {sources.pop(other)}"
+        if merged is None:
+            raise UnsupportedModelError(
+                f"The intersection {names} is not supported. Keep one of the two: either is a safe superset, "
+                "and joins with supports and moments."
+            )
+        sources[merged], first = names, merged
+    return sources
+
+
+def _frame(facts: Sequence[Fact], centre: Array) -> Frame:
+    """Whiten by a covariance if there is one; otherwise scale each axis by how far the set reaches."""
+    moments = [fact for fact in facts if isinstance(fact, SecondMoment)]
+    shapes = [hint.covariance for fact in facts if (hint := fact.hint()).covariance is not None]
+    spreads = [hint.spread for fact in facts if (hint := fact.hint()).spread is not None]
+    if moments:
+        chosen = min(moments, key=lambda fact: (not fact.equal, len(fact.whitening[1]), np.trace(fact.cov)))
+        basis, inverse, _ = chosen.whitening
+    elif spreads:
+        return Frame.scaled(centre, _filled(np.where(spreads[0] > 0, spreads[0], np.inf), centre))
+    else:
+        basis, inverse = whiten(shapes[0])[:2] if shapes else (np.eye(len(centre)),) * 2
+    if not len(inverse):  # a constant: one coordinate that has no effect
+        return Frame(centre, np.zeros((len(centre), 1)), np.zeros((1, len(centre))))
+    frame = Frame(centre, basis, inverse)
+    if moments:
+        return frame
+
+    place = np.abs(inverse) @ np.abs(centre)
+    breaks, mends = np.full((2, frame.rank), np.inf), np.zeros(frame.rank)
+    for near, far in (fact.reach(frame) for fact in facts):
+        breaks = np.minimum(breaks, np.where(near > 1e-10 * place, near, np.inf))
+        mends = np.maximum(mends, np.where(far > 1e-10 * place, far, 0).max(axis=0))
+    # The geometric mean of the two distances is the largest standard deviation on an interval.
+    spread = np.where(np.isfinite(breaks).all(axis=0), np.sqrt(breaks.prod(axis=0)), breaks.min(axis=0))
+    spread = _filled(
+        np.where(mends > 0, np.maximum(mends, np.where(np.isfinite(spread), spread, 0)), spread), place
+    )
+    return Frame(centre, basis * spread, inverse / spread[:, None])
+
+
+def _filled(spread: Array, place: Array) -> Array:
+    """Where the spread is infinite, the coordinate's own size, or failing that the others' spread."""
+    others = spread[np.isfinite(spread)].max(initial=0) or 1.0
+    return np.where(
+        np.isfinite(spread), spread, np.where(np.abs(place) > 1e-9 * others, np.abs(place), others)
+    )
+
+
+def _require_mean_fits(space: Space, sources: Sources) -> None:
+    """By Jensen's inequality, convex facts admit some distribution only if they admit its mean."""
+    frame, point = space.frame, space.point_mass()
+    for fact in space.facts:
+        if any(f.lifted_violation(frame, point) > MEMBER_TOLERANCE for f in fact.finite()):
+            cause = (
+                "the mean is outside the support"
+                if fact.pointwise
+                else "no distribution with this mean satisfies it"
+            )
+            cause = "it gives a different mean" if isinstance(fact, MeanIs) else cause
+            raise EmptySetError(f"The set is empty because of {sources[fact]}: {cause}.")
+    known = space.covariance
+    if known is None or not known.equal:
+        return
+    # Both moments are known, so E [1, u] [1, u]' is the identity, and whatever it determines can be checked.
+    identity = np.append(1, np.eye(1 + frame.rank).ravel())
+    for fact in space.binding:
+        for rows in (rows for implied in fact.finite() for rows in implied.on_squares(frame) or ()):
+            if np.abs(rows.cone.correction(rows.affine.value(identity).reshape(rows.count, -1))).max() > 1e-7:
+                raise EmptySetError(
+                    f"The set is empty: the covariance of {sources[known]} breaks {sources[fact]}."
+                )
+    faces, balls = space.region.faces, space.region.balls
+    if np.min(faces @ faces.T, initial=0) < -1e-7 or any(
+        np.sum(b[1:] ** 2) > (1 + 1e-7) * b[0] @ b[0] for b in balls
+    ):
+        names = " & ".join(dict.fromkeys(sources[fact] for fact in space.binding if fact.pointwise))
+        raise EmptySetError(
+            f"The set is empty: no distribution on {names} has the mean and covariance of {sources[known]}. "
+            "(Non-negative coordinates, for example, need cov[i, j] >= -mean[i] * mean[j].) "
+            "CovarianceBound takes the covariance as a ceiling instead."
+        )
+
+
+def _inner_point(space: Space, sources: Sources) -> Array:
+    """The mean of a member far from the set's boundary. If there is none, name the sets that conflict."""
+    if (mean := _deepest_mean(space)) is not None:
+        return space.frame.to_user(mean)
+    culprits = list(dict.fromkeys(sources.values()))
+    for name in list(culprits):
+        rest = [other for other in culprits if other != name]
+        if rest and _deepest_mean(space.with_facts(f for f in space.facts if sources[f] in rest)) is None:
+            culprits = rest
+    raise EmptySetError(
+        f"The set is empty: no distribution satisfies {' and '.join(culprits)}{' at once' * (len(culprits) > 1)}."
+    )
+
+
+def _deepest_mean(space: Space) -> Array | None:
+    """Maximise the margin by which every conic constraint holds, for a loss of one piece."""
+    formulation = tightest(space.finite())
+    system = assemble(formulation)
+    program = Program()
+    columns, shortfall = program.variable(system.size + system.extra), program.variable()
+    start = 0
+    for cone, count in system.cones:
+        if cone != ZERO:
+            program.constrain(cone, columns[start : start + count * cone.size])
+        start += count * cone.size
+    for rows in (*system.pointwise, *system.expected):
+        program.constrain(rows.cone, rows.affine + shortfall * np.tile(rows.cone.interior(), rows.count))
+    program.constrain(NONNEG, shortfall + 0.25)
+    program.objective = shortfall
+    solution = solve(program, Settings(accuracy=1e-8))
+    if solution.status != "solved" or solution.lower > MEMBER_TOLERANCE:
+        return None
+    layout = formulation.layout
+    return (
+        (layout.moments @ solution.value(columns)[: layout.size])
+        .reshape(-1, 1 + space.frame.rank)
+        .sum(axis=0)[1:]
+    )

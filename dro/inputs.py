@@ -1,0 +1,290 @@
+"""Turn users' data into clean, private, read-only arrays, or say what is wrong with it."""
+
+from __future__ import annotations
+
+import numbers
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.errors import InputError
+
+MAX_DIMENSION = 2000
+# A covariance may be this far from symmetric or from semidefinite, relative to its scale.
+ROUNDING = 1e-9
+
+
+def read_only(values: Array) -> Array:
+    values.setflags(write=False)
+    return values
+
+
+def array(value: Any, name: str, infinite: bool = False) -> Array:
+    """A float copy of ``value``, with every entry a real number; finite, unless ``infinite``."""
+    if value is None:
+        raise InputError(f"{name} is None. Give a number or an array of numbers.")
+    if isinstance(value, pd.DataFrame) and all(dtype.kind in "biuf" for dtype in value.dtypes):
+        raw = value.to_numpy(dtype=float, na_value=np.nan)
+    elif isinstance(value, pd.DataFrame | pd.Series):
+        raw = (
+            value.to_numpy()
+            if isinstance(getattr(value, "dtype", None), np.dtype)
+            else value.to_numpy(object)
+        )
+    elif isinstance(value, np.ma.MaskedArray):
+        raw = value.astype(float).filled(np.nan)
+    else:
+        try:
+            raw = value.toarray() if sp.issparse(value) else np.asarray(value)
+        except ValueError as error:
+            raise InputError(f"{name} has rows of different lengths. Give a rectangular array.") from error
+        if raw.dtype.kind in "US":  # NumPy has turned the numbers beside the text into text too
+            raw = np.asarray(value, dtype=object)
+    if raw.dtype.kind not in "biuf":
+        for index in np.ndindex(raw.shape):
+            entry = raw[index]
+            if entry is None or entry is pd.NA:
+                raise _missing(value, name, index)
+            if not isinstance(entry, numbers.Real | Decimal | np.bool_) or isinstance(entry, np.timedelta64):
+                raise InputError(
+                    f"{name} must hold real numbers, but has {entry!r:.60}{_place(value, index)}. "
+                    "Drop or convert text, and move dates to the index."
+                )
+    values = np.array(raw, dtype=float, order="C")
+    bad = np.isnan(values) if infinite else ~np.isfinite(values)
+    if bad.any():
+        index = np.unravel_index(np.argmax(bad), bad.shape)
+        if np.isnan(values[index]):
+            raise _missing(value, name, index)
+        raise InputError(f"{name} is infinite{_place(value, index)}. Give a finite number.")
+    return read_only(values)
+
+
+def _missing(value: Any, name: str, index: tuple[Any, ...]) -> InputError:
+    return InputError(f"{name} has a missing value (NaN){_place(value, index)}. Fill it in, or drop it.")
+
+
+def _place(value: Any, index: tuple[Any, ...]) -> str:
+    if isinstance(value, pd.DataFrame):
+        return f" in row {value.index[index[0]]}, column {_quoted(value.columns[index[1]])}"
+    if isinstance(value, pd.Series):
+        return f" at {_quoted(value.index[index[0]])}"
+    return (
+        f" in row {index[0]}, column {index[1]}"
+        if len(index) == 2
+        else "".join(f" at entry {i}" for i in index)
+    )
+
+
+def _quoted(label: Any) -> str:
+    return repr(label) if isinstance(label, str) else str(label)
+
+
+def coordinate(labels: pd.Index | None, index: Any) -> str:
+    """How a message names one coordinate."""
+    return f"coordinate {int(index) if labels is None else _quoted(labels[index])}"
+
+
+def number(value: Any, name: str, at_least: float = -np.inf, above: float = -np.inf) -> float:
+    """One finite number in range."""
+    values = array(value, name)
+    if values.size != 1:
+        raise InputError(f"{name} must be one number, but has shape {values.shape}.")
+    result = float(values.item())
+    if result < at_least or result <= above:
+        bound = f"at least {at_least:g}" if result < at_least else f"above {above:g}"
+        raise InputError(f"{name} must be {bound}, but is {result:g}.")
+    return result
+
+
+def share(value: Any, name: str, allow_one: bool = False) -> float:
+    """A probability strictly between 0 and 1."""
+    result = number(value, name)
+    if not (0 < result < 1 or (allow_one and result == 1)):
+        raise InputError(f"{name} is a share between 0 and 1, such as 0.05 for 5%, but is {result:g}.")
+    return result
+
+
+def count(value: Any, name: str, at_least: int = 1) -> int:
+    """A whole number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < at_least:
+        raise InputError(f"{name} must be a whole number of at least {at_least}, but is {value!r}.")
+    return int(value)
+
+
+def labels_of(index: pd.Index, name: str) -> pd.Index:
+    if index.has_duplicates:
+        raise InputError(
+            f"{name} has the label {_quoted(index[index.duplicated()][0])} twice. Make labels unique."
+        )
+    return index.copy()
+
+
+def alignment(own: pd.Index, labels: pd.Index, name: str) -> Array:
+    """The positions in ``own`` of each of ``labels``, which must be the same labels in some order."""
+    order = own.get_indexer(labels)
+    if len(own) != len(labels) or (order < 0).any():
+        missing, extra = list(labels[order < 0][:5]), list(own[~own.isin(labels)][:5])
+        raise InputError(
+            f"The labels of {name} do not match the others: it lacks {missing} and adds {extra}. "
+            "Use the same labels, or pass plain arrays to match by position."
+        )
+    return order
+
+
+def vector(value: Any, name: str, infinite: bool = False) -> tuple[Array, pd.Index | None]:
+    """A scalar or a vector, with its labels. A single row or column counts as a vector."""
+    if isinstance(value, dict):
+        value = pd.Series(value)
+    values = array(value, name, infinite)
+    if values.ndim > 2 or (values.ndim == 2 and 1 not in values.shape) or not values.size:
+        raise InputError(f"{name} must be a number or a non-empty vector, but has shape {values.shape}.")
+    _require_dimension(values.size, name)
+    labels = None
+    if isinstance(value, pd.Series | pd.DataFrame):
+        by_column = values.ndim == 2 and values.shape[0] == 1 and (values.size > 1 or value.index[0] == 0)
+        labels = labels_of(value.columns if by_column else value.index, name)
+    return (values.ravel() if values.ndim else values), labels
+
+
+def vector_like(
+    value: Any, name: str, shape: tuple[int, ...], labels: pd.Index | None, infinite: bool = False
+) -> tuple[Array, pd.Index | None]:
+    """A vector of a given shape, aligned to ``labels``; a scalar is repeated. Returns the labels in force."""
+    values, own = vector(value, name, infinite)
+    size = int(np.prod(shape))
+    if labels is not None and own is not None:
+        values = values[alignment(own, labels, name)]
+    if values.ndim and values.size != size:
+        raise InputError(f"{name} has {values.size} entries, where {size} are expected.")
+    shaped = values.reshape(shape) if values.ndim else np.full(shape, values)
+    return read_only(shaped), own if labels is None else labels
+
+
+def require_nonnegative(values: Array, name: str, labels: pd.Index | None = None) -> None:
+    if (values < 0).any():
+        index = np.argmax(np.ravel(values) < 0)
+        where = f" at {coordinate(labels, index)}" if np.ndim(values) else ""
+        raise InputError(f"{name} must not be negative, but is {np.ravel(values)[index]:g}{where}.")
+
+
+def columns_like(
+    value: Any, name: str, size: int | None, labels: pd.Index | None
+) -> tuple[Array, pd.Index | None]:
+    """A matrix with a column per coordinate, aligned to ``labels``. A vector is one row."""
+    values = array(value, name)
+    own = None
+    if isinstance(value, pd.Series | pd.DataFrame):
+        own = labels_of(value.axes[-1], name)
+    values = np.atleast_2d(values)
+    if labels is not None and own is not None:
+        values = values[:, alignment(own, labels, name)]
+    if values.ndim != 2 or not values.size or size not in (None, values.shape[1]):
+        wanted = "a column per coordinate" if size is None else f"{size} columns, one per coordinate"
+        raise InputError(f"{name} must be a matrix with {wanted}, but has shape {values.shape}.")
+    return read_only(values), own if labels is None else labels
+
+
+def covariance(value: Any, name: str, size: int, labels: pd.Index | None) -> tuple[Array, pd.Index | None]:
+    """A symmetric positive semidefinite (size, size) matrix, aligned to ``labels`` on both axes."""
+    values = array(value, name)
+    if values.shape != (size, size) and not size == 1 == values.size:
+        raise InputError(
+            f"{name} must have shape ({size}, {size}), but has shape {values.shape}. "
+            "For uncorrelated coordinates, pass np.diag(variances)."
+        )
+    values = values.reshape(size, size)
+    if isinstance(value, pd.DataFrame):
+        rows, columns = labels_of(value.index, name), labels_of(value.columns, name)
+        labels = columns if labels is None else labels
+        # A frame built with column names only has its rows in the same order.
+        rows = columns if isinstance(rows, pd.RangeIndex) and not rows.isin(columns).all() else rows
+        values = values[np.ix_(alignment(rows, labels, name), alignment(columns, labels, name))]
+    variances = np.diag(values)
+    slack = ROUNDING * np.abs(values).max()
+    if variances.min() < -slack:
+        index = np.argmin(variances)
+        raise InputError(
+            f"{name} has the negative variance {variances[index]:g} at {coordinate(labels, index)}."
+        )
+    # Judged on correlations, so that a small coordinate cannot hide behind a large one.
+    std = np.sqrt(np.where(variances > 0, variances, max(np.abs(values).max(), 1e-300)))
+    correlation = values / np.outer(std, std)
+    asymmetry = np.abs(values - values.T)
+    crooked = (asymmetry > slack) | (np.abs(correlation - correlation.T) > 1e3 * _precision(value))
+    if (crooked & (np.abs(correlation - correlation.T) > _precision(value))).any():
+        i, j = np.unravel_index(np.argmax(np.abs(correlation - correlation.T)), asymmetry.shape)
+        raise InputError(
+            f"{name} is not symmetric: it has {values[i, j]:.12g} and {values[j, i]:.12g} for "
+            f"{coordinate(labels, i)} and {coordinate(labels, j)}."
+        )
+    spectrum = np.linalg.eigvalsh((correlation + correlation.T) / 2)
+    values = (values + values.T) / 2
+    if spectrum[0] < -_precision(value) * max(spectrum[-1], 1):
+        smallest = np.linalg.eigvalsh(values)[0]
+        if smallest < -slack or spectrum[0] < -1e3 * ROUNDING:
+            raise InputError(
+                f"{name} is not positive semidefinite: its smallest eigenvalue is {smallest:.3g} "
+                f"({spectrum[0]:.3g} as a correlation). If it was estimated pairwise, drop incomplete rows."
+            )
+    return read_only(values), labels
+
+
+def _precision(value: Any) -> float:
+    """The rounding to forgive: more for data that was stored in single precision."""
+    dtypes = list(value.dtypes) if isinstance(value, pd.DataFrame) else [getattr(value, "dtype", None)]
+    return 1e-6 if any(str(dtype).lower() == "float32" for dtype in dtypes) else ROUNDING
+
+
+def samples(data: Any, name: str = "data") -> tuple[Array, tuple[int, ...], pd.Index | None]:
+    """A table (n, N) with a row per observation, the shape of one observation, and its labels.
+
+    A one-dimensional array or a Series holds observations of a scalar.
+    """
+    values = array(data, name)
+    if values.ndim not in (1, 2):
+        raise InputError(f"{name} must have a row per observation, but has shape {values.shape}.")
+    if not values.size:
+        raise InputError(
+            f"{name} has no {'columns' if len(values) else 'rows'}. Give at least one observation."
+        )
+    _require_dimension(values[0].size, name)
+    labels = labels_of(data.columns, name) if isinstance(data, pd.DataFrame) else None
+    return values.reshape(len(values), -1), values.shape[1:], labels
+
+
+def _require_dimension(size: int, name: str) -> None:
+    if size > MAX_DIMENSION:
+        raise InputError(f"{name} has {size} coordinates, and the limit is {MAX_DIMENSION}.")
+
+
+def moments(table: Array, weights: Array | None = None) -> tuple[Array, Array]:
+    """The mean and covariance (divided by n) of a table. A constant column gets exactly zero variance."""
+    weights = np.full(len(table), 1 / len(table)) if weights is None else weights
+    shifted = table - table[0]
+    mean = weights @ shifted
+    centred = shifted - mean
+    return table[0] + mean, centred.T @ (weights[:, None] * centred)
+
+
+def labelled(values: Array, shape: tuple[int, ...], labels: pd.Index | None) -> Any:
+    """Per-coordinate values as a user would pass them: a Series if there are labels."""
+    return values.reshape(shape) if labels is None else pd.Series(values.ravel(), index=labels)
+
+
+def shape(value: Any) -> tuple[int, ...] | None:
+    """The shape of a random variable, if one is given."""
+    if value is None:
+        return None
+    sizes = tuple(value) if isinstance(value, tuple | list) else (value,)
+    if len(sizes) > 1:
+        raise InputError(
+            f"shape must be () or (N,), but is {sizes}. Declare a vector, and reshape it in the loss."
+        )
+    for size in sizes:
+        _require_dimension(count(size, "shape"), "shape")
+    return tuple(map(int, sizes))

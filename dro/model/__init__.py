@@ -1,0 +1,1 @@
+"""Random variables, terms, problems, and the choice of method."""

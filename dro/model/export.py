@@ -1,0 +1,41 @@
+"""A model as one plain CVXPY problem."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from dro.duality.space import Space
+from dro.model.decisions import read_decisions
+from dro.model.methods.conic import add_duals, stages
+from dro.model.model import Model
+from dro.model.scaled import scale
+from dro.model.units import Survey
+from dro.solving.bridge import cvxpy_constraints, flat
+from dro.solving.program import StandardForm
+
+
+def to_cvxpy(model: Model, spaces: Sequence[Space] | None = None) -> cp.Problem:
+    """The user's objective and constraints, with each term's tightest dual over the same variables."""
+    decisions = read_decisions(model)
+    survey = Survey(decisions)
+    scaled = scale(survey, survey.first_guess())
+    scaled = scaled.with_spaces(spaces or [entry.space.finite() for entry in model.entries])
+    program = scaled.program()
+    program.rows = []
+    add_duals(program, scaled, [stages(term)[-1] for term in scaled.terms])
+    constraints = [*model.constraints, *decisions.epigraphs]
+    if program.rows:
+        form, named = StandardForm(program), 1 + sum(variable.size for variable in decisions.variables)
+        entries = cp.hstack([flat(variable) for variable in decisions.variables])
+        standard = cp.multiply(entries - scaled.units.origin[1:named], 1 / scaled.units.unit[1:named])
+        columns = cp.hstack([standard, cp.Variable(program.width - decisions.width, name="dual")])
+        matrix = form.matrix[:, np.r_[:named, decisions.width : program.width]]
+        constraints += [
+            c for cone, rows in form.blocks() for c in cvxpy_constraints(cone, matrix[rows], columns)
+        ]
+    return cp.Problem(
+        cp.Minimize(model.objective) if model.sign > 0 else cp.Maximize(-model.objective), constraints
+    )

@@ -1,0 +1,99 @@
+"""Lower bounds from members: any distribution in the set costs no more than the worst one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.errors import SolverError
+from dro.model.scaled import Scaled, ScaledTerm
+from dro.sets.facts.frame import Atoms
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG
+from dro.solving.program import Program
+from dro.solving.solve import Settings, solve
+
+
+def add_member(program: Program, term: ScaledTerm, atoms: Atoms, tangent_at: Array | None = None) -> int:
+    """Put the term's epigraph above its expected loss under one member. Returns the key of that row.
+
+    With ``tangent_at``, a large expectation may be replaced by its tangent at that point.
+    """
+    # A far atom stands for escaping mass; its rows are scaled down to keep them of order 1.
+    weights = 1 / np.maximum(1, np.linalg.norm(atoms.points, axis=1))
+    if term.entry.measure == "robust":  # it holds at every atom, not just on average
+        return program.constrain(
+            NONNEG, term.epigraph * weights - term.payoff.epigraph(program, atoms, weights)
+        )
+    expected = None if tangent_at is None else term.payoff.tangent(atoms, tangent_at)
+    if expected is None:
+        expected = term.payoff.epigraph(program, atoms, weights).mapped(atoms.probabilities / weights)
+    return program.constrain(NONNEG, term.epigraph - expected)
+
+
+def member_program(
+    scaled: Scaled, members: Sequence[Sequence[Atoms]], integer: bool = False, tangent_at: Array | None = None
+) -> Program:
+    """The model with each set replaced by some of its members, which relaxes it.
+
+    A convex loss with no member still has Jensen's bound: its value at the mean. A term that only
+    restricts the user's statement, as a CVaR does a chance constraint, is left out.
+    """
+    program = scaled.program(integer)
+    for term, found in zip(scaled.terms, members, strict=True):
+        if term.entry.is_exact:
+            jensen = [term.space.point_mass()] if term.payoff.convex and term.space.has_mean else []
+            for atoms in found or jensen:
+                add_member(program, term, atoms, tangent_at)
+    return program
+
+
+def lower_bound(
+    scaled: Scaled,
+    members: Sequence[Sequence[Atoms]],
+    settings: Settings,
+    point: Array,
+    enough: float = np.inf,
+) -> float:
+    """The minimum of `member_program`, given a good decision ``point``; ``-inf`` if it has none.
+
+    The cheap tangent form is tried first, and kept if it reaches ``enough``.
+    """
+    settings = replace(settings.automatic(), accuracy=min(settings.accuracy, 1e-8))
+    pairs = [(term, atoms) for term, found in zip(scaled.terms, members, strict=True) for atoms in found]
+    best = -np.inf
+    if np.isfinite(enough) and any(term.payoff.tangent(atoms, point) is not None for term, atoms in pairs):
+        best = _minimum(scaled, member_program(scaled, members, tangent_at=point), settings, point)
+    return (
+        best
+        if best >= enough
+        else max(best, _minimum(scaled, member_program(scaled, members), settings, point))
+    )
+
+
+def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array) -> float:
+    """Minimise within a box about ``point`` first, and drop the box only if it matters.
+
+    At a saddle point the expected loss is flat along free decisions, so the last digit of a probability
+    can tilt it into an unbounded problem. A box whose multipliers are at the level of rounding removes
+    that, and counts like any other dual residual.
+    """
+    count = sum(variable.size for variable in scaled.decisions.model.variables)
+    try:
+        if count:
+            centre = point[1 : 1 + count]
+            offsets = (Affine(sp.eye_array(count, 1 + count, k=1)) - centre) * (
+                0.25 / np.maximum(1, np.abs(centre))
+            )
+            box = program.constrain(NONNEG, Affine.stack([1 - offsets, 1 + offsets]))
+            solution = solve(program, settings)
+            if solution.status == "solved" and solution.multipliers(box).max() <= 1e-6:
+                return solution.lower
+            program.rows.pop()
+        return solve(program, settings).lower
+    except SolverError:
+        return -np.inf

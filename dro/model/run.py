@@ -1,0 +1,137 @@
+"""From a problem to its result: read it, run a method, and report."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro._typing import Array
+from dro.distribution import Distribution
+from dro.duality.space import Space
+from dro.errors import DROError, UnsupportedModelError
+from dro.losses import find
+from dro.model.methods import choice
+from dro.model.model import Model, read_model
+from dro.model.outcome import Options, Outcome, Progress, relative_gap
+from dro.model.terms import Term
+from dro.result import Result
+
+
+def decisions_of(roots: Any) -> list[cp.Variable]:
+    return find(roots, cp.Variable)
+
+
+def run(
+    objective: cp.Minimize | cp.Maximize,
+    constraints: Sequence[cp.Constraint],
+    options: Options,
+    fixed: bool = False,
+) -> tuple[Result, Sequence[Space] | None]:
+    """Solve, set the variables unless they are ``fixed``, and return the result with the last finite sets."""
+    try:
+        roots = [objective, *constraints]
+        terms = find(roots, Term)
+        known = _constant_terms(roots, terms, options, fixed)
+        model = read_model(
+            objective, constraints, fixed, {term: result.value for term, result in known.items()}
+        )
+        options.progress.sign = model.sign
+        outcome = choice.solve(model, options)
+        if not options.progress.history and np.isfinite(outcome.upper):
+            options.progress.record(outcome.lower, outcome.upper, outcome.floor)
+    except RecursionError as error:
+        raise UnsupportedModelError(
+            "An expression outside the terms is nested too deeply for CVXPY. Build it from vectors, not in a loop."
+        ) from error
+    finally:
+        options.progress.close()
+    worst_cases: dict[Any, Distribution | None] = dict.fromkeys(terms) | {
+        t: r.worst_case for t, r in known.items()
+    }
+    if outcome.values is not None:
+        for variable, value in zip(model.variables, outcome.values, strict=True):
+            variable.value = _within_domain(variable, value)
+        worst_cases |= _settle_terms(model, outcome, options)
+        for term, result in known.items():
+            term.remember(result.value)
+    first = next(iter(find(objective, Term)), None)
+    return _result(model, outcome, options, worst_cases, first), outcome.spaces
+
+
+def _alone(term: Term, options: Options, tol: float) -> Result:
+    """A term's own worst case at the current decisions."""
+    settings = replace(options.settings, accuracy=min(options.settings.accuracy, tol / 5))
+    quiet = replace(options, tol=tol, settings=settings, progress=Progress())
+    return run(cp.Minimize(term) if term.risk.sign > 0 else cp.Maximize(term), (), quiet, fixed=True)[0]
+
+
+def _constant_terms(roots: list[Any], terms: list[Term], options: Options, fixed: bool) -> dict[Term, Result]:
+    """Evaluate apart the terms that have no decisions, where that is exact. They may then stand anywhere."""
+    constant = [term for term in terms if (fixed or not decisions_of(term)) and term.risk.measure != "chance"]
+    if len(terms) == 1 and (fixed or not decisions_of(roots)) and all(root.is_dcp() for root in roots):
+        return {}
+    results = {term: _alone(term, options, options.tol / 10) for term in constant}
+    return {term: result for term, result in results.items() if result.status == "optimal"}
+
+
+def _within_domain(variable: cp.Variable, value: Array) -> Array:
+    """The value with the solver's rounding past the variable's own attributes removed."""
+    lower, upper = variable.attributes.get("bounds") or (None, None)
+    if lower is not None or upper is not None:
+        value = np.clip(value, *(getattr(bound, "value", bound) for bound in (lower, upper)))
+    value = np.clip(value, 0 if variable.is_nonneg() else None, 0 if variable.is_nonpos() else np.inf)
+    return variable.project(value + 0.0)
+
+
+def _settle_terms(model: Model, outcome: Outcome, options: Options) -> dict[Term, Distribution | None]:
+    """Each term's worst case at the decision; a term that did not bind is evaluated apart."""
+    worst_cases = {}
+    for entry, case, value in zip(model.entries, outcome.worst_cases, outcome.term_values, strict=True):
+        if (term := entry.term) is None:
+            continue
+        if value is not None:
+            term.remember(term.risk.sign * value)
+        elif not outcome.interrupted and (len(model.entries) > 1 or model.constraints or model.variables[1:]):
+            try:
+                result = _alone(term, replace(options, method="auto", start=None, cuts=None), options.tol)
+                case = result.worst_case
+                term.remember(result.value)
+            except DROError:  # the decision and its guarantee stand without it
+                case = None
+        worst_cases[term] = case
+    return worst_cases
+
+
+def _result(
+    model: Model,
+    outcome: Outcome,
+    options: Options,
+    worst_cases: dict[Any, Distribution | None],
+    first: Term | None,
+) -> Result:
+    lower, upper = float(min(outcome.lower, outcome.upper)), float(outcome.upper)
+    gap = float(relative_gap(lower, upper, outcome.floor))
+    status = outcome.status or ("optimal" if gap <= options.tol else "conservative")
+    opening = {
+        "optimal": [f"The bounds meet to within {options.tol:g}."],
+        "conservative": ["The value is safe."],
+    }
+    return Result(
+        value=model.sign * upper + 0.0,
+        lower=lower if model.sign > 0 else -upper,
+        upper=upper if model.sign > 0 else -lower,
+        gap=gap,
+        status=status,
+        message=" ".join([*opening.get(status, []) * bool(np.isfinite(upper)), *outcome.notes]),
+        method=outcome.method,
+        cone=outcome.cone,
+        solver=outcome.solver,
+        history=tuple(options.progress.history),
+        worst_case=worst_cases.get(first),
+        worst_cases=worst_cases,
+        multipliers=outcome.multipliers,
+    )

@@ -1,0 +1,194 @@
+"""A model in the units that the solvers work in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.duality.payoffs import Event, Payoff, Piecewise, Tabulated
+from dro.duality.space import Space
+from dro.errors import SolverError
+from dro.losses import Loss
+from dro.model.decisions import Decisions, read_decisions
+from dro.model.model import Entry, Model
+from dro.model.outcome import Options, Outcome, relative_gap
+from dro.model.units import Survey, Units, propagate, with_intercepts
+from dro.sets.facts.frame import Atoms
+from dro.solving.affine import Affine, row_maxima
+from dro.solving.balance import normalised, shifted_exponents
+from dro.solving.cones import ZERO, Rows
+from dro.solving.program import Program
+from dro.solving.solve import OutOfTime
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledTerm:
+    """``epigraph >= sup E payoff`` over ``space``. The user's term is ``origin + unit * epigraph``."""
+
+    entry: Entry
+    space: Space
+    payoff: Payoff
+    epigraph: Affine
+    origin: float
+    unit: float
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """The model over columns v of order 1. The user's objective is ``offset + unit * objective``.
+
+    A ``point`` is ``[1, v]``, and may go on with a program's further columns. Bounds are on ``objective``.
+    """
+
+    decisions: Decisions
+    units: Units
+    rows: Sequence[Rows]
+    objective: Affine
+    offset: float
+    unit: float
+    terms: Sequence[ScaledTerm]
+
+    def program(self, integer: bool = False) -> Program:
+        """A new program with the deterministic part alone; its continuous relaxation unless ``integer``."""
+        program = Program()
+        program.width, program.rows, program.objective = self.decisions.width, list(self.rows), self.objective
+        if integer:
+            program.steps = {int(column): 1 / self.units.unit[column] for column in self.decisions.integers}
+        return program
+
+    def with_integers_at(self, point: Array) -> Scaled:
+        """The continuous model that is left when the integer decisions are fixed."""
+        columns = self.decisions.integers
+        pinned = Affine(sp.eye_array(self.decisions.width, format="csr")[columns]) - point[columns]
+        return replace(self, rows=[*self.rows, Rows(ZERO, pinned)])
+
+    def with_spaces(self, spaces: Sequence[Space]) -> Scaled:
+        return replace(self, terms=[replace(t, space=s) for t, s in zip(self.terms, spaces, strict=True)])
+
+    @property
+    def floor(self) -> float:
+        """The size, in the user's units, below which a gap is no longer relative to the value."""
+        return 1e-3 * self.unit
+
+    def in_user_units(self, bound: float) -> float:
+        return self.offset + self.unit * bound
+
+    def gap(self, lower: float, upper: float) -> float:
+        return relative_gap(self.in_user_units(lower), self.in_user_units(upper), self.floor)
+
+    def allowance(self, bound: float, tol: float) -> float:
+        """The distance from ``bound`` that makes a gap of ``tol``."""
+        return tol * max(abs(self.in_user_units(bound)), self.floor) / self.unit
+
+    def outcome(
+        self,
+        method: str,
+        lower: float,
+        upper: float,
+        point: Array | None,
+        members: Sequence[Atoms | None] = (),
+    ) -> Outcome:
+        """Bounds, a decision and each term's member in the user's terms. Add the rest with `replace`."""
+        outcome = Outcome(
+            method, self.in_user_units(lower), self.in_user_units(upper), self.floor, point=point
+        )
+        if point is None:
+            return outcome
+        values = self.units.change @ point[: self.decisions.width]
+        values[self.decisions.integers] = np.round(values[self.decisions.integers])
+        return replace(
+            outcome,
+            values=[
+                values[self.decisions.columns(v)].reshape(v.shape) for v in self.decisions.model.variables
+            ],
+            worst_cases=[
+                atoms and term.entry.distribution(atoms)
+                for term, atoms in zip(self.terms, members, strict=True)
+            ],
+            term_values=[
+                term.origin + term.unit * float(term.epigraph.value(point)[0]) for term in self.terms
+            ],
+        )
+
+
+def scale(survey: Survey, units: Units) -> Scaled:
+    decisions, change = survey.decisions, units.change
+    everything = np.ones(decisions.width, dtype=bool)
+    rows = [
+        Rows(block.cone, Affine(block.affine.padded(decisions.width) @ change)) for block in decisions.rows
+    ]
+    rows = [
+        normalised(shifted_exponents(block, everything) if units.origin.any() else block) for block in rows
+    ]
+    terms, columns = [], []
+    for entry, loss, features in zip(decisions.model.entries, survey.losses, decisions.features, strict=True):
+        columns.append(column := decisions.columns(entry.stand_in).start)
+        origin, unit = float(units.origin[column]), float(units.unit[column])
+        payoff: Payoff
+        if loss is None:
+            payoff = Tabulated((Affine(features @ change) - origin) * (1 / unit))
+        elif entry.measure == "probability":
+            payoff = Event(_rescaled(loss, change, 0, row_maxima(loss.coefficients).max() or 1.0))
+        else:
+            payoff = Piecewise(_rescaled(loss, change, origin, unit))
+        epigraph = Affine(sp.eye_array(1, decisions.width, k=column))
+        terms.append(ScaledTerm(entry, entry.space, payoff, epigraph, origin, unit))
+    cost = survey.cost @ change
+    largest, of_terms = np.abs(cost[1:]).max(initial=0), np.abs(cost[columns]).max(initial=0)
+    unit = (max(of_terms, largest / 1e3) if of_terms else largest) or 1.0
+    return Scaled(decisions, units, rows, Affine(np.append(0, cost[1:] / unit)[None]), cost[0], unit, terms)
+
+
+def _rescaled(loss: Loss, change: sp.csr_array, origin: float, unit: float) -> Loss:
+    """``(loss - origin) / unit`` over ``[1, v]``, with every maximum shifted to be 0 at the origin."""
+    quadratic = None if loss.quadratic is None else loss.quadratic @ change / unit
+    loss = replace(loss, coefficients=loss.coefficients @ change / unit, quadratic=quadratic)
+    intercepts = loss.coefficients[:: 1 + loss.dimension]
+    constants = intercepts[:, [0]].toarray()[:, 0]
+    rows, nodes = propagate(loss, constants)
+    shifted = rows - np.append(nodes, origin / unit)[loss.owner]
+    # Rounding at the origin's size is in every constant now, and the expansion must allow for it.
+    return with_intercepts(loss, (Affine(intercepts) - constants + shifted).matrix)
+
+
+def solve_scaled(model: Model, options: Options, run: Callable[[Scaled], Outcome]) -> Outcome:
+    """Run a method in good units, and again in better ones if its answer shows that they were not."""
+    survey = Survey(read_decisions(model))
+    units = survey.first_guess()
+    try:
+        outcome = run(scale(survey, units))
+        doubtful = outcome.point is None and (units.origin.any() or units.rough)
+    except OutOfTime:
+        raise
+    except SolverError:
+        outcome, doubtful = None, True
+    if doubtful or outcome is None:  # the answer may lie so far from the first guess that it looked infinite
+        units = survey.coarse()
+        options.progress.restart()
+        try:
+            outcome = run(scale(survey, units))
+        except SolverError:
+            if outcome is None:
+                raise
+    for _ in range(2):
+        better = None if outcome.point is None or outcome.interrupted else survey.around(units, outcome.point)
+        if better is None or options.settings.seconds_left <= 0:
+            break
+        history = options.progress.restart()
+        try:
+            refined = run(scale(survey, better))
+        except SolverError:
+            refined = None
+        if (
+            refined is None
+            or refined.point is None
+            or refined.upper > outcome.upper + 1e-3 * abs(outcome.upper) + outcome.floor
+        ):
+            options.progress.history = history
+            break
+        outcome, units = refined, better
+    return outcome

@@ -1,0 +1,68 @@
+"""Plots of distributions and of convergence. Matplotlib is imported only when one is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dro._typing import Array
+from dro.errors import DROError
+
+# Atoms that stand for mass escaping to infinity would squeeze the rest into a corner.
+LEAST_SHOWN = 1e-6
+
+
+def axes(ax: Any = None) -> Any:
+    """The given Matplotlib axes, or new ones."""
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise DROError('Plots need Matplotlib. Install it with `pip install ".[plot]"`.') from error
+    return plt.subplots(layout="constrained")[1]
+
+
+def plot_atoms(table: Array, probabilities: Array, names: Sequence[Any] | None, ax: Any) -> Any:
+    ax, shown = axes(ax), probabilities >= min(LEAST_SHOWN, probabilities.max())
+    table, probabilities, size = table[shown], probabilities[shown], table.shape[1]
+    titles = (
+        [str(name) for name in names] if names else ["z"] if size == 1 else [f"z[{i}]" for i in range(size)]
+    )
+    weights = probabilities / probabilities.max()
+    if size == 1:
+        ax.stem(table[:, 0], probabilities, basefmt=" ")
+        ax.set(xlabel=titles[0], ylabel="probability", ylim=(0, None))
+    elif size == 2:
+        dots = ax.scatter(
+            *table.T, s=15 + 400 * weights, c=probabilities, vmin=0, edgecolors="black", linewidths=0.5
+        )
+        ax.figure.colorbar(dots, ax=ax, label="probability")
+        ax.set(xlabel=titles[0], ylabel=titles[1])
+        ax.margins(0.12)
+    else:
+        for row, weight in zip(table, weights, strict=True):
+            ax.plot(row, color="C0", alpha=0.2 + 0.8 * weight, linewidth=0.6 + 2.4 * weight)
+        step = -(-size // 12)
+        ax.set_xticks(range(0, size, step), titles[::step], rotation=45 if size > 6 else 0)
+        ax.set_ylabel("outcome (a heavier line is likelier)")
+    hidden = np.count_nonzero(~shown)
+    ax.set_title(
+        f"{len(table)} atoms" + f", and {hidden} with probability below {LEAST_SHOWN:g}" * bool(hidden)
+    )
+    return ax
+
+
+def plot_bounds(rounds: Array, lower: Array, upper: Array, ax: Any) -> Any:
+    ax = axes(ax)
+    for bound, label in ((upper, "upper bound"), (lower, "lower bound")):
+        if np.isfinite(bound).any():
+            ax.plot(
+                rounds, np.where(np.isfinite(bound), bound, np.nan), marker="o", markersize=3, label=label
+            )
+    ax.set(xlabel="round", ylabel="objective")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend()
+    return ax

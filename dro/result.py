@@ -1,0 +1,115 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dro._typing import Array
+from dro.distribution import Distribution
+from dro.errors import InputError
+from dro.plotting import plot_bounds
+
+
+@dataclass(frozen=True)
+class Round:
+    """The state of a solve after one round.
+
+    Attributes
+    ----------
+    iteration : int
+        Counted from 1.
+    lower, upper, gap : float
+        The best bounds so far, and their relative distance.
+    constraints : int
+        How many constraints, members or atoms the method was using.
+    seconds : float
+        Time since the solve began.
+    """
+
+    iteration: int
+    lower: float
+    upper: float
+    gap: float
+    constraints: int
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The answer to a problem, with its proof.
+
+    Attributes
+    ----------
+    value : float
+        The guarantee for the returned decision: ``upper`` when minimising, ``lower`` when maximising.
+    lower, upper : float
+        Bounds on the true optimum; infinite where none is known.
+    gap : float
+        ``upper - lower``, relative to the larger in size. Near zero it is relative to a thousandth of
+        the loss's spread instead.
+    status : str
+        ``optimal`` (the gap is within ``tol``), ``conservative`` (safe, with the gap open),
+        ``infeasible`` or ``unbounded``.
+    message : str
+        Why it stopped, and any fallback to another solver.
+    method : str
+    cone : str or None
+        ``LP``, ``SOCP``, ``SDP`` or ``EXP`` (which includes power cones): the hardest that was solved.
+    solver : str or None
+    history : tuple of Round
+    worst_case : Distribution or None
+        A checked member of the set, for the objective's first term. It reaches the value when the
+        status is ``optimal``; otherwise it is the worst that was found.
+    worst_cases : mapping
+        From every term to its own worst case.
+    multipliers : ndarray or None
+        The dual multipliers of the moment constraints, from ``method="moments"``.
+    """
+
+    value: float
+    lower: float
+    upper: float
+    gap: float
+    status: str
+    message: str
+    method: str
+    cone: str | None = None
+    solver: str | None = None
+    history: tuple[Round, ...] = ()
+    worst_case: Distribution | None = None
+    worst_cases: Mapping[Any, Distribution | None] = field(default_factory=dict)
+    multipliers: Array | None = None
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the bounds by round with Matplotlib, and return the axes. Needs the ``plot`` extra."""
+        if not self.history:
+            raise InputError(f"There are no rounds to plot: the result is {self.status}.")
+        return plot_bounds(*np.array([(r.iteration, r.lower, r.upper) for r in self.history]).T, ax)
+
+    def _summary(self) -> dict[str, str]:
+        route = ", ".join(part for part in (self.method, self.cone, self.solver) if part)
+        rounds = f", {len(self.history)} rounds" * (len(self.history) > 1)
+        atoms = "none" if self.worst_case is None else f"{len(self.worst_case.probabilities)} atoms"
+        return {
+            "value": f"{self.value:.7g} ({self.status})",
+            "bounds": f"[{self.lower:.7g}, {self.upper:.7g}], gap {self.gap:.1e}",
+            "method": route + rounds,
+            "worst case": atoms,
+            "message": self.message,
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join(["Result", *(f"  {name:<11}{text}" for name, text in self._summary().items())])
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = (
+            f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>"
+            for name, text in self._summary().items()
+        )
+        return f"<table>{''.join(rows)}</table>"

@@ -1,0 +1,1 @@
+"""Ambiguity sets, a file each. A set describes itself as facts, and never solves."""

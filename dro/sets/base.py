@@ -1,0 +1,196 @@
+"""The interface of an ambiguity set, and intersections."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, Self
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import EmptySetError, InputError
+from dro.sets.facts.base import Fact, Hint, Witness
+
+
+class AmbiguitySet(ABC):
+    """A set of distributions. Sets are immutable, and ``a & b`` is their intersection.
+
+    To add a set, subclass this, set ``shape``, and implement `describe`.
+
+    Attributes
+    ----------
+    shape : tuple or None
+        The random variable's shape, ``()`` or ``(N,)``. None for a set that fits any shape.
+    labels : pandas.Index or None
+        The coordinates' names, if the set was built from labelled data.
+    """
+
+    shape: tuple[int, ...] | None = None
+    labels: pd.Index | None = None
+    # The attributes that are indexed by coordinate, with the axes that are: what alignment reorders.
+    _axes: ClassVar[dict[str, tuple[int, ...]]] = {}
+    _observed: Array | None = None
+
+    @abstractmethod
+    def describe(self, shape: tuple[int, ...]) -> Iterable[AmbiguitySet | Fact]:
+        """Yield simpler sets whose intersection is this one, for a random variable of this shape."""
+
+    @property
+    def parts(self) -> tuple[AmbiguitySet, ...]:
+        """The sets that were joined with ``&`` to make this one."""
+        return (self,)
+
+    def __and__(self, other: AmbiguitySet) -> AmbiguitySet:
+        if not isinstance(other, AmbiguitySet):
+            raise InputError(
+                f"Only ambiguity sets join with &, not a {type(other).__name__}. "
+                "Put CVXPY constraints in Support(lambda z: [...])."
+            )
+        return Intersection(self.parts + other.parts)
+
+    def __bool__(self) -> bool:
+        raise InputError("Join ambiguity sets with &, not with `and`, which would drop one of them.")
+
+    def _store(self, **attributes: Any) -> None:
+        """Set attributes for good, at the end of ``__init__``."""
+        self.__dict__.update(attributes, _sealed=True)
+
+    def _seen(self, table: Array) -> Self:
+        """Remember the data that the set was fitted to, whose distribution is a member."""
+        self._store(_observed=table)
+        return self
+
+    def _aligned(self, labels: pd.Index) -> AmbiguitySet:
+        """The same set with its coordinates in the order of ``labels``."""
+        if self.labels is None or self.labels.equals(labels):
+            return self
+        order = inputs.alignment(self.labels, labels, type(self).__name__)
+        if not self._axes:
+            raise InputError(
+                f"{type(self).__name__} has its labels in another order. Reorder its data to match."
+            )
+        aligned = copy.copy(self)
+        for name, axes in (self._axes | {"_observed": (1,)}).items():
+            if (values := getattr(self, name)) is not None:
+                for axis in axes:
+                    values = np.take(values, order, axis)
+                aligned._store(**{name: inputs.read_only(values)})
+        aligned._store(labels=labels)
+        return aligned
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_sealed" in self.__dict__:
+            raise AttributeError(f"{type(self).__name__} is immutable. Build a new set instead.")
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(self.__dict__)  # sets hold lambdas, which pickle alone refuses
+
+    def __setstate__(self, state: bytes) -> None:
+        for name, value in cloudpickle.loads(state).items():
+            self.__dict__[name] = inputs.read_only(value) if isinstance(value, np.ndarray) else value
+
+    def __repr__(self) -> str:
+        shown = {k: v for k, v in self.__dict__.items() if k[0] != "_" and k not in ("shape", "labels")}
+        fields = (f"{name}={_brief(value)}" for name, value in shown.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _brief(value: Any) -> str:
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
+    if not isinstance(value, np.ndarray | float):
+        return f"{value!r:.40}"
+    values = np.asarray(value)
+    if values.size == 1:
+        return f"{values.item():.6g}"
+    if values.ndim == 1 and values.size <= 4:
+        return f"[{', '.join(f'{entry:.6g}' for entry in values)}]"
+    return f"<{' x '.join(map(str, values.shape))} values>"
+
+
+class Intersection(AmbiguitySet):
+    """Several sets at once, with their coordinates in the order of the first that has labels."""
+
+    _parts: tuple[AmbiguitySet, ...]
+
+    def __init__(self, parts: tuple[AmbiguitySet, ...]) -> None:
+        shaped = [(part.shape, part) for part in parts if part.shape is not None]
+        labels = next((part.labels for part in parts if part.labels is not None), None)
+        if labels is not None:
+            parts = tuple(part._aligned(labels) for part in parts)
+        if len({int(np.prod(shape)) for shape, _ in shaped}) > 1:
+            found = " and ".join(f"{type(part).__name__} has shape {shape}" for shape, part in shaped)
+            raise InputError(f"Sets joined with & must have one shape, but {found}.")
+        shape = min((shape for shape, _ in shaped), key=len, default=None)
+        self._store(_parts=parts, shape=shape, labels=labels)
+        _require_agreement(self)
+
+    @property
+    def parts(self) -> tuple[AmbiguitySet, ...]:
+        return self._parts
+
+    def describe(self, shape: tuple[int, ...]) -> Iterable[AmbiguitySet]:
+        return self._parts
+
+    def __repr__(self) -> str:
+        return " & ".join(map(repr, self._parts))
+
+
+def facts_of(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Iterator[Fact]:
+    """Everything that a set says, broken down to facts."""
+    for item in ambiguity.describe(shape):
+        if isinstance(item, Fact):
+            yield item
+        elif not isinstance(item, AmbiguitySet):
+            raise InputError(
+                f"{type(ambiguity).__name__}.describe must yield sets, not a {type(item).__name__}."
+            )
+        elif item.shape is not None and np.prod(item.shape) != np.prod(shape):
+            raise InputError(
+                f"{type(ambiguity).__name__} has shape {shape}, but yields a set of shape {item.shape}."
+            )
+        else:
+            yield from facts_of(item if ambiguity.labels is None else item._aligned(ambiguity.labels), shape)
+    if ambiguity._observed is not None:
+        yield Witness(ambiguity._observed)
+
+
+def _require_agreement(ambiguity: Intersection) -> None:
+    """Name the coordinate in the common ways for sets to contradict each other."""
+    if ambiguity.shape is None and any(not part._axes for part in ambiguity.parts):
+        return  # a callable cannot be read until the shape is known
+    shape = ambiguity.shape or ()
+    hints: list[Hint] = [f.hint() for part in ambiguity.parts if part._axes for f in facts_of(part, shape)]
+    size = int(np.prod(shape))
+    lower = np.max([np.full(size, -np.inf), *(h.lower for h in hints if h.lower is not None)], axis=0)
+    upper = np.min([np.full(size, np.inf), *(h.upper for h in hints if h.upper is not None)], axis=0)
+
+    def refuse(bad: Array, cause: str, *values: Array) -> None:
+        if bad.any():
+            index = np.argmax(bad)
+            where = f" at {inputs.coordinate(ambiguity.labels, index)}" if shape else ""
+            raise EmptySetError(f"The set is empty{where}: {cause.format(*(v[index] for v in values))}.")
+
+    refuse(lower > upper, "the support's lower bound {:g} is above its upper bound {:g}", lower, upper)
+    means = [hint.mean for hint in hints if hint.mean is not None]
+    for mean in means:
+        slack = 1e-14 * np.abs(mean)
+        refuse(
+            np.abs(mean - means[0]) > 100 * slack,
+            "the mean is given as both {:.12g} and {:.12g}",
+            means[0],
+            mean,
+        )
+        outside = (mean < lower - slack) | (mean > upper + slack)
+        refuse(outside, "the mean {:g} is outside the support [{:g}, {:g}]", mean, lower, upper)
+        with np.errstate(invalid="ignore"):
+            room = np.nan_to_num((mean - lower + slack) * (upper - mean + slack), posinf=np.inf)
+        for variance in (hint.variance for hint in hints if hint.variance is not None):
+            cause = "the variance is {:g}, but with the mean {:g} the support allows at most {:g}"
+            refuse(variance > room * (1 + 1e-9), cause, variance, mean, room)

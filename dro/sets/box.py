@@ -1,0 +1,64 @@
+"""Bounds on each coordinate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import EmptySetError
+from dro.sets.base import AmbiguitySet
+from dro.sets.facts.base import Fact, Hint
+from dro.sets.facts.supports import Linear
+
+
+class Box(AmbiguitySet):
+    """Every distribution with ``lower <= z <= upper``.
+
+    Parameters
+    ----------
+    lower, upper : scalar, vector or None
+        Scalars apply to every coordinate. None, or an infinite entry, is no bound.
+    """
+
+    lower: Array
+    upper: Array
+    _axes = {"lower": (0,), "upper": (0,)}
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        first, labels = inputs.vector(lower, "lower", infinite=True)
+        shape = first.shape or inputs.vector(upper, "upper", infinite=True)[0].shape
+        low, labels = inputs.vector_like(lower, "lower", shape, labels, infinite=True)
+        high, labels = inputs.vector_like(upper, "upper", shape, labels, infinite=True)
+        if (bad := (low > high) | (low == np.inf) | (high == -np.inf)).any():
+            index = np.argmax(bad)
+            where = f" at {inputs.coordinate(labels, index)}" if shape else ""
+            raise EmptySetError(
+                f"Box is empty{where}: lower is {low.flat[index]:g} and upper is {high.flat[index]:g}."
+            )
+        self._store(lower=low, upper=high, shape=shape or None, labels=labels)
+
+    @classmethod
+    def from_samples(cls, data: Any) -> Self:
+        """The smallest box that holds every row of ``data``."""
+        table, shape, labels = inputs.samples(data)
+        return cls(*(inputs.labelled(end, shape, labels) for end in (table.min(axis=0), table.max(axis=0))))
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
+        size = int(np.prod(shape))
+        lower, upper = np.broadcast_to(self.lower, size), np.broadcast_to(self.upper, size)
+        axes, fixed = np.eye(size), lower == upper
+        above, below = np.isfinite(upper) & ~fixed, np.isfinite(lower) & ~fixed
+        centre = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
+        centre[above & below] += (upper - lower)[above & below] / 2
+        hint = Hint(lower=lower, upper=upper, centre=centre)
+        if (above | below).any():
+            yield Linear(
+                np.vstack([axes[above], -axes[below]]), np.append(upper[above], -lower[below]), bounds=hint
+            )
+        if fixed.any():
+            yield Linear(axes[fixed], lower[fixed], equal=True, bounds=hint)

@@ -1,0 +1,72 @@
+"""A known mean, with a known or bounded covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+from dro import inputs
+from dro._typing import Array
+from dro.sets.base import AmbiguitySet
+from dro.sets.facts.base import Fact
+from dro.sets.facts.moments import MeanIs, SecondMoment
+
+
+class _TwoMoments(AmbiguitySet):
+    mean: Array
+    cov: Array
+    _equal: ClassVar[bool]
+    _axes = {"mean": (0,), "cov": (0, 1)}
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        values, labels = inputs.vector(mean, "mean")
+        matrix, labels = inputs.covariance(cov, "cov", values.size, labels)
+        self._store(mean=values, cov=matrix, shape=values.shape, labels=labels)
+
+    @classmethod
+    def from_samples(cls, data: Any) -> Self:
+        """The set with the mean and covariance (divided by n) of the rows of ``data``."""
+        table, shape, labels = inputs.samples(data)
+        mean, cov = inputs.moments(table)
+        return cls(inputs.labelled(mean, shape, labels), cov)._seen(table)
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
+        yield MeanIs(self.mean.ravel())
+        yield from SecondMoment(self.mean.ravel(), self.cov, self._equal).with_null_space()
+
+
+class MeanCovariance(_TwoMoments):
+    """Every distribution with this mean and exactly this covariance.
+
+    Piecewise-affine and piecewise-quadratic losses are exact on the full space, on an interval, and
+    on the non-negative orthant in up to three dimensions. On other supports the value is safe, and
+    ``optimal`` whenever a member of the set reaches it.
+
+    Parameters
+    ----------
+    mean : scalar or vector
+    cov : positive semidefinite matrix
+        The variance, for a scalar. It may be singular.
+
+    Examples
+    --------
+    >>> demand = MeanCovariance(100, 30**2) & Box(lower=0)
+    """
+
+    _equal = True
+
+
+class CovarianceBound(_TwoMoments):
+    """Every distribution with this mean whose variance is at most ``q' cov q`` in every direction q.
+
+    Piecewise-affine losses are exact on any convex support (Chen, Sim and Xu, "Distributionally Robust
+    Optimization with Infinitely Constrained Ambiguity Sets", Proposition 3).
+
+    Parameters
+    ----------
+    mean : scalar or vector
+    cov : positive semidefinite matrix
+        The variance, for a scalar. It may be singular.
+    """
+
+    _equal = False

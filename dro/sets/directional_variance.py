@@ -1,0 +1,60 @@
+"""A known mean, with the variance bounded in a few directions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from dro import inputs
+from dro._typing import Array
+from dro.sets.base import AmbiguitySet
+from dro.sets.facts.base import Fact
+from dro.sets.facts.moments import MeanIs
+from dro.sets.facts.ridges import SQUARE, Ridges
+from dro.sets.facts.supports import Linear
+
+
+class DirectionalVariance(AmbiguitySet):
+    """Every distribution with this mean whose variance is at most ``q' cov q`` for each given direction q.
+
+    Piecewise-affine losses are exact, by a second-order cone program (Chen, Sim and Xu,
+    "Distributionally Robust Optimization with Infinitely Constrained Ambiguity Sets", Proposition 4).
+
+    Parameters
+    ----------
+    mean : scalar or vector
+    cov : positive semidefinite matrix
+    directions : matrix, optional
+        A row per direction. The default is the coordinates, which bounds the marginal variances.
+    """
+
+    mean: Array
+    cov: Array
+    directions: Array
+    _axes = {"mean": (0,), "cov": (0, 1), "directions": (1,)}
+
+    def __init__(self, mean: Any, cov: Any, directions: Any = None) -> None:
+        values, labels = inputs.vector(mean, "mean")
+        matrix, labels = inputs.covariance(cov, "cov", values.size, labels)
+        directions = np.eye(values.size) if directions is None else directions
+        rows, labels = inputs.columns_like(directions, "directions", values.size, labels)
+        self._store(mean=values, cov=matrix, directions=rows, shape=values.shape, labels=labels)
+
+    @classmethod
+    def from_samples(cls, data: Any, directions: Any = None) -> Self:
+        """The set with the mean and covariance (divided by n) of the rows of ``data``."""
+        table, shape, labels = inputs.samples(data)
+        mean, cov = inputs.moments(table)
+        return cls(inputs.labelled(mean, shape, labels), cov, directions)._seen(table)
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
+        mean, rows = self.mean.ravel(), self.directions
+        variances = np.sum(rows @ self.cov * rows, axis=1)
+        live = variances > 1e-14 * (np.abs(rows) @ np.sqrt(np.abs(np.diag(self.cov)))) ** 2
+        yield MeanIs(mean)
+        if live.any():
+            yield Ridges(SQUARE, rows[live] / np.sqrt(variances[live, None]), mean)
+        if not live.all():
+            yield Linear(rows[~live], np.zeros(np.count_nonzero(~live)), mean, equal=True)

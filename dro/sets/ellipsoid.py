@@ -1,0 +1,50 @@
+"""An ellipsoidal support."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from dro import inputs
+from dro._typing import Array
+from dro.sets.base import AmbiguitySet
+from dro.sets.facts.base import Fact
+from dro.sets.facts.frame import whiten
+from dro.sets.facts.supports import Ball, Linear
+
+
+class Ellipsoid(AmbiguitySet):
+    """Every distribution with ``(z - center)' inv(shape) (z - center) <= 1``.
+
+    Parameters
+    ----------
+    center : scalar or vector
+    shape : positive semidefinite matrix
+        Its eigenvalues are the squared half-axes, so a ball of radius r is ``r**2 * I``. A singular
+        matrix gives a flat ellipsoid. It is kept as the attribute ``matrix``.
+    """
+
+    center: Array
+    matrix: Array
+    _axes = {"center": (0,), "matrix": (0, 1)}
+
+    def __init__(self, center: Any, shape: Any) -> None:
+        centre, labels = inputs.vector(center, "center")
+        matrix, labels = inputs.covariance(shape, "shape", centre.size, labels)
+        self._store(center=centre, matrix=matrix, shape=centre.shape, labels=labels)
+
+    @classmethod
+    def from_samples(cls, data: Any) -> Self:
+        """The smallest multiple of the covariance's ellipsoid, about the mean, that holds every row."""
+        table, shape, labels = inputs.samples(data)
+        mean, cov = inputs.moments(table)
+        reach = np.sum(((table - mean) @ whiten(cov)[1].T) ** 2, axis=1).max()
+        return cls(inputs.labelled(mean, shape, labels), reach * cov)
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
+        _, inverse, null = whiten(self.matrix)
+        yield Ball(inverse, self.center.ravel(), self.matrix)
+        if len(null):
+            yield Linear(null, np.zeros(len(null)), self.center.ravel(), equal=True)

@@ -1,0 +1,87 @@
+"""A bound on the expectation of a convex function written in CVXPY."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import InputError
+from dro.losses import evaluate_at
+from dro.sets.base import AmbiguitySet
+from dro.sets.facts.base import Fact
+from dro.sets.facts.expressions import Constraints, Expectations, call
+
+
+class ExpectationBound(AmbiguitySet):
+    """Every distribution with ``E function(z) <= bound``.
+
+    Parameters
+    ----------
+    function : callable
+        Takes a CVXPY variable z and returns a convex expression of it. Any cone will do: linear,
+        second-order, semidefinite, exponential or power. Outcomes stay in the function's domain.
+    bound : scalar or array
+        One bound, or one for each entry of the expression.
+    shape : int or tuple, optional
+        The shape of z, if no other set in the intersection fixes it.
+
+    Examples
+    --------
+    >>> deviation = Mean(100) & ExpectationBound(lambda z: cp.abs(z - 100), 20)
+    """
+
+    function: Callable[[cp.Variable], cp.Expression]
+    bound: Array
+
+    def __init__(
+        self,
+        function: Callable[[cp.Variable], cp.Expression],
+        bound: Any,
+        shape: int | tuple[int, ...] | None = None,
+    ) -> None:
+        _require_function(function)
+        self._store(function=function, bound=inputs.array(bound, "bound"), shape=inputs.shape(shape))
+
+    @classmethod
+    def from_samples(cls, data: Any, function: Callable[[cp.Variable], cp.Expression]) -> Self:
+        """The set whose bound is the average of ``function`` over the rows of ``data``."""
+        _require_function(function)
+        table, shape, labels = inputs.samples(data)
+        z = cp.Variable(shape, name="z")
+        fitted = cls(function, evaluate_at(_expression(function, z), z, table).mean(axis=0), shape)
+        fitted._store(labels=labels)
+        return fitted._seen(table)
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
+        z = cp.Variable(shape, name="z")
+        expression = _expression(self.function, z)
+        if self.bound.size != 1 and np.squeeze(self.bound).shape != tuple(
+            n for n in expression.shape if n != 1
+        ):
+            raise InputError(
+                f"bound has shape {self.bound.shape}, but the function returns shape {expression.shape}."
+            )
+        fact = Expectations(z, expression, np.broadcast_to(self.bound.ravel(), expression.size))
+        yield fact
+        if fact.domain:
+            yield Constraints(z, fact.domain)
+
+
+def _require_function(function: Any) -> None:
+    if not callable(function):
+        raise InputError("function must be a function, such as lambda z: cp.abs(z).")
+
+
+def _expression(function: Callable[[cp.Variable], cp.Expression], z: cp.Variable) -> cp.Expression:
+    expression = call(function, z, "ExpectationBound")
+    if not isinstance(expression, cp.Expression):
+        kind = type(expression).__name__
+        raise InputError(
+            f"The function given to ExpectationBound must return a CVXPY expression, not a {kind}."
+        )
+    return expression

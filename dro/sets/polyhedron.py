@@ -1,0 +1,66 @@
+"""A support cut out by linear inequalities."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import InputError
+from dro.sets.base import AmbiguitySet
+from dro.sets.facts.base import Fact
+from dro.sets.facts.frame import whiten
+from dro.sets.facts.supports import Linear
+
+
+class Polyhedron(AmbiguitySet):
+    """Every distribution with ``A @ z <= b``.
+
+    Parameters
+    ----------
+    A : matrix
+        A row per inequality and a column per coordinate.
+    b : scalar or vector
+    """
+
+    A: Array
+    b: Array
+    _axes = {"A": (1,)}
+
+    def __init__(self, A: Any, b: Any) -> None:
+        matrix, labels = inputs.columns_like(A, "A", None, None)
+        limits = inputs.array(b, "b")
+        if limits.size not in (1, len(matrix)) or limits.size != max(limits.shape, default=1):
+            raise InputError(
+                f"b must have an entry for each of A's {len(matrix)} rows, but has shape {limits.shape}."
+            )
+        if isinstance(A, pd.DataFrame) and isinstance(b, pd.Series):
+            limits = limits[
+                inputs.alignment(inputs.labels_of(b.index, "b"), inputs.labels_of(A.index, "A"), "b")
+            ]
+        self._store(
+            A=matrix, b=np.broadcast_to(limits.ravel(), len(matrix)), shape=matrix.shape[1:], labels=labels
+        )
+
+    @classmethod
+    def from_samples(cls, data: Any, directions: Any = None) -> Self:
+        """The tightest slabs that hold every row of ``data``, one along each row of ``directions``.
+
+        The directions default to the coordinates and the directions that whiten the data.
+        """
+        table, shape, labels = inputs.samples(data)
+        if directions is None:
+            normals = np.vstack([np.eye(table.shape[1]), whiten(inputs.moments(table)[1])[1]])
+        else:
+            normals, labels = inputs.columns_like(directions, "directions", table.shape[1], labels)
+        normals = np.vstack([normals, -normals])
+        fitted = cls(normals, (table @ normals.T).max(axis=0))
+        fitted._store(shape=shape, labels=labels)
+        return fitted
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
+        yield Linear(self.A, self.b)
