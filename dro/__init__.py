@@ -4,9 +4,10 @@ Declare what you know of an uncertain quantity as an ambiguity set, write the lo
 best decision against the worst distribution in the set, that distribution, and bounds that prove it.
 """
 
-from dro import datasets
+from dro import datasets, inventory
 from dro.distribution import Distribution
 from dro.errors import DROError, EmptySetError, InputError, SolverError, UnsupportedModelError
+from dro.inventory.network import NestedFulfillment
 from dro.model.problem import Problem, evaluate
 from dro.model.random_variable import RandomVariable
 from dro.model.terms import chance_constraint, inf_expectation, sup_cvar, sup_expectation, sup_probability
@@ -34,6 +35,7 @@ __all__ = [
     "InputError",
     "Mean",
     "MeanCovariance",
+    "NestedFulfillment",
     "Polyhedron",
     "Problem",
     "RandomVariable",
@@ -46,6 +48,7 @@ __all__ = [
     "datasets",
     "evaluate",
     "inf_expectation",
+    "inventory",
     "sup_cvar",
     "sup_expectation",
     "sup_probability",

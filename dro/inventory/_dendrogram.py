@@ -1,0 +1,31 @@
+"""The picture of a fulfillment tree."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dro.inventory._tree import Tree
+from dro.plotting import axes
+
+
+def draw(tree: Tree, ax: Any) -> Any:
+    """SciPy's dendrogram takes binary trees with leaves at zero; here groups are wider and leaves have costs."""
+    ax, size = axes(ax), tree.size
+    # Sorting by membership, from the root down, keeps every group's locations side by side.
+    order = np.lexsort(~tree.members)
+    place = np.zeros(len(tree.costs))
+    place[order] = np.arange(size)
+    for node in range(size, len(place)):
+        children = np.flatnonzero(tree.parents == node)
+        left, right = place[children].min(), place[children].max()
+        place[node] = (left + right) / 2
+        ax.hlines(tree.costs[node], left, right, color="C0")
+        ax.vlines(place[children], tree.costs[children], tree.costs[node], color="C0")
+    ax.plot(place[:size], tree.costs[:size], "o", color="C1", markersize=4, clip_on=False)
+    names = [str(name) for name in tree.index[order]]
+    crowded = size * max(map(len, names)) > 50
+    ax.set_xticks(range(size), names, rotation=90 * crowded, fontsize=min(10, 320 / size))
+    ax.set(xlabel="location", ylabel="cost per unit shipped", ylim=(0, None))
+    return ax

@@ -1,0 +1,117 @@
+"""Stock and demand as a cost takes them: CVXPY expressions for a loss, or numbers for realised costs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import InputError
+from dro.model.random_variable import RandomVariable
+
+
+@dataclass(frozen=True, eq=False)
+class Operands:
+    """Stock and demand in one order, with the locations on their last axis.
+
+    ``order[j]`` is the model's location for entry j, and ``rows`` labels a table of realised costs.
+    """
+
+    stock: Any
+    demand: Any
+    order: Array
+    rows: pd.Index | None
+
+    @property
+    def symbolic(self) -> bool:
+        return isinstance(self.stock, cp.Expression) or isinstance(self.demand, cp.Expression)
+
+    def hinges(self, directions: Array, weights: Array) -> Any:
+        """``weights @ pos(directions @ (demand - stock))``, for directions (K, n) in the model's order."""
+        directions, weights = directions[np.ix_(weights > 0, self.order)].astype(float), weights[weights > 0]
+        if not self.symbolic:
+            return np.maximum((self.demand - self.stock) @ directions.T, 0) @ weights
+        return weights @ cp.pos(directions @ (self.demand - self.stock)) if len(weights) else 0.0
+
+    def largest(self, slopes: Array) -> Any:
+        """``max(slopes @ (demand - stock))``, for slopes (K, n) in the model's order."""
+        excess, slopes = self.demand - self.stock, slopes[:, self.order]
+        return cp.max(slopes @ excess) if self.symbolic else np.max(excess @ slopes.T, axis=-1)
+
+    def cost(self, on_stock: Array, on_demand: Array, rest: Any) -> Any:
+        """``on_stock @ stock + on_demand @ demand + rest``, in the form that the inputs had."""
+        total = self.stock @ on_stock[self.order] + self.demand @ on_demand[self.order] + rest
+        if self.symbolic:
+            return total
+        if np.ndim(total) == 0:
+            return float(total)
+        return total if self.rows is None else pd.Series(total, index=self.rows, name="cost")
+
+
+def read_operands(stock: Any, demand: Any, size: int, names: pd.Index | None = None) -> Operands:
+    """Check and align the two. One without labels follows the other's order, and failing that ``names``."""
+    given = {"demand": demand, "stock": stock}
+    given = {name: pd.Series(value) if isinstance(value, dict) else value for name, value in given.items()}
+    own = {name: _labels(value, name) for name, value in given.items()}
+    leader = next((name for name in given if own[name] is not None), "demand")
+    labels = own[leader]
+    symbolic = any(isinstance(value, cp.Expression) for value in given.values())
+    demand, stock = (_operand(value, name, size, labels, symbolic) for name, value in given.items())
+    if own["demand"] is None:
+        _require_order(demand, names if labels is None else labels)
+    order = np.arange(size)
+    if labels is not None and names is not None:
+        order = np.argsort(inputs.alignment(labels, names, leader))
+    rows = [
+        value.index for value in given.values() if isinstance(value, pd.DataFrame) and value.shape[1] == size
+    ]
+    if stock.ndim == demand.ndim == 2 and (
+        len(stock) != len(demand) or rows and not rows[0].equals(rows[-1])
+    ):
+        raise InputError(
+            f"stock has {len(stock)} rows and demand has {len(demand)}, and they are not the same days. "
+            "Give one stock per location, or a table with the rows of demand."
+        )
+    return Operands(stock, demand, order, rows[0] if rows else None)
+
+
+def _labels(value: Any, name: str) -> pd.Index | None:
+    if isinstance(value, RandomVariable):
+        return value.ambiguity.labels if value.shape else None
+    return inputs.labels_of(value.axes[-1], name) if isinstance(value, pd.Series | pd.DataFrame) else None
+
+
+def _operand(value: Any, name: str, size: int, labels: pd.Index | None, symbolic: bool) -> Any:
+    if isinstance(value, list | tuple) and any(isinstance(entry, cp.Expression) for entry in value):
+        raise InputError(f"{name} is a list of CVXPY expressions. Join them with cp.hstack.")
+    if isinstance(value, cp.Expression):
+        if value.size != size or value.ndim > 1:
+            raise InputError(f"{name} must have shape ({size},), but has shape {value.shape}.")
+        return value if value.ndim else cp.reshape(value, (1,), order="C")
+    values = inputs.array(value, name)
+    if values.ndim < 2:
+        return inputs.vector_like(value, name, (size,), labels)[0]
+    if symbolic:
+        raise InputError(
+            f"Beside a CVXPY expression, {name} must be a vector of {size} entries, but has shape "
+            f"{values.shape}. For a table of demand, build a set from it, such as MeanCovariance.from_samples."
+        )
+    return inputs.columns_like(value, name, size, labels)[0]
+
+
+def _require_order(demand: Any, labels: pd.Index | None) -> None:
+    """Refuse an expression whose random variable lists the same locations in another order."""
+    if labels is None or not isinstance(demand, cp.Expression):
+        return
+    for leaf in demand.parameters():
+        own = _labels(leaf, "demand")
+        if own is not None and set(own) == set(labels) and not own.equals(labels):
+            raise InputError(
+                "demand is an expression of a random variable whose locations are in another order, and an "
+                f"expression carries no labels. Build the set in this order: {list(labels)!r:.200}."
+            )
