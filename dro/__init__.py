@@ -18,8 +18,13 @@ from dro.sets.covariance import CovarianceBound, MeanCovariance
 from dro.sets.directional_variance import DirectionalVariance
 from dro.sets.ellipsoid import Ellipsoid
 from dro.sets.expectation_bound import ExpectationBound
+from dro.sets.exponential_moment import ExponentialMoment
+from dro.sets.generalized_moments import GeneralizedMoments
+from dro.sets.interval_moments import IntervalMoments
 from dro.sets.mean import Mean
 from dro.sets.polyhedron import Polyhedron
+from dro.sets.power_moment import PowerMoment
+from dro.sets.semivariance import Semivariance
 from dro.sets.support import Support
 
 __all__ = [
@@ -32,15 +37,20 @@ __all__ = [
     "Ellipsoid",
     "EmptySetError",
     "ExpectationBound",
+    "ExponentialMoment",
+    "GeneralizedMoments",
     "InputError",
+    "IntervalMoments",
     "Mean",
     "MeanCovariance",
     "NestedFulfillment",
     "Polyhedron",
+    "PowerMoment",
     "Problem",
     "RandomVariable",
     "Result",
     "Round",
+    "Semivariance",
     "SolverError",
     "Support",
     "UnsupportedModelError",

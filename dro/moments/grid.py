@@ -60,6 +60,13 @@ def first_grid(problem: MomentProblem, objective: Function, hints: Sequence[floa
     return Grid(np.unique(_inside(np.concatenate(parts), problem)), np.unique(breaks), center, scale)
 
 
+def locate(problem: MomentProblem) -> tuple[float, float] | None:
+    """Guess where the distributions lie and how far they spread; None if no function meets its moment."""
+    with np.errstate(all="ignore"):
+        crossings = _crossings(problem, np.empty(0))
+    return _frame(problem, crossings, np.empty(0)) if crossings.any() else None
+
+
 def subdivide(left: Array, right: Array, parts: int = 16) -> Array:
     """Return points that split each cell evenly, or by equal ratios if it spans several magnitudes."""
     share = np.arange(1, parts) / parts

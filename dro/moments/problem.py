@@ -79,8 +79,16 @@ def tabulate(functions: Sequence[Function], points: Array) -> Array:
     flat = points.ravel()
     values = np.empty((len(functions), flat.size))
     for row, function in zip(values, functions, strict=True):
-        with np.errstate(all="ignore"):
-            found = np.asarray(function(flat.copy()))
+        try:
+            with np.errstate(all="ignore"):
+                found = np.asarray(function(flat.copy()))
+        except (TypeError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"{function!r} failed on a vector of points: {error}. Write it with NumPy's elementwise "
+                "functions, such as np.log and np.maximum."
+            ) from error
         if found.shape != flat.shape or found.dtype.kind not in "biuf":
             raise InputError(
                 f"{function!r} returned shape {found.shape} and type {found.dtype} for {flat.size} points. "

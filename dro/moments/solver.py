@@ -1,7 +1,7 @@
 """Solve a moment problem: search, polish, and say what was found."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +27,7 @@ def maximize_expectation(
     tol: float = 1e-9,
     max_iters: int = 200,
     time_limit: float | None = None,
+    callback: Callable[[Progress], bool] | None = None,
 ) -> MomentSolution:
     """Bound ``sup E objective(X)`` over the distributions of a moment problem.
 
@@ -49,6 +50,8 @@ def maximize_expectation(
         The most rounds of adding atoms, once a member is known.
     time_limit : float, optional
         Seconds after which no new round starts. The bounds reached by then are valid.
+    callback : callable, optional
+        Called with each round's record. Returning True stops the solver.
 
     Returns
     -------
@@ -97,6 +100,9 @@ def maximize_expectation(
             upper = min(earlier.certificate.upper for earlier in steps)
             lower = max(earlier.lower for earlier in members[1:] or members)
             history.append(Progress(lower, upper, program.order.size, time.monotonic() - start))
+            if callback is not None and callback(history[-1]):
+                stop = "The callback asked to stop."
+                break
             if len(steps) >= max_iters or time.monotonic() > deadline:
                 stop = f"The {'round' if len(steps) >= max_iters else 'time'} limit was reached."
                 break
@@ -131,10 +137,10 @@ def _conclude(
         member = next(member for member in members if certificate.upper - member.lower <= allowance)
         member, certificate = _polished(program, member, proof, allowance)
         member = snap(program, member, certificate.duals, certificate.upper - allowance)
-        lower, stop = max(lower, member.lower), "The bounds meet."
+        lower, stop = max(lower, member.lower), ""
         near = max(step.value for step in steps if step.depth == steps[0].depth)
         if ends and certificate.upper - near > allowance:
-            stop += f" The supremum is approached as mass escapes to {ends}; the member is within tolerance."
+            stop += f"The supremum is approached as mass escapes to {ends}; the member is within tolerance."
     else:
         member = best
         # The limit counts as a lower bound only if members were seen to follow it to the last float.
@@ -151,7 +157,7 @@ def _conclude(
             "round too coarsely to be checked: give their breaks, or centre them."
         )
     multipliers = program.multipliers(certificate.duals) if upper < np.inf else None
-    message = f"{stop} {_NUMERICAL.format(program.order.size, *program.problem.support)}"
+    message = f"{stop} {_NUMERICAL.format(program.order.size, *program.problem.support)}".lstrip()
     bounds = min(lower, upper), max(lower, upper), rounding
     return MomentSolution(
         *bounds, member.atoms, member.probabilities, attained, multipliers, history, message

@@ -1,13 +1,142 @@
-"""The moments method."""
+"""The moments method: the primal-dual solver for terms of one scalar."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
 
 from dro.errors import UnsupportedModelError
-from dro.model.model import Model
+from dro.losses import evaluate_at, substitute
+from dro.model.model import Entry, Model
 from dro.model.outcome import Options, Outcome
+from dro.model.scalar.curves import Curve, fixed_curve
+from dro.model.scalar.cuts import CuttingPlanes
+from dro.model.scalar.worst_case import worst_cvar, worst_expectation
+from dro.model.scaled import solve_scaled
+from dro.sets.facts.frame import Atoms
+from dro.sets.facts.line import Statement, moments_of, state
 
 
 def is_preferred(model: Model) -> bool:
+    """Whether some term of one scalar has no conic form, or one that is not exact for its loss."""
+    fixed = _is_fixed(model)
+    statements = _statements(model)
+    if fixed and len(statements) < len(model.entries):
+        return any(_has_no_other_route(model.entries[index]) for index in statements)
+    for index, statement in statements.items():
+        entry = model.entries[index]
+        space = entry.space
+        if _has_no_other_route(entry) or (fixed and not entry.is_readable):
+            return True
+        if statement.unstated:
+            continue
+        if fixed and (entry.measure == "probability" or not entry.network.is_convex):
+            return True
+        if any(fact.relaxed and fact.on_squares(space.frame) is None for fact in space.facts):
+            return True
     return False
 
 
 def solve(model: Model, options: Options) -> Outcome:
-    raise UnsupportedModelError("The moments method is not available.")
+    statements = _statements(model)
+    if _is_fixed(model) and len(statements) == len(model.entries):
+        return _at_fixed_decisions(model, statements, options)
+    statements = {i: s for i, s in statements.items() if model.entries[i].measure != "probability"}
+    if not statements:
+        for entry in model.entries:
+            state(entry.space.frame, entry.space.facts)  # it says why the set does not qualify
+        raise UnsupportedModelError("The moments method needs an expectation or a CVaR to optimise against.")
+    members: list[list[Atoms]] = [[] for _ in model.entries]
+    return solve_scaled(
+        model, options, lambda scaled: CuttingPlanes(scaled, statements, members, options).run()
+    )
+
+
+def _has_no_other_route(entry: Entry) -> bool:
+    return any(not fact.conic and moments_of(fact) is not None for fact in entry.space.facts)
+
+
+def _statements(model: Model) -> dict[int, Statement]:
+    """The moment problem of each term that has one, by its position."""
+    statements = {}
+    for index, entry in enumerate(model.entries):
+        if entry.term is not None and entry.variable.size == 1:
+            try:
+                statements[index] = state(entry.space.frame, entry.space.facts)
+            except UnsupportedModelError:
+                continue
+    return statements
+
+
+def _is_fixed(model: Model) -> bool:
+    """Whether the model only evaluates terms: its one kind of variable is a CVaR's threshold."""
+    thresholds = {id(entry.threshold) for entry in model.entries}
+    return not model.constraints and all(id(variable) in thresholds for variable in model.variables)
+
+
+def _at_fixed_decisions(model: Model, statements: dict[int, Statement], options: Options) -> Outcome:
+    entries = model.entries
+    curves = [fixed_curve(entry) for entry in entries]
+    floors = [_floor(entry, statements[i], curves[i]) for i, entry in enumerate(entries)]
+    floor = abs(_objective(model, floors) - _objective(model, [0.0] * len(entries))) or 1e-300
+
+    def record(lower: float, upper: float, atoms: int) -> bool:
+        return options.progress.record(_objective(model, [lower]), _objective(model, [upper]), floor, atoms)
+
+    recorder = record if len(entries) == 1 else None
+    cases, thresholds = [], {}
+    for index, entry in enumerate(entries):
+        if entry.threshold is None:
+            case = worst_expectation(entry, statements[index], curves[index], options, recorder)
+        else:
+            case, threshold = worst_cvar(
+                entry, statements[index], curves[index], options, floors[index], recorder
+            )
+            thresholds[id(entry.threshold)] = np.array(threshold)
+        if case.lower == np.inf:
+            notes = [f"The worst case of {entry} is infinite.", case.message]
+            return Outcome("moments", np.inf, np.inf, floor, "unbounded", notes=notes)
+        cases.append(case)
+    limits = [(0, 1) if entry.measure == "probability" else (-np.inf, np.inf) for entry in entries]
+    uppers = [float(np.clip(case.upper, *limit)) for case, limit in zip(cases, limits, strict=True)]
+    return Outcome(
+        "moments",
+        _objective(model, [case.lower for case in cases]),
+        _objective(model, uppers),
+        floor,
+        values=[thresholds[id(variable)] for variable in model.variables],
+        worst_cases=[
+            case.distribution(entry, options.tol * max(abs(case.lower), least))
+            for case, entry, least in zip(cases, entries, floors, strict=True)
+        ],
+        term_values=uppers,
+        notes=list(dict.fromkeys(case.message for case in cases)),
+        multipliers=cases[0].multipliers if cases else None,
+    )
+
+
+def _objective(model: Model, values: list[float]) -> float:
+    """The objective, which rises with every term, when the terms have these values."""
+    if not np.isfinite(values).all():
+        return -np.inf if -np.inf in values else np.inf
+    known = {
+        id(entry.stand_in): cp.Constant(value) for entry, value in zip(model.entries, values, strict=True)
+    }
+    return evaluate_at(
+        substitute(model.objective, lambda node: known.get(id(node))), None, np.zeros((1, 0))
+    ).item()
+
+
+def _floor(entry: Entry, statement: Statement, curve: Curve) -> float:
+    """A thousandth of the loss's spread near the centre, or failing that near its kinks."""
+    if entry.measure == "probability":
+        return 1e-3
+    centre, spread = entry.space.frame.centre.item(), abs(entry.space.frame.basis.item())
+    for marks, support in (([centre], statement.problem.support), (curve.breaks, (-np.inf, np.inf))):
+        points = np.clip(np.add.outer(marks, spread * np.linspace(-1, 1, 5)).ravel(), *support)
+        with np.errstate(all="ignore"):
+            values = curve.function(points)
+        values = values[np.isfinite(values)]
+        if values.size and (size := np.median(np.abs(values - np.median(values))) or np.ptp(values)):
+            return 1e-3 * float(size)
+    return 0.0

@@ -1,0 +1,91 @@
+"""A known mean and one value of the moment generating function."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import logsumexp
+
+from dro import inputs
+from dro.errors import EmptySetError, InputError
+from dro.sets.base import AmbiguitySet
+from dro.sets.covariance import MeanCovariance
+from dro.sets.facts.base import Fact
+from dro.sets.facts.functions import Growth
+from dro.sets.facts.moments import MeanIs
+from dro.sets.scalar import sample_mean, scalar_mean
+
+
+class ExponentialMoment(AmbiguitySet):
+    """Every distribution of a scalar with this mean and ``E exp(rate z) = moment``.
+
+    A positive rate makes the right tail light, and a negative one the left. See Guo, He, Jiang and Wang,
+    "A Unified Framework for Generalized Moment Problems", section 5.
+
+    Parameters
+    ----------
+    mean : float
+    rate : float, not 0
+    moment : float, at least ``exp(rate * mean)``
+    log_moment : float
+        The logarithm of the moment, in its place, for one that would overflow.
+
+    Examples
+    --------
+    >>> demand = ExponentialMoment(50, 0.01, 2) & Box(lower=0)
+    >>> large = ExponentialMoment(5000, 1, log_moment=5020) & Box(lower=0)
+    """
+
+    mean: float
+    rate: float
+    log_moment: float
+
+    def __init__(
+        self, mean: Any, rate: float, moment: float | None = None, *, log_moment: float | None = None
+    ) -> None:
+        located, rate = scalar_mean(mean, "ExponentialMoment"), inputs.number(rate, "rate")
+        if not rate:
+            raise InputError("rate is 0, which says nothing of the distribution. Use Mean, or another rate.")
+        if (moment is None) == (log_moment is None):
+            raise InputError("ExponentialMoment takes exactly one of moment and log_moment.")
+        if moment is None:
+            logarithm = inputs.number(log_moment, "log_moment")
+        else:
+            moment = inputs.number(moment, "moment")
+            logarithm = float(np.log(moment)) if moment > 0 else -np.inf
+        self._store(**located, rate=rate, log_moment=logarithm)
+        if self._surplus() < 0:
+            least = rate * self.mean
+            name, given = ("log_moment", logarithm) if moment is None else ("moment", moment)
+            bound = (
+                f"{least:.10g}"
+                if moment is None
+                else f"{np.exp(least):.10g}"
+                if least < 700
+                else f"exp({least:g})"
+            )
+            raise EmptySetError(
+                f"{name} is {given:.10g}, but with this mean and rate its feasible range is [{bound}, inf)."
+            )
+
+    @classmethod
+    def from_samples(cls, data: Any, rate: float) -> Self:
+        """The set with the mean of ``data``, and the mean of ``exp(rate * data)``."""
+        table, deviations, mean = sample_mean(data, "ExponentialMoment")
+        rate = inputs.number(rate, "rate")
+        surplus = max(logsumexp(rate * deviations) - np.log(len(table)), 0.0)
+        return cls(mean, rate, log_moment=rate * np.asarray(mean).item() + surplus)._seen(table)
+
+    def _surplus(self) -> float:
+        """``log_moment - rate * mean``, or 0 where that is only rounding."""
+        surplus = self.log_moment - self.rate * self.mean
+        return 0.0 if abs(surplus) <= 5e-16 * (1 + abs(self.rate * self.mean)) else surplus
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
+        if not (surplus := self._surplus()):
+            yield MeanCovariance(self.mean, 0)
+            return
+        yield MeanIs(np.array([self.mean]))
+        yield Growth(self.mean, self.rate, surplus, is_power=False)

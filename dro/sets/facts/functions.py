@@ -1,0 +1,187 @@
+"""Facts about the expectations of functions of one scalar."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.optimize import brentq
+
+from dro._typing import Array
+from dro.moments import MomentProblem
+from dro.moments.grid import locate
+from dro.moments.problem import tabulate
+from dro.sets.base import AmbiguitySet
+from dro.sets.facts.base import Fact, Hint, Lift
+from dro.sets.facts.frame import Atoms, Frame
+from dro.sets.facts.line import Moment, has_member, interval, moments_of
+from dro.sets.facts.moments import MeanIs
+from dro.sets.facts.ridges import Profile, Ridges
+from dro.solving.cones import EXP, power
+
+
+@dataclass(frozen=True, eq=False)
+class BlackBoxes(Fact):
+    """The moments of a set with ``functions``, ``lower``, ``upper`` and ``breakpoints``.
+
+    It holds the set and not the functions, since a set can pickle a lambda.
+    """
+
+    source: AmbiguitySet
+    conic = False
+
+    @property
+    def problem(self) -> MomentProblem:
+        fields = vars(self.source)
+        return MomentProblem(
+            fields["functions"], fields["lower"], fields["upper"], breaks=fields["breakpoints"]
+        )
+
+    @cached_property
+    def _place(self) -> tuple[float, float] | None:
+        return locate(self.problem)
+
+    def hint(self) -> Hint:
+        return (
+            Hint()
+            if self._place is None
+            else Hint(centre=np.array(self._place[:1]), spread=np.array(self._place[1:]))
+        )
+
+    def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
+        return has_member(frame, facts)
+
+    def violation(self, frame: Frame, atoms: Atoms) -> float:
+        problem = self.problem
+        values = tabulate(problem.functions, frame.to_user(atoms.points)[:, 0])
+        if not np.isfinite(values).all():
+            return np.inf
+        means, sizes = values @ atoms.probabilities, np.abs(values) @ atoms.probabilities
+        misses = np.abs(means - np.clip(means, problem.lower, problem.upper))
+        return float(np.max(misses / np.maximum(sizes + misses, 1e-300)))
+
+
+@moments_of.register
+def _black_boxes(fact: BlackBoxes) -> Sequence[Moment]:
+    problem = fact.problem
+    return [
+        Moment(
+            f"E functions[{index}](z)", function, problem.lower[index], problem.upper[index], problem.breaks
+        )
+        for index, function in enumerate(problem.functions)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Growth(Fact):
+    """``log E g(z) = log g(mean) + surplus``, where g is ``z ** rate`` if ``is_power``, else ``exp(rate z)``.
+
+    The conic form takes the moment as a ceiling. That loses nothing for a convex loss on a support that
+    is unbounded where g grows, since a far atom of vanishing probability makes up any shortfall.
+    """
+
+    mean: float
+    rate: float
+    surplus: float
+    is_power: bool
+
+    @property
+    def relaxed(self) -> bool:
+        return True
+
+    @property
+    def level(self) -> float:
+        """The expectation of `scaled`."""
+        return float(np.expm1(self.surplus)) if self.surplus < 1 else 1.0
+
+    def scaled(self, z: Array) -> Array:
+        """g, shifted and scaled so that a small surplus does not cancel and a large one does not overflow."""
+        with np.errstate(all="ignore"):
+            step = z - self.mean
+            exponent = self.rate * (np.log1p(np.maximum(step / self.mean, -1)) if self.is_power else step)
+            return np.asarray(np.expm1(exponent) if self.surplus < 1 else np.exp(exponent - self.surplus))
+
+    def hint(self) -> Hint:
+        """The spread of a lognormal or a normal with these moments."""
+        if self.is_power:
+            spread = self.mean * np.sqrt(np.expm1(min(2 * self.surplus / (self.rate * (self.rate - 1)), 4)))
+        else:
+            spread = max(np.sqrt(2 * self.surplus), self.surplus) / abs(self.rate)
+        return Hint(spread=np.array([spread]))
+
+    @cached_property
+    def _ceiling(self) -> Ridges:
+        if not self.is_power:
+            profile = Profile(np.exp, [(EXP, [[0, 1, 0], [1, 0, 0], [0, 0, 1]])])
+            return Ridges(profile, np.array([[self.rate]]), np.array([self.mean]), -self.surplus)
+        table = [[0, 0, 1], [1, 0, 0], [0, 1, 0]]
+        profile = Profile(partial(_absolute_power, self.rate), [(power(1 / self.rate), table)])
+        return Ridges(profile, np.array([[np.exp(-self.surplus / self.rate) / self.mean]]), np.zeros(1))
+
+    def lift(self, frame: Frame) -> Lift:
+        return self._ceiling.lift(frame)
+
+    def excess(self, frame: Frame, points: Array) -> Array:
+        """Relative to the moment, less the tangent at the mean, which has expectation 0 in the set."""
+        z = frame.to_user(points)
+        slope = self.rate / (self.mean if self.is_power else 1) * (self.surplus < 1)
+        return (self.scaled(z) - slope * (z - self.mean)) / self.level - 1
+
+    def _miss(self, frame: Frame, atoms: Atoms) -> float:
+        return float(atoms.probabilities @ self.excess(frame, atoms.points)[:, 0])
+
+    def lifted_violation(self, frame: Frame, atoms: Atoms) -> float:
+        return super().violation(frame, atoms)
+
+    def violation(self, frame: Frame, atoms: Atoms) -> float:
+        return float(np.nan_to_num(abs(self._miss(frame, atoms)), nan=np.inf, posinf=np.inf))
+
+    def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
+        left, right = interval(frame, facts)
+        alone = all(fact is self or fact.pointwise for fact in facts if not isinstance(fact, MeanIs))
+        open_ended = left < self.mean < right and np.isinf(right if self.rate > 0 else left)
+        return (alone and open_ended) or has_member(frame, facts)
+
+    def repair(self, frame: Frame, atoms: Atoms) -> Atoms:
+        """Contract toward the mean, which is the frame's centre, until the moment is within its ceiling."""
+
+        def miss(factor: float) -> float:
+            return min(self._miss(frame, atoms.moved(factor * atoms.points)), 1e6)
+
+        return atoms.moved(brentq(miss, 0, 1, disp=False) * atoms.points) if miss(1) > 0 > miss(0) else atoms
+
+    def completions(self, frame: Frame, atoms: Atoms, facts: Sequence[Fact]) -> Iterator[Atoms]:
+        """Mix in a little of a two-point distribution with the same mean and a far larger moment."""
+        shortfall, spread = -self._miss(frame, atoms), frame.basis.item()
+        if not (shortfall > 0 and spread):
+            return
+        side = np.sign(self.rate * spread)
+        ends = np.sort(side * (np.array(interval(frame, facts)) - self.mean) / spread)
+        near, far = max(ends[0], -1e6), np.minimum(np.geomspace(1, 1e60, 1201), ends[1])
+        with np.errstate(all="ignore"):
+            shares = near / (near - far)
+            excess = self.excess(frame, side * np.append(near, far)[:, None])[:, 0]
+            gains = np.nan_to_num((1 - shares) * excess[0] + shares * excess[1:], nan=0, posinf=0)
+        best = np.argmax(np.minimum(gains, 1e9 * shortfall))
+        if gains[best] > 0:
+            mix = shortfall / (shortfall + gains[best])
+            points = np.vstack([atoms.points, side * near, side * far[best]])
+            pair = mix * np.array([1 - shares[best], shares[best]])
+            yield Atoms(points, np.append((1 - mix) * atoms.probabilities, pair))
+
+
+def _absolute_power(order: float, values: Array) -> Array:
+    return np.asarray(np.abs(values) ** order)
+
+
+@moments_of.register
+def _growth(fact: Growth) -> Sequence[Moment]:
+    at_mean = fact.rate * (np.log(fact.mean) if fact.is_power else fact.mean)
+    mean, rate = f"{fact.mean:g}", f"{fact.rate:g}"
+    name = f"E (z / {mean})^{rate}" if fact.is_power else f"E exp({rate} (z - {mean}))"
+    small = fact.surplus < 1
+    name += " - 1" if small else f" / exp({fact.surplus:g})"
+    unit = float(np.exp(np.clip(at_mean + (0 if small else fact.surplus), -700, 700)))
+    return [Moment(name, fact.scaled, fact.level, fact.level, offset=unit * small, unit=unit)]

@@ -1,0 +1,107 @@
+"""Known or bounded expectations of any functions of one scalar."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import InputError
+from dro.moments.problem import Function, tabulate
+from dro.sets.base import AmbiguitySet
+from dro.sets.facts.base import Fact
+from dro.sets.facts.functions import BlackBoxes
+from dro.sets.scalar import breakpoints_of, scalar_samples
+
+
+class GeneralizedMoments(AmbiguitySet):
+    """Every distribution of a scalar with ``E functions[i](z) = values[i]``, or between bounds.
+
+    It is solved by ``method="moments"`` (Guo, He, Jiang and Wang, "A Unified Framework for Generalized
+    Moment Problems"). The functions are black boxes, so the upper bound is checked numerically.
+
+    Parameters
+    ----------
+    functions : list of callables
+        Each maps a NumPy vector of outcomes to a vector of values. It may have kinks and jumps, and may
+        be infinite or undefined at an end of the support, as a logarithm is at 0.
+    values : vector
+        The expectations.
+    lower, upper : scalars or vectors
+        Bounds on the expectations, in place of ``values``. An infinite entry is no bound.
+    breakpoints : increasing vector, optional
+        Where the functions bend or jump. These are searched for, but a very narrow feature can be missed.
+
+    Examples
+    --------
+    >>> price = GeneralizedMoments([lambda z: z, np.log], [10, 2.2]) & Box(lower=0)
+    >>> tail = Mean(10) & GeneralizedMoments([lambda z: z >= 30], upper=0.01) & Box(lower=0)
+    """
+
+    functions: tuple[Function, ...]
+    lower: Array
+    upper: Array
+    breakpoints: Array
+
+    def __init__(
+        self,
+        functions: Iterable[Callable[[Array], Any]],
+        values: Any = None,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        breakpoints: Any = (),
+    ) -> None:
+        listed = _functions(functions)
+        if (values is None) == (lower is None and upper is None):
+            raise InputError("GeneralizedMoments takes either values, or bounds in lower and upper.")
+        if values is not None:
+            low = high = _per_function(values, "values", len(listed))
+        else:
+            low = _per_function(-np.inf if lower is None else lower, "lower", len(listed))
+            high = _per_function(np.inf if upper is None else upper, "upper", len(listed))
+        self._store(
+            functions=listed, lower=low, upper=high, breakpoints=breakpoints_of(breakpoints), shape=()
+        )
+        tabulate(BlackBoxes(self).problem.functions, np.array([0.5, 1.0, 2.0]))
+
+    @classmethod
+    def from_samples(
+        cls, data: Any, functions: Iterable[Callable[[Array], Any]], breakpoints: Any = ()
+    ) -> Self:
+        """The set whose values are the functions' means over ``data``."""
+        listed = _functions(functions)
+        table, shape, labels = scalar_samples(data, "GeneralizedMoments")
+        values = tabulate(listed, table[:, 0])
+        if not np.isfinite(values).all():
+            index, row = np.argwhere(~np.isfinite(values))[0]
+            raise InputError(
+                f"functions[{index}] is {values[index, row]} at {table[row, 0]:g}, in row {row} of data. "
+                "Drop the row, or change the function."
+            )
+        fitted = cls(listed, inputs.moments(values.T)[0], breakpoints=breakpoints)
+        fitted._store(shape=shape, labels=labels)
+        return fitted._seen(table)
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
+        yield BlackBoxes(self)
+
+
+def _functions(functions: Any) -> tuple[Function, ...]:
+    listed = tuple(functions) if isinstance(functions, Iterable) else (functions,)
+    if not listed or not all(map(callable, listed)):
+        raise InputError("functions must be a list of one or more functions, such as [np.square, np.log].")
+    return listed
+
+
+def _per_function(value: Any, name: str, count: int) -> Array:
+    is_bound = name != "values"
+    values = inputs.array(value, name, infinite=is_bound)
+    if values.shape != (count,) and (values.ndim or not (is_bound or count == 1)):
+        raise InputError(
+            f"{name} has shape {values.shape}. Give one number for each of the {count} functions."
+        )
+    return inputs.read_only(np.full(count, values))

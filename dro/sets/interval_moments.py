@@ -1,0 +1,82 @@
+"""A known mean, with a second moment for each interval of a partition."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import EmptySetError, InputError
+from dro.sets.base import AmbiguitySet
+from dro.sets.covariance import MeanCovariance
+from dro.sets.facts.base import Fact
+from dro.sets.facts.intervals import CellMoments, Partition
+from dro.sets.facts.moments import MeanIs
+from dro.sets.scalar import breakpoints_of, sample_mean, scalar_mean
+
+# A variance below this share of the squared mean is what rounding leaves of zero.
+_NO_VARIANCE = 1e-14
+
+
+class IntervalMoments(AmbiguitySet):
+    """Every distribution of a scalar with this mean and ``E z^2 1{z in cell i} = second_moments[i]``.
+
+    Piecewise-affine and piecewise-quadratic losses are exact on any interval. At fixed decisions, so is
+    the best case, `inf_expectation`. The set is from Natarajan, Sim and Uichanco's newsvendor with
+    partitioned statistics.
+
+    Parameters
+    ----------
+    mean : float
+    breakpoints : increasing vector of n numbers
+        They cut the line into n + 1 cells. Each belongs to the cell above it.
+    second_moments : vector of n + 1 numbers
+        Raw moments, not variances, and not conditional on the cell: they add up to ``E z^2``.
+
+    Examples
+    --------
+    >>> demand = IntervalMoments(10, [10], [26.9, 98.1]) & Box(lower=0)
+    """
+
+    mean: float
+    breakpoints: Array
+    second_moments: Array
+
+    def __init__(self, mean: Any, breakpoints: Any, second_moments: Any) -> None:
+        located, cuts = scalar_mean(mean, "IntervalMoments"), breakpoints_of(breakpoints)
+        levels = np.atleast_1d(inputs.array(second_moments, "second_moments"))
+        if levels.shape != (len(cuts) + 1,):
+            raise InputError(
+                f"second_moments has shape {levels.shape}, but {len(cuts)} breakpoints make {len(cuts) + 1} "
+                "cells. Give one number for each cell."
+            )
+        if (levels < 0).any():
+            raise EmptySetError(
+                f"second_moments has {levels.min():g}, but each one's feasible range is [0, inf)."
+            )
+        square, own = located["mean"] ** 2, levels[np.searchsorted(cuts, located["mean"], side="right")]
+        if levels.sum() <= square * (1 + _NO_VARIANCE) and own < square * (1 - _NO_VARIANCE):
+            raise EmptySetError(
+                f"second_moments add up to {levels.sum():.10g}, but with this mean the sum's feasible range is "
+                f"[{square:.10g}, inf), and its lower end puts everything in the mean's cell."
+            )
+        self._store(**located, breakpoints=cuts, second_moments=levels)
+
+    @classmethod
+    def from_samples(cls, data: Any, breakpoints: Any) -> Self:
+        """The set with the mean of ``data``, and its second moment in each cell."""
+        table, _, mean = sample_mean(data, "IntervalMoments")
+        cuts, values = breakpoints_of(breakpoints), table[:, 0]
+        inside = np.arange(len(cuts) + 1)[:, None] == np.searchsorted(cuts, values, side="right")
+        return cls(mean, cuts, np.mean(inside * values**2, axis=1))._seen(table)
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
+        partition = Partition(self.breakpoints, 0.0, self.second_moments, self.mean)
+        if partition.variance <= _NO_VARIANCE * self.mean**2:
+            yield MeanCovariance(self.mean, 0)
+            return
+        yield MeanIs(np.array([self.mean]))
+        yield CellMoments((partition,))

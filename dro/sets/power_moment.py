@@ -1,0 +1,83 @@
+"""A known mean and one higher moment of any real order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from dro import inputs
+from dro.errors import EmptySetError, InputError
+from dro.sets.base import AmbiguitySet
+from dro.sets.box import Box
+from dro.sets.covariance import MeanCovariance
+from dro.sets.facts.base import Fact
+from dro.sets.facts.functions import Growth
+from dro.sets.facts.moments import MeanIs
+from dro.sets.scalar import sample_mean, scalar_mean
+
+
+class PowerMoment(AmbiguitySet):
+    """Every distribution of a scalar ``z >= 0`` with this mean and ``E z^order = moment``.
+
+    Unlike other sets, this one implies its support. An order below 2 admits heavy tails with no
+    variance. See Guo, He, Jiang and Wang, "A Unified Framework for Generalized Moment Problems", section 3.
+
+    Parameters
+    ----------
+    mean : float, at least 0
+    order : float, above 1
+    moment : float, at least ``mean ** order``
+
+    Examples
+    --------
+    >>> demand = PowerMoment(50, 1.5, 530)
+    """
+
+    mean: float
+    order: float
+    moment: float
+
+    def __init__(self, mean: Any, order: float, moment: float) -> None:
+        located, order = scalar_mean(mean, "PowerMoment"), inputs.number(order, "order", above=1)
+        self._store(**located, order=order, moment=inputs.number(moment, "moment"))
+        if self.mean < 0:
+            raise EmptySetError(
+                f"mean is {self.mean:g}, but PowerMoment needs z >= 0, so its feasible range is [0, inf)."
+            )
+        if not self.mean and self.moment:
+            raise EmptySetError(f"moment is {self.moment:g}, but a mean of 0 makes z = 0, so it must be 0.")
+        if self._surplus() < 0:
+            with np.errstate(over="ignore"):
+                least = np.power(self.mean, order)
+            raise EmptySetError(
+                f"moment is {self.moment:.10g}, but with this mean and order its feasible range is [{least:.10g}, inf)."
+            )
+
+    @classmethod
+    def from_samples(cls, data: Any, order: float) -> Self:
+        """The set with the mean of ``data``, and the mean of its ``order``-th power."""
+        table, _, mean = sample_mean(data, "PowerMoment")
+        if table.min() < 0:
+            raise InputError(
+                f"PowerMoment needs z >= 0, but data has {table.min():g} in row {table.argmin()}."
+            )
+        return cls(mean, order, np.mean(table ** inputs.number(order, "order", above=1)))._seen(table)
+
+    def _surplus(self) -> float:
+        """``log(moment / mean^order)``, or 0 where that is only rounding."""
+        if not self.mean:
+            return 0.0
+        if self.moment <= 0:
+            return -np.inf
+        surplus = self.order * np.log(self.moment ** (1 / self.order) / self.mean)
+        return 0.0 if abs(surplus) <= 1e-15 * (4 * self.order + abs(np.log(self.moment))) else float(surplus)
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
+        yield Box(lower=0)
+        if not (surplus := self._surplus()):
+            yield MeanCovariance(self.mean, 0)
+            return
+        yield MeanIs(np.array([self.mean]))
+        yield Growth(self.mean, self.order, surplus, is_power=True)

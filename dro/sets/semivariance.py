@@ -1,0 +1,65 @@
+"""A known mean, variance and semivariance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from dro import inputs
+from dro.errors import EmptySetError
+from dro.sets.base import AmbiguitySet
+from dro.sets.covariance import MeanCovariance
+from dro.sets.facts.base import Fact
+from dro.sets.facts.intervals import CellMoments, Partition
+from dro.sets.facts.moments import MeanIs
+from dro.sets.scalar import sample_mean, scalar_mean
+
+
+class Semivariance(AmbiguitySet):
+    """Every distribution of a scalar with this mean, and these variances above and below it.
+
+    Piecewise-affine and piecewise-quadratic losses are exact on any interval. The set is from Natarajan,
+    Sim and Uichanco's newsvendor with semivariance.
+
+    Parameters
+    ----------
+    mean, std : float
+    asymmetry : float in (-1, 1)
+        ``(E pos(z - mean)^2 - E pos(mean - z)^2) / std^2``: 0 for a symmetric distribution, and positive
+        for a long right tail. With ``z >= 0`` it is at least ``(std^2 - mean^2) / (std^2 + mean^2)``.
+
+    Examples
+    --------
+    >>> demand = Semivariance(100, 50, 0.3) & Box(lower=0)
+    """
+
+    mean: float
+    std: float
+    asymmetry: float
+
+    def __init__(self, mean: Any, std: float, asymmetry: float) -> None:
+        std, asymmetry = inputs.number(std, "std", at_least=0), inputs.number(asymmetry, "asymmetry")
+        if abs(asymmetry) > 1 or (std and abs(asymmetry) == 1):
+            raise EmptySetError(
+                f"asymmetry is {asymmetry:g}, but its feasible range is (-1, 1): a distribution with any "
+                "spread has some on each side of its mean."
+            )
+        self._store(**scalar_mean(mean, "Semivariance"), std=std, asymmetry=asymmetry)
+
+    @classmethod
+    def from_samples(cls, data: Any) -> Self:
+        """The set with the mean and the two semivariances (divided by n) of ``data``."""
+        table, deviations, mean = sample_mean(data, "Semivariance")
+        variance = np.mean(deviations**2)
+        asymmetry = np.mean(deviations * np.abs(deviations)) / variance if variance else 0.0
+        return cls(mean, np.sqrt(variance), asymmetry)._seen(table)
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
+        if not self.std:
+            yield MeanCovariance(self.mean, 0)
+            return
+        levels = self.std**2 / 2 * np.array([1 - self.asymmetry, 1 + self.asymmetry])
+        yield MeanIs(np.array([self.mean]))
+        yield CellMoments((Partition(np.array([self.mean]), self.mean, levels, self.mean),))
