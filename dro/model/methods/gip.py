@@ -1,13 +1,158 @@
-"""The gip method."""
+"""The greedy improvement method of Chen, Sim and Xu, for sets with infinitely many constraints."""
 
-from dro.errors import UnsupportedModelError
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dro import inputs
+from dro._typing import Array
+from dro.duality.members import best_member
+from dro.errors import InputError, UnsupportedModelError
+from dro.gip.cuts import Superset
+from dro.model.diagnosis import without_decision
+from dro.model.methods.conic import add_duals, stages
+from dro.model.methods.greedy import DEFAULT_ROUNDS, Greedy, Improvement, master_program
 from dro.model.model import Model
 from dro.model.outcome import Options, Outcome
+from dro.model.scaled import Scaled, ScaledTerm, solve_scaled
+from dro.sets.facts.family import Family
+from dro.sets.facts.frame import Atoms
+from dro.sets.facts.moments import SecondMoment
+from dro.solving import solve as solving
+from dro.solving.cones import unpack
+
+STARTS = ("marginal", "random", "partial", "eigenvectors")
+CUTS = ("improved", "single")
 
 
 def is_preferred(model: Model) -> bool:
-    return False
+    """Whether some set is infinitely constrained."""
+    return any(isinstance(fact, Family) for entry in model.entries for fact in entry.space.facts)
 
 
 def solve(model: Model, options: Options) -> Outcome:
-    raise UnsupportedModelError("The gip method is not available.")
+    def run(scaled: Scaled) -> Outcome:
+        return _to_outcome(scaled, improve(scaled, options), options)
+
+    return solve_scaled(model, options, run)
+
+
+def improve(scaled: Scaled, options: Options) -> Improvement:
+    """Solve the continuous model by greedy improvement, and record each round on ``options.progress``."""
+    return _begin(scaled, options).run(options.max_iters or DEFAULT_ROUNDS)
+
+
+def _cuts_covariance(options: Options) -> bool:
+    return options.method == "gip" or options.start is not None or options.cuts is not None
+
+
+def _begin(scaled: Scaled, options: Options) -> Greedy:
+    """The loop at its first round."""
+    start = options.start
+    if options.cuts is not None and not (isinstance(options.cuts, str) and options.cuts in CUTS):
+        raise InputError(f"cuts must be one of {', '.join(CUTS)}, but is {options.cuts!r:.40}.")
+    if isinstance(start, str) and start not in STARTS:
+        raise InputError(
+            f"start must be one of {', '.join(STARTS)} or a matrix of directions, but is {start!r}."
+        )
+    for term in scaled.terms:
+        if _cuts_covariance(options) and term.space.is_conic and _is_quadratic(term):
+            raise UnsupportedModelError(
+                f'{term.entry} is quadratic in the random variable, and method="gip" takes piecewise-affine '
+                "losses. Leave `method` out."
+            )
+    members: Sequence[Sequence[Atoms]] | None = None
+    directions: Sequence[Array | None]
+    if by_theorem := isinstance(start, str) and start == "eigenvectors":
+        directions, members = _eigenvectors(scaled, options)
+    else:
+        directions = _directions(scaled, options)
+    supersets = [
+        Superset.of(term.space, term.payoff, _cuts_covariance(options), rows)
+        for term, rows in zip(scaled.terms, directions, strict=True)
+    ]
+    greedy = Greedy(scaled, supersets, options, members)
+    if by_theorem and any(rows is not None for rows in directions):
+        greedy.best = replace(greedy.best, cone="SDP")
+    return greedy
+
+
+def _is_quadratic(term: ScaledTerm) -> bool:
+    return term.payoff.shape(on_points=term.space.outcomes is not None).quadratic
+
+
+def _directions(scaled: Scaled, options: Options) -> list[Array | None]:
+    """Each term's starting directions (J, N) in the user's coordinates; None for the marginals."""
+    start, rng = options.start, np.random.default_rng(options.seed)
+    sizes = [len(term.space.frame.centre) for term in scaled.terms]
+    if start is None or isinstance(start, str):
+        if start == "random":
+            return [rng.uniform(-1, 1, (size, size)) for size in sizes]
+        return [np.vstack([np.eye(n), 1 - np.eye(n)]) if start == "partial" else None for n in sizes]
+    width = inputs.columns_like(start, "start", None, None)[0].shape[1]
+    if sizes and width not in sizes:
+        raise InputError(f"start must have {sizes[0]} columns, one per coordinate, but has {width}.")
+    return [
+        inputs.columns_like(start, "start", size, term.entry.variable.ambiguity.labels)[0]
+        if size == width
+        else None
+        for term, size in zip(scaled.terms, sizes, strict=True)
+    ]
+
+
+def _eigenvectors(scaled: Scaled, options: Options) -> tuple[list[Array | None], list[list[Atoms]]]:
+    """The eigenvectors of each covariance's price in the semidefinite program, and any members that it gives.
+
+    Cuts in these directions alone have that program's value (Chen, Sim and Xu, Theorem 6).
+    """
+    finite = scaled.with_spaces([term.space.finite() for term in scaled.terms])
+    program = finite.program()
+    duals = add_duals(program, finite, [stages(term)[-1] for term in finite.terms])
+    solution = solving.solve(program, options.settings.automatic())
+    if solution.status != "solved":
+        return [None] * len(duals), [[] for _ in duals]
+    directions: list[Array | None] = []
+    members = []
+    for term, dual in zip(scaled.terms, duals, strict=True):
+        prices = [(term.space.frame.inverse, dual.curvature)] if dual.curvature is not None else []
+        prices += [(f.whitening[1], price) for f, price in dual.prices.items() if isinstance(f, SecondMoment)]
+        rows = [np.linalg.eigh(unpack(solution.value(price)))[1].T @ inverse for inverse, price in prices]
+        directions.append(np.vstack(rows) if rows else None)
+        member = best_member(term.space, dual.candidates(solution), term.payoff, solution.point, np.inf)
+        members.append([] if member is None else [member])
+    return directions, members
+
+
+def _to_outcome(scaled: Scaled, found: Improvement, options: Options) -> Outcome:
+    if found.point is None:
+        outcome = _without_decision(scaled, found, options)
+    else:
+        worst = [next(iter(members), None) for members in found.members]
+        outcome = scaled.outcome("gip", found.lower, found.upper, found.point, worst)
+        values = [v if done else None for v, done in zip(outcome.term_values, found.settled, strict=True)]
+        outcome = replace(outcome, term_values=values, notes=found.notes)
+    return replace(
+        outcome, cone=found.cone, solver=found.solver, spaces=found.spaces, interrupted=found.interrupted
+    )
+
+
+def _without_decision(scaled: Scaled, found: Improvement, options: Options) -> Outcome:
+    """Tell an infinite worst case from constraints that conflict, and both from cuts that ran out."""
+    if found.lower == np.inf:
+        return Outcome("gip", np.inf, np.inf, scaled.floor, "infeasible", notes=found.notes)
+    chosen = master_program(scaled, found.supersets)[2]
+    proves_growth = [
+        replace(
+            f, exact=f.exact and not _is_quadratic(t) and all(p.family.start_bounds_growth for p in s.pools)
+        )
+        for f, t, s in zip(chosen, scaled.terms, found.supersets, strict=True)
+    ]
+    elastic = master_program(scaled, found.supersets, elastic=True)[0]
+    settings = replace(options.settings.automatic(), deadline=np.inf)
+    if found.status == "infeasible" and solving.solve(elastic, settings).status == "solved":
+        note = "No safe decision was found, and none was ruled out."
+        return Outcome("gip", -np.inf, np.inf, scaled.floor, notes=[note, *found.notes])
+    return without_decision(scaled, found.status, proves_growth, settings, "gip")

@@ -1,0 +1,140 @@
+"""A finite superset of an ambiguity set, tightened round by round."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dro._typing import Array
+from dro.duality.dual import Dual
+from dro.duality.payoffs import Payoff, Piecewise
+from dro.duality.space import Space
+from dro.errors import UnsupportedModelError
+from dro.sets.facts.base import Fact
+from dro.sets.facts.directional import ImpliedSecondMoment, Variances
+from dro.sets.facts.family import Family, Search, distinct
+from dro.sets.facts.frame import Atoms
+from dro.sets.facts.moments import SecondMoment
+from dro.solving.program import Solution
+
+# A cut is idle when its multiplier is below this, in the units of the scaled term.
+IDLE = 1e-7
+# Cuts nearer to each other than this are one cut. Near-parallel cones stall an interior-point method.
+SAME = 2e-5
+# A pool this small is cheap, and old cuts may bind again, so none is dropped.
+SMALL_POOL = 12
+# Beyond this many cuts for each dimension, a family that can summarise its cuts keeps only the dearest.
+CUTS_PER_DIMENSION = 3
+# The longest side of a semidefinite block that is solved in every round when cuts would do.
+LONGEST_IMPLIED_BLOCK = 36
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """The constraints of one family that are in use: a row of ``indices`` for each."""
+
+    family: Family
+    indices: Array
+
+    @cached_property
+    def constraints(self) -> Sequence[tuple[Fact, Array]]:
+        return self.family.constraints(self.indices) if len(self.indices) else ()
+
+    def prices(self, dual: Dual, solution: Solution) -> Array:
+        """Each cut's multiplier; 1 for a cut that has none, such as a support, so that it is never idle."""
+        prices = np.zeros(len(self.indices))
+        for fact, owners in self.constraints:
+            known = fact in dual.prices
+            values = np.abs(solution.value(dual.prices[fact])) if known else np.ones(len(owners))
+            prices[owners] += values if len(values) == len(owners) else values.sum()
+        return prices
+
+    def joined(self, indices: Array) -> Pool:
+        return Pool(self.family, np.vstack([self.indices, distinct(indices, self.indices, SAME)]))
+
+    def thinned(self, search: Search) -> Pool:
+        """The cuts that the last solution needs. It stays feasible, so the next guarantee is no worse."""
+        if len(self.indices) <= SMALL_POOL:
+            return self
+        order = np.argsort(-search.prices, kind="stable")
+        needed = order[: np.count_nonzero(search.prices > IDLE)]
+        most = max(CUTS_PER_DIMENSION * self.indices.shape[1], SMALL_POOL)
+        if len(needed) > most and (summary := self.family.summary(search)) is not None:
+            return Pool(self.family, summary).joined(self.indices[needed[:most]])
+        return Pool(self.family, self.indices[np.sort(needed)])
+
+
+@dataclass(frozen=True, eq=False)
+class Superset:
+    """A set's ``exact`` conic facts, and a pool of cuts for each of its families."""
+
+    space: Space
+    exact: tuple[Fact, ...]
+    pools: tuple[Pool, ...]
+
+    @staticmethod
+    def of(space: Space, payoff: Payoff, cut_covariance: bool, directions: Array | None = None) -> Superset:
+        """The starting superset. With ``cut_covariance``, every covariance becomes a family too."""
+        shape = payoff.shape(on_points=space.outcomes is not None)
+        long_block = space.frame.rank + shape.pieces > LONGEST_IMPLIED_BLOCK
+        exact, families = [], []
+        for fact in space.facts:
+            wanted = cut_covariance or (long_block and isinstance(fact, ImpliedSecondMoment))
+            if isinstance(fact, Family):
+                families.append(fact)
+            elif isinstance(fact, SecondMoment) and wanted and not shape.quadratic:
+                families += [Variances(fact.centre, fact.cov)] * bool(len(fact.whitening[1]))
+            elif fact.conic:
+                exact.append(fact)
+            else:
+                raise UnsupportedModelError(
+                    'The set has no constraints that method="gip" can add one by one. Leave `method` out.'
+                )
+        pools = [Pool(family, distinct(family.start(directions), distance=SAME)) for family in families]
+        return Superset(space, tuple(exact), tuple(pools))
+
+    @cached_property
+    def finite(self) -> Space:
+        cuts = (fact for pool in self.pools for fact, _ in pool.constraints)
+        return self.space.with_facts([*self.exact, *cuts])
+
+    @property
+    def size(self) -> int:
+        return sum(len(pool.indices) for pool in self.pools)
+
+    def with_default_start(self) -> Superset:
+        return replace(self, pools=tuple(pool.joined(pool.family.start()) for pool in self.pools))
+
+    def tightened(
+        self,
+        atoms: Atoms,
+        payoff: Payoff,
+        dual: Dual,
+        solution: Solution,
+        rng: np.random.Generator,
+        single: bool,
+        drop: bool,
+    ) -> Superset | None:
+        """The superset with cuts that exclude its worst case ``atoms``; None if no new one was found."""
+        slopes, pools, grew = _slopes(payoff, atoms, solution.point), [], False
+        for pool in self.pools:
+            search = Search(slopes, pool.indices, pool.prices(dual, solution), rng, single)
+            found = pool.family.separate(self.space.frame, atoms, search)[: 1 if single else None]
+            grew |= len(distinct(found, pool.indices, SAME)) > 0
+            if drop and not single:
+                pool = pool.thinned(search)
+            pools.append(pool.joined(found))
+        return replace(self, pools=tuple(pools)) if grew else None
+
+
+def _slopes(payoff: Payoff, atoms: Atoms, point: Array) -> Array:
+    """The slope (n, r) of the piece that is active at each atom; zero for a loss that has no pieces."""
+    if not isinstance(payoff, Piecewise):
+        return np.zeros(atoms.points.shape)
+    loss = payoff.loss
+    phi = point[: len(loss.curvature)]
+    linear = loss.polynomials(loss.active(atoms.points, phi))[0]
+    return (linear @ phi).reshape(len(atoms.points), -1)[:, 1:]

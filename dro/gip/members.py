@@ -1,0 +1,79 @@
+"""Turn the worst case of a superset into distributions that are shown to be in the set itself."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dro._typing import Array
+from dro.duality.members import best_member, repaired
+from dro.duality.payoffs import Payoff
+from dro.duality.space import Space
+from dro.sets.facts.family import Family, least_share, on_a_line
+from dro.sets.facts.frame import Atoms
+
+
+def closest_reading(readings: Sequence[Atoms], payoff: Payoff, point: Array, level: float) -> Atoms:
+    """Of the ways to read the multipliers, the first whose expected loss is as near to ``level`` as any."""
+    errors = np.array([abs(payoff.expectation(atoms, point) - level) for atoms in readings])
+    return readings[int(np.argmax(errors <= np.nanmin(errors) + 1e-6))] if payoff.convex else readings[0]
+
+
+def anchors(space: Space) -> list[Atoms]:
+    """Members that need no solving: the data that the set was fitted to, and the point at its centre."""
+    centre = [space.point_mass()] if space.cell_fact is None else []
+    return [*space.known_members(), *filter(space.contains, centre)]
+
+
+def members_near(
+    space: Space, worst: Atoms, payoff: Payoff, point: Array, anchor: Atoms | None
+) -> list[Atoms]:
+    """Checked members of ``space`` made from ``worst``, which may break the constraints that are not in use.
+
+    Every family is convex, so three steps can only help: shrinking toward the mean, merging atoms into
+    their conditional mean, and mixing with a member, the ``anchor``. Merging to two atoms gives a law on a
+    line, whose membership can be decided where that of others cannot.
+    """
+    space = replace(space, witnesses=())
+    candidates = []
+    if space.cell_fact is None:
+        mended = repaired(space, worst)
+        versions = [mended] if space.is_conic else [mended, *_halved(mended)]
+        candidates += [_pulled(space, atoms) for atoms in versions]
+    else:
+        candidates.append(worst)
+    if anchor is not None and (space.cell_fact is not None or not payoff.convex):
+        # Moving an atom could take it out of its cell, or over the edge of an event.
+        start = worst if space.cell_fact is None else repaired(space, worst)
+        share = least_share(lambda share: space.contains(_mixture(start, anchor, share)))
+        candidates.append(_mixture(start, anchor, share))
+    found = (best_member(space, [atoms], payoff, point, np.inf) for atoms in candidates)
+    return [atoms for atoms in found if atoms is not None]
+
+
+def _pulled(space: Space, atoms: Atoms) -> Atoms:
+    for fact in space.facts:
+        if isinstance(fact, Family):
+            atoms = fact.pull(space.frame, atoms)
+    return atoms
+
+
+def _halved(atoms: Atoms) -> Iterator[Atoms]:
+    """The conditional means on the two sides of the main axis, unless the atoms are on a line already."""
+    probabilities = atoms.probabilities
+    centred = atoms.points - probabilities @ atoms.points
+    if on_a_line(centred) is None:
+        axis = np.linalg.svd(np.sqrt(probabilities)[:, None] * centred, full_matrices=False)[2][0]
+        masses = np.array([centred @ axis > 0, centred @ axis <= 0]) * probabilities
+        if (totals := masses.sum(axis=1)).all():
+            yield Atoms(masses @ atoms.points / totals[:, None], totals)
+
+
+def _mixture(atoms: Atoms, anchor: Atoms, share: float) -> Atoms:
+    if share == 0 or (atoms.cells is None) != (anchor.cells is None):
+        return atoms
+    cells = None if atoms.cells is None or anchor.cells is None else np.append(atoms.cells, anchor.cells)
+    probabilities = np.append((1 - share) * atoms.probabilities, share * anchor.probabilities)
+    return Atoms(np.vstack([atoms.points, anchor.points]), probabilities, cells)
