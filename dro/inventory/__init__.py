@@ -1,7 +1,28 @@
 """Ready-made inventory models, and stock plans from tables of demand."""
 
+from dro.inventory.backtests import Backtest, backtest
+from dro.inventory.benefit import largest_pooling_benefit, pooling_benefit
 from dro.inventory.network import NestedFulfillment
+from dro.inventory.newsvendor import NewsvendorOrder, newsvendor
+from dro.inventory.plans import Plan, plan_stock
+from dro.inventory.pooling_comparison import PoolingComparison, compare_pooling
+from dro.inventory.products import ProductPlans, plan_products
+from dro.inventory.two_location import two_location_cost, two_period_cost
 
 __all__ = [
+    "Backtest",
     "NestedFulfillment",
+    "NewsvendorOrder",
+    "Plan",
+    "PoolingComparison",
+    "ProductPlans",
+    "backtest",
+    "compare_pooling",
+    "largest_pooling_benefit",
+    "newsvendor",
+    "plan_products",
+    "plan_stock",
+    "pooling_benefit",
+    "two_location_cost",
+    "two_period_cost",
 ]

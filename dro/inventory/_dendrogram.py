@@ -14,7 +14,7 @@ def draw(tree: Tree, ax: Any) -> Any:
     """SciPy's dendrogram takes binary trees with leaves at zero; here groups are wider and leaves have costs."""
     ax, size = axes(ax), tree.size
     # Sorting by membership, from the root down, keeps every group's locations side by side.
-    order = np.lexsort(~tree.members)
+    order = np.lexsort([np.arange(size), *~tree.members[size:]])
     place = np.zeros(len(tree.costs))
     place[order] = np.arange(size)
     for node in range(size, len(place)):

@@ -94,7 +94,9 @@ def _operand(value: Any, name: str, size: int, labels: pd.Index | None, symbolic
             raise InputError(f"{name} must have shape ({size},), but has shape {value.shape}.")
         return value if value.ndim else cp.reshape(value, (1,), order="C")
     values = inputs.array(value, name)
-    if values.ndim < 2:
+    if not values.ndim and size > 1 and name == "demand":
+        raise InputError(f"demand must have an entry for each of {size} locations, but is one number.")
+    if values.ndim < 2 or (symbolic and values.shape == (size, 1) and not isinstance(value, pd.DataFrame)):
         return inputs.vector_like(value, name, (size,), labels)[0]
     if symbolic:
         raise InputError(

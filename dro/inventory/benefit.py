@@ -1,0 +1,86 @@
+"""What it is worth that locations cover for each other."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro import inputs
+from dro.errors import InputError
+from dro.inventory._operands import read_operands
+from dro.model.problem import evaluate
+from dro.model.random_variable import RandomVariable
+from dro.model.terms import sup_expectation
+from dro.result import Result
+
+
+def pooling_benefit(stock: Any, demand: Any, transfer_cost: float, holding: float, penalty: float) -> Any:
+    """What transfers at one flat cost save, against each location keeping its stock to itself.
+
+    A unit transferred saves ``penalty + holding - transfer_cost``, and with z = demand - stock there are
+    ``sum(pos(z)) - pos(sum(z))`` of them. That is neither convex nor concave, so the stock must be fixed.
+
+    Parameters
+    ----------
+    stock, demand : CVXPY expression, array_like, Series or DataFrame
+        An entry per location, as for `NestedFulfillment.cost`.
+    transfer_cost : float
+        The whole cost of a unit met from another location. At most ``penalty + holding``.
+    holding, penalty : float
+        The cost of a unit left over, and of a unit of demand that is not met.
+
+    Returns
+    -------
+    CVXPY expression, float, ndarray or Series
+        An expression if either argument is one; otherwise the realised saving of each row.
+    """
+    lost_sale = inputs.number(holding, "holding", at_least=0) + inputs.number(penalty, "penalty", at_least=0)
+    transfer_cost = inputs.number(transfer_cost, "transfer_cost", at_least=0)
+    if transfer_cost > lost_sale * (1 + 1e-12):
+        raise InputError(
+            f"transfer_cost is {transfer_cost:g}, above penalty + holding, {lost_sale:g}. "
+            "No transfer is then worth making, and pooling saves nothing."
+        )
+    size = demand.size if isinstance(demand, cp.Expression) else _locations(demand)
+    operands, saving = read_operands(stock, demand, size), max(lost_sale - transfer_cost, 0)
+    apart = operands.hinges(np.eye(size), np.ones(size))
+    together = operands.hinges(np.ones((1, size)), np.ones(1))
+    return operands.cost(np.zeros(size), np.zeros(size), saving * (apart - together))
+
+
+def _locations(demand: Any) -> int:
+    values = (
+        inputs.vector(demand, "demand")[0] if isinstance(demand, dict) else inputs.array(demand, "demand")
+    )
+    return np.atleast_1d(values).shape[-1]
+
+
+def largest_pooling_benefit(
+    stock: Any, demand: RandomVariable, transfer_cost: float, holding: float, penalty: float, **options: Any
+) -> Result:
+    """The largest expected `pooling_benefit` over a set of demand distributions, at a given stock.
+
+    Parameters
+    ----------
+    stock : array_like or Series
+    demand : RandomVariable
+        An entry per location. The work doubles with each, so this suits a handful.
+    transfer_cost, holding, penalty : float
+        As for `pooling_benefit`.
+    **options
+        As for `Problem.solve`.
+
+    Returns
+    -------
+    Result
+        Its ``worst_case`` is the distribution under which pooling saves most.
+    """
+    if not isinstance(demand, cp.Expression):
+        raise InputError(
+            f"demand must be a RandomVariable, not a {type(demand).__name__}. For a table, use pooling_benefit."
+        )
+    return evaluate(
+        sup_expectation(pooling_benefit(stock, demand, transfer_cost, holding, penalty)), **options
+    )
