@@ -1,0 +1,195 @@
+"""Linear constraints that every moment matrix ``M = E [1, w, m] [1, w, m]'`` meets.
+
+Here m holds the H monomials of the signs after the constant. The corner ``E [1, w] [1, w]'`` and the unit
+diagonal of ``E m m'`` belong to the relaxation itself, so no cut names an entry of either.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import nnls
+
+from dro._typing import Array
+from dro.hinges.setting import Setting
+
+# The signs of (X_ij, X_ik, X_jk) in the four triangle inequalities.
+TRIANGLES = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+FIXED, PAIR, FACE, TRIANGLE = range(4)
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """``constants + matrix @ M.ravel() >= 0``. A cut's key is its kind plus 4 times its number in that kind.
+
+    Those of the kind ``FIXED`` are equalities.
+    """
+
+    keys: Array
+    constants: Array
+    matrix: sp.csr_array
+
+    @staticmethod
+    def stack(parts: Sequence[Cuts]) -> Cuts:
+        return Cuts(
+            np.concatenate([part.keys for part in parts]),
+            np.concatenate([part.constants for part in parts]),
+            sp.vstack([part.matrix for part in parts], format="csr"),
+        )
+
+    @property
+    def is_equality(self) -> Array:
+        return self.keys % 4 == FIXED
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def take(self, kept: Array) -> Cuts:
+        return Cuts(self.keys[kept], self.constants[kept], self.matrix[np.flatnonzero(kept)])
+
+    def slacks(self, moments: Array) -> Array:
+        return self.constants + self.matrix @ moments.ravel()
+
+
+def sign_places(setting: Setting) -> Array:
+    """The rows of M that hold ``[1, m]``."""
+    return np.append(0, setting.side + np.arange(setting.count))
+
+
+def identities(setting: Setting) -> Cuts:
+    """The equalities: entries that hold the same product agree, and excluded pairs of signs never occur."""
+    polynomial, places, size = setting.polynomial, sign_places(setting), setting.side + setting.count
+    exclusions = list(_exclusions(setting))
+    equations: list[list[tuple[tuple[int, int], float]]] = []
+    if not polynomial.is_linear:
+        equations += [[(first, 1), (other, -1)] for first, *rest in polynomial.entries.values() for other in rest]
+    for (a, side_a), (b, side_b) in exclusions:
+        # (1 + side_a s_a) (1 + side_b s_b) = 0, times any monomial for which M holds all four products.
+        terms = {0: 1, a: side_a, b: side_b, a | b: side_a * side_b}
+        for factor in polynomial.monomials:
+            if not factor & (a | b) and factor | a | b in polynomial.entries:
+                equations.append(
+                    [(polynomial.entries[m | factor][0] if m | factor else (0, 0), v) for m, v in terms.items()]
+                )
+    rows = np.repeat(np.arange(len(equations)), [len(equation) for equation in equations])
+    pairs = places[np.array([pair for equation in equations for pair, _ in equation], int).reshape(-1, 2)]
+    values = np.array([value for equation in equations for _, value in equation], float)
+    return _cuts(FIXED, np.arange(len(equations)), rows, pairs[:, 0], pairs[:, 1], values, setting.side, size)
+
+
+def _exclusions(setting: Setting) -> Iterator[tuple[tuple[int, int], tuple[int, int]]]:
+    """Pairs of (sign, value) that the support rules out together, whatever the decisions.
+
+    With demand that is not negative, a shortage of one stream implies a shortage of a sum that includes it.
+    The test is that the decisions cancel in a positive mixture of the two hinges, and leave minus a
+    non-negative mixture of faces. A hinge that lies inside another maximum is tested if it has the same
+    argument on every path.
+    """
+    polynomial, side = setting.polynomial, setting.side
+    if not len(setting.faces):
+        return
+    matrix = setting.coefficients.matrix
+    matrix = matrix[:, np.union1d(0, matrix.indices)]
+    groups: dict[bytes, list[tuple[int, float, Array]]] = {}
+    for sign in range(polynomial.sign_count):
+        owners = np.flatnonzero(polynomial.incidence[:, sign])
+        blocks = np.array([matrix[row * side : (row + 1) * side].toarray() for row in owners])
+        own, flat = blocks[0], blocks.reshape(len(owners), -1)
+        decided = own[:, 1:].ravel()
+        if not own.any() or (len(owners) > 1 and np.linalg.matrix_rank(flat) > 1):
+            continue
+        lead = decided[np.argmax(np.abs(decided) > 1e-9 * np.abs(decided).max())] if decided.any() else 0
+        if lead:
+            key = (np.round(decided / lead, 12) + 0.0).tobytes()
+            groups.setdefault(key, []).append((1 << sign, np.sign(lead), own[:, 0] / lead))
+    for group in (group for group in groups.values() if len(group) <= 20):
+        for (a, side_a, low), (b, side_b, high) in permutations(group, 2):
+            # Where the two coincide, a tie may be broken either way, and this picks one.
+            excess = high - low
+            if np.linalg.norm(excess) > 1e-6 * np.linalg.norm(low):
+                if nnls(setting.faces.T, excess, maxiter=50 * len(setting.faces))[1] <= 1e-11 * np.linalg.norm(excess):
+                    yield (a, int(side_a)), (b, -int(side_b))
+
+
+def violated(setting: Setting, moments: Array, known: Cuts, limit: int, margin: float) -> Cuts:
+    """New cuts that ``moments`` breaks by more than ``margin``: at most ``limit`` of each kind.
+
+    With a and b indicators of the signs and f a face, the kinds are ``E a b >= 0``, ``E a f >= 0``, and the
+    triangle inequalities ``+-X_ij +- X_ik +- X_jk >= -1``, with an even number of minuses, for ``X = E m m'``.
+    """
+    places, size = sign_places(setting), len(moments)
+    embed = sp.eye_array(size, format="csr")
+    indicators = setting.polynomial.indicators @ embed[places]
+    faces = sp.csr_array(setting.faces) @ embed[: setting.side]
+    found = []
+    for kind, right in ((PAIR, indicators), (FACE, faces)):
+        values = indicators @ (right @ moments).T
+        values = np.triu(values, 1) if kind == PAIR else values
+        numbers = np.flatnonzero(values < -margin)
+        numbers = numbers[_worst(kind, numbers, values.ravel()[numbers], known, limit)]
+        first, second = np.divmod(numbers, max(values.shape[1], 1))
+        found.append(_products(kind, numbers, indicators[first], right[second], setting.side))
+    return Cuts.stack([*found, _triangles(setting, moments, known, limit, margin)])
+
+
+def _worst(kind: int, numbers: Array, values: Array, known: Cuts, limit: int) -> Array:
+    fresh = np.flatnonzero(~np.isin(4 * numbers + kind, known.keys))
+    return fresh[np.argsort(values[fresh], kind="stable")[:limit]]
+
+
+def _products(kind: int, numbers: Array, left: sp.csr_array, right: sp.csr_array, side: int) -> Cuts:
+    """The cuts ``left[k] @ M @ right[k] >= 0``."""
+    entries = left.tocoo()
+    partners = right[entries.row].tocoo()
+    rows, values = entries.row[partners.row], entries.data[partners.row] * partners.data
+    return _cuts(kind, numbers, rows, entries.col[partners.row], partners.col, values, side, left.shape[1])
+
+
+def _triangles(setting: Setting, moments: Array, known: Cuts, limit: int, margin: float) -> Cuts:
+    """For each pair of monomials, only the third that breaks a triangle most, which spreads the cuts out."""
+    side, count = setting.side, setting.count
+    products = moments[side:, side:]
+    numbers, values = [np.zeros(0, dtype=int)], [np.zeros(0)]
+    for i in range(count - 1):
+        j = np.arange(i + 1, count)
+        for sign in (1, -1):
+            sums = products[i] + sign * products[j]
+            sums[:, i] = sums[np.arange(len(j)), j] = 0
+            k = np.abs(sums).argmax(axis=1)
+            best = sums[np.arange(len(j)), k]
+            slack = 1 + sign * products[i, j] - np.abs(best)
+            kept = (slack < -margin) & (k != i) & (k != j)
+            # The inequality is (m_i + sign m_j + third m_k)^2 >= 1.
+            corners = np.column_stack([np.full(len(j), i), j, k])[kept]
+            signs = np.column_stack([np.ones(len(j)), np.full(len(j), sign), -np.sign(best)])[kept]
+            order = corners.argsort(axis=1)
+            corners, signs = np.take_along_axis(corners, order, 1), np.take_along_axis(signs, order, 1)
+            form = 2 * (signs[:, 0] != signs[:, 1]) + (signs[:, 0] != signs[:, 2])
+            numbers.append(np.ravel_multi_index((*corners.T, form), (count, count, count, 4)))
+            values.append(slack[kept])
+    distinct, firsts = np.unique(np.concatenate(numbers), return_index=True)
+    chosen = distinct[_worst(TRIANGLE, distinct, np.concatenate(values)[firsts], known, limit)]
+    i, j, k, form = np.unravel_index(chosen, (count, count, count, 4))
+    zero = np.zeros_like(i) - side
+    first, second = side + np.column_stack([zero, i, i, j]), side + np.column_stack([zero, j, k, k])
+    weights = np.column_stack([np.ones(len(i)), TRIANGLES[form]])
+    rows = np.arange(len(i)).repeat(4)
+    return _cuts(TRIANGLE, chosen, rows, first.ravel(), second.ravel(), weights.ravel(), side, len(moments))
+
+
+def _cuts(
+    kind: int, numbers: Array, rows: Array, first: Array, second: Array, values: Array, side: int, size: int
+) -> Cuts:
+    """Cuts from their terms ``values * M[first, second]``, with the known entries of M put in.
+
+    Those are 1 on the diagonal and 0 for ``E w``; no term may multiply w by w.
+    """
+    low, high = np.minimum(first, second).astype(np.int64), np.maximum(first, second).astype(np.int64)
+    free = (low != high) & (high >= side)
+    constants = np.bincount(rows[low == high], values[low == high], len(numbers)).astype(float)
+    matrix = sp.csr_array((values[free], (rows[free], (high * size + low)[free])), (len(numbers), size * size))
+    return Cuts(4 * numbers.astype(np.int64) + kind, constants, matrix)

@@ -1,0 +1,86 @@
+"""A loss over signs, beside the facts of its set that the relaxation can use."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.duality.space import Space
+from dro.errors import UnsupportedModelError
+from dro.hinges.polynomial import SignPolynomial, sign_polynomial
+from dro.losses import Loss
+from dro.sets.facts.base import Fact
+from dro.sets.facts.partition import Partition
+from dro.sets.facts.supports import Linear
+from dro.solving.affine import Affine, repeated, row_maxima
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The loss is the largest ``m' C [1, w]`` over the monomials m (1 + H,) of the signs.
+
+    Attributes
+    ----------
+    coefficients : C, of shape (1 + H, 1 + r), flattened. It is affine in the decisions.
+    turn : the set's standard coordinates are ``u = turn @ w``, where ``E w = 0`` and ``E w w' <= I``.
+    faces : (F, 1 + r). Every outcome has ``faces @ [1, w] >= 0``.
+    """
+
+    polynomial: SignPolynomial
+    coefficients: Affine
+    turn: Array
+    faces: Array
+
+    @property
+    def side(self) -> int:
+        """1 + r."""
+        return 1 + int(self.turn.shape[1])
+
+    @property
+    def count(self) -> int:
+        """H."""
+        return len(self.polynomial.monomials) - 1
+
+    @cached_property
+    def moving(self) -> Array:
+        """Which of the 1 + r columns of C hold a decision, below the first row."""
+        return (row_maxima(self.coefficients.matrix[:, 1:]).reshape(-1, self.side)[1:] > 0).any(axis=0)
+
+    def table(self, point: Array) -> Array:
+        """C at a decision."""
+        return self.coefficients.value(point).reshape(-1, self.side)
+
+    def turned(self, turn: Array) -> Setting:
+        """The same in coordinates w' with ``w = turn @ w'``."""
+        full = sp.block_diag([sp.eye_array(1), turn], format="csr")
+        coefficients = self.coefficients.mapped(repeated(full.T, 1 + self.count))
+        return replace(self, coefficients=coefficients, turn=self.turn @ turn, faces=self.faces @ full)
+
+
+def require_moments(space: Space) -> None:
+    if not space.has_mean or space.covariance is None:
+        raise UnsupportedModelError(
+            "its set needs a mean and a covariance, as in MeanCovariance, CovarianceBound or "
+            "PartitionedStatistics"
+        )
+
+
+def read_setting(loss: Loss, space: Space) -> Setting:
+    """Raises `UnsupportedModelError`, with a clause that says why, if the relaxation does not apply."""
+    require_moments(space)
+    polynomial = sign_polynomial(loss)
+    coefficients = Affine(loss.polynomials(polynomial.selection)[0])
+    setting = Setting(polynomial, coefficients, np.eye(space.frame.rank), space.region.faces)
+    if isinstance(partition := space.cell_fact, Partition):
+        turn, faces = partition.lifted(space.frame, space.facts)
+        return replace(setting.turned(turn), faces=faces)
+    return setting
+
+
+def unused_facts(space: Space) -> list[Fact]:
+    """The facts that a `Setting` leaves out."""
+    return [fact for fact in space.binding if not isinstance(fact, Linear | Partition)]

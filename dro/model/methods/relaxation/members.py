@@ -1,0 +1,93 @@
+"""The other side of the relaxation method: checked members of each set, and the bound that they prove."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dro._typing import Array
+from dro.duality.dual import whitened_slopes
+from dro.duality.members import best_member
+from dro.errors import SolverError
+from dro.hinges.patterns import generate
+from dro.hinges.setting import Setting
+from dro.hinges.supports import into_support
+from dro.hinges.tangents import add_tangents
+from dro.model.lower_bound import member_program
+from dro.model.methods.relaxation.rounds import Relaxed, Search
+from dro.model.outcome import Options
+from dro.model.scaled import Scaled, ScaledTerm
+from dro.sets.facts.frame import Atoms
+from dro.solving.program import Program
+from dro.solving.solve import Settings, solve
+
+
+def find_members(scaled: Scaled, search: Search, options: Options, share: float) -> list[Atoms | None]:
+    """A bad member of each term's set at the plan, within a ``share`` of the time left."""
+    solution, rng = search.plan.solution, np.random.default_rng(options.seed)
+    deadline = time.monotonic() + share * options.settings.seconds_left
+    members = []
+    for index, term in enumerate(scaled.terms):
+        candidates = []
+        if index not in search.relaxed:
+            candidates = list(search.plan.duals[index].candidates(solution))
+        elif not search.stopped and term.space.cell_fact is None and time.monotonic() < deadline:
+            candidates = [_bad_case(term, search.relaxed[index], solution.point, rng, deadline)]
+        members.append(best_member(term.space, filter(None, candidates), term.payoff, solution.point, np.inf))
+    return members
+
+
+def _bad_case(
+    term: ScaledTerm, relaxed: Relaxed, point: Array, rng: np.random.Generator, deadline: float
+) -> Atoms | None:
+    """A distribution with the set's moments, and within its faces if that can be managed."""
+    setting, covariance = relaxed.setting, term.space.covariance
+    bounded = len(setting.faces) > 0
+    halfway = (time.monotonic() + deadline) / 2
+    mixture = generate(setting, point, relaxed.moments, rng, halfway if bounded else deadline)
+    table = setting.table(point)
+    atoms = whitened_slopes(mixture.monomials @ table[:, 1:], mixture.probabilities)
+    equal = covariance is not None and covariance.equal
+    deficient = equal and np.trace(atoms.second_moments()) < setting.side - 0.5
+    if bounded and (deficient or (atoms.homogeneous @ setting.faces.T).min() < 0):
+        if (inside := into_support(setting, table, mixture, atoms, equal, rng, deadline)) is not None:
+            atoms = inside
+        elif time.monotonic() > deadline or (equal and setting.side > 12):  # the general repair would be slow
+            return None
+    return atoms.moved(atoms.points @ setting.turn.T)
+
+
+def program_of_members(
+    scaled: Scaled,
+    settings: Mapping[int, Setting],
+    members: Sequence[Atoms | None],
+    point: Array,
+    integer: bool = False,
+) -> Program:
+    """A relaxation of the model, in which each set is one member. It is tightest near ``point``."""
+    found = [[] if member is None else [member] for member in members]
+    summed = {i: found[i][0] for i in settings if found[i] and _has_tangents(scaled.terms[i], settings[i])}
+    program = member_program(scaled, [[] if i in summed else atoms for i, atoms in enumerate(found)], integer)
+    for index, atoms in summed.items():
+        setting = settings[index]
+        points = np.linalg.lstsq(setting.turn, atoms.points.T)[0].T
+        add_tangents(program, scaled.terms[index].epigraph, setting, atoms.moved(points), point)
+    return program
+
+
+def _has_tangents(term: ScaledTerm, setting: Setting) -> bool:
+    return setting.polynomial.is_linear and term.entry.is_exact and term.entry.measure != "robust"
+
+
+def proven_bound(
+    scaled: Scaled, settings: Mapping[int, Setting], members: Sequence[Atoms | None], point: Array, effort: Settings
+) -> float:
+    """A lower bound on the continuous model; infinite if the members prove it infeasible."""
+    try:
+        solution = solve(program_of_members(scaled, settings, members, point), replace(effort.automatic(), accuracy=1e-8))
+    except SolverError:
+        return -np.inf
+    return np.inf if solution.status == "infeasible" else solution.lower

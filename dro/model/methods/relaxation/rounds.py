@@ -1,0 +1,222 @@
+"""The safe side of the relaxation method: rounds of cuts, each repaired into a checked plan."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dro._typing import Array
+from dro.duality.dual import Dual, add_dual
+from dro.errors import SolverError
+from dro.hinges import bound
+from dro.hinges.cuts import Cuts, identities, violated
+from dro.hinges.setting import Setting
+from dro.model.methods.conic import stages
+from dro.model.outcome import Options
+from dro.model.scaled import Scaled
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG
+from dro.solving.loose import solve_loosely
+from dro.solving.program import Program, Solution
+from dro.solving.solve import Settings, solve
+
+MAX_ROUNDS = 16
+STEPS = 150
+# Rounds end when the last two gained less than this share of what all of them did.
+STALL = 0.015
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    """A relaxed term, with the cuts in use and the latest moment matrix in which it mattered."""
+
+    setting: Setting
+    scales: Array
+    cuts: Cuts
+    moments: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A checked solution that is safe for every term.
+
+    ``duals`` belong to the terms that are not relaxed, and ``keys`` name the row that bounds each term.
+    """
+
+    solution: Solution
+    duals: Mapping[int, Dual]
+    keys: Mapping[int, int]
+
+    @property
+    def upper(self) -> float:
+        return self.solution.upper
+
+    def weight(self, index: int) -> float:
+        return float(self.solution.multipliers(self.keys[index])[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Where the rounds ended. ``stopped`` says that the user asked for that, and ``interrupted`` how."""
+
+    plan: Plan
+    relaxed: Mapping[int, Relaxed] = field(default_factory=dict)
+    solver: str | None = None
+    reason: str = ""
+    stopped: bool = False
+    interrupted: bool = False
+
+    @property
+    def cut_count(self) -> int:
+        return sum(len(term.cuts) for term in self.relaxed.values())
+
+
+def _program(scaled: Scaled, indices: Mapping[int, object], excess: bool) -> tuple[Program, list[Affine], dict[int, Dual]]:
+    """All but the relaxed terms, and each term's epigraph. With ``excess``, minimise how far those are exceeded."""
+    program, epigraphs = scaled.program(), [term.epigraph for term in scaled.terms]
+    if excess:
+        program.objective = program.variable()
+        program.constrain(NONNEG, program.objective + 1)
+        epigraphs = [e + program.objective if index in indices else e for index, e in enumerate(epigraphs)]
+    duals = {
+        index: add_dual(program, term.epigraph, term.payoff, stages(replace(term, space=term.space.finite()))[-1])
+        for index, term in enumerate(scaled.terms)
+        if index not in indices
+    }
+    return program, epigraphs, duals
+
+
+def _solved(program: Program, duals: Mapping[int, Dual], keys: dict[int, int], settings: Settings) -> Plan:
+    keys |= {index: dual.key for index, dual in duals.items()}
+    return Plan(solve(program, settings.automatic()), duals, keys)
+
+
+def separate_plan(scaled: Scaled, settings: Mapping[int, Setting], options: Options, excess: bool = False) -> Plan:
+    """The plan for the sum of each hinge's own bound, which needs no semidefinite block."""
+    program, epigraphs, duals = _program(scaled, settings, excess)
+    keys = {index: bound.add_separate(program, epigraphs[index], setting) for index, setting in settings.items()}
+    return _solved(program, duals, keys, options.settings)
+
+
+def first_search(plan: Plan, settings: Mapping[int, Setting]) -> Search:
+    """The state before any round, from a solved `separate_plan`."""
+    point, relaxed = plan.solution.point, {}
+    for index, given in settings.items():
+        setting, scales = bound.balanced(given, point)
+        relaxed[index] = Relaxed(setting, scales, identities(given), bound.separate_moments(setting, point))
+    return Search(plan, relaxed)
+
+
+def tighten(
+    scaled: Scaled,
+    search: Search,
+    options: Options,
+    share: float,
+    report: Callable[[Search], bool],
+    excess: bool = False,
+) -> Search:
+    """Add violated cuts in rounds, within a ``share`` of the time left, and keep the best plan.
+
+    ``report`` sees the state before each round, and returns True to stop. With ``excess``, the rounds look
+    for cuts under which the relaxed terms can meet their constraints, and end once there is room to spare.
+    """
+    settings = options.settings
+    settings = replace(settings, deadline=time.monotonic() + share * settings.seconds_left)
+    values, earlier, settled = [search.plan.upper], None, True
+    try:
+        for _ in range((options.max_iters or MAX_ROUNDS) - 1):
+            fresh = {
+                index: violated(t.setting, t.moments, t.cuts, 50 + 8 * t.setting.count, 1e-5 if settled else 1e-3)
+                for index, t in search.relaxed.items()
+            }
+            if search.plan.solution.status == "unbounded" or (excess and search.plan.upper < -1e-2):
+                return search
+            if settled and earlier is not None and not any(fresh.values()):
+                return replace(search, reason="No inequality is violated any more.")
+            if not settled and _stalled(values, options.tol):
+                return replace(search, reason="Further inequalities had stopped lowering the bound.")
+            if settings.seconds_left <= 0:
+                return replace(search, reason="It stopped on the time limit.")
+            if report(search):
+                return replace(search, reason="The callback stopped it.", stopped=True)
+            search, earlier = _round(scaled, search, fresh, earlier, settings, options, excess)
+            values.append(search.plan.upper)
+            settled = earlier.solution.error <= 1e-6
+    except SolverError as error:
+        late = options.settings.seconds_left <= 0 or settings.seconds_left <= 0
+        return replace(search, reason="It stopped on the time limit." if late else f"A round failed: {error}")
+    except KeyboardInterrupt:
+        return replace(search, reason="It was interrupted.", stopped=True, interrupted=True)
+    return replace(search, reason="It stopped on the limit of rounds, max_iters.")
+
+
+def _stalled(values: list[float], tol: float) -> bool:
+    finite = [value for value in values if np.isfinite(value)]
+    return len(finite) > 3 and finite[-3] - finite[-1] < min(max(STALL, 10 * tol), 0.3) * (finite[0] - finite[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class _Round:
+    """A solved relaxation, which the next round starts from."""
+
+    solution: Solution
+    blocks: Mapping[int, bound.Block]
+
+
+def _round(
+    scaled: Scaled,
+    search: Search,
+    fresh: Mapping[int, Cuts],
+    earlier: _Round | None,
+    settings: Settings,
+    options: Options,
+    excess: bool,
+) -> tuple[Search, _Round]:
+    """Swap slack cuts for ``fresh`` ones, solve the relaxation roughly, and repair it into a plan."""
+    program, epigraphs, _ = _program(scaled, search.relaxed, excess)
+    shared, blocks, kept = program.width, {}, {}
+    for index, term in search.relaxed.items():
+        kept[index] = term.cuts.is_equality | (term.cuts.slacks(term.moments) < 0.02)
+        if earlier is not None:
+            prices = np.abs(earlier.solution.value(earlier.blocks[index].prices))
+            kept[index] |= prices * len(prices) > 0.01 * prices.sum()
+        cuts = Cuts.stack([term.cuts.take(kept[index]), fresh[index]])
+        blocks[index] = bound.add_relaxation(program, epigraphs[index], term.setting, term.scales, cuts)
+    start = None if earlier is None else _carried(earlier, blocks, kept, search.relaxed, shared)
+    steps = STEPS * (1 if np.isfinite(search.plan.upper) else 3)
+    rough = solve_loosely(program, settings, steps, start)
+    if rough.status != "solved":
+        raise SolverError(f"{rough.solver} reported the relaxation {rough.status}.")
+
+    program, epigraphs, duals = _program(scaled, search.relaxed, excess)
+    keys, relaxed = {}, {}
+    for index, term in search.relaxed.items():
+        majorant = bound.majorant(term.setting, blocks[index], rough)
+        keys[index] = bound.add_majorant(program, epigraphs[index], term.setting, majorant, rough.point)
+        moments = blocks[index].moments(rough)
+        relaxed[index] = replace(term, cuts=blocks[index].cuts, moments=term.moments if moments is None else moments)
+    plan = _solved(program, duals, keys, options.settings)
+    better = plan.solution.status == "unbounded" or plan.upper < search.plan.upper
+    return Search(plan if better else search.plan, relaxed, rough.solver), _Round(rough, blocks)
+
+
+def _carried(
+    earlier: _Round,
+    blocks: Mapping[int, bound.Block],
+    kept: Mapping[int, Array],
+    relaxed: Mapping[int, Relaxed],
+    shared: int,
+) -> tuple[Array, list[Array]]:
+    """The earlier solution in the new program's columns and rows. A new cut starts with no price."""
+    solution = earlier.solution
+    point, multipliers = [solution.point[:shared]], [solution.multipliers(key) for key in sorted(solution.slices)]
+    for index, block in blocks.items():
+        old = earlier.blocks[index]
+        own, prices = np.split(solution.point[old.columns], [old.columns.stop - old.columns.start - len(old.cuts)])
+        point += [own, prices[kept[index]], np.zeros(len(block.cuts) - kept[index].sum())]
+        slacks = block.cuts.slacks(relaxed[index].moments)[~block.cuts.is_equality]
+        multipliers[block.price_key] = old.weight(solution) * np.maximum(slacks, 0)
+    return np.concatenate(point), multipliers
