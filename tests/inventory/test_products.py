@@ -59,20 +59,20 @@ def test_a_worker_that_dies_loses_one_product(towns, sales):
 
 def test_a_dask_cluster_does_the_work(towns, sales, demands):
     distributed = pytest.importorskip("distributed")
-    loopback = {"host": "127.0.0.1", "dashboard_address": None}
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "processes": False, "dashboard_address": None}
     # The scheduler serves its status even with the dashboard off, by default on a fixed port.
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(
-            n_workers=1, threads_per_worker=1, scheduler_kwargs=scheduler, **loopback
+            n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **loopback
         ) as cluster,
         distributed.Client(cluster) as client,
         joblib.parallel_config(backend="dask"),
     ):
         outcome = plan_products(demands, towns, 1, 5, progress=False)
-        (executed,) = client.run(lambda dask_worker: dask_worker.state.executed_count).values()
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
     check(outcome, towns, sales)
-    assert executed >= 3
+    assert sum(executed.values()) >= 3
 
 
 def test_bad_arguments_are_named(towns, sales):
