@@ -12,6 +12,12 @@ from dro.closed_forms._checks import number, numbers, pair_moments, require, tra
 from dro.closed_forms._scarf import half_line_shortfall, half_line_worst_case, line_order, spread, weigh
 
 
+def _unexplained(variance: Array, explained: Array) -> Array:
+    """Subtract, and drop what is only rounding: its square root would move atoms by 1e-8."""
+    rest = variance - explained
+    return choose(rest > 4e-15 * variance, rest, 0.0)
+
+
 class Pair(NamedTuple):
     """The means, variances, covariance and weights of (z1, z2)."""
 
@@ -51,7 +57,7 @@ class Axis(NamedTuple):
         on, mean = rise / apex[1], m1 - m2 * slope
         # The axis of the steadier variable always qualifies, whatever rounding does to its mean.
         exists = (v2 > 0) & ((mean > 0) | (rise / m2 * m1 * m1 >= v1 * (1 - 1e-14)))
-        std = np.sqrt(positive(v1 - v12 * slope) / on) * (mean > 0)
+        std = np.sqrt(_unexplained(v1, v12 * slope) / on) * (mean > 0)
         return cls(exists, on, m2 / apex[1], positive(mean), std, w1, apex, w1 * apex[0] + w2 * apex[1])
 
     def shortfall(self, q: Array) -> Array:
@@ -143,7 +149,11 @@ def _pooled_worst_case(q: Array, pair: Pair, total: Total) -> tuple[Array, Array
     x2 = positive(m2[..., None] + slope2[..., None] * deviations)
     # Reading the missing variance from the smaller term of X keeps its rounding out of the other.
     leads = (w1 > 0) & (w1 * w1 * v1 >= w2 * w2 * v2)
-    missing = positive(choose(leads, divide(v2 - slope2 * total.c2, w1), divide(v1 - slope1 * total.c1, w2)))
+    missing = choose(
+        leads,
+        divide(_unexplained(v2, slope2 * total.c2), w1),
+        divide(_unexplained(v1, slope1 * total.c1), w2),
+    )
     rest = divide(missing, (chances * x1 * x2).sum(axis=-1))
     forward = choose(leads, divide(1.0, w1), np.minimum(rest, 1 / w1))[..., None] * x2
     back = choose(leads, np.minimum(rest, 1 / w2), divide(1.0, w2))[..., None] * x1
@@ -160,11 +170,14 @@ def worst_case(q: Array, *parameters: Array) -> tuple[Array, Array]:
     one, two = first.shortfall(q), second.shortfall(q)
     # On the edge of condition 6 its atoms have no room to split, and an axis is as bad.
     pooled = (attained & (np.maximum(one, two) < bound * (1 - 1e-13))) | ~(first.exists | second.exists)
+    # At a correlation of -1 the axes are the two ends of X's range, and tie at an end. The nearer end is
+    # always a worst case, and is the one that also attains the CVaR.
+    ends = first.exists & second.exists & (first.std == 0) & (second.std == 0)
+    nearer = abs(first.weight * first.mean - q) <= abs(second.weight * second.mean - q)
+    on_first = np.where(ends, nearer, one >= two)[..., None]
     z2, z1, chances = second.worst_case(q)
     options = zip(_pooled_worst_case(q, pair, total), first.worst_case(q), (z1, z2, chances), strict=True)
-    z1, z2, chances = (
-        np.where(pooled[..., None], a, np.where((one >= two)[..., None], b, c)) for a, b, c in options
-    )
+    z1, z2, chances = (np.where(pooled[..., None], a, np.where(on_first, b, c)) for a, b, c in options)
     return columns(z1, z2), chances
 
 

@@ -70,7 +70,7 @@ def compare_pooling(mean: ArrayLike, cov: ArrayLike, ratio: ArrayLike) -> Poolin
     Examples
     --------
     >>> round(float(compare_pooling([1, 1], [[1, 0], [0, 5]], 0.9).decentralised_gap), 3)
-    0.253
+    0.252
     """
     centralised = BivariateBound(mean, cov).order(ratio)
     mean, cov = np.asarray(mean, dtype=float), np.asarray(cov, dtype=float)

@@ -149,6 +149,21 @@ def test_pairwise_bound_is_above_the_conic_value(correlation, q):
     assert cf.PairwiseBound(mean, cov).shortfall(q) >= exact - 1e-6
 
 
+@pytest.mark.parametrize("mean", [[2, 3], [3, 2]])
+@pytest.mark.parametrize("variances", [(1, 4), (4, 1)])
+def test_cvar_at_the_top_of_a_range_that_correlation_bounds(mean, variances):
+    z = dro.RandomVariable(dro.MeanCovariance(mean, [[variances[0], -2], [-2, variances[1]]]) & POSITIVE)
+    result = dro.evaluate(dro.sup_cvar(cp.sum(z), 0.01), method="closed_form")
+    assert_allclose(result.value, 5 + mean[variances.index(1)])
+    assert_allclose(result.worst_case.atoms.sum(axis=1).max(), result.value)
+
+
+def test_nested_fulfillment_of_two_locations():
+    z = dro.RandomVariable(dro.MeanCovariance([100, 80], COV))
+    cost = dro.inventory.NestedFulfillment([[[0, 1]]], [5], 1).cost(cp.Variable(2), z, holding=1, penalty=20)
+    agrees(dro.Problem(cp.Minimize(dro.sup_expectation(cost))))
+
+
 def test_evaluate_keeps_far_tails_and_labels():
     z = dro.RandomVariable(dro.MeanCovariance(0, 1))
     assert_allclose(dro.evaluate(dro.sup_expectation(cp.pos(z - 1e7))).value, 2.5e-8, rtol=1e-12)

@@ -168,8 +168,9 @@ def _checked(entry: Entry, worst_case: Atoms, phi: Array, value: float) -> Distr
     """The worst case, if the set itself accepts it. Its cost under the loss as read must be ``value``."""
     kept = worst_case.probabilities > 0
     outcomes, probabilities, space = worst_case.atoms[kept], worst_case.probabilities[kept], entry.space
-    if not space.contains(frame.Atoms(space.frame.to_standard(outcomes), probabilities)):
-        return None
+    with np.errstate(all="ignore"):  # an atom that overflows is not accepted
+        if not space.contains(frame.Atoms(space.frame.to_standard(outcomes), probabilities)):
+            return None
     network = entry.network
     losses = network.evaluate(outcomes - network.centre, phi)
     if entry.threshold is None:
