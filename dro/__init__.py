@@ -11,27 +11,36 @@ from dro.inventory.network import NestedFulfillment
 from dro.model.problem import Problem, evaluate
 from dro.model.random_variable import RandomVariable
 from dro.model.terms import chance_constraint, inf_expectation, sup_cvar, sup_expectation, sup_probability
+from dro.model.validation import RadiusChoice, select_radius
 from dro.result import Result, Round
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
+from dro.sets.chi_square import ChiSquare
 from dro.sets.covariance import CovarianceBound, MeanCovariance
+from dro.sets.delage_ye import DelageYe
 from dro.sets.directional_variance import DirectionalVariance
 from dro.sets.ellipsoid import Ellipsoid
 from dro.sets.expectation_bound import ExpectationBound
 from dro.sets.exponential_moment import ExponentialMoment
 from dro.sets.generalized_moments import GeneralizedMoments
 from dro.sets.interval_moments import IntervalMoments
+from dro.sets.kullback_leibler import KullbackLeibler
 from dro.sets.mean import Mean
+from dro.sets.partitioned_statistics import PartitionedStatistics
 from dro.sets.polyhedron import Polyhedron
 from dro.sets.power_moment import PowerMoment
 from dro.sets.semivariance import Semivariance
 from dro.sets.support import Support
+from dro.sets.total_variation import TotalVariation
+from dro.sets.wasserstein import Wasserstein
 
 __all__ = [
     "AmbiguitySet",
     "Box",
+    "ChiSquare",
     "CovarianceBound",
     "DROError",
+    "DelageYe",
     "DirectionalVariance",
     "Distribution",
     "Ellipsoid",
@@ -41,24 +50,30 @@ __all__ = [
     "GeneralizedMoments",
     "InputError",
     "IntervalMoments",
+    "KullbackLeibler",
     "Mean",
     "MeanCovariance",
     "NestedFulfillment",
+    "PartitionedStatistics",
     "Polyhedron",
     "PowerMoment",
     "Problem",
+    "RadiusChoice",
     "RandomVariable",
     "Result",
     "Round",
     "Semivariance",
     "SolverError",
     "Support",
+    "TotalVariation",
     "UnsupportedModelError",
+    "Wasserstein",
     "chance_constraint",
     "datasets",
     "evaluate",
     "inf_expectation",
     "inventory",
+    "select_radius",
     "sup_cvar",
     "sup_expectation",
     "sup_probability",

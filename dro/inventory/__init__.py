@@ -4,6 +4,7 @@ from dro.inventory.backtests import Backtest, backtest
 from dro.inventory.benefit import largest_pooling_benefit, pooling_benefit
 from dro.inventory.network import NestedFulfillment
 from dro.inventory.newsvendor import NewsvendorOrder, newsvendor
+from dro.inventory.omnichannel import omnichannel_cost
 from dro.inventory.plans import Plan, plan_stock
 from dro.inventory.pooling_comparison import PoolingComparison, compare_pooling
 from dro.inventory.products import ProductPlans, plan_products
@@ -20,6 +21,7 @@ __all__ = [
     "compare_pooling",
     "largest_pooling_benefit",
     "newsvendor",
+    "omnichannel_cost",
     "plan_products",
     "plan_stock",
     "pooling_benefit",

@@ -1,0 +1,123 @@
+"""Stores that serve walk-in customers first, and online orders from what is left."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from dro import inputs
+from dro.errors import InputError
+from dro.inventory._operands import _labels, _operand
+
+
+def omnichannel_cost(
+    stock: Any,
+    store_demand: Any,
+    online_demand: Any,
+    holding: float,
+    store_penalty: float,
+    online_penalty: float,
+    local_cost: float,
+    cross_cost: float,
+) -> Any:
+    """The least cost of meeting store and online demand from the stock of n stores.
+
+    Store demand b is met from its own store alone. Online demand o is met from its own store at ``local_cost``
+    (s0), or from any other at ``cross_cost`` (s). With y the stock, h the holding cost, and pb and po the
+    penalties, the cost for demand that is not negative is
+
+        h sum(y - b - o) + s0 sum(o) + (s - s0) sum (b + o - y)+ + (pb + s0 - po) sum (b - y)+
+            + (h + po - s) max(sum (b - y)+, sum(b + o - y)).
+
+    This is the model of Govindarajan, Sinha and Uichanco, "Distribution-Free Inventory Risk Pooling in a
+    Multilocation Newsvendor", rearranged so that it is convex term by term.
+
+    Parameters
+    ----------
+    stock, store_demand, online_demand : CVXPY expression, array_like, Series or DataFrame
+        An entry per store each, or for numbers, a table with a row per day. Labelled inputs are aligned.
+    holding : float
+        The cost of a unit left over.
+    store_penalty, online_penalty : float
+        The cost of a unit of demand that is not met. A store sale must be worth at least a local online one:
+        ``store_penalty + local_cost >= online_penalty``.
+    local_cost, cross_cost : float
+        The cost of shipping an online order, with ``local_cost <= cross_cost <= online_penalty + holding``.
+
+    Returns
+    -------
+    CVXPY expression, float, ndarray or Series
+        A convex loss if any of the first three arguments is an expression; otherwise the cost of each row.
+
+    Examples
+    --------
+    >>> costs = dict(holding=1, store_penalty=9, online_penalty=6, local_cost=1, cross_cost=3)
+    >>> omnichannel_cost([10, 2], [4, 3], [1, 2], **costs)
+    19.0
+    """
+    holding = inputs.number(holding, "holding", at_least=0)
+    store_penalty = inputs.number(store_penalty, "store_penalty", at_least=0)
+    online_penalty = inputs.number(online_penalty, "online_penalty", at_least=0)
+    local_cost = inputs.number(local_cost, "local_cost", at_least=0)
+    cross_cost = inputs.number(cross_cost, "cross_cost", at_least=0)
+    transfer = _margin(
+        cross_cost,
+        local_cost,
+        "cross_cost is {:g}, below local_cost, {:g}. Give the whole cost of shipping from another store.",
+    )
+    pooled = _margin(
+        online_penalty + holding,
+        cross_cost,
+        "online_penalty + holding is {:g}, below cross_cost, {:g}. For shipping between stores that is never "
+        "worth it, give a cross_cost equal to that sum.",
+    )
+    priority = _margin(
+        store_penalty + local_cost,
+        online_penalty,
+        "store_penalty + local_cost is {:g}, below online_penalty, {:g}. This model serves store demand first, "
+        "which is then not the cheapest order.",
+    )
+    stock, store, online, rows = _aligned(stock, store_demand, online_demand)
+    short, total = store - stock, store + online - stock
+    if isinstance(total, cp.Expression):
+        lost, added = cp.sum(cp.pos(short)), cp.sum(total)
+        hinges = [(transfer, cp.sum(cp.pos(total))), (priority, lost), (pooled, cp.maximum(lost, added))]
+        return sum((weight * hinge for weight, hinge in hinges if weight), local_cost * cp.sum(online) - holding * added)
+    lost, added = np.maximum(short, 0).sum(axis=-1), total.sum(axis=-1)
+    cost = local_cost * online.sum(axis=-1) - holding * added + transfer * np.maximum(total, 0).sum(axis=-1)
+    cost = cost + priority * lost + pooled * np.maximum(lost, added)
+    if np.ndim(cost) == 0:
+        return float(cost)
+    return cost if rows is None else pd.Series(cost, index=rows, name="cost")
+
+
+def _margin(larger: float, smaller: float, complaint: str) -> float:
+    if larger < smaller * (1 - 1e-12):
+        raise InputError(complaint.format(larger, smaller))
+    return max(larger - smaller, 0.0)
+
+
+def _aligned(stock: Any, store_demand: Any, online_demand: Any) -> tuple[Any, Any, Any, pd.Index | None]:
+    """The three in the order of the first that has labels, and the labels of their days."""
+    given = {"store_demand": store_demand, "online_demand": online_demand, "stock": stock}
+    given = {name: pd.Series(value) if isinstance(value, dict) else value for name, value in given.items()}
+    symbolic = any(isinstance(value, cp.Expression) for value in given.values())
+    own = [_labels(value, name) for name, value in given.items()]
+    labels = next((index for index in own if index is not None), None)
+    sized = [value for value in given.values() if isinstance(value, cp.Expression)]
+    size = sized[0].size if sized else (inputs.array(given["store_demand"], "store_demand").shape or (1,))[-1]
+    store, online, stock = (_operand(value, name, size, labels, symbolic) for name, value in given.items())
+    for name, index in zip(given, own, strict=True):
+        if isinstance(given[name], cp.Expression) and index is not None and not index.equals(labels):
+            raise InputError(f"{name} is a random variable whose stores are in another order than {list(labels)!r:.200}.")
+    days = [value.index for value in given.values() if isinstance(value, pd.DataFrame) and value.shape[1] == size]
+    counts = {len(value) for value in (store, online, stock) if value.ndim == 2}
+    if len(counts) > 1 or any(not index.equals(days[0]) for index in days):
+        raise InputError(
+            "stock, store_demand and online_demand do not have the same days. Give tables with the same rows, "
+            "or one entry per store."
+        )
+    return stock, store, online, days[0] if days else None
