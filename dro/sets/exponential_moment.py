@@ -13,7 +13,7 @@ from dro.errors import EmptySetError, InputError
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
 from dro.sets.facts.base import Fact
-from dro.sets.facts.functions import Growth
+from dro.sets.facts.functions import Growth, exp_text
 from dro.sets.facts.moments import MeanIs
 from dro.sets.scalar import sample_mean, scalar_mean
 
@@ -59,13 +59,7 @@ class ExponentialMoment(AmbiguitySet):
         if self._surplus() < 0:
             least = rate * self.mean
             name, given = ("log_moment", logarithm) if moment is None else ("moment", moment)
-            bound = (
-                f"{least:.10g}"
-                if moment is None
-                else f"{np.exp(least):.10g}"
-                if least < 700
-                else f"exp({least:g})"
-            )
+            bound = f"{least:.10g}" if moment is None else exp_text(least)
             raise EmptySetError(
                 f"{name} is {given:.10g}, but with this mean and rate its feasible range is [{bound}, inf)."
             )

@@ -63,7 +63,7 @@ class PowerMoment(AmbiguitySet):
             raise InputError(
                 f"PowerMoment needs z >= 0, but data has {table.min():g} in row {table.argmin()}."
             )
-        return cls(mean, order, np.mean(table ** inputs.number(order, "order", above=1)))._seen(table)
+        return cls(mean, order, float(np.mean(table ** inputs.number(order, "order", above=1))))._seen(table)
 
     def _surplus(self) -> float:
         """``log(moment / mean^order)``, or 0 where that is only rounding."""

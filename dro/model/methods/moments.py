@@ -14,27 +14,31 @@ from dro.model.scalar.cuts import CuttingPlanes
 from dro.model.scalar.worst_case import worst_cvar, worst_expectation
 from dro.model.scaled import solve_scaled
 from dro.sets.facts.frame import Atoms
+from dro.sets.facts.functions import Growth
 from dro.sets.facts.line import Statement, moments_of, state
 
 
 def is_preferred(model: Model) -> bool:
-    """Whether some term of one scalar has no conic form, or one that is not exact for its loss."""
-    fixed = _is_fixed(model)
+    """Whether some term of one scalar has no conic form, or one that is less exact or less accurate."""
     statements = _statements(model)
-    if fixed and len(statements) < len(model.entries):
-        return any(_has_no_other_route(model.entries[index]) for index in statements)
-    for index, statement in statements.items():
-        entry = model.entries[index]
-        space = entry.space
-        if _has_no_other_route(entry) or (fixed and not entry.is_readable):
-            return True
-        if statement.unstated:
-            continue
-        if fixed and (entry.measure == "probability" or not entry.network.is_convex):
-            return True
-        if any(fact.relaxed and fact.on_squares(space.frame) is None for fact in space.facts):
-            return True
-    return False
+    fixed = _is_fixed(model) and len(statements) == len(model.entries)
+    return any(_is_better(model.entries[index], statement, fixed) for index, statement in statements.items())
+
+
+def _is_better(entry: Entry, statement: Statement, fixed: bool) -> bool:
+    facts = entry.space.facts
+    if any(not fact.conic and moments_of(fact) is not None for fact in facts) or (
+        fixed and not entry.is_readable
+    ):
+        return True
+    if statement.unstated or not entry.is_readable:
+        return False
+    growths = [fact for fact in facts if isinstance(fact, Growth)]
+    if fixed:
+        special = bool(growths) or entry.space.cell_fact is not None
+        return special or entry.measure == "probability" or not entry.network.is_convex
+    alone = len(statement.moments) == 2 and entry.network.quadratic is None
+    return any(not (alone and fact.suits_cones(statement.problem.support)) for fact in growths)
 
 
 def solve(model: Model, options: Options) -> Outcome:
@@ -50,10 +54,6 @@ def solve(model: Model, options: Options) -> Outcome:
     return solve_scaled(
         model, options, lambda scaled: CuttingPlanes(scaled, statements, members, options).run()
     )
-
-
-def _has_no_other_route(entry: Entry) -> bool:
-    return any(not fact.conic and moments_of(fact) is not None for fact in entry.space.facts)
 
 
 def _statements(model: Model) -> dict[int, Statement]:

@@ -83,12 +83,14 @@ def fixed_curve(entry: Entry) -> Curve:
         return np.where(np.isnan(margins), np.nan, margins >= 0)
 
     is_event = entry.measure == "probability"
+    # About 0, an event's edges are the user's own numbers. About the centre, a square does not cancel.
+    centre = np.zeros(1) if is_event else entry.space.frame.centre
     try:
-        spline = Spline.of(read_loss(entry.loss, entry.variable, np.zeros(1)), np.ones(1))
+        spline = Spline.of(read_loss(entry.loss, entry.variable, centre), np.ones(1))
     except UnsupportedModelError:
         return Curve(indicator if is_event else loss, np.zeros(0))
     if not is_event:
-        return Curve(spline, spline.knots)
+        return Curve(lambda z: spline(z - centre), spline.knots + centre)
     # The user's own arithmetic decides the event's edge. Beyond the last edge, nothing changes.
     breaks = np.append(spline.zeros(), spline.knots)
     reach = 4 * np.abs(breaks).max(initial=0) or 1.0

@@ -28,6 +28,10 @@ from dro.solving.solve import solve
 _MOST_ROUNDS = 300
 # Decisions are of order 1, so one that must be this large is taken to be unbounded.
 _LARGEST_RADIUS = 1e8
+_RELAXED = "A set has more constraints than the moments that were used, so no lower bound was proven."
+_RESTRICTED = (
+    "A chance constraint or a set was imposed in a safe form, which may exclude some valid decisions."
+)
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,7 @@ class CuttingPlanes:
                 bounds = scaled.in_user_units(self._proven()), scaled.in_user_units(self.upper)
                 stop = options.progress.record(*bounds, scaled.floor, known)
                 if scaled.gap(self.lower, self.upper) <= options.tol / 2:
-                    note = "The program restricts the model, or its members are not all in the set."
+                    note = _RELAXED if self.exact else _RESTRICTED
                     break
                 if stop or self.settings.seconds_left <= 0:
                     note = "The callback asked to stop." if stop else "It stopped on the time limit."
@@ -119,8 +123,7 @@ class CuttingPlanes:
 
     def _has_fixed_slopes(self, index: int) -> bool:
         loss = self.losses[index]
-        curved = loss.quadratic is not None and loss.quadratic.indices.any()
-        return not (curved or loss.coefficients[1::2].indices.any()) and loss.quadratic is None
+        return loss.quadratic is None and not loss.coefficients[1::2].indices.any()
 
     def _try(self, point: Array) -> Trial:
         """Find each term's worst case at a point, and keep the members that are new."""
@@ -166,6 +169,9 @@ class CuttingPlanes:
     def _count(self) -> int:
         return sum(variable.size for variable in self.scaled.decisions.model.variables)
 
+    def _size(self, point: Array) -> float:
+        return float(np.abs(point[1 : 1 + self._count]).max(initial=0))
+
     def _next_decision(self) -> Solution:
         """The master's solution, kept in a box that grows while too few members bound it."""
         try:
@@ -178,18 +184,19 @@ class CuttingPlanes:
             return free
         if free.status == "solved":
             self.lower = max(self.lower, free.lower)
-            if np.abs(free.point[1 : 1 + self._count]).max(initial=0) <= self.radius:
+            if self._size(free.point) <= self.radius:
                 return free
         while (boxed := self._master(boxed=True)).status != "solved":
             if free.status == "solved":
+                self.radius = 2 * self._size(free.point)
                 return free
             self.radius *= 16
             if self.radius > _LARGEST_RADIUS:
                 return boxed
         # The box grows only once the decision at its edge is about as good as the members promised.
         if self.upper - boxed.lower <= max(1.0, abs(boxed.lower)) / 10 or self.upper == np.inf:
-            if np.abs(boxed.point[1 : 1 + self._count]).max(initial=0) > 0.99 * self.radius:
-                self.radius *= 4
+            if self._size(boxed.point) > 0.99 * self.radius:
+                self.radius *= 4 if self.radius < 100 else 100
             if free.status != "solved" and self.exact and not self.integer and self.best is not None:
                 found = lower_bound(self.scaled, self.members, self.settings, self.best.point)
                 self.lower = max(self.lower, found)
@@ -204,6 +211,7 @@ class CuttingPlanes:
             excess = max(
                 case.upper - terms[i].epigraph.value(trial.point)[0] for i, case in trial.cases.items()
             )
+            self.radius = max(self.radius, 2 * self._size(trial.point))
             for margin in max(excess, 1e-7) * np.array([2, 0.25, 0.01]):
                 if (inside := self._master(margin, boxed=True)).status == "solved":
                     self._try(inside.point)
@@ -251,7 +259,9 @@ class CuttingPlanes:
 
     def _without_decision(self, solution: Solution) -> Outcome:
         floor = self.scaled.floor
-        if solution.status != "infeasible" and self.best is not None:
+        if self.best is not None:
+            if self.lower > -np.inf or self.upper > -1e-4 * _LARGEST_RADIUS:
+                return self._outcome("The members found do not bound the decisions.")
             note = "The objective improves without limit. Bound the decisions."
             return Outcome("moments", -np.inf, -np.inf, floor, "unbounded", notes=[note])
         if (
@@ -280,7 +290,7 @@ class CuttingPlanes:
             cases[index] = case.distribution(term.entry, scaled.allowance(self.upper, self.options.tol))
             if term.entry.threshold is None:
                 values[index] = term.origin + term.unit * case.upper
-        notes = [note] * (scaled.gap(lower, self.upper) > self.options.tol)
+        notes = [note] if scaled.gap(lower, self.upper) > self.options.tol else []
         notes += dict.fromkeys(case.message for case in best.cases.values())
         return replace(
             outcome,

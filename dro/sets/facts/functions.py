@@ -8,8 +8,10 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import logsumexp
 
 from dro._typing import Array
+from dro.errors import EmptySetError
 from dro.moments import MomentProblem
 from dro.moments.grid import locate
 from dro.moments.problem import tabulate
@@ -139,10 +141,42 @@ class Growth(Fact):
         return float(np.nan_to_num(abs(self._miss(frame, atoms)), nan=np.inf, posinf=np.inf))
 
     def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
-        left, right = interval(frame, facts)
         alone = all(fact is self or fact.pointwise for fact in facts if not isinstance(fact, MeanIs))
-        open_ended = left < self.mean < right and np.isinf(right if self.rate > 0 else left)
-        return (alone and open_ended) or has_member(frame, facts)
+        left, right = interval(frame, facts)
+        same_mean = all(fact.mean.item() == self.mean for fact in facts if isinstance(fact, MeanIs))
+        if not (alone and same_mean and left <= self.mean <= right):
+            return has_member(frame, facts)
+        if not self._is_open_ended(left, right):
+            self._require_below_chord(left, right)
+        return True
+
+    def log_g(self, z: float) -> float:
+        with np.errstate(divide="ignore"):
+            return float(self.rate * (np.log(z) if self.is_power else z))
+
+    def _require_below_chord(self, left: float, right: float) -> None:
+        """The moment is largest with all the mass at the two ends; if one is infinite, only in the limit."""
+        least, bounded = self.log_g(self.mean), np.isfinite(right - left)
+        if self.mean in (left, right):
+            most = least
+        elif bounded:
+            shares = np.array([right - self.mean, self.mean - left]) / (right - left)
+            most = logsumexp([self.log_g(left), self.log_g(right)], b=shares)
+        else:
+            most = self.log_g(right if self.rate > 0 else left)
+        if self.surplus > (most - least) * (1 + (1e-12 if bounded else -1e-12)) + 1e-15 * abs(most):
+            given, low, high = map(exp_text, (least + self.surplus, least, most))
+            raise EmptySetError(
+                f"moment is {given}, but with this mean its feasible range on [{left:g}, {right:g}] is "
+                f"[{low}, {high}{']' if bounded else ')'}."
+            )
+
+    def _is_open_ended(self, left: float, right: float) -> bool:
+        return left < self.mean < right and bool(np.isinf(right if self.rate > 0 else left))
+
+    def suits_cones(self, support: tuple[float, float]) -> bool:
+        """Whether the ceiling is exact for convex losses, with a surplus that a conic solver resolves."""
+        return self._is_open_ended(*support) and 1e-3 <= self.surplus <= 30
 
     def repair(self, frame: Frame, atoms: Atoms) -> Atoms:
         """Contract toward the mean, which is the frame's centre, until the moment is within its ceiling."""
@@ -172,13 +206,18 @@ class Growth(Fact):
             yield Atoms(points, np.append((1 - mix) * atoms.probabilities, pair))
 
 
+def exp_text(logarithm: float) -> str:
+    """A number, written from its logarithm without overflow."""
+    return f"exp({logarithm:.10g})" if 700 < abs(logarithm) < np.inf else f"{np.exp(logarithm):.10g}"
+
+
 def _absolute_power(order: float, values: Array) -> Array:
     return np.asarray(np.abs(values) ** order)
 
 
 @moments_of.register
 def _growth(fact: Growth) -> Sequence[Moment]:
-    at_mean = fact.rate * (np.log(fact.mean) if fact.is_power else fact.mean)
+    at_mean = fact.log_g(fact.mean)
     mean, rate = f"{fact.mean:g}", f"{fact.rate:g}"
     name = f"E (z / {mean})^{rate}" if fact.is_power else f"E exp({rate} (z - {mean}))"
     small = fact.surplus < 1

@@ -190,7 +190,7 @@ def _written_ends(fact: Constraints, frame: Frame) -> tuple[float, float]:
             outside = ~(surplus(points) <= level)
             if not outside.any():
                 return sign * np.inf
-            inner, outer = points[max(outside.argmax(), 1) - 1 :][:2]
+            inner, outer = points[max(int(outside.argmax()), 1) - 1 :][:2]
             points = np.linspace(inner, outer, 257)
         return 0.0 if abs(inner) <= 1e-18 * abs(centre) else float(inner)
 

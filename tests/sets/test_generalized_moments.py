@@ -1,0 +1,74 @@
+import math
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import dro
+
+NONNEGATIVE = dro.Box(lower=0)
+
+
+def identity(z):
+    return z
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e6])
+def test_scarfs_order(unit):
+    moments = dro.GeneralizedMoments([identity, np.square], [100 * unit, 10900 * unit**2])
+    z, q = dro.RandomVariable(moments & NONNEGATIVE), cp.Variable(nonneg=True)
+    problem = dro.Problem(cp.Minimize(dro.sup_expectation(cp.pos(z - q)) + 0.2 * q))
+    assert problem.solve() == pytest.approx(32 * unit, rel=1e-6)
+    assert problem.status == "optimal" and problem.result.method == "moments"
+    assert q.value == pytest.approx(122.5 * unit, rel=1e-3)
+    priced = problem.result.multipliers @ [1, 100 * unit, 10900 * unit**2]
+    assert priced + 0.2 * q.value == pytest.approx(problem.value, rel=1e-6)
+
+
+def test_least_upper_partial_moment():
+    moments = dro.GeneralizedMoments([identity, np.square, lambda z: np.maximum(z - 2, 0)], [1, 2, 0.1])
+    z = dro.RandomVariable(moments & NONNEGATIVE)
+    result = dro.evaluate(dro.inf_expectation(cp.square(cp.pos(z - 2))))
+    assert result.status == "optimal" and result.value == pytest.approx(0.025834261323, rel=1e-7)
+
+
+def test_a_geometric_mean_is_certified_by_its_multipliers():
+    z = dro.RandomVariable(dro.GeneralizedMoments([identity, np.log], [10, 2.2]) & NONNEGATIVE)
+    result, x = dro.evaluate(dro.sup_expectation(cp.pos(z - 12))), np.geomspace(1e-9, 1e6, 20001)
+    assert result.worst_case.expectation(cp.hstack([z, cp.log(z)])) == pytest.approx([10, 2.2], rel=1e-11)
+    assert result.worst_case.expectation(cp.pos(z - 12)) == pytest.approx(result.multipliers @ [1, 10, 2.2])
+    assert (result.multipliers @ [x**0, x, np.log(x)] >= np.maximum(x - 12, 0) - 1e-7).all()
+
+
+def test_bounds_join_other_sets_and_pickle():
+    tail = dro.Mean(10) & dro.GeneralizedMoments([lambda z: z >= 30], lower=0.1) & NONNEGATIVE
+    z = pickle.loads(pickle.dumps(dro.RandomVariable(tail)))
+    # A tenth of the mass at 30 leaves 7 of the mean to spend at 20.
+    assert dro.evaluate(dro.sup_probability(z >= 20)).value == pytest.approx(0.1 + 7 / 20)
+
+
+def test_from_samples_brackets_the_data():
+    data = np.random.default_rng(0).gamma(2, 5, 50)
+    fitted = dro.GeneralizedMoments.from_samples(data, [identity, np.log, lambda z: z * np.log(z)])
+    loss = cp.pos(dro.RandomVariable(fitted & NONNEGATIVE) - 12)
+    best, worst = dro.evaluate(dro.inf_expectation(loss)), dro.evaluate(dro.sup_expectation(loss))
+    assert best.value < np.maximum(data - 12, 0).mean() < worst.value and worst.status == "optimal"
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: dro.GeneralizedMoments([identity, np.log], [10, 2.4]) & NONNEGATIVE, r"\[-inf, 2.302585"),
+        (lambda: dro.GeneralizedMoments([identity, np.log], [10, 2.2]), "Restrict the support"),
+        (lambda: dro.GeneralizedMoments([identity], [1, 2]), "one number for each"),
+        (lambda: dro.GeneralizedMoments([identity]), "either values, or bounds"),
+        (lambda: dro.GeneralizedMoments([identity], lower=2, upper=1), "above its upper"),
+        (lambda: dro.GeneralizedMoments([1], [1]), "list of one or more functions"),
+        (lambda: dro.GeneralizedMoments([math.log], [1]), "NumPy's elementwise"),
+        (lambda: dro.GeneralizedMoments.from_samples([1, 0], [np.log]), "row 1"),
+    ],
+)
+def test_bad_input(build, message):
+    with pytest.raises(dro.InputError, match=message):
+        dro.RandomVariable(build())
