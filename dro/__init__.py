@@ -20,16 +20,23 @@ from dro.sets.covariance import CovarianceBound, MeanCovariance
 from dro.sets.delage_ye import DelageYe
 from dro.sets.directional_variance import DirectionalVariance
 from dro.sets.ellipsoid import Ellipsoid
+from dro.sets.entropic_dominance import EntropicDominance
 from dro.sets.expectation_bound import ExpectationBound
 from dro.sets.exponential_moment import ExponentialMoment
+from dro.sets.fourth_moment import FourthMoment
 from dro.sets.generalized_moments import GeneralizedMoments
+from dro.sets.huber import Huber
+from dro.sets.infinite_family import InfiniteFamily
 from dro.sets.interval_moments import IntervalMoments
 from dro.sets.kullback_leibler import KullbackLeibler
 from dro.sets.mean import Mean
+from dro.sets.mean_absolute_deviation import MeanAbsoluteDeviation
 from dro.sets.partitioned_statistics import PartitionedStatistics
 from dro.sets.polyhedron import Polyhedron
 from dro.sets.power_moment import PowerMoment
 from dro.sets.semivariance import Semivariance
+from dro.sets.stochastic_dominance import StochasticDominance
+from dro.sets.sub_gaussian import SubGaussian
 from dro.sets.support import Support
 from dro.sets.total_variation import TotalVariation
 from dro.sets.wasserstein import Wasserstein
@@ -45,13 +52,18 @@ __all__ = [
     "Distribution",
     "Ellipsoid",
     "EmptySetError",
+    "EntropicDominance",
     "ExpectationBound",
     "ExponentialMoment",
+    "FourthMoment",
     "GeneralizedMoments",
+    "Huber",
+    "InfiniteFamily",
     "InputError",
     "IntervalMoments",
     "KullbackLeibler",
     "Mean",
+    "MeanAbsoluteDeviation",
     "MeanCovariance",
     "NestedFulfillment",
     "PartitionedStatistics",
@@ -64,6 +76,8 @@ __all__ = [
     "Round",
     "Semivariance",
     "SolverError",
+    "StochasticDominance",
+    "SubGaussian",
     "Support",
     "TotalVariation",
     "UnsupportedModelError",

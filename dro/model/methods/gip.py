@@ -13,8 +13,10 @@ from dro.duality.members import best_member
 from dro.errors import InputError, UnsupportedModelError
 from dro.gip.cuts import Superset
 from dro.model.diagnosis import without_decision
+from dro.model.methods import two_point
 from dro.model.methods.conic import add_duals, stages
 from dro.model.methods.greedy import DEFAULT_ROUNDS, Greedy, Improvement, master_program
+from dro.model.methods.greedy_integer import improve_integer
 from dro.model.model import Model
 from dro.model.outcome import Options, Outcome
 from dro.model.scaled import Scaled, ScaledTerm, solve_scaled
@@ -35,7 +37,10 @@ def is_preferred(model: Model) -> bool:
 
 def solve(model: Model, options: Options) -> Outcome:
     def run(scaled: Scaled) -> Outcome:
-        return _to_outcome(scaled, improve(scaled, options), options)
+        if model.has_integers:
+            return _to_outcome(scaled, improve_integer(_begin(scaled, options), options), options)
+        at_once = None if _cuts_covariance(options) else two_point.solve(scaled, options)
+        return at_once or _to_outcome(scaled, improve(scaled, options), options)
 
     return solve_scaled(model, options, run)
 

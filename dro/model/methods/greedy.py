@@ -88,6 +88,17 @@ def _accurate(program: Program, settings: Settings) -> Settings:
     return settings
 
 
+def reason_for(error: BaseException) -> str:
+    """The note for a loop that an exception ended, with a safe result in hand."""
+    if isinstance(error, KeyboardInterrupt):
+        return "It was interrupted."
+    return (
+        "It stopped on time_limit."
+        if isinstance(error, OutOfTime)
+        else f"It stopped on a solver failure. {error}"
+    )
+
+
 class Greedy:
     """The state of the loop on a continuous model. ``best`` is safe to return at any moment."""
 
@@ -120,9 +131,7 @@ class Greedy:
         except (SolverError, KeyboardInterrupt) as error:
             if self.best.point is None:
                 raise
-            interrupted = isinstance(error, KeyboardInterrupt)
-            reason = "It was interrupted." if interrupted else f"It stopped on a solver failure. {error}"
-            reason = "It stopped on time_limit." if isinstance(error, OutOfTime) else reason
+            reason, interrupted = reason_for(error), isinstance(error, KeyboardInterrupt)
         notes = (reason, *self.best.notes)
         return replace(self.best, members=self._ranked(), notes=notes, interrupted=interrupted)
 

@@ -19,6 +19,8 @@ from dro.sets.facts.supports import Linear
 
 # A local search starts from at most this many atoms.
 MOST_STARTS = 40
+# The length of a gradient step on the covariance's price, relative to its mean eigenvalue.
+STEP = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +111,8 @@ class Variances(Directional):
         The price of the covariance is ``G = sum_j price_j q_j q_j'``, and its eigenvectors are all the cuts
         that are needed (Chen, Sim and Xu, Theorem 6). Where the support does not bind, the optimal G is a
         square root of the covariance of the loss's slopes. ``G C G`` is that covariance less the part that
-        the support carries.
+        the support carries, so its root is the best price for the present slopes. That root has the range
+        of G, and a step along the dual gradient ``C - I`` lets the range turn.
         """
         moments = self._moments(frame, atoms)
         variances, axes = np.linalg.eigh(moments)
@@ -121,8 +124,12 @@ class Variances(Directional):
             return unsigned(np.linalg.eigh(excess)[1][:, -1:].T @ basis)
         price = _price(search)
         violated = axes.T[variances > 1 + NEGLIGIBLE][::-1]
-        guesses = self.slope_axes(frame, atoms, search), _main_axes(price @ moments @ price, 1e-8)
-        return unsigned(np.vstack([violated, *guesses]))
+        squares, turn = np.linalg.eigh(price @ moments @ price)
+        root = (turn * np.sqrt(np.maximum(squares, 0))) @ turn.T
+        stepped = root + STEP * np.mean(np.diag(price)) * (moments - np.eye(len(moments)))
+        return unsigned(
+            np.vstack([violated, self.slope_axes(frame, atoms, search), _main_axes(stepped, 1e-4)])
+        )
 
     def summary(self, search: Search) -> Array:
         return unsigned(_main_axes(_price(search), 1e-9))

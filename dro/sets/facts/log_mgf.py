@@ -1,0 +1,240 @@
+"""Bounds on a log moment-generating function, and proofs that a discrete law obeys one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import approx_fprime, brentq
+
+from dro._typing import Array
+from dro.sets.facts.family import on_a_line
+
+# What a proof may leave over in the logarithm. It covers the arguments too near to 0 to be told from it.
+SLACK = 2e-9
+FARTHEST = 1e6
+
+
+def cumulant(exponents: Array, probabilities: Array) -> Array:
+    """``log sum_i p_i exp(exponents[..., i])``, with no overflow, and no cancellation near 0."""
+    with np.errstate(divide="ignore"):
+        logs = exponents + np.log(probabilities)
+    peak = logs.max(axis=-1)
+    large = peak + np.log(np.exp(logs - peak[..., None]).sum(axis=-1))
+    small = np.log1p(np.expm1(np.clip(exponents, -1, 1)) @ probabilities)
+    return np.where(np.abs(exponents).max(axis=-1) < 1, small, large)
+
+
+def tilted(exponents: Array, probabilities: Array) -> Array:
+    """The probabilities times ``exp(exponents)``, normalised."""
+    with np.errstate(divide="ignore"):
+        return np.exp(exponents + np.log(probabilities) - cumulant(exponents, probabilities)[..., None])
+
+
+def stretch_to(level: float, values: Array, probabilities: Array) -> float:
+    """The t > 0 at which the cumulant of ``t * values`` reaches ``level`` > 0; infinite if it never does."""
+    rising = (values > 0) & (probabilities > 0)
+    if not rising.any() or not np.isfinite(level):
+        return np.inf
+    high = 1.001 * np.min((level - np.log(probabilities[rising])) / values[rising])
+    return brentq(lambda t: cumulant(t * values, probabilities) - level, 0, high, xtol=1e-300, rtol=1e-13)
+
+
+def two_point_variance(probability: float) -> float:
+    """The least s with ``log E exp(t X) <= s t^2 / 2`` for a centred Bernoulli X (Kearns and Saul)."""
+    tilt = 1 - 2 * probability
+    return 0.25 if abs(tilt) < 1e-6 else tilt / (2 * (np.log1p(-probability) - np.log(probability)))
+
+
+def grid(step: float) -> Array:
+    """Positive arguments, ``step`` apart in relative terms except near 0, and sparser far out."""
+    knee = 3e-5 / step
+    near = knee * np.sinh(step * np.arange(1, int(np.arcsinh(12 / knee) / step)))
+    return np.append(near, np.geomspace(12, FARTHEST, 1200))
+
+
+@dataclass(frozen=True)
+class Minorant:
+    """A convex function of one variable that is 0 at 0 lies above the lines ``slopes * t - conjugates``.
+
+    The slopes increase. Between two of them, the conjugates' chord gives a valid line too.
+    """
+
+    slopes: Array
+    conjugates: Array
+
+    @staticmethod
+    def of(function: Callable[[Array], Array], step: float) -> Minorant:
+        """From values alone: a convex function is below a chord by at most its width times the turn in slope / 4."""
+        places = np.concatenate([-grid(step)[::-1], [0], grid(step)])
+        values = function(places)
+        places, values = places[np.isfinite(values)], values[np.isfinite(values)]
+        widths = np.diff(places)
+        slopes = np.diff(values) / widths
+        sags = widths[1:-1] * np.abs(slopes[2:] - slopes[:-2]) / 4
+        conjugates = slopes[1:-1] * places[1:-2] - values[1:-2] + sags
+        slopes = slopes[1:-1]
+        # Of lines that are parallel to within rounding, the one nearest to 0 has the least rounding.
+        sides = []
+        for side in (np.flatnonzero(slopes < 0)[::-1], np.flatnonzero(slopes > 0)):
+            sizes = np.abs(slopes[side])
+            sides.append(side[sizes > (1 + 1e-9) * np.append(0, np.maximum.accumulate(sizes)[:-1])])
+        left, right = sides[0][::-1], sides[1]
+        return Minorant(
+            np.concatenate([slopes[left], [0], slopes[right]]),
+            np.concatenate([conjugates[left], [0], conjugates[right]]),
+        )
+
+    def gauge(self, values: Array, probabilities: Array) -> float:
+        """The least c for which the cumulant of ``values / c`` stays below the lines, for every t.
+
+        The cumulant is convex, so it is enough to compare it at the lines' corners, and its limiting slopes
+        with the outermost ones.
+        """
+        corners = np.diff(self.conjugates) / np.diff(self.slopes)
+        levels = np.maximum(corners * self.slopes[1:] - self.conjugates[1:], 0) + SLACK
+        live = values[probabilities > 0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gauge = np.nanmax([live.max() / self.slopes[-1], live.min() / self.slopes[0], 1e-12])
+        for _ in range(40):
+            if not np.isfinite(gauge) or not len(corners):
+                break
+            ratios = cumulant(np.outer(corners, values / gauge), probabilities) / levels
+            if ratios[worst := np.argmax(ratios)] <= 1 + 1e-9:
+                return float(gauge)
+            gauge = (1 + 1e-10) / stretch_to(levels[worst], corners[worst] * values, probabilities)
+            corners, levels = corners[ratios > 1], levels[ratios > 1]  # the others only get easier
+        return np.inf
+
+
+class LogMgf(ABC):
+    """A convex bound ``psi(q)`` on ``log E exp(q' w)``, for a centred w whose implied covariance is I."""
+
+    @abstractmethod
+    def value(self, q: Array) -> float:
+        """psi at one point; infinite where it says nothing."""
+
+    def gradient(self, q: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(approx_fprime(q, self.value, 1e-7), posinf=0, neginf=0)
+
+    @cached_property
+    def _on_its_axis(self) -> Minorant:
+        return Minorant.of(lambda places: np.array([self.value(q) for q in places[:, None]]), 3e-4)
+
+    def along(self, direction: Array) -> Minorant | None:
+        """Lines below ``t -> min {psi(q) : q' direction = t}``, the bound for laws on that line, if known."""
+        if len(direction) > 1:
+            return None
+        lines, sign = self._on_its_axis, int(np.sign(direction[0]))
+        return Minorant(sign * lines.slopes[::sign], lines.conjugates[::sign])
+
+    def gauge(self, points: Array, probabilities: Array) -> float:
+        """A c such that the centred law of ``points / c`` is proven to obey the bound; infinite if none is."""
+        line = on_a_line(points)
+        lines = line and self.along(line[0])
+        return lines.gauge(line[1], probabilities) if line and lines else np.inf
+
+
+class Gaussian(LogMgf):
+    """``|q|^2 / 2``."""
+
+    def value(self, q: Array) -> float:
+        return float(q @ q / 2)
+
+    def gradient(self, q: Array) -> Array:
+        return q
+
+    def along(self, direction: Array) -> Minorant:
+        slopes = np.concatenate([-grid(5e-4)[::-1], [0], grid(5e-4)])
+        return Minorant(slopes, slopes**2 / 2)
+
+    def gauge(self, points: Array, probabilities: Array) -> float:
+        if len(points) == 2:
+            return float(
+                np.linalg.norm(points[0] - points[1]) * np.sqrt(two_point_variance(probabilities.min()))
+            )
+        if len(points) <= 200 and on_a_line(points):
+            return super().gauge(points, probabilities)
+        if line := on_a_line(points):
+            slopes = np.concatenate([-grid(2e-2)[::-1], [0], grid(2e-2)])
+            return Minorant(slopes, slopes**2 / 2).gauge(line[1], probabilities)
+        return _bennett_gauge(points, probabilities)
+
+
+def _bennett_gauge(points: Array, probabilities: Array) -> float:
+    """The sub-Gaussian deviation of any centred discrete law is at most this.
+
+    ``g(x) = (exp(x) - 1 - x) / x^2`` increases, so for ``|q| <= t`` we have ``E exp(q' w) <= 1 + |q|^2 L(t)``,
+    with L(t) the largest eigenvalue of ``E g(t |w|) w w'``. That bounds the cumulant's ratio to ``|q|^2 / 2``
+    on each step of a grid. Far out, the cumulant is at most ``|q| max |w|``.
+    """
+    lengths = np.linalg.norm(points, axis=1)
+    rows = np.sqrt(probabilities)[:, None] * points
+    if len(rows) < rows.shape[1]:
+        rows = np.linalg.qr(rows.T, mode="r").T
+    radius, worst, inner = lengths.max(), 0.0, 0.0
+    outer = 0.02 / radius
+    while inner * worst < 2 * radius:
+        exponents = np.maximum(outer * lengths, 1e-4)
+        logs = (
+            exponents + np.log(-np.expm1(-exponents) - exponents * np.exp(-exponents)) - 2 * np.log(exponents)
+        )
+        largest = np.log(np.linalg.eigvalsh((rows.T * np.exp(logs - logs.max())) @ rows)[-1]) + logs.max()
+        ratio = np.logaddexp(0, 2 * np.log(inner) + largest) / inner**2 if inner else np.exp(largest)
+        worst, inner, outer = max(worst, 2 * ratio), outer, 1.03 * outer
+    return float(np.sqrt(worst))
+
+
+@dataclass(frozen=True, eq=False)
+class Empirical(LogMgf):
+    """The log moment-generating function of the equally likely rows of ``points``."""
+
+    points: Array
+
+    @property
+    def _weights(self) -> Array:
+        return np.full(len(self.points), 1 / len(self.points))
+
+    def value(self, q: Array) -> float:
+        return float(cumulant(self.points @ q, self._weights))
+
+    def gradient(self, q: Array) -> Array:
+        return tilted(self.points @ q, self._weights) @ self.points
+
+    def gauge(self, points: Array, probabilities: Array) -> float:
+        if points.shape == self.points.shape and np.allclose(
+            probabilities, self._weights, rtol=1e-12, atol=0
+        ):
+            if np.abs(points - self.points).max() <= 1e-8:
+                return 1.0
+        return super().gauge(points, probabilities)
+
+
+@dataclass(frozen=True, eq=False)
+class Written(LogMgf):
+    """A user's function of the q that multiplies ``z - mean``, which has this ``shape``; ``w = inverse @ (z - mean)``."""
+
+    function: Callable[[Array], float]
+    inverse: Array
+    shape: tuple[int, ...]
+
+    def value(self, q: Array) -> float:
+        return written_value(self.function, (q @ self.inverse).reshape(self.shape)) if q.any() else 0.0
+
+
+def written_value(function: Callable[[Array], float], q: Array) -> float:
+    """The function's value, with an overflow or a point outside its domain read as no bound."""
+    try:
+        with np.errstate(all="ignore"):
+            value = float(np.asarray(function(q[()]), dtype=float).item())
+    except (OverflowError, ZeroDivisionError):
+        return np.inf
+    except ValueError as error:
+        if "math domain" not in str(error) and "expected a" not in str(error):
+            raise
+        return np.inf
+    return value if np.isfinite(value) else np.inf

@@ -1,0 +1,164 @@
+"""The fourth moment of every linear combination of independent coordinates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import minimize
+
+from dro._typing import Array
+from dro.sets.facts.directional import Directional, unsigned
+from dro.sets.facts.family import NEGLIGIBLE, Search, distinct, shrunk, unit_rows
+from dro.sets.facts.frame import Atoms, Frame
+from dro.sets.facts.ridges import Profile, Ridges
+from dro.solving.cones import soc
+
+# How many random starts to try beside the atoms, and how many more before saying that nothing is violated.
+RANDOM_STARTS = (8, 100)
+MOST_LOCAL_SEARCHES = 20
+# The certificate takes an eigenvalue of a matrix with a row for each atom, or for each pair of coordinates.
+LARGEST_GRAM = 2500
+
+
+def _fourth_power(values: Array) -> Array:
+    return np.square(np.square(values))
+
+
+# w_0 >= w_1^2 and w_1 >= t^2.
+QUARTIC = Profile(
+    _fourth_power,
+    [
+        (soc(3), [[1, 0, 1, 0], [-1, 0, 1, 0], [0, 0, 0, 2]]),
+        (soc(3), [[1, 0, 0, 1], [-1, 0, 0, 1], [0, 2, 0, 0]]),
+    ],
+)
+
+
+@dataclass(frozen=True, eq=False)
+class FourthMoments(Directional):
+    """``E (q' w)^4 <= h(q) = sum_n k_n q_n^4 + 3 sum_{m != n} q_m^2 q_n^2``, for a diagonal ``cov``.
+
+    ``kurtosis`` (N,) holds the k_n. The second sum is over ordered pairs; Chen, Sim and Xu print 6 for
+    its factor, which counts each pair twice.
+    """
+
+    kurtosis: Array
+
+    @cached_property
+    def _excess_kurtosis(self) -> Array:
+        return self.kurtosis[np.diag(self.cov) > 0] - 3
+
+    def _bound(self, directions: Array) -> Array:
+        squares = directions**2
+        return 3 * squares.sum(axis=-1) ** 2 + squares**2 @ self._excess_kurtosis
+
+    def start(self, directions: Array | None = None) -> Array:
+        return np.eye(len(self.inverse))
+
+    def ridges(self, directions: Array) -> Ridges:
+        return Ridges(
+            QUARTIC, directions / self._bound(directions)[:, None] ** 0.25 @ self.inverse, self.centre
+        )
+
+    def separate(self, frame: Frame, atoms: Atoms, search: Search) -> Array:
+        """The violated local maxima of ``E (q' w)^4 / h(q)``, from many starts."""
+        rows = self._rows(frame, atoms)
+        for random in RANDOM_STARTS:
+            starts = self._climbed(rows, self.search_starts(frame, atoms, search, random))
+            found = np.array(
+                [self._local_maximum(rows, q) for q in distinct(starts, distance=0.1)[:MOST_LOCAL_SEARCHES]]
+            )
+            ratios = self._ratios(rows, found)
+            if ratios.max() > 1 + NEGLIGIBLE:
+                break
+        order = np.argsort(-ratios, kind="stable")
+        return distinct(found[order][ratios[order] > 1 + NEGLIGIBLE])
+
+    def _rows(self, frame: Frame, atoms: Atoms) -> Array:
+        """Rows whose fourth powers add up to the expectation."""
+        return atoms.probabilities[:, None] ** 0.25 * self.whitened(frame, atoms)
+
+    def _ratios(self, rows: Array, directions: Array) -> Array:
+        return _fourth_power(directions @ rows.T).sum(axis=1) / self._bound(directions)
+
+    def _climbed(self, rows: Array, directions: Array, steps: int = 25) -> Array:
+        """Cheap damped steps from all starts at once, so that few trust-region runs end in the same place."""
+        for _ in range(steps):
+            pull = (directions @ rows.T) ** 3 @ rows / (self._ratios(rows, directions)[:, None] + 1e-300)
+            stiffness = 3 + self._excess_kurtosis * directions**2
+            damping = 1 + 2 * np.maximum(self._excess_kurtosis, 0) * directions**2
+            directions = unit_rows((pull + damping * directions) / (stiffness + damping))
+        return unsigned(directions[np.argsort(-self._ratios(rows, directions), kind="stable")])
+
+    def _local_maximum(self, rows: Array, start: Array) -> Array:
+        """Minimise ``log h(q) - log E (q' w)^4 + (|q|^2 - 1)^2``; the last term only fixes the length of q."""
+        if len(start) == 1 or not (rows @ start).any():
+            return start
+        answer = minimize(
+            lambda q: self.shortfall(rows, q)[:2],
+            start,
+            jac=True,
+            hess=lambda q: self.shortfall(rows, q)[2],
+            method="trust-exact",
+            options={"gtol": 1e-7, "maxiter": 40, "initial_trust_radius": 0.3},
+        )
+        return unsigned(answer.x[None])[0]
+
+    def shortfall(self, rows: Array, q: Array) -> tuple[float, Array, Array]:
+        """The objective of the local search, with its gradient and Hessian."""
+        excess, length, forms, identity = self._excess_kurtosis, q @ q, rows @ q, np.eye(len(q))
+        bound, moment = self._bound(q), _fourth_power(forms).sum() + 1e-300
+        of_bound, of_moment = (12 * length * q + 4 * excess * q**3) / bound, 4 * forms**3 @ rows / moment
+        hessian = (
+            (12 * np.diag(length + excess * q**2) + 24 * np.outer(q, q)) / bound
+            - np.outer(of_bound, of_bound)
+            - 12 * (rows.T * forms**2) @ rows / moment
+            + np.outer(of_moment, of_moment)
+            + 4 * (length - 1) * identity
+            + 8 * np.outer(q, q)
+        )
+        value = np.log(bound / moment) + (length - 1) ** 2
+        return value, of_bound - of_moment + 4 * (length - 1) * q, hessian
+
+    def violation(self, frame: Frame, atoms: Atoms) -> float:
+        return max(self.proven_ratio(self._rows(frame, atoms)) - 1, 0.0)
+
+    def pull(self, frame: Frame, atoms: Atoms) -> Atoms:
+        return shrunk(atoms, (1 + self.violation(frame, atoms)) ** -0.25)
+
+    def proven_ratio(self, rows: Array) -> float:
+        """A number R such that ``R h(q) - sum_i (q' rows_i)^4`` is a sum of squares.
+
+        With ``Q = q q'`` and any symmetric A, ``h(q) = sum_n k_n Q_nn^2 + sum_{m != n} A_mn Q_mm Q_nn +
+        (3 - A_mn) Q_mn^2``. If this form in Q is positive definite, R is the largest eigenvalue of the moments'
+        form relative to it. The A that are tried are constants, and the one that makes ``q q'`` an
+        eigenvector at the best q found, which is exact for atoms on a line unless some k_n is small.
+        """
+        size = rows.shape[1]
+        if size == 1 or not rows.any():
+            return float(self._ratios(rows, np.eye(size)).max())
+        if min(len(rows), size * (size + 1) // 2) > LARGEST_GRAM:
+            return np.inf
+        heaviest = unit_rows(rows[np.argsort(-np.linalg.norm(rows, axis=1))[:12]])
+        best = self._climbed(rows, heaviest, 60)[0]
+        growth = 3 + self._excess_kurtosis * best**2
+        tailored = 3 - np.outer(growth, growth) / self._bound(best)
+        least = np.sqrt(np.outer(*[np.minimum(self._excess_kurtosis + 3, 1)] * 2))
+        trials = tailored, 0 * least, 0.9 * least, (tailored + 0.9 * least) / 2
+        return min(self._gram_ratio(rows, couplings) for couplings in trials)
+
+    def _gram_ratio(self, rows: Array, couplings: Array) -> float:
+        first, second = np.triu_indices(rows.shape[1], 1)
+        diagonal = couplings + np.diag(self._excess_kurtosis + 3 - np.diag(couplings))
+        sizes, axes = np.linalg.eigh(diagonal)
+        weights = 3 - couplings[first, second]
+        if sizes[0] <= 1e-9 * sizes[-1] or weights.min() <= 0:
+            return np.inf
+        table = np.hstack(
+            [rows**2 @ axes / np.sqrt(sizes), rows[:, first] * rows[:, second] * np.sqrt(2 / weights)]
+        )
+        return float(
+            np.linalg.eigvalsh(table @ table.T if len(table) < table.shape[1] else table.T @ table)[-1]
+        )

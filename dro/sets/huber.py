@@ -1,0 +1,72 @@
+"""A known mean, with the mean Huber loss bounded in every direction."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+from scipy.optimize import brentq
+
+from dro import inputs
+from dro._typing import Array
+from dro.sets._spread import equal_weights, fit_spread, read_spread, spread_matrix
+from dro.sets.base import AmbiguitySet
+from dro.sets.facts.base import Fact
+from dro.sets.facts.dispersion import HuberLosses
+from dro.sets.facts.moments import MeanIs
+
+
+class Huber(AmbiguitySet):
+    """Every distribution with this mean and ``E H(q' (z - mean)) <= 1 / 2`` whenever ``q' S q = 1``.
+
+    Here ``S = diag(scale) @ correlation @ diag(scale)``, and Huber's loss ``H(t)`` is ``t^2 / 2`` up to
+    ``|t| = delta`` and grows linearly beyond. The set holds ``CovarianceBound(mean, S)``, and tends to it as
+    ``delta`` grows. Piecewise-affine losses are solved by a sequence of second-order cone programs.
+
+    Parameters
+    ----------
+    mean : scalar or vector
+    scale : scalar or vector
+        What the standard deviation would be if no outcome lay beyond ``delta``.
+    delta : float
+        Where the loss turns linear, in units of the scale.
+    correlation : matrix, optional
+        The default is the identity.
+
+    Examples
+    --------
+    >>> demand = Huber(100, 20, delta=2) & Box(lower=0)
+    """
+
+    mean: Array
+    scale: Array
+    delta: float
+    correlation: Array | None
+    _axes = {"mean": (0,), "scale": (0,), "correlation": (0, 1)}
+
+    def __init__(self, mean: Any, scale: Any, delta: float = 1.0, correlation: Any = None) -> None:
+        values, spread, matrix, labels = read_spread(mean, scale, "scale", correlation)
+        delta = inputs.number(delta, "delta", above=0)
+        self._store(
+            mean=values, scale=spread, delta=delta, correlation=matrix, shape=values.shape, labels=labels
+        )
+
+    @classmethod
+    def from_samples(cls, data: Any, delta: float = 1.0) -> Self:
+        """The set with the mean and correlations of ``data``, and the least scales that are shown to hold it."""
+        table, shape, labels = inputs.samples(data)
+        mean, std, correlation, points = fit_spread(table)
+        family = HuberLosses(mean, spread_matrix(std, correlation), inputs.number(delta, "delta", above=0))
+        if points.size:
+            weights = equal_weights(table)
+            std = std * brentq(
+                lambda c: family.largest_loss(points / c, weights) - 0.5, 1e-12, 2, xtol=1e-20, rtol=1e-12
+            )
+        return cls(inputs.labelled(mean, shape, labels), std.reshape(shape), delta, correlation)._seen(table)
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
+        mean = self.mean.ravel()
+        yield MeanIs(mean)
+        yield from HuberLosses(
+            mean, spread_matrix(self.scale, self.correlation), self.delta
+        ).with_null_space()

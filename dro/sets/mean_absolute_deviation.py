@@ -1,0 +1,60 @@
+"""A known mean, with the mean absolute deviation bounded in every direction."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+from dro import inputs
+from dro._typing import Array
+from dro.sets._spread import equal_weights, fit_spread, read_spread, spread_matrix
+from dro.sets.base import AmbiguitySet
+from dro.sets.facts.base import Fact
+from dro.sets.facts.dispersion import AbsoluteDeviations, largest_deviation
+from dro.sets.facts.moments import MeanIs
+
+
+class MeanAbsoluteDeviation(AmbiguitySet):
+    """Every distribution with this mean and ``E |q' (z - mean)| <= sqrt(q' S q)`` for every q.
+
+    Here ``S = diag(deviation) @ correlation @ diag(deviation)``. The set holds ``CovarianceBound(mean, S)``,
+    and heavier tails too. Piecewise-affine losses are solved by a sequence of linear programs. To bound
+    the coordinates alone, use ``Mean(mean) & ExpectationBound(lambda z: cp.abs(z - mean), deviation)``.
+
+    Parameters
+    ----------
+    mean : scalar or vector
+    deviation : scalar or vector
+        The bound on each coordinate's ``E |z - mean|``.
+    correlation : matrix, optional
+        The default is the identity.
+
+    Examples
+    --------
+    >>> demand = MeanAbsoluteDeviation(100, 20) & Box(0, 200)
+    """
+
+    mean: Array
+    deviation: Array
+    correlation: Array | None
+    _axes = {"mean": (0,), "deviation": (0,), "correlation": (0, 1)}
+
+    def __init__(self, mean: Any, deviation: Any, correlation: Any = None) -> None:
+        values, spread, matrix, labels = read_spread(mean, deviation, "deviation", correlation)
+        self._store(mean=values, deviation=spread, correlation=matrix, shape=values.shape, labels=labels)
+
+    @classmethod
+    def from_samples(cls, data: Any) -> Self:
+        """The set with the mean and correlations of ``data``, and deviations that are shown to hold it.
+
+        For one column, that is its mean absolute deviation.
+        """
+        table, shape, labels = inputs.samples(data)
+        mean, std, correlation, points = fit_spread(table)
+        deviation = std * largest_deviation(points, equal_weights(table))
+        return cls(inputs.labelled(mean, shape, labels), deviation.reshape(shape), correlation)._seen(table)
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
+        mean = self.mean.ravel()
+        yield MeanIs(mean)
+        yield from AbsoluteDeviations(mean, spread_matrix(self.deviation, self.correlation)).with_null_space()

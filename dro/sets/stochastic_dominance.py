@@ -1,0 +1,104 @@
+"""The distributions that every risk-averse decision maker prefers to a benchmark."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import InputError
+from dro.sets._spread import equal_weights
+from dro.sets.base import AmbiguitySet
+from dro.sets.box import Box
+from dro.sets.facts.base import Fact
+from dro.sets.facts.dominance import Benchmark, Continuous, Dominance, Tabled
+
+MOST_VALUES = 1_000_000
+
+
+class StochasticDominance(AmbiguitySet):
+    """Every distribution whose coordinates each dominate a benchmark B in the second order.
+
+    That is ``E (t - z)+ <= E (t - B)+`` for every t: z is no smaller on average and no riskier. Nothing
+    limits z from above, so a loss that grows with z needs a `Mean` or a `Box` too. With the benchmark's own
+    mean, the members are the laws below it in the convex order. The coordinates may depend on each other in
+    any way. Piecewise-affine losses are solved by a sequence of linear programs.
+
+    Parameters
+    ----------
+    benchmark : samples, a SciPy distribution, or a list or dict of SciPy distributions
+        Samples have a row per observation. A distribution must have a finite mean.
+
+    Examples
+    --------
+    >>> returns = StochasticDominance(scipy.stats.norm(0.05, 0.2))
+    """
+
+    _benchmarks: tuple[Benchmark, ...]
+    _order: Array
+    _axes = {"_order": (0,)}
+
+    def __init__(self, benchmark: Any) -> None:
+        labels, shape = None, None
+        if isinstance(benchmark, Mapping) and all(map(_is_law, benchmark.values())):
+            labels, benchmark = pd.Index(list(benchmark)), list(benchmark.values())
+        if _is_law(benchmark):
+            benchmark, shape = [benchmark], ()
+        if isinstance(benchmark, list | tuple) and any(map(_is_law, benchmark)):
+            laws = [_read(law) for law in benchmark]
+            shape = (len(laws),) if shape is None else shape
+        else:
+            table, shape, labels = inputs.samples(benchmark, "benchmark")
+            laws = [Tabled(column, equal_weights(table)) for column in table.T]
+            self._seen(table)
+        self._store(_benchmarks=tuple(laws), _order=np.arange(len(laws)), shape=shape, labels=labels)
+
+    @classmethod
+    def from_samples(cls, data: Any) -> Self:
+        """The set whose benchmark is the rows of ``data``, all equally likely."""
+        inputs.samples(data)
+        return cls(data)
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
+        family = Dominance([self._benchmarks[index] for index in self._order])
+        yield family
+        yield family.limit()
+        yield Box(lower=np.reshape([benchmark.lower for benchmark in family.benchmarks], shape))
+
+
+def _is_law(value: Any) -> bool:
+    return hasattr(value, "cdf") and (hasattr(value, "ppf") or hasattr(value, "icdf"))
+
+
+def _read(law: Any) -> Benchmark:
+    if not _is_law(law):
+        raise InputError(
+            f"benchmark mixes distributions with a {type(law).__name__}. Give one kind or the other."
+        )
+    try:
+        mean = np.asarray(law.mean(), dtype=float)
+    except TypeError as error:
+        raise InputError("benchmark lacks its parameters. Freeze it, as in scipy.stats.gamma(2).") from error
+    if mean.size != 1 or not np.isfinite(mean).all():
+        raise InputError(
+            f"benchmark must be a scalar distribution with a finite mean, but its mean is {mean}. "
+            "For several coordinates, give a list of distributions."
+        )
+    inverse = law.ppf if hasattr(law, "ppf") else law.icdf
+    if hasattr(
+        table := getattr(law, "dist", law), "xk"
+    ):  # scipy.stats.rv_discrete(values=...), perhaps shifted
+        return Tabled(table.xk + (mean.item() - table.xk @ table.pk), table.pk)
+    first, median, last = inverse(np.array([1e-15, 0.5, 1 - 1e-15]))
+    if not (hasattr(law, "pmf") and law.pmf(median) > 0):
+        return Continuous(law.cdf, inverse, mean.item())
+    if not last - first <= MOST_VALUES:
+        raise InputError(
+            f"benchmark takes more than {MOST_VALUES:,} values. Give samples, or a continuous distribution."
+        )
+    values = np.arange(first, last + 0.5)
+    return Tabled(values, law.pmf(values))

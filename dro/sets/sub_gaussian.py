@@ -1,0 +1,60 @@
+"""A known mean, with tails no heavier than a normal law's."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+from dro import inputs
+from dro._typing import Array
+from dro.sets._spread import equal_weights, fit_spread, read_spread, spread_matrix
+from dro.sets.entropic_dominance import EntropicDominance
+from dro.sets.facts.log_mgf import Gaussian
+
+
+class SubGaussian(EntropicDominance):
+    """Every distribution with ``log E exp(q' (z - mean)) <= q' S q / 2`` for every q.
+
+    Here ``S = diag(sigma) @ correlation @ diag(sigma)``. Independent coordinates are members if each is normal
+    with a standard deviation up to ``sigma``, or stays in an interval of length ``2 * sigma``. The CVaR of an
+    affine loss is one second-order cone program, on any support. Other piecewise-affine losses are solved as
+    for `EntropicDominance`.
+
+    Parameters
+    ----------
+    mean : scalar or vector
+    sigma : scalar or vector
+        The deviation parameters.
+    correlation : matrix, optional
+        The default is the identity.
+
+    Examples
+    --------
+    >>> factors = SubGaussian(np.zeros(50), 1) & Box(-1, 1)
+    """
+
+    sigma: Array
+    correlation: Array | None
+    _axes = EntropicDominance._axes | {"sigma": (0,), "correlation": (0, 1)}
+
+    def __init__(self, mean: Any, sigma: Any, correlation: Any = None) -> None:
+        values, spread, matrix, labels = read_spread(mean, sigma, "sigma", correlation)
+        self._define(
+            values, labels, spread_matrix(spread, matrix), Gaussian(), sigma=spread, correlation=matrix
+        )
+
+    @classmethod
+    def from_samples(cls, data: Any) -> Self:
+        """The set with the mean and correlations of ``data``, and deviations that are shown to hold it.
+
+        For one column they are the least such. For several they can be a good deal larger, and
+        `EntropicDominance.from_samples` is tighter.
+        """
+        table, shape, labels = inputs.samples(data)
+        mean, std, correlation, points = fit_spread(table)
+        if points.size:
+            gauge, weights = Gaussian().gauge, equal_weights(table)
+            widening = max(gauge(points, weights), 1)
+            std = (
+                std * widening * max(gauge(points / widening, weights), 1)
+            )  # a proof on a grid is not homogeneous
+        return cls(inputs.labelled(mean, shape, labels), std.reshape(shape), correlation)._seen(table)
