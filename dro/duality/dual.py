@@ -126,7 +126,7 @@ def _one_block(
     if system.size > side:
         program.constrain(ZERO, slack[positions[:, side:]])
     # A congruence that brings the multiplier's probabilities, which are about 1 / K, nearer to 1.
-    shrink = count**-SHRINK
+    shrink = count**-0.25
     places = packed_positions(rank + count)[0]
     corner, (first, second) = places[:rank, :rank][np.triu_indices(rank)], np.triu_indices(count, 1)
     curvature = program.variable(len(corner))
@@ -146,9 +146,6 @@ def _one_block(
     return curvature, read
 
 
-SHRINK = 0.5
-
-
 def _fixed_slopes(program: Program, epigraph: Affine, costs: Affine, side: int) -> Dual:
     """The dual for ``E u = 0``, ``E u u' <= I`` and pieces ``b_k + a_k' u`` whose slopes are constants.
 
@@ -160,7 +157,10 @@ def _fixed_slopes(program: Program, epigraph: Affine, costs: Affine, side: int) 
     rank, positions = side - 1, np.arange(len(costs)).reshape(-1, side)
     require_block(side + rank)
     slopes = costs[positions[:, 1:]].matrix[:, [0]].toarray().reshape(-1, rank)
-    lifted = np.column_stack([np.ones(len(slopes)), slopes - slopes.mean(axis=0)])
+    centred = slopes - slopes.mean(axis=0)
+    variances, axes = np.linalg.eigh(centred.T @ centred / len(slopes))  # unequal slopes would stall the solvers
+    sizes = np.sqrt(np.maximum(variances, 1e-8 * variances[-1])) if variances[-1] > 0 else np.ones(rank)
+    lifted = np.column_stack([np.ones(len(slopes)), centred @ axes / sizes])
     level, tilt = program.variable(), program.variable(rank)
     form, curvature = program.variable(psd(side).size), program.variable(psd(rank).size)
     pieces = program.constrain(
@@ -171,7 +171,7 @@ def _fixed_slopes(program: Program, epigraph: Affine, costs: Affine, side: int) 
         (places[:side, :side][np.triu_indices(side)], form),
         (places[side:, side:][np.triu_indices(rank)], curvature),
         (places[0, side:], tilt * (-1 / np.sqrt(2))),
-        (places[1:side, side:].ravel(), Affine.of(np.eye(rank) / np.sqrt(2))),
+        (places[1:side, side:].ravel(), Affine.of((axes * sizes).T / np.sqrt(2))),
     ]
     order = np.argsort(np.concatenate([place for place, _ in entries]))
     program.constrain(psd(side + rank), Affine.stack([entry for _, entry in entries])[order])
