@@ -82,25 +82,33 @@ def exchange(program: Program, cost: Array, basis: Array, allowed: Array) -> Ver
                     return Vertex(basis, weights, errors, duals, unbounded=True)
                 continue
             room = np.where(pinned, 0.0, np.maximum(weights, 0))[blocking]
-            # Of the columns that run out together, to within rounding, the surest pivot leaves.
             tied = blocking[room / step[blocking] <= ((room + errors[blocking] / 8) / step[blocking]).min()]
-            following = basis.copy()
-            following[tied[(step[tied] / noise[tied]).argmax()]] = columns[best]
-            key = frozenset(following.tolist())
-            if key not in seen and (inverted := _invert(program.matrix[:, following])) is not None:
-                seen.add(key)
-                basis, inverse = following, inverted
+            # Of the columns that run out together, an artificial leaves first, and then the surest pivot.
+            tied = tied[np.lexsort((noise[tied] / step[tied], ~pinned[tied]))]
+            if (following := _new_basis(program, basis, columns[best], tied, seen)) is not None:
+                basis, inverse = following
                 break
         else:
             return Vertex(basis, weights, errors, duals)
 
 
-def _invert(square: Array) -> Array | None:
-    try:
-        inverse = np.linalg.inv(square)
-    except np.linalg.LinAlgError:
-        return None
-    return inverse if np.isfinite(inverse).all() else None
+def _new_basis(
+    program: Program, basis: Array, entering: int, places: Array, seen: set[frozenset[int]]
+) -> tuple[Array, Array] | None:
+    """Put a column in the first of `places` that gives a regular basis not `seen` yet; add its inverse."""
+    for place in places:
+        following = basis.copy()
+        following[place] = entering
+        if (key := frozenset(following.tolist())) in seen:
+            continue
+        try:
+            inverse = np.linalg.inv(program.matrix[:, following])
+        except np.linalg.LinAlgError:
+            continue
+        if np.isfinite(inverse).all():
+            seen.add(key)
+            return following, inverse
+    return None
 
 
 def _solve(square: Array, inverse: Array, rhs: Array) -> Array:

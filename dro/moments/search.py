@@ -93,7 +93,7 @@ def member_at(program: Program, vertex: Vertex) -> Member | None:
     """Return the distribution at a vertex, if it is a member without the help of rays or artificials."""
     atoms = vertex.basis >= program.first_atom
     columns, weights = vertex.basis[atoms], vertex.weights[atoms]
-    for floor in (vertex.errors[atoms], 0.0):
+    for floor in (vertex.errors[atoms], 0.0, 1e-20):
         probabilities = np.where(weights > floor, weights, 0.0) / program.weight[columns]
         member = program.member(program.points[columns], probabilities, vertex.duals)
         if member is not None:

@@ -51,6 +51,9 @@ class MomentSolution:
         A record for each round.
     message : str
         Why the solver stopped, and what was checked.
+    limit : (ndarray, ndarray) or None
+        If the supremum is only approached as a vanishing mass tends to a finite end, the atoms and
+        probabilities of the distribution that the members tend to. It is not a member itself.
     """
 
     lower: float
@@ -62,3 +65,4 @@ class MomentSolution:
     multipliers: Array | None
     history: tuple[Progress, ...]
     message: str
+    limit: tuple[Array, Array] | None = None

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dro._typing import Array
 from dro.errors import EmptySetError, InputError, SolverError
 from dro.moments.certificate import Certificate, certify
 from dro.moments.ends import reachable_support
@@ -132,7 +133,7 @@ def _conclude(
     rounding = 2 * certificate.rounding + best.error
     allowance = tol * max(abs(certificate.upper), abs(lower)) + rounding
     attained = certificate.upper < np.inf and certificate.upper - lower <= allowance
-    ends = _escapes(program, proof)
+    ends, limit = _escapes(program, proof), None
     if attained:
         member = next(member for member in members if certificate.upper - member.lower <= allowance)
         member, certificate = _polished(program, member, proof, allowance)
@@ -145,7 +146,7 @@ def _conclude(
         member = best
         # The limit counts as a lower bound only if members were seen to follow it to the last float.
         if ends and certificate.upper - last.value <= allowance < np.inf and _follows(program, members):
-            lower = max(lower, last.value - last.certificate.rounding)
+            lower, limit = max(lower, last.value - last.certificate.rounding), _limit(program, last)
             stop = (
                 f"The supremum is not attained: it is approached as mass escapes to {ends}, too slowly for "
                 "a distribution with floating-point atoms to come within tolerance."
@@ -160,7 +161,7 @@ def _conclude(
     message = f"{stop} {_NUMERICAL.format(program.order.size, *program.problem.support)}".lstrip()
     bounds = min(lower, upper), max(lower, upper), rounding
     return MomentSolution(
-        *bounds, member.atoms, member.probabilities, attained, multipliers, history, message
+        *bounds, member.atoms, member.probabilities, attained, multipliers, history, message, limit
     )
 
 
@@ -182,6 +183,17 @@ def _escapes(program: Program, proof: Step) -> str:
     tight = slack <= 1e-6 * np.abs(duals) @ proof.usage[1:]
     ends = {ray.end for ray, meets in zip(program.rays, tight, strict=True) if meets}
     return " or ".join(f"{end:g}" for end in sorted(ends))
+
+
+def _limit(program: Program, step: Step) -> tuple[Array, Array] | None:
+    """Return a step's atoms and probabilities, if its rays are at finite ends and add nothing to the value."""
+    basis, used = step.vertex.basis, step.vertex.weights > step.vertex.errors
+    for column, ray in enumerate(program.rays, program.first_ray):
+        if column in basis[used] and (np.isinf(ray.end) or program.cost[column]):
+            return None
+    atoms = used & (basis >= program.first_atom)
+    probabilities = step.vertex.weights[atoms] / program.weight[basis[atoms]]
+    return program.points[basis[atoms]], probabilities / probabilities.sum()
 
 
 def _follows(program: Program, members: list[Member]) -> bool:

@@ -71,7 +71,10 @@ class PowerMoment(AmbiguitySet):
             return 0.0
         if self.moment <= 0:
             return -np.inf
-        surplus = self.order * np.log(self.moment ** (1 / self.order) / self.mean)
+        if max(abs(self.order * np.log(self.mean)), abs(np.log(self.moment))) < 350:
+            surplus = np.log(self.moment / np.power(self.mean, self.order))
+        else:  # the power or the ratio might overflow
+            surplus = self.order * np.log(self.moment ** (1 / self.order) / self.mean)
         return 0.0 if abs(surplus) <= 1e-15 * (4 * self.order + abs(np.log(self.moment))) else float(surplus)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:

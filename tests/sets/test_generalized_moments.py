@@ -41,6 +41,23 @@ def test_a_geometric_mean_is_certified_by_its_multipliers():
     assert (result.multipliers @ [x**0, x, np.log(x)] >= np.maximum(x - 12, 0) - 1e-7).all()
 
 
+def test_a_vanishing_mass_at_zero_can_meet_a_logarithm():
+    # It takes up any slack in the logarithm, so the answer is that for E log z >= -0.3.
+    def order(moments):
+        z, q = dro.RandomVariable(moments & dro.Box(0, 1.5)), cp.Variable()
+        problem = dro.Problem(cp.Minimize(dro.sup_expectation(cp.maximum(3 * (z - q), q - z))))
+        problem.solve()
+        assert problem.status == "optimal"
+        return z, problem.value
+
+    z, value = order(dro.GeneralizedMoments([identity, np.log], [1, -0.3]))
+    assert value == pytest.approx(
+        order(dro.Mean(1) & dro.ExpectationBound(lambda z: -cp.log(z), 0.3))[1], rel=2e-6
+    )
+    best = dro.evaluate(dro.inf_expectation(cp.abs(z - 1) + 1))
+    assert best.value == pytest.approx(1) and best.status == "optimal" and best.worst_case is None
+
+
 def test_bounds_join_other_sets_and_pickle():
     tail = dro.Mean(10) & dro.GeneralizedMoments([lambda z: z >= 30], lower=0.1) & NONNEGATIVE
     z = pickle.loads(pickle.dumps(dro.RandomVariable(tail)))

@@ -42,6 +42,26 @@ def test_an_order_with_two_partitions():
     assert problem.status == "optimal" and problem.result.cone == "SOCP"
 
 
+def test_empty_cells():
+    data = np.array([0.173939, 0.174742])
+    fitted = dro.IntervalMoments.from_samples(data, [0.173977, 0.174022, 0.17465, 0.174658])
+    result = dro.evaluate(dro.sup_expectation(cp.abs(dro.RandomVariable(fitted) - data.mean())))
+    # Two equally likely atoms have the largest mean deviation that their variance allows.
+    assert result.status == "optimal" and result.value == pytest.approx(data.std(), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [49, 94, 155])
+def test_many_empty_cells(seed):
+    rng = np.random.default_rng(seed)
+    data = rng.gamma(3, 1, rng.choice([2, 3, 5, 9, 60])) + rng.choice([0, 30, 300])
+    breakpoints = np.sort(data.mean() + data.std() * rng.normal(size=rng.integers(2, 14)))
+    z = dro.RandomVariable(dro.IntervalMoments.from_samples(data, breakpoints))
+    q = data.mean() + data.std() * rng.normal()
+    result = dro.evaluate(dro.sup_expectation(cp.abs(z - q)))
+    assert result.status == "optimal"
+    assert np.abs(data - q).mean() <= result.value <= np.sqrt(np.mean((data - q) ** 2)) * (1 + 1e-6)
+
+
 def test_constant_data():
     z = dro.RandomVariable(dro.IntervalMoments.from_samples([0.1] * 3, [0.1]))
     assert dro.evaluate(dro.sup_expectation(cp.pos(z))).value == pytest.approx(0.1)

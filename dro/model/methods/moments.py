@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
-from dro.errors import UnsupportedModelError
+from dro.errors import SolverError, UnsupportedModelError
 from dro.losses import evaluate_at, substitute
+from dro.model.methods import conic
 from dro.model.model import Entry, Model
-from dro.model.outcome import Options, Outcome
+from dro.model.outcome import Options, Outcome, relative_gap
 from dro.model.scalar.curves import Curve, fixed_curve
 from dro.model.scalar.cuts import CuttingPlanes
 from dro.model.scalar.worst_case import worst_cvar, worst_expectation
@@ -42,6 +46,34 @@ def _is_better(entry: Entry, statement: Statement, fixed: bool) -> bool:
 
 
 def solve(model: Model, options: Options) -> Outcome:
+    """Run the method. If ``auto`` chose it and it leaves a gap, a conic form gets its turn."""
+    finite = all(entry.space.is_conic and entry.is_readable for entry in model.entries)
+    if options.method != "auto" or not finite or options.max_iters or options.progress.callback:
+        return _solve(model, options)
+    try:
+        first = _solve(model, options)
+    except SolverError as error:
+        options.progress.restart()
+        second = conic.solve(model, options)
+        return replace(second, notes=[*second.notes, f"The moments method was tried first. {error}"])
+    if first.status or _gap(first) <= options.tol:
+        return first
+    history = options.progress.restart()
+    with suppress(SolverError, UnsupportedModelError):
+        second = conic.solve(model, options)
+        if not second.status and _gap(second) < _gap(first):
+            return replace(
+                second, notes=[*second.notes, "The moments method was tried first, and left a gap."]
+            )
+    options.progress.history = history
+    return first
+
+
+def _gap(outcome: Outcome) -> float:
+    return relative_gap(outcome.lower, outcome.upper, outcome.floor)
+
+
+def _solve(model: Model, options: Options) -> Outcome:
     statements = _statements(model)
     if _is_fixed(model) and len(statements) == len(model.entries):
         return _at_fixed_decisions(model, statements, options)

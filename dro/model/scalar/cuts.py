@@ -92,6 +92,7 @@ class CuttingPlanes:
                 return Outcome("moments", np.inf, np.inf, scaled.floor, status, notes=[note, case.message])
         try:
             for _ in range(options.max_iters or _MOST_ROUNDS):
+                radius = self.radius
                 solution = self._next_decision()
                 if solution.status == "infeasible" or self.radius > _LARGEST_RADIUS:
                     return self._without_decision(solution)
@@ -105,7 +106,7 @@ class CuttingPlanes:
                 if stop or self.settings.seconds_left <= 0:
                     note = "The callback asked to stop." if stop else "It stopped on the time limit."
                     break
-                if self.lower > -np.inf and known == sum(map(len, self.members)):
+                if self.lower > -np.inf and (known, radius) == (sum(map(len, self.members)), self.radius):
                     note = "No new member narrows the bounds."
                     break
         except (SolverError, KeyboardInterrupt) as error:

@@ -29,7 +29,8 @@ class WorstCase:
     """Bounds on a term, and the best distribution found for the stated moments.
 
     ``value`` is what that distribution reaches. ``is_member`` is False if it breaks a part of the set
-    that the moments leave out, and ``lower`` is then ``-inf``.
+    that the moments leave out, and ``lower`` is then ``-inf``. If ``is_limit``, it is only a limit of
+    members, which proves lower bounds as they do but is no worst case to return.
     """
 
     lower: float
@@ -40,13 +41,14 @@ class WorstCase:
     is_member: bool
     multipliers: Array | None
     message: str
+    is_limit: bool = False
 
     def standard(self, entry: Entry) -> Atoms:
         return Atoms(entry.space.frame.to_standard(self.atoms[:, None]), self.probabilities)
 
     def distribution(self, entry: Entry, allowance: float) -> Distribution | None:
         """The member, unless ``lower`` rests on a limit that it stays more than ``allowance`` below."""
-        if not self.is_member or self.value < self.lower - allowance:
+        if not self.is_member or self.is_limit or self.value < self.lower - allowance:
             return None
         return entry.variable._distribution(self.atoms[:, None], self.probabilities)
 
@@ -71,7 +73,11 @@ def worst_expectation(
         solution.lower, solution.upper, atoms, probabilities, value, True, multipliers, solution.message
     )
     if not statement.unstated:
-        return case
+        if solution.limit is None or value >= case.lower - options.tol / 10 * abs(case.lower):
+            return case
+        atoms, probabilities = solution.limit
+        value = float(probabilities @ curve.function(atoms))
+        return replace(case, atoms=atoms, probabilities=probabilities, value=value, is_limit=True)
     frame, standard = entry.space.frame, case.standard(entry)
     if all(fact.violation(frame, standard) <= MEMBER_TOLERANCE for fact in statement.unstated):
         return replace(case, lower=min(case.lower, value))
@@ -96,7 +102,8 @@ def worst_cvar(
         value = _cvar(curve.function(atoms), probabilities, tail)
         if value > lower and all(case.is_member for case in cases):
             lower = value
-            best = replace(best, atoms=atoms, probabilities=probabilities, value=value)
+            is_limit = any(case.is_limit and np.isin(case.atoms, atoms).all() for case in cases)
+            best = replace(best, atoms=atoms, probabilities=probabilities, value=value, is_limit=is_limit)
         if tried and (
             (record is not None and record(lower, best.upper, len(cases)))
             or best.upper - value <= options.tol / 2 * max(abs(value), floor)
