@@ -10,9 +10,10 @@ import numpy as np
 
 from dro._typing import Array
 from dro.duality.dual import Dual
-from dro.duality.payoffs import Payoff, Piecewise
+from dro.duality.payoffs import Payoff
 from dro.duality.space import Space
 from dro.errors import UnsupportedModelError
+from dro.gip.members import slopes_at
 from dro.sets.facts.base import Fact
 from dro.sets.facts.directional import ImpliedSecondMoment, Variances
 from dro.sets.facts.family import Family, Search, distinct
@@ -119,7 +120,7 @@ class Superset:
         drop: bool,
     ) -> Superset | None:
         """The superset with cuts that exclude its worst case ``atoms``; None if no new one was found."""
-        slopes, pools, grew = _slopes(payoff, atoms, solution.point), [], False
+        slopes, pools, grew = slopes_at(payoff, atoms, solution.point), [], False
         for pool in self.pools:
             search = Search(slopes, pool.indices, pool.prices(dual, solution), rng, single)
             found = pool.family.separate(self.space.frame, atoms, search)[: 1 if single else None]
@@ -128,13 +129,3 @@ class Superset:
                 pool = pool.thinned(search)
             pools.append(pool.joined(found))
         return replace(self, pools=tuple(pools)) if grew else None
-
-
-def _slopes(payoff: Payoff, atoms: Atoms, point: Array) -> Array:
-    """The slope (n, r) of the piece that is active at each atom; zero for a loss that has no pieces."""
-    if not isinstance(payoff, Piecewise):
-        return np.zeros(atoms.points.shape)
-    loss = payoff.loss
-    phi = point[: len(loss.curvature)]
-    linear = loss.polynomials(loss.active(atoms.points, phi))[0]
-    return (linear @ phi).reshape(len(atoms.points), -1)[:, 1:]

@@ -9,7 +9,7 @@ import numpy as np
 
 from dro._typing import Array
 from dro.duality.members import best_member, repaired
-from dro.duality.payoffs import Payoff
+from dro.duality.payoffs import Payoff, Piecewise
 from dro.duality.space import Space
 from dro.sets.facts.family import Family, least_share, on_a_line
 from dro.sets.facts.frame import Atoms
@@ -18,7 +18,7 @@ from dro.sets.facts.frame import Atoms
 def closest_reading(readings: Sequence[Atoms], payoff: Payoff, point: Array, level: float) -> Atoms:
     """Of the ways to read the multipliers, the first whose expected loss is as near to ``level`` as any."""
     errors = np.array([abs(payoff.expectation(atoms, point) - level) for atoms in readings])
-    return readings[int(np.argmax(errors <= np.nanmin(errors) + 1e-6))] if payoff.convex else readings[0]
+    return readings[int(np.argmax(errors <= np.nanmin(errors) + 1e-6))]
 
 
 def anchors(space: Space) -> list[Atoms]:
@@ -40,7 +40,8 @@ def members_near(
     candidates = []
     if space.cell_fact is None:
         mended = repaired(space, worst)
-        versions = [mended] if space.is_conic else [mended, *_halved(mended)]
+        versions = [mended, *_flattened(space, worst, slopes_at(payoff, worst, point))]
+        versions += [] if space.is_conic else _halved(versions[-1])
         candidates += [_pulled(space, atoms) for atoms in versions]
     else:
         candidates.append(worst)
@@ -72,8 +73,34 @@ def _halved(atoms: Atoms) -> Iterator[Atoms]:
 
 
 def _mixture(atoms: Atoms, anchor: Atoms, share: float) -> Atoms:
+    if share == 1:
+        return anchor
     if share == 0 or (atoms.cells is None) != (anchor.cells is None):
         return atoms
     cells = None if atoms.cells is None or anchor.cells is None else np.append(atoms.cells, anchor.cells)
-    probabilities = np.append((1 - share) * atoms.probabilities, share * anchor.probabilities)
-    return Atoms(np.vstack([atoms.points, anchor.points]), probabilities, cells)
+    points = np.vstack([atoms.points, anchor.points])
+    # Proofs of membership are sharper for fewer atoms, so those that coincide are merged.
+    keys = points if cells is None else np.column_stack([cells, points])
+    _, first, groups = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    masses = np.append((1 - share) * atoms.probabilities, share * anchor.probabilities)
+    return Atoms(points[first], np.bincount(groups.ravel(), masses), None if cells is None else cells[first])
+
+
+def slopes_at(payoff: Payoff, atoms: Atoms, point: Array) -> Array:
+    """The slope (n, r) of the piece that is active at each atom; zero for a loss that has no pieces."""
+    if not isinstance(payoff, Piecewise):
+        return np.zeros(atoms.points.shape)
+    loss = payoff.loss
+    phi = point[: len(loss.curvature)]
+    linear = loss.polynomials(loss.active(atoms.points, phi))[0]
+    return (linear @ phi).reshape(len(atoms.points), -1)[:, 1:]
+
+
+def _flattened(space: Space, atoms: Atoms, slopes: Array) -> Iterator[Atoms]:
+    """The atoms without the movement that the loss does not see, which a superset leaves to chance."""
+    roots = np.sqrt(atoms.probabilities)[:, None]
+    _, sizes, axes = np.linalg.svd(roots * (slopes - atoms.probabilities @ slopes), full_matrices=False)
+    axes, mean = axes[sizes > 1e-6 * sizes[0]], atoms.probabilities @ atoms.points
+    flat = atoms.moved(mean + (atoms.points - mean) @ axes.T @ axes)
+    if 0 < len(axes) < space.frame.rank and not space.region.outside(flat.homogeneous).any():
+        yield repaired(space, flat)

@@ -69,6 +69,10 @@ class StochasticDominance(AmbiguitySet):
         yield family.limit()
         yield Box(lower=np.reshape([benchmark.lower for benchmark in family.benchmarks], shape))
 
+    def __repr__(self) -> str:
+        means = ", ".join(f"{self._benchmarks[index].mean:.6g}" for index in self._order[:4])
+        return f"StochasticDominance(<benchmark with mean {means}{', ...' * (len(self._order) > 4)}>)"
+
 
 def _is_law(value: Any) -> bool:
     return hasattr(value, "cdf") and (hasattr(value, "ppf") or hasattr(value, "icdf"))

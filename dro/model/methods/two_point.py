@@ -130,6 +130,8 @@ def solve(scaled: Scaled, options: Options) -> Outcome | None:
     notes = solution.notes
     if not all(term.entry.is_exact for term in scaled.terms):
         notes = ("A chance constraint was imposed in its safe CVaR form.", *notes)
+    elif scaled.gap(lower, solution.upper) > options.tol:
+        notes = ("The solver's accuracy ran out before the bounds met.", *notes)
     return replace(
         outcome, term_values=values, cone=solution.cone, solver=solution.solver, notes=notes, spaces=spaces
     )

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 
 from dro._typing import Array
 from dro.sets.facts.base import Fact
@@ -19,26 +18,28 @@ from dro.sets.facts.ridges import Profile, Ridges
 from dro.solving.cones import EXP
 
 EXPONENTIAL = Profile(np.exp, [(EXP, [[0, 1, 0], [1, 0, 0], [0, 0, 1]])])
-# A shorter q says what the covariance does, in a cone that is nearly flat; a longer one, what the support does.
-SHORTEST, LONGEST = 0.02, 40.0
+# A shorter q says what the covariance does, in a cone that is nearly flat.
+SHORTEST = 0.02
+# The longest entry of q at first, and at last: it grows only as the cuts in use approach it.
+LONGEST = (40.0, 1e4)
 RADII = np.array([0.1, 0.5, 1.5, 3.0, 6.0, 15.0])
-MOST_LOCAL_SEARCHES = 12
+MOST_LOCAL_SEARCHES = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Entropic(Whitened):
     """``E exp(q' w - psi(q)) <= 1`` for every q, where ``bound`` is psi.
 
-    ``cov`` is the Hessian of the user's bound at 0. ``axes`` is the matrix that gives w, if ``bound`` was
-    built for a particular one.
+    ``cov`` is the Hessian of the user's bound at 0. ``axes`` is the whitening matrix that ``bound`` was
+    built for.
     """
 
     bound: LogMgf
-    axes: Array | None = None
+    axes: Array
 
-    @cached_property
+    @property
     def inverse(self) -> Array:
-        return self.whitening[1] if self.axes is None else self.axes
+        return self.axes
 
     def start(self, directions: Array | None = None) -> Array:
         indices = 2 * np.vstack([np.eye(len(self.inverse)), -np.eye(len(self.inverse))])
@@ -76,28 +77,29 @@ class Entropic(Whitened):
 
         starts = self.search_starts(frame, atoms, search, 2)
         starts = distinct(np.vstack([starts, -starts[-5:]]), distance=0.1)
-        trials = starts[:, None, :] * RADII[:, None]
-        levels = np.array([[self.bound.value(q) for q in ray] for ray in trials])
-        scores = np.array(
-            [
-                [
-                    stretch_to(level, points @ q, probabilities) if level > 0 else np.inf
-                    for q, level in zip(*ray, strict=True)
-                ]
-                for ray in zip(trials, levels, strict=True)
-            ]
-        )
+        scores = np.array([[loss(radius * start)[0] for radius in RADII] for start in starts])
         # Every ray tends to the variance's ratio near 0, which would hide a peak farther out.
-        best = np.argsort(scores[:, 1:].min(axis=1), kind="stable")[:MOST_LOCAL_SEARCHES]
-        chosen = [trials[i, j] for i in best for j in {np.argmin(scores[i]), 2 + np.argmin(scores[i, 2:])}]
-        options = {"maxiter": 60, "ftol": 1e-13, "gtol": 1e-9}
-        limits = [(-LONGEST, LONGEST)] * points.shape[1]
+        rays = np.argsort(scores[:, 1:].min(axis=1), kind="stable")[:MOST_LOCAL_SEARCHES]
+        chosen = [
+            RADII[j] * starts[i] for i in rays for j in {np.argmin(scores[i]), 2 + np.argmin(scores[i, 2:])}
+        ]
+        reach = np.clip(4 * np.abs(search.held).max(initial=0), *LONGEST)
+        limits, options = [(-reach, reach)] * points.shape[1], {"maxiter": 60, "ftol": 1e-12, "gtol": 1e-8}
         answers = [
             minimize(loss, q, jac=True, method="L-BFGS-B", bounds=limits, options=options) for q in chosen
         ]
-        answers.sort(key=lambda answer: answer.fun)
-        found = [a.x for a in answers if a.fun < -NEGLIGIBLE and np.linalg.norm(a.x) > SHORTEST]
-        return distinct(np.reshape(found, (-1, points.shape[1])), distance=0.05)
+        found = [answer.x for answer in sorted(answers, key=lambda answer: answer.fun)]
+        on_axes = [
+            _best_on_ray(loss, sign * axis)
+            for axis in self.slope_axes(frame, atoms, search)[:1]
+            for sign in (1, -1)
+        ]
+
+        def violated(indices: list[Array]) -> Array:
+            kept = [q for q in indices if loss(q)[0] < -NEGLIGIBLE and np.linalg.norm(q) > SHORTEST]
+            return np.reshape(kept, (-1, points.shape[1]))
+
+        return np.vstack([distinct(violated(found), distance=0.05), violated(on_axes)])
 
     def _gauge(self, frame: Frame, atoms: Atoms) -> tuple[float, float]:
         points, probabilities, offset = self._centred(frame, atoms)
@@ -117,3 +119,9 @@ class Entropic(Whitened):
         root = np.sqrt(two_point_variance(probability))
         touching = 2 * root * (np.log1p(-probability) - np.log(probability))
         return self.inverse * root / (1 - probability), lambda image: touching * unit_rows(image[None])
+
+
+def _best_on_ray(loss: Callable[[Array], tuple[float, Array]], direction: Array) -> Array:
+    """The deepest cut in one direction. Where no support binds, the loss's own slope is the one that matters."""
+    ends = np.log(SHORTEST), np.log(LONGEST[0])
+    return direction * np.exp(minimize_scalar(lambda log: loss(np.exp(log) * direction)[0], bounds=ends).x)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import approx_fprime, brentq
+from scipy.optimize import approx_fprime, brentq, minimize
 
 from dro._typing import Array
 from dro.sets.facts.family import on_a_line
@@ -16,27 +16,32 @@ from dro.sets.facts.family import on_a_line
 # What a proof may leave over in the logarithm. It covers the arguments too near to 0 to be told from it.
 SLACK = 2e-9
 FARTHEST = 1e6
+# The slopes at which a bound in several dimensions is probed along a line. Each costs a convex search.
+SLOPES = np.append(np.geomspace(5e-5, 0.1, 26, endpoint=False), np.geomspace(0.1, 12, 36))
 
 
 def cumulant(exponents: Array, probabilities: Array) -> Array:
-    """``log sum_i p_i exp(exponents[..., i])``, with no overflow, and no cancellation near 0."""
-    with np.errstate(divide="ignore"):
-        logs = exponents + np.log(probabilities)
+    """``log sum_i p_i exp(exponents[..., i])`` for p > 0, with no overflow, and no cancellation near 0."""
+    near = np.abs(exponents).max(axis=-1) < 1
+    if near.all():
+        return np.log1p(np.expm1(exponents) @ probabilities)
+    logs = exponents + np.log(probabilities)
     peak = logs.max(axis=-1)
-    large = peak + np.log(np.exp(logs - peak[..., None]).sum(axis=-1))
-    small = np.log1p(np.expm1(np.clip(exponents, -1, 1)) @ probabilities)
-    return np.where(np.abs(exponents).max(axis=-1) < 1, small, large)
+    values = peak + np.log(np.exp(logs - peak[..., None]).sum(axis=-1))
+    if near.any():
+        values[near] = cumulant(exponents[near], probabilities)
+    return values
 
 
 def tilted(exponents: Array, probabilities: Array) -> Array:
     """The probabilities times ``exp(exponents)``, normalised."""
-    with np.errstate(divide="ignore"):
-        return np.exp(exponents + np.log(probabilities) - cumulant(exponents, probabilities)[..., None])
+    weights = probabilities * np.exp(exponents - exponents.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def stretch_to(level: float, values: Array, probabilities: Array) -> float:
     """The t > 0 at which the cumulant of ``t * values`` reaches ``level`` > 0; infinite if it never does."""
-    rising = (values > 0) & (probabilities > 0)
+    rising = values > 0
     if not rising.any() or not np.isfinite(level):
         return np.inf
     high = 1.001 * np.min((level - np.log(probabilities[rising])) / values[rising])
@@ -96,12 +101,10 @@ class Minorant:
         """
         corners = np.diff(self.conjugates) / np.diff(self.slopes)
         levels = np.maximum(corners * self.slopes[1:] - self.conjugates[1:], 0) + SLACK
-        live = values[probabilities > 0]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            gauge = np.nanmax([live.max() / self.slopes[-1], live.min() / self.slopes[0], 1e-12])
+        if not self.slopes[0] < 0 < self.slopes[-1]:
+            return np.inf
+        gauge = max(values.max() / self.slopes[-1], values.min() / self.slopes[0])
         for _ in range(40):
-            if not np.isfinite(gauge) or not len(corners):
-                break
             ratios = cumulant(np.outer(corners, values / gauge), probabilities) / levels
             if ratios[worst := np.argmax(ratios)] <= 1 + 1e-9:
                 return float(gauge)
@@ -125,18 +128,42 @@ class LogMgf(ABC):
     def _on_its_axis(self) -> Minorant:
         return Minorant.of(lambda places: np.array([self.value(q) for q in places[:, None]]), 3e-4)
 
-    def along(self, direction: Array) -> Minorant | None:
-        """Lines below ``t -> min {psi(q) : q' direction = t}``, the bound for laws on that line, if known."""
-        if len(direction) > 1:
-            return None
-        lines, sign = self._on_its_axis, int(np.sign(direction[0]))
-        return Minorant(sign * lines.slopes[::sign], lines.conjugates[::sign])
+    def along(self, direction: Array) -> Minorant:
+        """Lines below ``t -> min {psi(q) : q' direction = t}``, which is the bound for laws on that line."""
+        if len(direction) == 1:
+            lines, sign = self._on_its_axis, int(np.sign(direction[0]))
+            return Minorant(sign * lines.slopes[::sign], lines.conjugates[::sign])
+        # A law is pulled and then checked along one line, so the last answer is worth keeping.
+        last = self.__dict__.get("_last_line")
+        if last is None or np.abs(last[0] - direction).max() > 1e-12:
+            left, right = self._conjugates(-direction)[::-1] * [-1, 1], self._conjugates(direction)
+            last = self.__dict__["_last_line"] = direction, Minorant(*np.vstack([left, [0, 0], right]).T)
+        return last[1]
+
+    def _conjugates(self, direction: Array) -> Array:
+        """Rows ``(s, max_q s q' direction - psi(q))``, for as long as that concave problem is solved."""
+
+        def objective(q: Array, slope: float) -> tuple[float, Array]:
+            return min(self.value(q), 1e6) - slope * direction @ q, self.gradient(q) - slope * direction
+
+        rows, per_slope, limits = [], direction, [(-100, 100)] * len(direction)
+        for slope in SLOPES:
+            q, enough = slope * per_slope, 1e-3 * slope + 1e-6
+            value, residual = objective(q, slope)
+            if np.abs(residual).max() > enough:
+                options = {"gtol": enough / 10, "ftol": 0, "maxfun": 30, "maxls": 8}
+                q = minimize(objective, q, (slope,), "L-BFGS-B", True, bounds=limits, options=options).x
+                value, residual = objective(q, slope)
+            if value >= 0 or np.abs(residual).max() > enough:
+                break
+            rows.append((slope, np.linalg.norm(residual) * np.linalg.norm(q) - value))
+            per_slope = q / slope
+        return np.reshape(rows, (-1, 2))
 
     def gauge(self, points: Array, probabilities: Array) -> float:
         """A c such that the centred law of ``points / c`` is proven to obey the bound; infinite if none is."""
         line = on_a_line(points)
-        lines = line and self.along(line[0])
-        return lines.gauge(line[1], probabilities) if line and lines else np.inf
+        return self.along(line[0]).gauge(line[1], probabilities) if line else np.inf
 
 
 class Gaussian(LogMgf):
@@ -148,21 +175,18 @@ class Gaussian(LogMgf):
     def gradient(self, q: Array) -> Array:
         return q
 
-    def along(self, direction: Array) -> Minorant:
-        slopes = np.concatenate([-grid(5e-4)[::-1], [0], grid(5e-4)])
-        return Minorant(slopes, slopes**2 / 2)
-
     def gauge(self, points: Array, probabilities: Array) -> float:
         if len(points) == 2:
             return float(
                 np.linalg.norm(points[0] - points[1]) * np.sqrt(two_point_variance(probabilities.min()))
             )
-        if len(points) <= 200 and on_a_line(points):
-            return super().gauge(points, probabilities)
-        if line := on_a_line(points):
-            slopes = np.concatenate([-grid(2e-2)[::-1], [0], grid(2e-2)])
-            return Minorant(slopes, slopes**2 / 2).gauge(line[1], probabilities)
-        return _bennett_gauge(points, probabilities)
+        if (line := on_a_line(points)) is None:
+            return _bennett_gauge(points, probabilities)
+        positive = grid(
+            min(5e-4 * max(len(points) / 100, 1), 2e-2)
+        )  # coarser for many atoms, and still a proof
+        slopes = np.concatenate([-positive[::-1], [0], positive])
+        return Minorant(slopes, slopes**2 / 2).gauge(line[1], probabilities)
 
 
 def _bennett_gauge(points: Array, probabilities: Array) -> float:
@@ -206,17 +230,15 @@ class Empirical(LogMgf):
         return tilted(self.points @ q, self._weights) @ self.points
 
     def gauge(self, points: Array, probabilities: Array) -> float:
-        if points.shape == self.points.shape and np.allclose(
-            probabilities, self._weights, rtol=1e-12, atol=0
-        ):
-            if np.abs(points - self.points).max() <= 1e-8:
-                return 1.0
+        equal = points.shape == self.points.shape and np.ptp(probabilities) <= 1e-15
+        if equal and np.abs(points - self.points).max() <= 1e-8:  # the law that defines the bound
+            return 1.0
         return super().gauge(points, probabilities)
 
 
 @dataclass(frozen=True, eq=False)
 class Written(LogMgf):
-    """A user's function of the q that multiplies ``z - mean``, which has this ``shape``; ``w = inverse @ (z - mean)``."""
+    """A user's bound for ``z - mean``, which has this ``shape``, restated for ``w = inverse @ (z - mean)``."""
 
     function: Callable[[Array], float]
     inverse: Array
