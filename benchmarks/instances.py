@@ -1,4 +1,7 @@
-"""The instances of Chen, Sim and Xu, "Distributionally Robust Optimization with Infinitely Constrained Ambiguity Sets"."""
+"""The instances of Chen, Sim and Xu.
+
+Their paper is "Distributionally Robust Optimization with Infinitely Constrained Ambiguity Sets".
+"""
 
 from __future__ import annotations
 

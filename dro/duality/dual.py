@@ -158,7 +158,9 @@ def _fixed_slopes(program: Program, epigraph: Affine, costs: Affine, side: int) 
     require_block(side + rank)
     slopes = costs[positions[:, 1:]].matrix[:, [0]].toarray().reshape(-1, rank)
     centred = slopes - slopes.mean(axis=0)
-    variances, axes = np.linalg.eigh(centred.T @ centred / len(slopes))  # unequal slopes would stall the solvers
+    variances, axes = np.linalg.eigh(
+        centred.T @ centred / len(slopes)
+    )  # unequal slopes would stall the solvers
     sizes = np.sqrt(np.maximum(variances, 1e-8 * variances[-1])) if variances[-1] > 0 else np.ones(rank)
     lifted = np.column_stack([np.ones(len(slopes)), centred @ axes / sizes])
     level, tilt = program.variable(), program.variable(rank)

@@ -18,7 +18,6 @@ from dro.sets.facts.frame import Frame
 from dro.sets.facts.moments import MeanIs, SecondMoment
 from dro.solving.affine import Affine, repeated
 from dro.solving.cones import NONNEG, ZERO, Cone, Rows, psd
-from dro.solving.solve import CLARABEL_PREFERRED
 
 # The most rows that a formulation may have, and the most for one that only tightens a safe answer.
 MAX_ROWS = 5_000_000
@@ -116,7 +115,7 @@ def _with_cells(space: Space, cells: Fact, shape: Shape) -> list[Formulation]:
             exact = not any(
                 f.relaxed and (layout.squares is None or f.on_squares(space.frame) is None) for f in others
             )
-            found.append(Formulation(space.frame, others, layout, exact=exact))
+            found.append(Formulation(space.frame, others, layout, exact=exact and layout.exact))
         elif all(fact.pointwise for fact in others):
             found.append(Formulation(space.frame, [], layout, exact=not others))
     if not found:
@@ -128,11 +127,8 @@ def _with_cells(space: Space, cells: Fact, shape: Shape) -> list[Formulation]:
 
 
 def _one_block_is_cheaper(rank: int, pieces: int) -> bool:
-    """Compare Clarabel's work where it is the solver, and otherwise SCS's, which favours one block."""
-    one, many = float(psd(rank + pieces).size) ** 3, pieces * float(psd(1 + rank).size) ** 3
-    if min(one, many) <= CLARABEL_PREFERRED:
-        return one <= many
-    return (rank + pieces) ** 3 <= 10 * pieces * (1 + rank) ** 3
+    """Many small blocks win only with few dimensions, or once one block's eigenvalues cost ten times theirs."""
+    return pieces <= 4 * (1 + rank) or (rank > 10 and (rank + pieces) ** 3 <= 10 * pieces * (1 + rank) ** 3)
 
 
 @dataclass(frozen=True)

@@ -57,11 +57,12 @@ def repaired(space: Space, atoms: Atoms) -> Atoms:
     The facts take turns to mend themselves, the mean last. What is left goes by shrinking every atom
     toward the centre, which keeps the mean and cannot break a convex constraint that the centre meets.
     """
+    if space.outcomes is not None:  # the atoms cannot move, and their layout has mended the probabilities
+        return atoms
     frame, earlier = space.frame, np.inf
     facts = sorted((fact for fact in space.facts if fact.conic), key=lambda fact: isinstance(fact, MeanIs))
     for _ in range(12):
-        if space.outcomes is None:
-            atoms = atoms.moved(_into_support(space, atoms.points))
+        atoms = atoms.moved(_into_support(space, atoms.points))
         if (violation := lifted_violation(space, atoms)) <= REPAIRED:
             return atoms
         for fact in facts:

@@ -38,18 +38,17 @@ class Payoff(ABC):
     def epigraph(self, program: Program, atoms: Atoms, weights: Array) -> Affine:
         """Entries that the program can bring down to ``weights`` times the loss at each atom, and no lower."""
 
-    def pieces(self, program: Program) -> tuple[Affine, Affine | None]:
-        """The K pieces' coefficients on ``[1, u]``, and on the flattened ``u u'``."""
-        raise NotImplementedError
-
     def piece_count(self, layout: Layout) -> int:
         return 1 if layout.points is not None else self.shape().pieces
 
     def expectation(self, atoms: Atoms, point: Array) -> float:
         return float(atoms.probabilities @ self.values(atoms, point))
 
-    def tangent(self, atoms: Atoms, point: Array) -> Affine | None:
-        """An affine function below the expectation that meets it at ``point``, if `epigraph` would be large."""
+    def tangent(self, atoms: Atoms, point: Array, beyond: int = 2000) -> Affine | None:
+        """An affine function below the expectation that meets it at ``point``.
+
+        None if `epigraph` takes fewer than ``beyond`` rows, and so is worth its greater strength.
+        """
         return None
 
     def adjusted(self, atoms: Atoms) -> Atoms:
@@ -57,24 +56,12 @@ class Payoff(ABC):
         return atoms
 
     def costs(self, program: Program, layout: Layout) -> Affine:
-        """Each piece's coefficients (K n) on the layout's variables."""
-        if layout.points is not None:
-            count = len(layout.points)
-            atoms = Atoms(layout.points, np.ones(count) / count, np.arange(count))
-            return self.epigraph(program, atoms, np.ones(count)).mapped(
-                layout.moments[:: 1 + atoms.points.shape[1]].T
-            )
-        linear, quadratic = self.pieces(program)
-        count = self.shape().pieces
-        side = len(linear) // count
-        each_cell = np.ones((1, layout.moments.shape[0] // side))
-        costs = linear.mapped(repeated((sp.kron(each_cell, sp.eye_array(side)) @ layout.moments).T, count))
-        if quadratic is not None and layout.squares is not None:
-            tail = sp.eye_array(side - 1, side, k=1)
-            costs += quadratic.mapped(
-                repeated((sp.kron(each_cell, sp.kron(tail, tail)) @ layout.squares).T, count)
-            )
-        return costs
+        """Each piece's coefficients (K n) on the layout's variables. On known points, there is one piece."""
+        points = np.asarray(layout.points)
+        atoms = Atoms(points, np.ones(len(points)) / len(points), np.arange(len(points)))
+        return self.epigraph(program, atoms, np.ones(len(points))).mapped(
+            layout.moments[:: 1 + points.shape[1]].T
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +110,29 @@ class Piecewise(Payoff):
             kinks = _roots(table[first] - table[second])
         return Shape(int(groups[-1]) + 1, self.convex and not moving, quadratic is not None, kinks)
 
+    def costs(self, program: Program, layout: Layout) -> Affine:
+        if layout.points is not None:
+            return super().costs(program, layout)
+        count, side = self.shape().pieces, 1 + self.loss.dimension
+        cells = layout.moments.shape[0] // side
+        # Pieces that bring variables of their own may choose them anew on each interval.
+        masks = np.eye(cells) if self._has_choices and layout.squares is not None else np.ones((1, cells))
+        costs, tail = Affine.of(0.0), sp.eye_array(side - 1, side, k=1)
+        for mask in masks[:, None]:
+            linear, quadratic = self.pieces(program)
+            costs += linear.mapped(repeated((sp.kron(mask, sp.eye_array(side)) @ layout.moments).T, count))
+            if quadratic is not None and layout.squares is not None:
+                costs += quadratic.mapped(
+                    repeated((sp.kron(mask, sp.kron(tail, tail)) @ layout.squares).T, count)
+                )
+        return costs
+
+    @property
+    def _has_choices(self) -> bool:
+        return not self.loss.is_convex
+
     def pieces(self, program: Program) -> tuple[Affine, Affine | None]:
+        """The K pieces' coefficients on ``[1, u]``, and on the flattened ``u u'``."""
         linear, quadratic, groups = self._expansion
         if self.loss.is_convex:
             return Affine(linear), None if quadratic is None else Affine(quadratic)
@@ -182,9 +191,9 @@ class Piecewise(Payoff):
             program.constrain(NONNEG, maxima[owners] - rows[positions[:, :-1]])
         return rows[positions[:, -1]]
 
-    def tangent(self, atoms: Atoms, point: Array) -> Affine | None:
+    def tangent(self, atoms: Atoms, point: Array, beyond: int = 2000) -> Affine | None:
         loss = self.loss
-        if self.is_constant or loss.quadratic is not None or len(atoms.points) * len(loss.owner) < 2000:
+        if self.is_constant or loss.quadratic is not None or len(atoms.points) * len(loss.owner) < beyond:
             return None
         moments = loss.active(atoms.points, self._phi(point)).T @ (
             atoms.probabilities[:, None] * atoms.homogeneous
@@ -200,6 +209,7 @@ class Event(Piecewise):
     """
 
     convex = False
+    _has_choices = True
 
     def shape(self, on_points: bool = False) -> Shape:
         if on_points:

@@ -36,9 +36,12 @@ def standardise(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Space:
     space = Space(facts, _frame(facts, next(centre for centre in centres if centre is not None)), witnesses)
 
     if space.cell_fact is not None:
-        if next(space.known_members(), None) is None:
+        if next(space.known_members(), None) is None and not space.cell_fact.shows_nonempty(
+            space.frame, facts
+        ):
             _inner_point(space, sources)
-    elif space.has_mean:
+        return space
+    if space.has_mean:
         _require_mean_fits(space, sources)
     else:
         for attempt in range(4):
@@ -48,6 +51,7 @@ def standardise(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Space:
             if excess < -1e-3 or (attempt and excess <= 1e-10):
                 break
             space = replace(space, frame=_frame(facts, _inner_point(space, sources)))
+    any(fact.shows_nonempty(space.frame, facts) for fact in facts)
     return space
 
 

@@ -25,7 +25,8 @@ STRUCTURES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 class Decisions:
     """Minimise ``cost @ [1, y]`` subject to ``rows``.
 
-    y lists the entries of ``variables``, then CVXPY's auxiliaries. ``variables`` are the model's own, the
+    y lists the entries of ``variables``, then one spare column, then CVXPY's auxiliaries.
+    ``variables`` are the model's own, the
     stand-ins, and an epigraph for each convex function inside a loss, which ``epigraphs`` defines.
     ``features[i]`` maps ``[1, y]`` to entry i's ``phi``, or to its table. ``integers`` are columns.
     """

@@ -18,10 +18,12 @@ from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
 
 
-def add_member(program: Program, term: ScaledTerm, atoms: Atoms, tangent_at: Array | None = None) -> int:
+def add_member(
+    program: Program, term: ScaledTerm, atoms: Atoms, tangent_at: Array | None = None, beyond: int = 2000
+) -> int:
     """Put the term's epigraph above its expected loss under one member. Returns the key of that row.
 
-    With ``tangent_at``, a large expectation may be replaced by its tangent at that point.
+    With ``tangent_at``, an expectation of more than ``beyond`` rows is replaced by its tangent at that point.
     """
     # A far atom stands for escaping mass; its rows are scaled down to keep them of order 1.
     weights = 1 / np.maximum(1, np.linalg.norm(atoms.points, axis=1))
@@ -29,23 +31,27 @@ def add_member(program: Program, term: ScaledTerm, atoms: Atoms, tangent_at: Arr
         return program.constrain(
             NONNEG, term.epigraph * weights - term.payoff.epigraph(program, atoms, weights)
         )
-    expected = None if tangent_at is None else term.payoff.tangent(atoms, tangent_at)
+    expected = None if tangent_at is None else term.payoff.tangent(atoms, tangent_at, beyond)
     if expected is None:
         expected = term.payoff.epigraph(program, atoms, weights).mapped(atoms.probabilities / weights)
     return program.constrain(NONNEG, term.epigraph - expected)
 
 
 def member_program(
-    scaled: Scaled, members: Sequence[Sequence[Atoms]], integer: bool = False, tangent_at: Array | None = None
+    scaled: Scaled,
+    members: Sequence[Sequence[Atoms]],
+    integer: bool = False,
+    tangent_at: Array | None = None,
+    restricted: bool = False,
 ) -> Program:
     """The model with each set replaced by some of its members, which relaxes it.
 
     A convex loss with no member still has Jensen's bound: its value at the mean. A term that only
-    restricts the user's statement, as a CVaR does a chance constraint, is left out.
+    restricts the user's statement, as a CVaR does a chance constraint, is left out unless ``restricted``.
     """
     program = scaled.program(integer)
     for term, found in zip(scaled.terms, members, strict=True):
-        if term.entry.is_exact:
+        if restricted or term.entry.is_exact:
             jensen = [term.space.point_mass()] if term.payoff.convex and term.space.has_mean else []
             for atoms in found or jensen:
                 add_member(program, term, atoms, tangent_at)

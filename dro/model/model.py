@@ -71,9 +71,12 @@ class Entry:
 
     @cached_property
     def table(self) -> cp.Expression | None:
-        """For a loss that has no `network`, on a set with finitely many outcomes: its value at each."""
+        """For a loss that has no `network`, on a set with finitely many outcomes: its value at each.
+
+        An event is tabulated too, since a sample on its very edge must not depend on rounding.
+        """
         outcomes = self.space.outcomes
-        if outcomes is None or self.is_readable:
+        if outcomes is None or (self.is_readable and self.measure != "probability"):
             return None
         if not find(self.expression, cp.Variable):
             with np.errstate(all="ignore"):
@@ -153,8 +156,8 @@ def read_model(
         )
     if stray := find(roots[0], RandomVariable):
         raise UnsupportedModelError(
-            f"The objective holds the random variable {stray[0].name()} outside any term, in {shorten(objective.expr)}. "
-            "Put the random part inside sup_expectation, inf_expectation or sup_cvar."
+            f"The objective holds the random variable {stray[0].name()} outside any term, "
+            f"in {shorten(objective.expr)}. Put the random part inside sup_expectation, inf_expectation or sup_cvar."
         )
     for root in roots:
         _require_dcp(root)

@@ -39,7 +39,7 @@ class RandomVariable(RandomLeaf):
     def __init__(self, ambiguity: AmbiguitySet, name: str | None = None) -> None:
         if not isinstance(ambiguity, AmbiguitySet):
             raise InputError(
-                f"ambiguity must be an ambiguity set, such as MeanCovariance(mean, cov), not a {type(ambiguity).__name__}."
+                f"ambiguity must be a set, such as MeanCovariance(mean, cov), not a {type(ambiguity).__name__}."
             )
         shape = ambiguity.shape or ()
         self._ambiguity, self._space = ambiguity, standardise(ambiguity, shape)

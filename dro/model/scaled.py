@@ -20,7 +20,7 @@ from dro.model.units import Survey, Units, propagate, with_intercepts
 from dro.sets.facts.frame import Atoms
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.balance import normalised, shifted_exponents
-from dro.solving.cones import ZERO, Rows
+from dro.solving.cones import NONNEG, ZERO, Kind, Rows
 from dro.solving.program import Program
 from dro.solving.solve import OutOfTime
 
@@ -65,6 +65,21 @@ class Scaled:
         columns = self.decisions.integers
         pinned = Affine(sp.eye_array(self.decisions.width, format="csr")[columns]) - point[columns]
         return replace(self, rows=[*self.rows, Rows(ZERO, pinned)])
+
+    def elastic(self) -> Scaled:
+        """The model that minimises the largest violation of its cones and worst cases. It is feasible."""
+        column = 1 + sum(variable.size for variable in self.decisions.variables)  # the one spare column
+        slack = Affine(sp.eye_array(1, self.decisions.width, k=column))
+        rows = [
+            Rows(b.cone, b.affine + slack * np.tile(b.cone.interior(), b.count))
+            if b.cone.kind > Kind.NONNEG
+            else b
+            for b in self.rows
+        ]
+        terms = [replace(term, epigraph=term.epigraph + slack) for term in self.terms]
+        return replace(
+            self, rows=[*rows, Rows(NONNEG, slack + 1)], objective=slack, offset=1.0, unit=1.0, terms=terms
+        )
 
     def with_spaces(self, spaces: Sequence[Space]) -> Scaled:
         return replace(self, terms=[replace(t, space=s) for t, s in zip(self.terms, spaces, strict=True)])

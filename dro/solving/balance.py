@@ -85,21 +85,22 @@ def _freedom(block: Rows, width: int) -> tuple[sp.csr_array, sp.csr_array, sp.cs
     power cone let their first two rows be scaled apart. Other cones take one factor each.
     """
     cone, count, matrix = block.cone, block.count, block.affine.padded(width)
-    weights, back = np.ones((cone.size, 1)), sp.eye_array(matrix.shape[0], format="csr")
-    rotated = cone.kind is Kind.SOC and cone.size > 2 and _is_rotated(matrix, cone.size)
-    if rotated or cone.kind is Kind.POWER:
-        share = 0.5 if rotated else cone.alpha
-        weights = np.vstack([np.eye(2), np.tile([share, 1 - share], (cone.size - 2, 1))])
-    if rotated:
-        turn = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
-        back = repeated(sp.block_diag([turn, sp.eye_array(cone.size - 2)]), count)
-        matrix = back @ matrix
-    return matrix, repeated(weights, count), back
-
-
-def _is_rotated(matrix: sp.csr_array, size: int) -> bool:
-    first, second = abs(matrix[0::size]), abs(matrix[1::size])
-    return bool(first.nnz) and not (first - second).count_nonzero()
+    back = sp.eye_array(matrix.shape[0], format="csr")
+    apart = np.full(count, cone.kind is Kind.POWER)
+    if cone.kind is Kind.SOC and cone.size > 2:
+        first, second = abs(matrix[0 :: cone.size]), abs(matrix[1 :: cone.size])
+        apart = (row_maxima(first) > 0) & (row_maxima(first - second) == 0)
+        turn = sp.block_diag([np.array([[1, 1], [1, -1]]) / np.sqrt(2), sp.eye_array(cone.size - 2)])
+        chosen = sp.diags_array(np.repeat(apart, cone.size), dtype=float)
+        back = sp.csr_array(chosen @ repeated(turn, count) + back - chosen)
+    if not apart.any():
+        return matrix, repeated(np.ones((cone.size, 1)), count), back
+    share = cone.alpha if cone.kind is Kind.POWER else 0.5
+    shares = np.where(apart[:, None], np.r_[1, 0, np.full(cone.size - 2, share)], 1).ravel()
+    columns = 2 * np.repeat(np.arange(count), cone.size)
+    rows = np.tile(np.arange(len(shares)), 2)
+    weights = sp.csr_array((np.append(shares, 1 - shares), (rows, np.append(columns, columns + 1))))
+    return back @ matrix, weights, back
 
 
 def _largest_of_like_rows(sizes: Array, freedom: sp.csr_array) -> Array:

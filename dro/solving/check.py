@@ -13,7 +13,8 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
 
     Let ``d`` move the rows at the primal point into their cones, ``y`` be the multipliers and ``r``
     the dual residual. To first order, restoring primal feasibility costs ``y'd`` and restoring
-    dual feasibility ``|r|'|v|``. Each objective is moved to its safe side by that much.
+    dual feasibility ``|r|'|v|``. Each objective is moved to its safe side by that much. The upper one
+    also pays for the worst row at a multiplier of 1, in case the solver has missed that the row matters.
     """
     if reply.primal is None or not np.isfinite(reply.primal).all():
         return None
@@ -40,7 +41,7 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
         lower = float(-form.constants @ duals - residual @ np.abs(reply.primal))
         dual_infeasibility = np.max(residual / (1 + abs(form.slopes).T @ np.abs(duals)), initial=0)
         error = max(infeasibility, dual_infeasibility, abs(upper - lower) / max(1.0, abs(objective)))
-        upper, lower = max(upper, lower), min(upper, lower)
+        upper, lower = max(upper, lower) + infeasibility, min(upper, lower)
     offset = form.cost[0]
     return Solution(
         "solved",
@@ -52,4 +53,5 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
         lower + offset,
         float(error),
         form.slices,
+        others=tuple(np.append(1.0, other) for other in reply.others),
     )

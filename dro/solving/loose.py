@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dro._typing import Array
 from dro.errors import SolverError
-from dro.solving.backends import Request, run_scs
+from dro.solving.backends import Request, run_clarabel, run_scs
 from dro.solving.check import check
 from dro.solving.cones import Kind
 from dro.solving.program import Program, Solution, StandardForm
@@ -18,29 +19,32 @@ from dro.solving.solve import CLARABEL_PREFERRED, Settings, solve
 def solve_loosely(
     program: Program,
     settings: Settings,
-    steps: int,
+    steps: int | None = None,
     start: tuple[Array, Sequence[Array]] | None = None,
 ) -> Solution:
-    """SCS's point after at most ``steps`` steps, however large its ``error``. Its bounds prove nothing.
+    """One solver's point, however large its ``error``. Its bounds prove nothing.
 
-    ``start`` holds a point ``[1, v]`` and the multipliers of each of the program's constraints, by key. A
-    program that is small, or for which the user named another solver, is solved properly instead.
+    A large program gets at most ``steps`` steps of SCS, from ``start``: a point ``[1, v]`` and the multipliers
+    of each constraint, by key. A small one, or any with no limit of steps, goes to Clarabel. If the user named
+    a solver other than SCS, the program is solved properly with that.
     """
+    if settings.solver not in (None, "SCS"):
+        return solve(program, settings)
     form = StandardForm(program)
     work = sum(count * float(cone.size) ** 3 for cone, count in form.cones if cone.kind is Kind.PSD)
-    if settings.solver != "SCS" and (settings.solver is not None or work <= CLARABEL_PREFERRED):
-        return solve(program, settings)
-    warm = None
-    if start is not None:
-        duals = np.zeros(form.matrix.shape[0])
-        for key, multipliers in enumerate(start[1]):
-            duals[form.slices[key]] = multipliers
-        warm = start[0][1:], duals
-    # SCS's own first guess of the scale suits data that is not balanced, and a short run cannot recover from it.
-    options = {"max_iters": steps, "scale": 1.0} | (settings.options if settings.solver else {})
-    reply = run_scs(form, Request(settings.accuracy, max(settings.seconds_left, 1e-3), options, warm))
+    request = Request(settings.accuracy, max(settings.seconds_left, 1e-3), {})
+    if settings.solver is None and (steps is None or work <= CLARABEL_PREFERRED):
+        solver, reply = "CLARABEL", run_clarabel(form, request)
+    else:
+        if start is not None:
+            duals = np.zeros(form.matrix.shape[0])
+            for key, multipliers in enumerate(start[1]):
+                duals[form.slices[key]] = multipliers
+            request = replace(request, start=(start[0][1:], duals))
+        options = {"max_iters": steps or 5000} | (settings.options if settings.solver else {})
+        solver, reply = "SCS", run_scs(form, replace(request, options=options))
     if reply.status in ("infeasible", "unbounded"):
-        return Solution(reply.status, "SCS", form.cone_name)
-    if (solution := check(form, reply, "SCS")) is None:
-        raise SolverError(f"SCS gave no point to work from ({reply.report}).")
+        return Solution(reply.status, solver, form.cone_name)
+    if (solution := check(form, reply, solver)) is None:
+        raise SolverError(f"{solver} gave no point to work from ({reply.report}).")
     return solution

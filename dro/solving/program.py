@@ -78,6 +78,12 @@ class StandardForm:
     def slopes(self) -> sp.csc_matrix:
         return sp.csc_matrix(self.matrix[:, 1:])
 
+    def spacing(self) -> tuple[Array, Array]:
+        """For each column of v, the factor that takes a solver's whole number to it, and whether it is one."""
+        spacing, integer = np.ones(len(self.cost)), np.zeros(len(self.cost), dtype=bool)
+        spacing[list(self.steps)], integer[list(self.steps)] = list(self.steps.values()), True
+        return spacing[1:], integer[1:]
+
     def blocks(self) -> list[tuple[Cone, slice]]:
         """Each run of equal cones, with its rows."""
         ends = np.cumsum([cone.size * count for cone, count in self.cones], dtype=int)
@@ -91,6 +97,7 @@ class Solution:
     ``status`` is ``solved``, ``infeasible`` or ``unbounded``. ``point`` is ``[1, v]``. ``upper`` and
     ``lower`` are the primal and dual objectives, each moved to its safe side by what its residuals
     are worth. ``error`` is the largest relative residual or gap. ``notes`` tell of any fallback.
+    ``others`` are further feasible points of an integer program, unchecked.
     """
 
     status: str
@@ -103,6 +110,7 @@ class Solution:
     error: float = 0.0
     slices: dict[int, slice] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    others: tuple[Array, ...] = ()
 
     def value(self, affine: Affine) -> Array:
         return affine.value(self.point)

@@ -23,8 +23,12 @@ MAX_BLOCK_SIDE = 1000
 # blocks' sizes. Below the first figure it beats SCS; above the second it is not worth a fallback.
 CLARABEL_PREFERRED = 5e7
 CLARABEL_AFFORDABLE = 2e10
+# On any number of blocks this small, SCS converges too slowly to win.
+SMALL_BLOCK_SIDE = 11
 # Residuals beyond this make the first-order charge for them meaningless.
 LARGEST_ERROR = 1e-4
+# Solvers measure their errors differently, and another solver seldom gains less than this factor cheaply.
+SLACK = 30
 
 BACKENDS: dict[str, Callable[[StandardForm, Request], Reply]] = {
     "CLARABEL": run_clarabel,
@@ -77,7 +81,7 @@ def require_block(side: int) -> None:
 
 
 def solve(program: Program, settings: Settings, start: Solution | None = None) -> Solution:
-    """The first answer within ``settings.accuracy``, or else the best within `LARGEST_ERROR`.
+    """The first answer near ``settings.accuracy``, or else the best within `LARGEST_ERROR`.
 
     ``start`` is a solution to a program of the same shape, which SCS starts from. Raises
     `SolverError` when no solver passes, and its subclass `OutOfTime` when time was the reason.
@@ -94,18 +98,21 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
         if reply.status in ("infeasible", "unbounded") and best is None:
             return Solution(reply.status, solver, form.cone_name, notes=tuple(notes))
         if solution is not None and solution.error <= (best.error if best else LARGEST_ERROR):
-            best = replace(solution, notes=tuple(notes))
-            # A first-order method will not improve on an interior point that is nearly there.
-            if best.error <= settings.accuracy * (1 if solver == "SCS" else 10):
+            fallback = f"{'; '.join(notes)}, so it fell back to {_name(solver, options)}."
+            best = replace(solution, notes=(fallback,) if notes else ())
+            if best.error <= SLACK * settings.accuracy:
                 break
         fault = f", with an error of {solution.error:.0e}" if solution else ""
-        notes.append(f"{solver} did not pass the checks ({reply.report}{fault})")
+        notes.append(f"{_name(solver, options)} did not pass the checks ({reply.report}{fault})")
     if best is not None:
-        fallback = (f"{'; '.join(best.notes)}, so it fell back to {best.solver}.",) if best.notes else ()
-        return replace(best, notes=fallback)
+        return best
     if settings.seconds_left <= 0:
         raise OutOfTime("The time limit passed before any safe answer was found. Raise `time_limit`.")
     raise SolverError(f"No solver gave an answer that could be trusted: {'; '.join(notes)}.")
+
+
+def _name(solver: str, options: dict[str, Any]) -> str:
+    return f"{solver} with shorter steps" if options is CAUTIOUS else solver
 
 
 def _padded(program: Program) -> StandardForm:
@@ -120,12 +127,13 @@ def _attempts(form: StandardForm, settings: Settings) -> list[tuple[str, dict[st
     """The solvers to try, in order, each with its options."""
     linear = form.cone_name == "LP"
     work = sum(count * float(cone.size) ** 3 for cone, count in form.cones if cone.kind is Kind.PSD)
+    side = max((cone.side for cone, _ in form.cones if cone.kind is Kind.PSD), default=0)
     attempts: list[tuple[str, dict[str, Any]]]
     if form.steps:
         attempts = [("HIGHS" if linear else "SCIP", {})]
     elif linear:
         attempts = [("CLARABEL", {}), ("HIGHS", {})]
-    elif work <= CLARABEL_PREFERRED:
+    elif work <= CLARABEL_PREFERRED or side <= SMALL_BLOCK_SIDE:
         attempts = [("CLARABEL", {}), ("CLARABEL", CAUTIOUS), ("SCS", {})]
     else:
         attempts = [("SCS", {}), ("CLARABEL", {})] if work <= CLARABEL_AFFORDABLE else [("SCS", {})]
@@ -150,9 +158,9 @@ def _run(
         warm = (start.point[1:], start.duals) if start is not None and usable else None
         reply = backend(form, Request(accuracy, max(settings.seconds_left, 1e-3), options, warm))
         start = check(form, reply, solver)
-        if start is None or start.error <= settings.accuracy:
+        if start is None or start.error <= SLACK * settings.accuracy:
             break
         if solver != "SCS" or reply.report != "solved" or settings.seconds_left <= 0:
             break
-        accuracy *= max(0.5 * settings.accuracy / start.error, 0.01)
+        accuracy *= np.clip(settings.accuracy / start.error, 0.01, 0.1)
     return reply, start

@@ -24,16 +24,21 @@ def solve(model: Model, options: Options) -> Outcome:
             if method == "closed_form":
                 raise
     if method == "auto":
-        method = "gip" if steered else _automatic(model)
-    if model.has_integers and method == "conic":
+        method = "gip" if steered else _automatic(model, options)
+    if model.has_integers and (
+        method == "conic" or (method == "gip" and options.method == "auto" and not steered)
+    ):
         return integer.solve(model, options)
     return {"conic": conic, "relaxation": relaxation, "gip": gip, "moments": moments}[method].solve(
         model, options
     )
 
 
-def _automatic(model: Model) -> str:
-    if moments.is_preferred(model):
+def _automatic(model: Model, options: Options) -> str:
+    wants_program = options.settings.solver is not None and all(
+        entry.space.is_conic for entry in model.entries
+    )
+    if not wants_program and moments.is_preferred(model):
         return "moments"
     if gip.is_preferred(model):
         return "gip"

@@ -20,7 +20,7 @@ from dro.model.scaled import Scaled, ScaledTerm, solve_scaled
 from dro.sets.facts.frame import Atoms
 from dro.solving import solve as solving
 from dro.solving.program import Program, Solution
-from dro.solving.solve import Settings
+from dro.solving.solve import SLACK, Settings
 
 
 def solve(model: Model, options: Options) -> Outcome:
@@ -96,7 +96,11 @@ def certify(scaled: Scaled, options: Options, record: bool = False) -> Certifica
             for ladder in tighter:
                 ladder.pop(0)
             start = None
-        elif retries and upper - best.lower < 1e3 * settings.accuracy and solution.error <= settings.accuracy:
+        elif (
+            retries
+            and upper - best.lower < 1e3 * settings.accuracy
+            and solution.error <= SLACK * settings.accuracy
+        ):
             retries, start = retries - 1, solution
             factor = np.clip(0.3 * allowance / (upper - best.lower), 0.01, 0.3)
             settings = replace(

@@ -59,6 +59,7 @@ class Layout:
     expected : rows over ``[1, the sum of v over the pieces, y]``, with ``extra`` free variables y.
     points : (C, r). Given if each cell is one point, so that only the loss's values there matter.
     alone : the layout cannot carry other facts, so it serves only as a first try without the support.
+    exact : it admits only what the fact does; otherwise a later layout is tighter.
     """
 
     cones: Sequence[tuple[Cone, int]]
@@ -70,6 +71,7 @@ class Layout:
     extra: int = 0
     points: Array | None = None
     alone: bool = False
+    exact: bool = True
 
     @property
     def size(self) -> int:
@@ -121,6 +123,10 @@ class Fact:
     def support(self) -> Sequence[Fact]:
         """What the fact says of every outcome."""
         return (self,) if self.pointwise else ()
+
+    def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
+        """Whether the fact can tell that the whole set has a member. It raises `EmptySetError` if it has none."""
+        return False
 
     def outcomes(self) -> Array | None:
         """The points (n, N) that every member stays on, if there are finitely many."""
@@ -182,9 +188,8 @@ class Witness(Fact):
 
     def atoms(self, frame: Frame) -> Atoms | None:
         """The data's distribution, unless it leaves the frame's range."""
-        points = frame.to_standard(self.table)
-        slack = 1e-6 * np.linalg.norm(frame.basis, axis=1) + 1e-13 * np.abs(frame.centre)
-        if (np.abs(frame.to_user(points) - self.table) > slack).any():
+        if not frame.holds(self.table).all():
             return None
+        points = frame.to_standard(self.table)
         weights = np.full(len(points), 1 / len(points)) if self.weights is None else self.weights
         return Atoms(points, weights, None if self.weights is None else np.arange(len(points)))

@@ -70,11 +70,16 @@ def spreadings(atoms: Atoms, moments: Array, region: Region) -> Iterator[Atoms]:
     rows = np.sqrt(atoms.probabilities)[:, None] * atoms.homogeneous
     missing = moments - atoms.second_moments()
     missing[0] = missing[:, 0] = 0
-    if np.abs(missing).max() < 1e-4:
+    if np.abs(missing).max() < 1e-4 and atoms.cells is None:
         yield to_atoms(fit(rows, moments, region)[0])
     likeliest = np.argmax(atoms.probabilities)
     offsets = even_factor(missing)
     offsets = np.vstack([offsets, -offsets]) / np.sqrt(2)
+    if atoms.cells is not None:  # each atom's mass is tied to its cell, so nothing else may move
+        points = np.vstack([atoms.points, atoms.points[likeliest] + 1e10 * offsets[:, 1:]])
+        cells = np.append(atoms.cells, np.full(len(offsets), atoms.cells[likeliest]))
+        yield Atoms(points, np.append(atoms.probabilities, np.full(len(offsets), 1e-20)), cells)
+        return
     for part in (1.0, 1e-15) if len(offsets) else ():
         spread = np.vstack([rows, np.sqrt(part / len(offsets)) * rows[likeliest] + offsets])
         spread[likeliest] *= np.sqrt(1 - part)

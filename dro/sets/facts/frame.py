@@ -39,6 +39,11 @@ class Frame:
     def to_standard(self, values: Array) -> Array:
         return (values - self.centre) @ self.inverse.T
 
+    def holds(self, values: Array) -> Array:
+        """Which rows of ``values`` (n, N) lie in the frame's range, up to rounding."""
+        slack = 1e-6 * np.linalg.norm(self.basis, axis=1) + 1e-13 * np.abs(self.centre)
+        return (np.abs(self.to_user(self.to_standard(values)) - values) <= slack).all(axis=-1)
+
     def pull(self, matrix: Array, origin: Array | float = 0.0, offsets: Array | float = 0.0) -> Array:
         """The functions ``matrix @ (z - origin) + offsets`` as rows (m, 1 + r) over ``[1, u]``."""
         slopes = matrix @ self.basis

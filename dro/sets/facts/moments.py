@@ -29,9 +29,7 @@ class MeanIs(Fact):
 
     def _target(self, frame: Frame) -> tuple[Array, bool]:
         """The mean in standard coordinates, and whether the frame's range holds it."""
-        target = frame.to_standard(self.mean)
-        slack = 1e-8 * np.linalg.norm(frame.basis, axis=1) + 1e-13 * np.abs(self.mean)
-        return target, bool((np.abs(frame.to_user(target) - self.mean) <= slack).all())
+        return frame.to_standard(self.mean), bool(frame.holds(self.mean))
 
     def lift(self, frame: Frame) -> Lift:
         target, reachable = self._target(frame)
@@ -145,6 +143,6 @@ class SecondMoment(Fact):
     def completions(self, frame: Frame, atoms: Atoms, facts: Sequence[Fact]) -> Iterator[Atoms]:
         """Spread atoms about themselves, which cannot lower a convex loss."""
         rows = self.whitened(frame)
-        if len(rows) == frame.rank and atoms.cells is None:
+        if len(rows) == frame.rank:
             back = np.linalg.inv(np.vstack([np.eye(1, 1 + frame.rank), rows]))
             yield from spreadings(atoms, back @ back.T, Region.of(frame, facts))

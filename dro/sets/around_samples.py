@@ -1,0 +1,73 @@
+"""What the sets that are built around samples share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import InputError
+from dro.sets.base import AmbiguitySet
+from dro.sets.facts.base import Fact, Witness
+from dro.sets.facts.reweighting import Divergence, Reweighting
+
+MAX_SAMPLES = 200_000
+
+
+class AroundSamples(AmbiguitySet):
+    """A ball about the samples' distribution. Samples of zero weight are not part of it."""
+
+    samples: Array
+    weights: Array
+    radius: float
+    _axes = {"samples": (1,)}
+
+    def __init__(self, samples: Any, radius: float, weights: Any = None) -> None:
+        if len(np.shape(samples) if hasattr(samples, "shape") else ()) and len(samples) > MAX_SAMPLES:
+            raise InputError(
+                f"samples has {len(samples):,} rows, and the limit is {MAX_SAMPLES:,}. Merge or thin them."
+            )
+        table, shape, labels = inputs.samples(samples, "samples")
+        shares = _shares(
+            weights, len(table), samples.index if isinstance(samples, pd.Series | pd.DataFrame) else None
+        )
+        table, shares = inputs.read_only(table[shares > 0]), inputs.read_only(shares[shares > 0])
+        radius = inputs.number(radius, "radius", at_least=0)
+        self._store(samples=table, radius=radius, weights=shares, shape=shape, labels=labels)
+
+    @classmethod
+    def from_samples(cls, data: Any, radius: float, **options: Any) -> Self:
+        """The same as the constructor. `select_radius` chooses a radius from the data."""
+        return cls(data, radius, **options)
+
+
+class DivergenceBall(AroundSamples):
+    """A ball of distributions on the samples themselves."""
+
+    _divergence: ClassVar[type[Divergence]]
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
+        yield Reweighting(self.samples, self.weights, (self._divergence(self.radius),))
+        yield Witness(self.samples, self.weights)
+
+
+def _shares(weights: Any, count: int, rows: pd.Index | None) -> Array:
+    if weights is None:
+        return np.full(count, 1 / count)
+    values = inputs.array(weights, "weights")
+    if values.size != count or values.size != max(values.shape, default=1):
+        raise InputError(
+            f"weights must have an entry for each of the {count} samples, but has shape {values.shape}."
+        )
+    if rows is not None and isinstance(weights, pd.Series) and not rows.equals(weights.index):
+        values = values[inputs.alignment(inputs.labels_of(weights.index, "weights"), rows, "weights")]
+    if values.min() < 0 or not values.any():
+        index = np.argmin(values)
+        raise InputError(
+            f"weights must be non-negative and not all zero, but has {values.flat[index]:g} in row {index}."
+        )
+    return values.ravel() / values.sum()

@@ -1,0 +1,40 @@
+"""A chi-square ball."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dro._typing import Array
+from dro.sets.around_samples import DivergenceBall
+from dro.sets.facts.reweighting import Divergence
+from dro.solving.affine import Affine
+from dro.solving.cones import soc
+from dro.solving.program import Program
+
+
+class Pearson(Divergence):
+    def distance(self, probabilities: Array, weights: Array) -> float:
+        return float(np.sum((probabilities - weights) ** 2 / weights))
+
+    def constrain(self, program: Program, probabilities: Affine, weights: Array, rough: bool) -> None:
+        moves = (probabilities - weights) * (1 / np.sqrt(weights))
+        program.constrain(soc(1 + len(weights)), Affine.stack([Affine.of(np.sqrt(self.radius)), moves]))
+
+
+class ChiSquare(DivergenceBall):
+    """Every distribution p on the samples with ``sum (p - w)^2 / w <= radius`` (Pearson's divergence).
+
+    It takes any loss that is convex in the decisions at each sample. While no probability reaches 0, the
+    worst case is the loss's mean plus ``sqrt(radius)`` standard deviations.
+
+    Parameters
+    ----------
+    samples : table
+        A row per observation; a vector for a scalar.
+    radius : float
+        0 gives the sample average.
+    weights : vector, optional
+        The samples' relative weights w. They are equal by default.
+    """
+
+    _divergence = Pearson

@@ -1,0 +1,98 @@
+"""Confidence regions for a mean and a second moment."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import InputError
+from dro.sets.base import AmbiguitySet
+from dro.sets.facts.base import Fact
+from dro.sets.facts.frame import whiten
+from dro.sets.facts.moments import MeanIs, MeanWithin, SecondMoment
+
+RESAMPLES = 1000
+
+
+class DelageYe(AmbiguitySet):
+    """Every distribution whose first two moments are near their estimates.
+
+    It has ``(E z - mean)' inv(cov) (E z - mean) <= gamma1`` and ``E (z - mean) (z - mean)' <= gamma2 cov``
+    (Delage and Ye, "Distributionally Robust Optimization under Moment Uncertainty with Application to
+    Data-Driven Problems"). Piecewise-affine losses are exact on any convex support.
+
+    Parameters
+    ----------
+    mean : scalar or vector
+    cov : positive semidefinite matrix
+    gamma1, gamma2 : float
+        0 and 1 give `CovarianceBound`.
+    """
+
+    mean: Array
+    cov: Array
+    gamma1: float
+    gamma2: float
+    _axes = {"mean": (0,), "cov": (0, 1)}
+
+    def __init__(self, mean: Any, cov: Any, gamma1: float, gamma2: float) -> None:
+        values, labels = inputs.vector(mean, "mean")
+        matrix, labels = inputs.covariance(cov, "cov", values.size, labels)
+        gamma1, gamma2 = (
+            inputs.number(gamma1, "gamma1", at_least=0),
+            inputs.number(gamma2, "gamma2", at_least=0),
+        )
+        self._store(mean=values, cov=matrix, gamma1=gamma1, gamma2=gamma2, shape=values.shape, labels=labels)
+
+    @classmethod
+    def from_samples(cls, data: Any, confidence: float = 0.95, seed: int = 0) -> Self:
+        """The set that holds the true distribution with about this confidence, for independent rows.
+
+        The parameters come from the bootstrap: they are the smallest, at a common quantile, for which the
+        sets fitted to that share of the resamples hold the data's own distribution. (The paper's
+        finite-sample formulas need a known support and many thousands of rows.)
+        """
+        confidence = inputs.share(confidence, "confidence")
+        table, shape, labels = inputs.samples(data)
+        mean, cov = inputs.moments(table)
+        points = (table - mean) @ whiten(cov)[1].T
+        rng, count = np.random.default_rng(inputs.count(seed, "seed", at_least=0)), len(points)
+        needed = np.array(
+            [
+                _needed(points, np.bincount(rng.integers(count, size=count), minlength=count))
+                for _ in range(RESAMPLES)
+            ]
+        )
+        ordered = np.sort(needed, axis=0)
+        covered = (needed[None] <= ordered[:, None]).all(axis=2).mean(axis=1)
+        gamma1, gamma2 = ordered[np.argmax(covered >= confidence)]
+        if not np.isfinite(gamma1 + gamma2):
+            raise InputError(
+                f"data has too few distinct rows ({count} for {points.shape[1]} directions) to reach a confidence of "
+                f"{confidence:g}. Give more rows, or set gamma1 and gamma2 yourself."
+            )
+        return cls(inputs.labelled(mean, shape, labels), cov, gamma1, max(gamma2, 1.0))._seen(table)
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
+        mean = self.mean.ravel()
+        second = SecondMoment(mean, self.gamma2 * self.cov)
+        yield from second.with_null_space()
+        if self.gamma1 == 0:
+            yield MeanIs(mean)
+        elif self.gamma1 < self.gamma2:  # otherwise the second moment already implies it
+            yield MeanWithin(second.whitening[1], mean, float(np.sqrt(self.gamma1 / self.gamma2)))
+
+
+def _needed(points: Array, counts: Array) -> tuple[float, float]:
+    """The least parameters at which a resample's set holds the whitened data: mean 0, covariance I."""
+    mean, cov = inputs.moments(points, counts / len(points))
+    variances, directions = np.linalg.eigh(cov)
+    if variances.min(initial=1) < 1e-10:
+        return np.inf, np.inf
+    offset = directions.T @ mean / np.sqrt(variances)
+    second = np.diag(1 / variances) + np.outer(offset, offset)
+    return float(offset @ offset), float(np.linalg.eigvalsh(second).max(initial=1e-300))

@@ -1,0 +1,62 @@
+"""A Kullback-Leibler ball."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import xlog1py
+
+from dro._typing import Array
+from dro.sets.around_samples import DivergenceBall
+from dro.sets.facts.reweighting import Divergence
+from dro.solving.affine import Affine
+from dro.solving.cones import EXP, NONNEG, ZERO, soc
+from dro.solving.program import Program
+
+
+class RelativeEntropy(Divergence):
+    """``sum w f(p / w - 1)``, with ``f(s) = (1 + s) log(1 + s) - s``.
+
+    A tiny ball is lost in the rounding of exponential cones. The rough form puts Bernstein's bound
+    ``s^2 / (2 + 2 s / 3) <= f(s)`` in f's place: it agrees to third order, needs only second-order cones,
+    and can be scaled by the radius.
+    """
+
+    @property
+    def has_rough_form(self) -> bool:
+        return self.radius < 1e-3
+
+    def distance(self, probabilities: Array, weights: Array) -> float:
+        s = probabilities / weights - 1
+        return float(
+            weights @ np.where(np.abs(s) < 1e-4, s * s * (0.5 - s / 6 + s * s / 12), xlog1py(1 + s, s) - s)
+        )
+
+    def constrain(self, program: Program, probabilities: Affine, weights: Array, rough: bool) -> None:
+        shares = program.variable(len(weights))
+        if not (rough and self.has_rough_form):
+            program.constrain(EXP, Affine.interleave([-shares, probabilities, Affine.of(weights)]))
+            program.constrain(NONNEG, self.radius - shares.sum())
+            return
+        root, moves = np.sqrt(self.radius), program.variable(len(weights))  # moves = w s / root
+        room = 2 * weights + moves * (2 * root / 3)
+        program.constrain(ZERO, weights + moves * root - probabilities)
+        program.constrain(soc(3), Affine.interleave([shares + room, shares - room, moves * 2]))
+        program.constrain(NONNEG, 1 - shares.sum())
+
+
+class KullbackLeibler(DivergenceBall):
+    """Every distribution p on the samples with ``sum p log(p / w) <= radius``.
+
+    It takes any loss that is convex in the decisions at each sample.
+
+    Parameters
+    ----------
+    samples : table
+        A row per observation; a vector for a scalar.
+    radius : float
+        0 gives the sample average.
+    weights : vector, optional
+        The samples' relative weights w. They are equal by default.
+    """
+
+    _divergence = RelativeEntropy

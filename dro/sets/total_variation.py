@@ -1,0 +1,42 @@
+"""A total-variation ball."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dro._typing import Array
+from dro.sets.around_samples import DivergenceBall
+from dro.sets.facts.reweighting import Divergence
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG
+from dro.solving.program import Program
+
+
+class HalfDistance(Divergence):
+    def distance(self, probabilities: Array, weights: Array) -> float:
+        return float(np.abs(probabilities - weights).sum() / 2)
+
+    def constrain(self, program: Program, probabilities: Affine, weights: Array, rough: bool) -> None:
+        gains = program.variable(len(weights))  # what is gained is also lost, so this is half the distance
+        program.constrain(
+            NONNEG, Affine.stack([gains, gains + weights - probabilities, self.radius - gains.sum()])
+        )
+
+
+class TotalVariation(DivergenceBall):
+    """Every distribution p on the samples with ``sum |p - w| / 2 <= radius``.
+
+    The radius is the share of probability that may move between samples. It takes any loss that is convex
+    in the decisions at each sample.
+
+    Parameters
+    ----------
+    samples : table
+        A row per observation; a vector for a scalar.
+    radius : float
+        0 gives the sample average.
+    weights : vector, optional
+        The samples' relative weights w. They are equal by default.
+    """
+
+    _divergence = HalfDistance
