@@ -38,9 +38,9 @@ def is_preferred(model: Model) -> bool:
 def solve(model: Model, options: Options) -> Outcome:
     def run(scaled: Scaled) -> Outcome:
         if model.has_integers:
-            return _to_outcome(scaled, improve_integer(_begin(scaled, options), options), options)
+            return to_outcome(scaled, improve_integer(_begin(scaled, options), options), options)
         at_once = None if _cuts_covariance(options) else two_point.solve(scaled, options)
-        return at_once or _to_outcome(scaled, improve(scaled, options), options)
+        return at_once or to_outcome(scaled, improve(scaled, options), options)
 
     return solve_scaled(model, options, run)
 
@@ -131,7 +131,7 @@ def _eigenvectors(scaled: Scaled, options: Options) -> tuple[list[Array | None],
     return directions, members
 
 
-def _to_outcome(scaled: Scaled, found: Improvement, options: Options) -> Outcome:
+def to_outcome(scaled: Scaled, found: Improvement, options: Options) -> Outcome:
     if found.point is None:
         outcome = _without_decision(scaled, found, options)
     else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from dro.sets.facts.directional import Directional, unsigned
 from dro.sets.facts.family import NEGLIGIBLE, Search, distinct, shrunk, unit_rows
 from dro.sets.facts.frame import Atoms, Frame
 from dro.sets.facts.ridges import Profile, Ridges
+from dro.sets.facts.squares import coupled_ratio, searched_ratio
 from dro.solving.cones import soc
 
 # How many random starts to try beside the atoms, and how many more before saying that nothing is violated.
@@ -20,6 +22,8 @@ RANDOM_STARTS = (8, 100)
 MOST_LOCAL_SEARCHES = 20
 # The certificate takes an eigenvalue of a matrix with a row for each atom, or for each pair of coordinates.
 LARGEST_GRAM = 2500
+# The search for a certificate takes this many eigendecompositions, each with a row for each pair of coordinates.
+SEARCH_STEPS, LARGEST_SEARCHED = 30, 20
 
 
 def _fourth_power(values: Array) -> Array:
@@ -123,42 +127,39 @@ class FourthMoments(Directional):
         return value, of_bound - of_moment + 4 * (length - 1) * q, hessian
 
     def violation(self, frame: Frame, atoms: Atoms) -> float:
-        return max(self.proven_ratio(self._rows(frame, atoms)) - 1, 0.0)
+        return max(self.proven_ratio(self._rows(frame, atoms), enough=1) - 1, 0.0)
 
     def pull(self, frame: Frame, atoms: Atoms) -> Atoms:
         return shrunk(atoms, (1 + self.violation(frame, atoms)) ** -0.25)
 
-    def proven_ratio(self, rows: Array) -> float:
-        """A number R such that ``R h(q) - sum_i (q' rows_i)^4`` is a sum of squares.
+    def proven_ratio(self, rows: Array, enough: float = np.inf) -> float:
+        """At least the largest ``sum_i (q' rows_i)^4 / h(q)``, by a sum of squares.
 
-        With ``Q = q q'`` and any symmetric A, ``h(q) = sum_n k_n Q_nn^2 + sum_{m != n} A_mn Q_mm Q_nn +
-        (3 - A_mn) Q_mn^2``. If this form in Q is positive definite, R is the largest eigenvalue of the moments'
-        form relative to it. The A that are tried are constants, and the one that makes ``q q'`` an
-        eigenvector at the best q found, which is exact for atoms on a line unless some k_n is small.
+        The first certificates are cheap. One is tailored to the best q found, which makes it exact for atoms
+        on a line unless some k_n is small. If they give more than ``enough``, a better one is searched for.
         """
-        size = rows.shape[1]
+        size, kurtosis = rows.shape[1], self._excess_kurtosis + 3
         if size == 1 or not rows.any():
             return float(self._ratios(rows, np.eye(size)).max())
         if min(len(rows), size * (size + 1) // 2) > LARGEST_GRAM:
             return np.inf
         heaviest = unit_rows(rows[np.argsort(-np.linalg.norm(rows, axis=1))[:12]])
         best = self._climbed(rows, heaviest, 60)[0]
-        growth = 3 + self._excess_kurtosis * best**2
+        attained, growth = self._ratios(rows, best[None])[0], 3 + self._excess_kurtosis * best**2
         tailored = 3 - np.outer(growth, growth) / self._bound(best)
-        least = np.sqrt(np.outer(*[np.minimum(self._excess_kurtosis + 3, 1)] * 2))
-        trials = tailored, 0 * least, 0.9 * least, (tailored + 0.9 * least) / 2
-        return min(self._gram_ratio(rows, couplings) for couplings in trials)
+        even = 0.9 * np.sqrt(np.outer(np.minimum(kurtosis, 1), np.minimum(kurtosis, 1)))
+        ratio = min(coupled_ratio(rows, kurtosis, couplings) for couplings in (tailored, 0 * even, even))
+        if ratio <= max(enough, attained * (1 + 1e-7)) or size > LARGEST_SEARCHED:
+            return ratio
+        # A law is shrunk by this ratio and then checked, and a second search would not end at the same place.
+        shape = rows / attained**0.25
+        for earlier, looseness in self._searched:
+            if earlier.shape == shape.shape and np.abs(earlier - shape).max() <= 1e-12:
+                return min(ratio, looseness * attained)
+        looseness = searched_ratio(shape, kurtosis, SEARCH_STEPS)
+        self._searched.append((shape, looseness))
+        return min(ratio, looseness * attained)
 
-    def _gram_ratio(self, rows: Array, couplings: Array) -> float:
-        first, second = np.triu_indices(rows.shape[1], 1)
-        diagonal = couplings + np.diag(self._excess_kurtosis + 3 - np.diag(couplings))
-        sizes, axes = np.linalg.eigh(diagonal)
-        weights = 3 - couplings[first, second]
-        if sizes[0] <= 1e-9 * sizes[-1] or weights.min() <= 0:
-            return np.inf
-        table = np.hstack(
-            [rows**2 @ axes / np.sqrt(sizes), rows[:, first] * rows[:, second] * np.sqrt(2 / weights)]
-        )
-        return float(
-            np.linalg.eigvalsh(table @ table.T if len(table) < table.shape[1] else table.T @ table)[-1]
-        )
+    @cached_property
+    def _searched(self) -> deque[tuple[Array, float]]:
+        return deque(maxlen=4)
