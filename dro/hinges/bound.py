@@ -12,7 +12,7 @@ from dro._typing import Array
 from dro.hinges.cuts import Cuts
 from dro.hinges.setting import Setting
 from dro.solving.affine import Affine
-from dro.solving.cones import NONNEG, pack, packed_positions, psd, soc, unpack
+from dro.solving.cones import NONNEG, pack, packed_positions, psd, soc, unpack, unpacking
 from dro.solving.program import Program, Solution
 from dro.solving.solve import require_block
 
@@ -22,7 +22,7 @@ class Block:
     """One relaxed term's part of a program. Its last ``len(cuts)`` columns are the cuts' prices."""
 
     cuts: Cuts
-    scales: Array
+    basis: sp.csr_array
     columns: slice
     diagonal: Affine
     prices: Affine
@@ -35,27 +35,38 @@ class Block:
 
     def moments(self, solution: Solution) -> Array | None:
         """M; None if the term does not matter to the program."""
-        matrix = unpack(solution.multipliers(self.matrix_key)) / np.outer(self.scales, self.scales)
+        matrix = self.basis @ unpack(solution.multipliers(self.matrix_key)) @ self.basis.T
         if self.weight(solution) < 1e-7 or matrix[0, 0] < 1e-7:
             return None
         return matrix / matrix[0, 0]
 
 
-def balanced(setting: Setting, point: Array) -> tuple[Setting, Array]:
-    """The setting along the principal axes of its slopes, and a scale for each row of M.
+def balanced(setting: Setting, point: Array) -> tuple[Setting, sp.csr_array]:
+    """The setting along the principal axes of its slopes, and a basis B in which to solve for ``M = B X B'``.
 
-    The diagonal of M is 1, while that of its price is about the size of each hinge or axis. A first-order
-    solver needs far fewer steps when a congruence gives both the same size.
+    A first-order solver needs far fewer steps when X and its price have diagonals of the same size. So each
+    monomial is centred and standardised, as it would be under `separate_moments`, which matters when shortages
+    are rare. Its price is then about the length of its slope, and that is shared evenly between the two.
     """
-    setting = setting.turned(np.linalg.svd(setting.table(point)[1:, 1:])[2].T)
-    table = setting.table(point)[1:]
-    sizes = np.concatenate([np.linalg.norm(table, axis=0), np.linalg.norm(table, axis=1)])
-    sizes[0] = np.abs(table[:, 0]).sum()
-    typical = sizes[setting.side :].mean() or 1.0
-    return setting, np.maximum(sizes, typical / 100) ** 0.25
+    side, table = setting.side, setting.table(point)[1:]
+    signs = np.clip(separate_moments(setting, point)[0, side:], -1 + 1e-5, 1 - 1e-5)
+    incidence = setting.polynomial.incidence[1:]
+    means = np.prod(np.where(incidence, signs[: incidence.shape[1]], 1), axis=1)
+    deviations = np.sqrt(1 - means**2)
+    _, values, axes = np.linalg.svd(deviations[:, None] * table[:, 1:])
+    lengths = deviations * np.linalg.norm(table[:, 1:], axis=1)
+    typical = lengths.mean() or 1.0
+    sizes = np.concatenate([[values.max()], values, np.zeros(side - 1 - len(values)), lengths])
+    centres = sp.csr_array(np.append(np.zeros(side), means)[:, None]) @ sp.eye_array(1, len(sizes))
+    standard = sp.diags_array(np.append(np.ones(side), deviations)) + centres
+    return setting.turned(axes.T), sp.csr_array(
+        standard @ sp.diags_array(np.maximum(sizes, typical / 100) ** -0.25)
+    )
 
 
-def add_relaxation(program: Program, epigraph: Affine, setting: Setting, scales: Array, cuts: Cuts) -> Block:
+def add_relaxation(
+    program: Program, epigraph: Affine, setting: Setting, basis: sp.csr_array, cuts: Cuts
+) -> Block:
     """Constrain ``epigraph`` to be at least a bound on the worst-case expected loss.
 
     Let m be the monomials of the signs that attain the loss at each outcome, and ``M = E [1, w, m] [1, w, m]'``.
@@ -71,26 +82,29 @@ def add_relaxation(program: Program, epigraph: Affine, setting: Setting, scales:
     With the cuts on pairs and faces this is the bound of Govindarajan, Sinha and Uichanco, "Distribution-Free
     Inventory Risk Pooling in a Multilocation Newsvendor", in signs instead of zeros and ones.
     """
-    side, size, start = setting.side, len(scales), program.width
+    side, size, start = setting.side, basis.shape[0], program.width
     require_block(size)
-    places, weights = packed_positions(size)
-    # Takes the coefficients of a linear form in M to its packed symmetric matrix, after the congruence.
-    shrink = (1 / (weights * np.outer(scales, scales))).ravel()
-    packing = sp.csr_array((shrink, (places.ravel(), np.arange(size * size))))
-    own = np.concatenate([places[:side, :side][np.triu_indices(side)], np.diag(places)[side:]])
-    free, prices = program.variable(len(own)), program.variable(len(cuts))
-    below = (np.arange(side, size)[:, None] * size + np.arange(side)).ravel()
-    matrix = free.mapped(sp.eye_array(psd(size).size, format="csc")[:, own])
-    matrix -= setting.coefficients[side:].mapped(packing[:, below])
-    bound = setting.coefficients[0] + free.mapped(pack(np.diag(scales**2))[own])
+    places, flat = packed_positions(size)[0], np.arange(size * size).reshape(size, size)
+    corner = places[:side, :side][np.triu_indices(side)]
+    known = np.zeros(psd(size).size)
+    known[corner] = pack(np.diag(basis.diagonal()[:side] ** -2.0))
+    # Each entry of M is a constant, from the known corner of X, plus a linear form in the rest of X.
+    entries = sp.kron(basis, basis, format="csr") @ unpacking(size)
+    constants, forms = entries @ known, entries @ sp.diags_array(1.0 - np.isin(np.arange(len(known)), corner))
+    below, ones = flat[side:, :side].ravel(), np.diag(flat)[side:]
+    free, diagonal, prices = (program.variable(n) for n in (len(corner), setting.count, len(cuts)))
+    matrix = free.mapped(sp.eye_array(len(known), format="csc")[:, corner]) + diagonal.mapped(forms[ones].T)
+    matrix -= setting.coefficients[side:].mapped(forms[below].T)
+    bound = setting.coefficients.mapped(np.append(np.eye(1, side), constants[below]))
+    bound += free.mapped(known[corner]) + diagonal.mapped(1 - constants[ones])
     if len(cuts):
-        matrix -= prices.mapped(packing @ cuts.matrix.T)
-        bound += prices.mapped(cuts.constants)
+        matrix -= prices.mapped((cuts.matrix @ forms).T)
+        bound += prices.mapped(cuts.slacks(constants))
     return Block(
         cuts,
-        scales,
+        basis,
         slice(start, program.width),
-        free[-setting.count :] * scales[side:] ** 2,
+        diagonal,
         prices,
         program.constrain(psd(size), matrix),
         program.constrain(NONNEG, prices[np.flatnonzero(~cuts.is_equality)]),
@@ -127,6 +141,10 @@ class Majorant:
     root: Array
     shift: Array
 
+    def means(self, table: Array) -> Array:
+        """The derivative in the intercepts of ``C[1:]``, which plays the part of ``E m``."""
+        return 2 * self.root.T @ (self.root @ (table[1:, 0] + self.shift[:, 0]))
+
     def value(self, table: Array) -> float:
         return float(table[0, 0] + self.constant + np.sum((self.root @ (table[1:] + self.shift)) ** 2))
 
@@ -138,7 +156,7 @@ def majorant(setting: Setting, block: Block, solution: Solution) -> Majorant:
     with ``B = C[1:] + shift`` and ``W = diag(d) - (the cuts' part)``. Whenever W is positive definite, the least
     ``tr Y`` is ``tr(B' inv(W) B) / 4``, so only d is left to choose, and no residual is left at all.
     """
-    side, cuts, size = setting.side, block.cuts, len(block.scales)
+    side, cuts, size = setting.side, block.cuts, setting.side + setting.count
     prices = solution.value(block.prices)
     prices = np.where(cuts.is_equality, prices, np.maximum(prices, 0))
     form = (cuts.matrix.T @ prices).reshape(size, size)[side:]
@@ -165,7 +183,7 @@ def _best_diagonal(coupling: Array, halves: Array, start: Array, error: float) -
         return diagonal.sum() + spread - 2 * barrier * np.log(np.diag(lower)).sum(), lower
 
     diagonal = start + max(-2 * np.linalg.eigvalsh(np.diag(start) - coupling)[0], 0) + error * size
-    for barrier in size * error * np.array([1, 1e-1, 1e-2]):
+    for barrier in size * error * np.array([1, 1e-1, 1e-2, 1e-3]):
         current, lower = value(diagonal, barrier)
         for _ in range(12):
             inverse = la.cho_solve((lower, True), np.eye(count))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from hashlib import sha256
 from itertools import permutations
 
 import numpy as np
@@ -17,8 +18,8 @@ from scipy.optimize import nnls
 from dro._typing import Array
 from dro.hinges.setting import Setting
 
-# The signs of (X_ij, X_ik, X_jk) in the four triangle inequalities.
-TRIANGLES = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+# The weights of (1, X_ij, X_ik, X_jk) in the four triangle inequalities.
+TRIANGLES = np.array([[1.0, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 FIXED, PAIR, FACE, TRIANGLE = range(4)
 
 
@@ -66,14 +67,19 @@ def identities(setting: Setting) -> Cuts:
     exclusions = list(_exclusions(setting))
     equations: list[list[tuple[tuple[int, int], float]]] = []
     if not polynomial.is_linear:
-        equations += [[(first, 1), (other, -1)] for first, *rest in polynomial.entries.values() for other in rest]
+        equations += [
+            [(first, 1), (other, -1)] for first, *rest in polynomial.entries.values() for other in rest
+        ]
     for (a, side_a), (b, side_b) in exclusions:
         # (1 + side_a s_a) (1 + side_b s_b) = 0, times any monomial for which M holds all four products.
         terms = {0: 1, a: side_a, b: side_b, a | b: side_a * side_b}
         for factor in polynomial.monomials:
             if not factor & (a | b) and factor | a | b in polynomial.entries:
                 equations.append(
-                    [(polynomial.entries[m | factor][0] if m | factor else (0, 0), v) for m, v in terms.items()]
+                    [
+                        (polynomial.entries[m | factor][0] if m | factor else (0, 0), v)
+                        for m, v in terms.items()
+                    ]
                 )
     rows = np.repeat(np.arange(len(equations)), [len(equation) for equation in equations])
     pairs = places[np.array([pair for equation in equations for pair, _ in equation], int).reshape(-1, 2)]
@@ -102,17 +108,19 @@ def _exclusions(setting: Setting) -> Iterator[tuple[tuple[int, int], tuple[int, 
         decided = own[:, 1:].ravel()
         if not own.any() or (len(owners) > 1 and np.linalg.matrix_rank(flat) > 1):
             continue
+        if np.abs(flat[1:] @ flat[0]).sum() > (1 + 1e-12) * flat[0] @ flat[0]:  # other signs could reverse it
+            continue
         lead = decided[np.argmax(np.abs(decided) > 1e-9 * np.abs(decided).max())] if decided.any() else 0
         if lead:
-            key = (np.round(decided / lead, 12) + 0.0).tobytes()
+            key = sha256((np.round(decided / lead, 12) + 0.0).tobytes()).digest()
             groups.setdefault(key, []).append((1 << sign, np.sign(lead), own[:, 0] / lead))
     for group in (group for group in groups.values() if len(group) <= 20):
         for (a, side_a, low), (b, side_b, high) in permutations(group, 2):
-            # Where the two coincide, a tie may be broken either way, and this picks one.
-            excess = high - low
-            if np.linalg.norm(excess) > 1e-6 * np.linalg.norm(low):
-                if nnls(setting.faces.T, excess, maxiter=50 * len(setting.faces))[1] <= 1e-11 * np.linalg.norm(excess):
-                    yield (a, int(side_a)), (b, -int(side_b))
+            size = np.linalg.norm(high - low)
+            if size <= 1e-6 * np.linalg.norm(low):  # the direction of the difference would be rounding
+                continue
+            if nnls(setting.faces.T, high - low, maxiter=50 * len(setting.faces))[1] <= 1e-11 * size:
+                yield (a, int(side_a)), (b, -int(side_b))
 
 
 def violated(setting: Setting, moments: Array, known: Cuts, limit: int, margin: float) -> Cuts:
@@ -120,6 +128,7 @@ def violated(setting: Setting, moments: Array, known: Cuts, limit: int, margin: 
 
     With a and b indicators of the signs and f a face, the kinds are ``E a b >= 0``, ``E a f >= 0``, and the
     triangle inequalities ``+-X_ij +- X_ik +- X_jk >= -1``, with an even number of minuses, for ``X = E m m'``.
+    Under nested maxima, the triangles also hold on either side of an outer sign.
     """
     places, size = sign_places(setting), len(moments)
     embed = sp.eye_array(size, format="csr")
@@ -133,7 +142,16 @@ def violated(setting: Setting, moments: Array, known: Cuts, limit: int, margin: 
         numbers = numbers[_worst(kind, numbers, values.ravel()[numbers], known, limit)]
         first, second = np.divmod(numbers, max(values.shape[1], 1))
         found.append(_products(kind, numbers, indicators[first], right[second], setting.side))
-    return Cuts.stack([*found, _triangles(setting, moments, known, limit, margin)])
+    for number, (left, right) in enumerate(setting.polynomial.conditions):
+        left, right = left @ embed[places], right @ embed[places]
+        numbers, values = _triangles(left @ (right @ moments).T, margin)
+        offset = number * 4 * size**3
+        numbers = numbers[_worst(TRIANGLE, offset + numbers, values, known, limit)]
+        i, j, k, form = np.unravel_index(numbers, (*3 * [left.shape[0]], 4))
+        first, second = np.column_stack([0 * i, i, i, j]).ravel(), np.column_stack([0 * i, j, k, k]).ravel()
+        signed = sp.diags_array(TRIANGLES[form].ravel()) @ left[first]
+        found.append(_products(TRIANGLE, offset + numbers, signed, right[second], setting.side))
+    return Cuts.stack(found)
 
 
 def _worst(kind: int, numbers: Array, values: Array, known: Cuts, limit: int) -> Array:
@@ -142,27 +160,27 @@ def _worst(kind: int, numbers: Array, values: Array, known: Cuts, limit: int) ->
 
 
 def _products(kind: int, numbers: Array, left: sp.csr_array, right: sp.csr_array, side: int) -> Cuts:
-    """The cuts ``left[k] @ M @ right[k] >= 0``."""
+    """Cuts that each add up ``left[k] @ M @ right[k]`` over the same number of consecutive rows k."""
     entries = left.tocoo()
     partners = right[entries.row].tocoo()
-    rows, values = entries.row[partners.row], entries.data[partners.row] * partners.data
+    rows = entries.row[partners.row] // max(left.shape[0] // max(len(numbers), 1), 1)
+    values = entries.data[partners.row] * partners.data
     return _cuts(kind, numbers, rows, entries.col[partners.row], partners.col, values, side, left.shape[1])
 
 
-def _triangles(setting: Setting, moments: Array, known: Cuts, limit: int, margin: float) -> Cuts:
-    """For each pair of monomials, only the third that breaks a triangle most, which spreads the cuts out."""
-    side, count = setting.side, setting.count
-    products = moments[side:, side:]
+def _triangles(products: Array, margin: float) -> tuple[Array, Array]:
+    """The numbers and slacks of broken triangles: for each pair only the worst, which spreads the cuts out."""
+    count = len(products)
     numbers, values = [np.zeros(0, dtype=int)], [np.zeros(0)]
-    for i in range(count - 1):
+    for i in range(1, count - 1):
         j = np.arange(i + 1, count)
         for sign in (1, -1):
             sums = products[i] + sign * products[j]
-            sums[:, i] = sums[np.arange(len(j)), j] = 0
+            sums[:, 0] = sums[:, i] = sums[np.arange(len(j)), j] = 0
             k = np.abs(sums).argmax(axis=1)
             best = sums[np.arange(len(j)), k]
-            slack = 1 + sign * products[i, j] - np.abs(best)
-            kept = (slack < -margin) & (k != i) & (k != j)
+            slack = products[0, 0] + sign * products[i, j] - np.abs(best)
+            kept = (slack < -margin) & (best != 0)
             # The inequality is (m_i + sign m_j + third m_k)^2 >= 1.
             corners = np.column_stack([np.full(len(j), i), j, k])[kept]
             signs = np.column_stack([np.ones(len(j)), np.full(len(j), sign), -np.sign(best)])[kept]
@@ -172,13 +190,7 @@ def _triangles(setting: Setting, moments: Array, known: Cuts, limit: int, margin
             numbers.append(np.ravel_multi_index((*corners.T, form), (count, count, count, 4)))
             values.append(slack[kept])
     distinct, firsts = np.unique(np.concatenate(numbers), return_index=True)
-    chosen = distinct[_worst(TRIANGLE, distinct, np.concatenate(values)[firsts], known, limit)]
-    i, j, k, form = np.unravel_index(chosen, (count, count, count, 4))
-    zero = np.zeros_like(i) - side
-    first, second = side + np.column_stack([zero, i, i, j]), side + np.column_stack([zero, j, k, k])
-    weights = np.column_stack([np.ones(len(i)), TRIANGLES[form]])
-    rows = np.arange(len(i)).repeat(4)
-    return _cuts(TRIANGLE, chosen, rows, first.ravel(), second.ravel(), weights.ravel(), side, len(moments))
+    return distinct, np.concatenate(values)[firsts]
 
 
 def _cuts(
@@ -191,5 +203,7 @@ def _cuts(
     low, high = np.minimum(first, second).astype(np.int64), np.maximum(first, second).astype(np.int64)
     free = (low != high) & (high >= side)
     constants = np.bincount(rows[low == high], values[low == high], len(numbers)).astype(float)
-    matrix = sp.csr_array((values[free], (rows[free], (high * size + low)[free])), (len(numbers), size * size))
+    matrix = sp.csr_array(
+        (values[free], (rows[free], (high * size + low)[free])), (len(numbers), size * size)
+    )
     return Cuts(4 * numbers.astype(np.int64) + kind, constants, matrix)

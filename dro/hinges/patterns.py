@@ -15,7 +15,7 @@ from dro.hinges.setting import Setting
 from dro.solving.affine import row_maxima
 
 ROUNDS = 12
-STEPS = 25
+STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class _Prices:
 
 
 def generate(
-    setting: Setting, point: Array, moments: Array, rng: np.random.Generator, deadline: float
+    setting: Setting, point: Array, moments: Array, means: Array, rng: np.random.Generator, deadline: float
 ) -> Mixture:
     """Patterns and probabilities that make the expected loss at ``point`` large.
 
@@ -52,14 +52,14 @@ def generate(
     That is concave in p, and its maximum over all patterns is the worst case on the full space. The first
     patterns are rounded from the relaxation's ``moments``, and a local search then adds those with a gain.
 
-    The member should stay bad when the decisions move, so its derivative in them is held at the relaxation's,
-    which meets the conditions of optimality.
+    The member should stay bad when the decisions move, so its derivative in them is held where the
+    monomials' ``means`` (H,) put it, which should meet the conditions of optimality.
     """
     polynomial, table = setting.polynomial, setting.table(point)
     places, count = sign_places(setting), polynomial.sign_count
     products = moments[np.ix_(places, places)]
-    matched = _derivatives(setting, np.clip(products[0], -1 + 1e-9, 1 - 1e-9))
-    batch = 150 + 6 * count
+    matched = _derivatives(setting, np.clip(means, -1 + 1e-9, 1 - 1e-9))
+    batch = min(150 + 4 * count, 500)
     signs = np.unique(_rounded(products[: 1 + count, : 1 + count], 3 * batch, rng), axis=0)
     probabilities = np.full(len(signs), 1 / len(signs))
     for _ in range(ROUNDS):
@@ -69,7 +69,7 @@ def generate(
         starts = signs[rng.choice(len(signs), batch, p=probabilities)]
         starts *= np.where(rng.random(starts.shape) < rng.uniform(0, 0.3, (batch, 1)), -1, 1)
         found = np.unique(_climbed(polynomial, prices, starts), axis=0)
-        kept = np.argsort(-probabilities)[: 6 * batch]
+        kept = np.argsort(-probabilities)[: 4 * batch]
         kept = kept[probabilities[kept] > 1e-9]
         known = {row.tobytes() for row in signs[kept]}
         found = found[[row.tobytes() not in known for row in found]]
@@ -81,8 +81,8 @@ def generate(
     if time.monotonic() < deadline:
         steps = int(np.clip(2e7 / (monomials.size * setting.side), 2 * STEPS, 600))
         probabilities = _reweighted(table, monomials, probabilities, matched, steps)[0]
-    kept = probabilities > 1e-9
-    return Mixture(monomials[kept], probabilities[kept] / probabilities[kept].sum(), matched)
+    used = probabilities > 1e-9
+    return Mixture(monomials[used], probabilities[used] / probabilities[used].sum(), matched)
 
 
 def _derivatives(setting: Setting, means: Array) -> Array:
@@ -98,7 +98,7 @@ def _derivatives(setting: Setting, means: Array) -> Array:
     used = np.flatnonzero((sizes > 0) & ~in_slopes)
     left, values, _ = np.linalg.svd(intercepts[:, used].toarray() / sizes[used], full_matrices=False)
     rows = left[:, values > 1e-9].T
-    return np.column_stack([-rows @ means[1:], rows])
+    return np.column_stack([-rows @ means, rows])
 
 
 def _rounded(products: Array, count: int, rng: np.random.Generator) -> Array:
@@ -122,14 +122,14 @@ def _reweighted(
     intercepts, slopes = monomials @ table[:, 0], monomials @ table[:, 1:]
     constraints = np.vstack([np.eye(1, len(table)), matched])
     rows = monomials @ constraints.T
-    size = np.linalg.norm(table[1:], axis=1).mean() or 1.0
+    size = np.linalg.norm(table[1:, 1:], axis=1).mean() or 1.0
     for _ in range(steps):
         mean = probabilities @ slopes
         centred = slopes - mean
         variances, axes = np.linalg.eigh(centred.T @ (probabilities[:, None] * centred))
         root = axes * np.maximum(variances, 1e-10 * max(variances[-1], size**2)) ** -0.25
         leverage = np.sum((centred @ root) ** 2, axis=1) / 2
-        reach = RATE / (leverage + DAMP * probabilities @ leverage + 1e-3 * size)
+        reach = 1.5 / (leverage + 0.1 * probabilities @ leverage + 1e-3 * size)
         weighted = rows * (probabilities * reach)[:, None]
         gram, drift = weighted.T @ rows, np.append(0, probabilities @ rows[:, 1:])
         ridge = 1e-7 * gram[0, 0] * np.eye(len(gram))
@@ -139,7 +139,6 @@ def _reweighted(
         probabilities /= probabilities.sum()
     return probabilities, _Prices(table[:, 0] - multipliers @ constraints, table[:, 1:] @ root, mean @ root)
 
-RATE, DAMP = 1.5, 0.1
 
 def _climbed(polynomial: SignPolynomial, prices: _Prices, signs: Array) -> Array:
     """Flip one sign at a time, in all the patterns at once, while that raises their gain."""

@@ -67,6 +67,21 @@ class SignPolynomial:
         return _table([{place[m]: value for m, value in row.items()} for row in rows], len(place))
 
     @cached_property
+    def conditions(self) -> list[tuple[sp.csr_array, sp.csr_array]]:
+        """Pairs (L, R) such that R m lists monomials, 1 first, and L m is the same times a factor >= 0.
+
+        The factor is 1, or ``1 +- s`` for the sign s of a maximum that holds three or more others.
+        """
+        place = {monomial: index for index, monomial in enumerate(self.monomials)}
+        identity = sp.eye_array(len(place), format="csr")
+        found = [(identity, identity)]
+        for bit in self.monomials[1 : 1 + self.sign_count] if not self.is_linear else ():
+            if len(inner := [m for m in self.monomials if not m & bit and m | bit in place]) > 3:
+                plain, times = (identity[[place[m | factor] for m in inner]] for factor in (0, bit))
+                found += [(plain + times, plain), (plain - times, plain)]
+        return found
+
+    @cached_property
     def entries(self) -> dict[int, list[tuple[int, int]]]:
         """For each product of two monomials, the places (i, j), i < j, at which ``m m'`` holds it."""
         found = defaultdict(list)
@@ -79,7 +94,9 @@ class SignPolynomial:
 def sign_polynomial(loss: Loss) -> SignPolynomial:
     """Raises `UnsupportedModelError` unless the loss is convex, piecewise affine and shallow enough."""
     if not loss.is_convex or loss.quadratic is not None:
-        raise UnsupportedModelError("its loss is not a convex piecewise-affine function, like a sum of hinges")
+        raise UnsupportedModelError(
+            "its loss is not a convex piecewise-affine function, like a sum of hinges"
+        )
     if (found := loss.hinges()) is not None:
         base, hinges = found  # max(h, 0) is the larger of (1 + s) h / 2
         middle = base + sp.csr_array(np.full((1, hinges.shape[0]), 0.5)) @ hinges

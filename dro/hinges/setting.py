@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
 from dro._typing import Array
@@ -16,7 +17,7 @@ from dro.losses import Loss
 from dro.sets.facts.base import Fact
 from dro.sets.facts.partition import Partition
 from dro.sets.facts.supports import Linear
-from dro.solving.affine import Affine, repeated, row_maxima
+from dro.solving.affine import Affine, row_maxima
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Setting:
     @cached_property
     def moving(self) -> Array:
         """Which of the 1 + r columns of C hold a decision, below the first row."""
-        return (row_maxima(self.coefficients.matrix[:, 1:]).reshape(-1, self.side)[1:] > 0).any(axis=0)
+        return row_maxima(self.coefficients.matrix[:, 1:]).reshape(-1, self.side)[1:].max(axis=0) > 0
 
     def table(self, point: Array) -> Array:
         """C at a decision."""
@@ -56,8 +57,16 @@ class Setting:
 
     def turned(self, turn: Array) -> Setting:
         """The same in coordinates w' with ``w = turn @ w'``."""
-        full = sp.block_diag([sp.eye_array(1), turn], format="csr")
-        coefficients = self.coefficients.mapped(repeated(full.T, 1 + self.count))
+        full, entries = la.block_diag(1, turn), self.coefficients.matrix.tocoo()
+        (old, new), width = full.shape, entries.shape[1]
+        # One product turns the row of C that each pair of a monomial and a decision has.
+        monomials, places = np.divmod(entries.row.astype(np.int64), old)
+        pairs, positions = np.unique(monomials * width + entries.col, return_inverse=True)
+        table = (
+            sp.csr_array((entries.data, (positions, places)), (len(pairs), old)) @ sp.csr_array(full)
+        ).tocoo()
+        where = pairs[table.row] // width * new + table.col, pairs[table.row] % width
+        coefficients = Affine(sp.csr_array((table.data, where), ((1 + self.count) * new, width)))
         return replace(self, coefficients=coefficients, turn=self.turn @ turn, faces=self.faces @ full)
 
 

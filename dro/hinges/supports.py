@@ -11,11 +11,12 @@ from scipy.optimize import minimize
 from dro._typing import Array
 from dro.hinges.patterns import Mixture
 from dro.hinges.setting import Setting
+from dro.sets.facts.fitting import to_atoms
 from dro.sets.facts.frame import Atoms
 
 # Atoms aim this far inside each face, so that a rough solution is inside too.
 MARGIN = 3e-4
-STEPS = 40
+PENALTIES = (3, 3, 10, 10, 30, 100, 300, 1000, 3000)
 
 
 def into_support(
@@ -26,6 +27,7 @@ def into_support(
     equal: bool,
     rng: np.random.Generator,
     deadline: float,
+    strict: bool = True,
 ) -> Atoms | None:
     """A distribution within the setting's faces, starting from ``atoms``, one for each pattern; or None.
 
@@ -33,6 +35,8 @@ def into_support(
     orthonormal columns, which holds by construction if it is the Q factor of a free matrix. The expected loss
     ``sum_k c_k0 (piece_k' c_k)`` is then maximised locally by an augmented Lagrangian for the faces and the
     matched derivatives. Unless the covariance must be ``equal``, spare rows of no probability take up the rest.
+
+    Faces that leave no room inside cannot be met in this way. Without ``strict``, the result is only near them.
     """
     side = setting.side
     likeliest = np.argsort(-atoms.probabilities)[: max(200, 20 * side)]
@@ -49,8 +53,11 @@ def into_support(
     monomials = mixture.monomials[chosen]
     pieces = (monomials - mixture.probabilities @ mixture.monomials) @ table
     pieces /= np.sqrt(roots**2 @ np.sum(pieces**2, axis=1) / side) or 1.0
-    matched, faces = monomials @ mixture.matched.T, np.vstack([np.eye(1, side), setting.faces])
-    margins = MARGIN * np.linalg.norm(rows[:count], axis=1, keepdims=True)
+    matched = monomials @ mixture.matched.T
+    variances, axes = np.linalg.eigh(matched.T @ (roots[:, None] ** 2 * matched))
+    matched = matched @ (axes / np.sqrt(np.maximum(variances, 1e-6)))
+    faces = np.vstack([np.eye(1, side), setting.faces])
+    margins = strict * MARGIN * np.linalg.norm(rows[:count], axis=1, keepdims=True)
     face_prices, match_prices = np.zeros((count, len(faces))), np.zeros(matched.shape[1])
 
     def lagrangian(flat: Array, reward: float, penalty: float) -> tuple[float, Array]:
@@ -69,13 +76,13 @@ def into_support(
         gradient[count:, 0] = 0
         return float(value), gradient.ravel()
 
-    schedule = [(1.0, penalty) for penalty in PENALTIES] + [(0.0, 1e6)] * 10
+    schedule = [(1.0, penalty) for penalty in PENALTIES] + [(0.0, 1e6)] * (10 if strict else 0)
     for reward, penalty in schedule:
         if time.monotonic() > deadline:
             return None
         if not reward:
             face_prices[:] = 0
-        limits = {"maxiter": STEPS, "maxcor": 5, "ftol": 0, "gtol": 1e-12}
+        limits = {"maxiter": int(np.clip(1e6 / rows.size, 40, 120)), "maxcor": 5, "ftol": 0, "gtol": 1e-12}
         flat = minimize(lagrangian, rows.ravel(), (reward, penalty), "L-BFGS-B", True, options=limits).x
         rows = _orthonormal(flat.reshape(-1, side))[0]
         slacks, first = rows[:count] @ faces.T, rows[:count, 0]
@@ -83,9 +90,8 @@ def into_support(
             return Atoms(rows[:count, 1:] / first[:, None], first**2 / np.sum(first**2))
         face_prices[:] = np.maximum(face_prices + penalty * (margins - slacks), 0)
         match_prices += penalty * (first**2 @ matched)
-    return None
+    return None if strict else to_atoms(rows[:count][first > 1e-4])
 
-PENALTIES = (3, 3, 10, 10, 30, 30, 100)
 
 def _orthonormal(rows: Array) -> tuple[Array, Array]:
     """``Q`` and ``inv(R)`` for ``rows = Q R``."""

@@ -27,10 +27,11 @@ def add_tangents(program: Program, epigraph: Affine, setting: Setting, atoms: At
     offsets = np.concatenate([-reach, [0], reach])
     blocks = []
     for row in values:
-        below = np.vstack([np.zeros(side), np.cumsum(masses[np.argsort(row)], axis=0)])
         ranks = np.unique(np.clip(np.count_nonzero(row < 0) + offsets, 0, total))
-        blocks.append(below[-1] - 2 * below[ranks])
+        groups = sp.csr_array((np.ones(total), np.argsort(row), np.append(0, ranks)), (len(ranks), total))
+        below = np.cumsum(groups @ masses, axis=0)
+        blocks.append(sp.csr_array(below[-1] - 2 * below))
     sizes = program.variable(count)
-    owners = np.arange(count).repeat([len(block) for block in blocks])
+    owners = np.arange(count).repeat([block.shape[0] for block in blocks])
     program.constrain(NONNEG, sizes[owners] - setting.coefficients[side:].mapped(sp.block_diag(blocks)))
     program.constrain(NONNEG, epigraph - setting.coefficients[:side].mapped(masses.sum(axis=0)) - sizes.sum())

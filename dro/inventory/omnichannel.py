@@ -85,7 +85,10 @@ def omnichannel_cost(
     if isinstance(total, cp.Expression):
         lost, added = cp.sum(cp.pos(short)), cp.sum(total)
         hinges = [(transfer, cp.sum(cp.pos(total))), (priority, lost), (pooled, cp.maximum(lost, added))]
-        return sum((weight * hinge for weight, hinge in hinges if weight), local_cost * cp.sum(online) - holding * added)
+        return sum(
+            (weight * hinge for weight, hinge in hinges if weight),
+            local_cost * cp.sum(online) - holding * added,
+        )
     lost, added = np.maximum(short, 0).sum(axis=-1), total.sum(axis=-1)
     cost = local_cost * online.sum(axis=-1) - holding * added + transfer * np.maximum(total, 0).sum(axis=-1)
     cost = cost + priority * lost + pooled * np.maximum(lost, added)
@@ -112,8 +115,12 @@ def _aligned(stock: Any, store_demand: Any, online_demand: Any) -> tuple[Any, An
     store, online, stock = (_operand(value, name, size, labels, symbolic) for name, value in given.items())
     for name, index in zip(given, own, strict=True):
         if isinstance(given[name], cp.Expression) and index is not None and not index.equals(labels):
-            raise InputError(f"{name} is a random variable whose stores are in another order than {list(labels)!r:.200}.")
-    days = [value.index for value in given.values() if isinstance(value, pd.DataFrame) and value.shape[1] == size]
+            raise InputError(
+                f"{name} lists the stores in another order than the others. Reorder them to match it."
+            )
+    days = [
+        value.index for value in given.values() if isinstance(value, pd.DataFrame) and value.shape[1] == size
+    ]
     counts = {len(value) for value in (store, online, stock) if value.ndim == 2}
     if len(counts) > 1 or any(not index.equals(days[0]) for index in days):
         raise InputError(

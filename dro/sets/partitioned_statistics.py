@@ -85,7 +85,9 @@ class PartitionedStatistics(AmbiguitySet):
         yield Partition(mean, first, blocks.reshape(len(first), -1) - np.outer(first, first))
 
 
-def _read(value: Any, name: str, split: tuple[int, ...], flat: tuple[int, ...], labels: pd.Index | None) -> Array:
+def _read(
+    value: Any, name: str, split: tuple[int, ...], flat: tuple[int, ...], labels: pd.Index | None
+) -> Array:
     values = inputs.array(value, name)
     if values.shape not in (split, flat):
         raise InputError(
@@ -97,7 +99,9 @@ def _read(value: Any, name: str, split: tuple[int, ...], flat: tuple[int, ...], 
     elif labels is not None and isinstance(value, pd.Series | pd.DataFrame):
         for axis in value.axes:
             if axis.isin(labels).all() and not axis.equals(labels.append(labels)):
-                raise InputError(f"{name} lists the coordinates in another order than mean. Reorder it to match.")
+                raise InputError(
+                    f"{name} lists the coordinates in another order than mean. Reorder it to match."
+                )
     return values.reshape(flat)
 
 
@@ -115,7 +119,10 @@ def _consistent(first: Array, second: Array, labels: pd.Index | None) -> tuple[A
             raise EmptySetError(f"PartitionedStatistics is empty{where}: {cause}.")
 
     rounding = 1e-7
-    refuse(np.minimum(means, squares.min(axis=1)) < -rounding, "the parts are never negative, nor are their moments")
+    refuse(
+        np.minimum(means, squares.min(axis=1)) < -rounding,
+        "the parts are never negative, nor are their moments",
+    )
     refuse(
         np.abs(means[above] - means[below]) > rounding,
         "first_moments must be equal for the parts above and below the mean",

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from dro.duality.space import Space
 from dro.errors import UnsupportedModelError
 from dro.hinges.polynomial import sign_polynomial
-from dro.hinges.setting import require_moments
-from dro.losses import Loss
+from dro.hinges.setting import require_moments, unused_facts
 from dro.model.model import Entry, Model
 from dro.sets.facts.partition import Partition
 from dro.solving.cones import psd
@@ -14,7 +12,7 @@ from dro.solving.cones import psd
 
 def is_preferred(model: Model) -> bool:
     """Whether some term has too many pieces for an exact program, and can be relaxed."""
-    return any(_obstacle(entry) is None and _is_large(entry.network, entry.space) for entry in model.entries)
+    return any(_obstacle(entry) is None and _is_large(entry, model) for entry in model.entries)
 
 
 def terms_to_relax(model: Model) -> list[int]:
@@ -27,7 +25,7 @@ def terms_to_relax(model: Model) -> list[int]:
             f"The relaxation does not apply to {'; nor to '.join(reasons[:3]) or 'a model with no worst case'}. "
             "Leave `method` out to have one chosen."
         )
-    return [i for i in able if _is_large(model.entries[i].network, model.entries[i].space)] or able
+    return [i for i in able if _is_large(model.entries[i], model)] or able
 
 
 def _obstacle(entry: Entry) -> str | None:
@@ -45,8 +43,9 @@ def _obstacle(entry: Entry) -> str | None:
     return None
 
 
-def _is_large(loss: Loss, space: Space) -> bool:
+def _is_large(entry: Entry, model: Model) -> bool:
     """Compare the rows or entries of the exact program with what takes the solvers some ten seconds."""
+    loss, space = entry.network, entry.space
     if loss.links.shape[1] <= 1:  # one maximum is its own list of pieces
         return False
     pieces, rank = loss.piece_count(), space.frame.rank
@@ -55,4 +54,6 @@ def _is_large(loss: Loss, space: Space) -> bool:
     entries = loss.coefficients.tocoo()
     if ((entries.col > 0) & (entries.row % (1 + loss.dimension) > 0)).any():  # decisions in the slopes
         return pieces > 200 and pieces * psd(1 + rank).size > 40_000
-    return pieces > 200 and pieces * psd(1 + rank).size > 250_000
+    # With faces, the conic method needs a block for every piece, where this one generates the few that matter.
+    generated = space.binding and not (unused_facts(space) or model.has_integers or loss.hinges() is None)
+    return pieces > 200 and pieces * psd(1 + rank).size > (8_000 if generated else 250_000)

@@ -70,9 +70,12 @@ def rounded(
 
 
 def _roughly(program: Program, settings: Settings) -> Solution:
-    """The gap of the relaxation is far above that of this search, so a rough one loses nothing."""
-    deadline = time.monotonic() + min(settings.seconds_left / 4, 20)
-    return solve(program, Settings(accuracy=1e-4, deadline=deadline))
+    """The gap of the relaxation is far above that of this search, so a short one loses little."""
+    effort = Settings(accuracy=3e-3, deadline=time.monotonic() + min(settings.seconds_left / 4, 30))
+    linear = program.cone_name == "LP"
+    return solve(
+        program, replace(effort, solver="HIGHS", options={"mip_max_nodes": 200}) if linear else effort
+    )
 
 
 def _stay_near(program: Program, columns: Array, point: Array, pull: float) -> None:

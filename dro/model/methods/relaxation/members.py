@@ -16,13 +16,17 @@ from dro.hinges.patterns import generate
 from dro.hinges.setting import Setting
 from dro.hinges.supports import into_support
 from dro.hinges.tangents import add_tangents
-from dro.model.lower_bound import member_program
+from dro.model.lower_bound import add_member, member_program
 from dro.model.methods.relaxation.rounds import Relaxed, Search
 from dro.model.outcome import Options
 from dro.model.scaled import Scaled, ScaledTerm
 from dro.sets.facts.frame import Atoms
+from dro.sets.facts.partition import Partition
 from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
+
+# Under nested maxima, only this many atoms enter the lower bound whole, and the others by their tangent.
+WHOLE_ATOMS = 300
 
 
 def find_members(scaled: Scaled, search: Search, options: Options, share: float) -> list[Atoms | None]:
@@ -31,26 +35,35 @@ def find_members(scaled: Scaled, search: Search, options: Options, share: float)
     deadline = time.monotonic() + share * options.settings.seconds_left
     members = []
     for index, term in enumerate(scaled.terms):
-        candidates = []
+        candidates: list[Atoms | None] = []
         if index not in search.relaxed:
             candidates = list(search.plan.duals[index].candidates(solution))
-        elif not search.stopped and term.space.cell_fact is None and time.monotonic() < deadline:
-            candidates = [_bad_case(term, search.relaxed[index], solution.point, rng, deadline)]
+        elif not search.stopped and time.monotonic() < deadline:
+            means = search.plan.means(index, search.relaxed[index].setting)
+            candidates = [_bad_case(term, search.relaxed[index], means, solution.point, rng, deadline)]
         members.append(best_member(term.space, filter(None, candidates), term.payoff, solution.point, np.inf))
     return members
 
 
 def _bad_case(
-    term: ScaledTerm, relaxed: Relaxed, point: Array, rng: np.random.Generator, deadline: float
+    term: ScaledTerm, relaxed: Relaxed, means: Array, point: Array, rng: np.random.Generator, deadline: float
 ) -> Atoms | None:
     """A distribution with the set's moments, and within its faces if that can be managed."""
     setting, covariance = relaxed.setting, term.space.covariance
+    cells = term.space.cell_fact
+    if cells is not None and not (isinstance(cells, Partition) and cells.can_fit):
+        return None
     bounded = len(setting.faces) > 0
     halfway = (time.monotonic() + deadline) / 2
-    mixture = generate(setting, point, relaxed.moments, rng, halfway if bounded else deadline)
+    mixture = generate(setting, point, relaxed.moments, means, rng, halfway if bounded else deadline)
     table = setting.table(point)
     atoms = whitened_slopes(mixture.monomials @ table[:, 1:], mixture.probabilities)
     equal = covariance is not None and covariance.equal
+    if isinstance(cells, Partition):
+        near = into_support(setting, table, mixture, atoms, True, rng, deadline, strict=False)
+        return near and cells.fitted(
+            term.space.frame, term.space.facts, near.moved(near.points @ setting.turn.T)
+        )
     deficient = equal and np.trace(atoms.second_moments()) < setting.side - 0.5
     if bounded and (deficient or (atoms.homogeneous @ setting.faces.T).min() < 0):
         if (inside := into_support(setting, table, mixture, atoms, equal, rng, deadline)) is not None:
@@ -68,26 +81,38 @@ def program_of_members(
     integer: bool = False,
 ) -> Program:
     """A relaxation of the model, in which each set is one member. It is tightest near ``point``."""
-    found = [[] if member is None else [member] for member in members]
-    summed = {i: found[i][0] for i in settings if found[i] and _has_tangents(scaled.terms[i], settings[i])}
-    program = member_program(scaled, [[] if i in summed else atoms for i, atoms in enumerate(found)], integer)
-    for index, atoms in summed.items():
-        setting = settings[index]
-        points = np.linalg.lstsq(setting.turn, atoms.points.T)[0].T
-        add_tangents(program, scaled.terms[index].epigraph, setting, atoms.moved(points), point)
+    found = [[] if member is None or index in settings else [member] for index, member in enumerate(members)]
+    program = member_program(scaled, found, integer)
+    for index, setting in settings.items():
+        term, atoms = scaled.terms[index], members[index]
+        if atoms is None or not term.entry.is_exact:
+            continue
+        if setting.polynomial.is_linear:
+            points = np.linalg.lstsq(setting.turn, atoms.points.T)[0].T
+            add_tangents(program, term.epigraph, setting, atoms.moved(points), point)
+            continue
+        order = np.argsort(-atoms.probabilities)
+        head, tail = (
+            Atoms(atoms.points[part], atoms.probabilities[part]) for part in np.split(order, [WHOLE_ATOMS])
+        )
+        if len(tail.points) and (tangent := term.payoff.tangent(tail, point)) is not None:
+            term, atoms = replace(term, epigraph=term.epigraph - tangent), head
+        add_member(program, term, atoms)
     return program
 
 
-def _has_tangents(term: ScaledTerm, setting: Setting) -> bool:
-    return setting.polynomial.is_linear and term.entry.is_exact and term.entry.measure != "robust"
-
-
 def proven_bound(
-    scaled: Scaled, settings: Mapping[int, Setting], members: Sequence[Atoms | None], point: Array, effort: Settings
+    scaled: Scaled,
+    settings: Mapping[int, Setting],
+    members: Sequence[Atoms | None],
+    point: Array,
+    effort: Settings,
 ) -> float:
     """A lower bound on the continuous model; infinite if the members prove it infeasible."""
     try:
-        solution = solve(program_of_members(scaled, settings, members, point), replace(effort.automatic(), accuracy=1e-8))
+        solution = solve(
+            program_of_members(scaled, settings, members, point), replace(effort.automatic(), accuracy=1e-8)
+        )
     except SolverError:
         return -np.inf
     return np.inf if solution.status == "infeasible" else solution.lower

@@ -15,6 +15,7 @@ from dro.hinges.setting import Setting, read_setting, unused_facts
 from dro.model.diagnosis import without_decision
 from dro.model.methods.conic import stages
 from dro.model.methods.relaxation.choice import terms_to_relax
+from dro.model.methods.relaxation.exact import closed
 from dro.model.methods.relaxation.integers import rounded
 from dro.model.methods.relaxation.members import find_members, proven_bound
 from dro.model.methods.relaxation.rounds import Search, first_search, separate_plan, tighten
@@ -40,7 +41,9 @@ def _run(scaled: Scaled, indices: Sequence[int], options: Options) -> Outcome:
         upper = scaled.in_user_units(search.plan.upper) if safe else np.inf
         return options.progress.record(scaled.in_user_units(lower), upper, scaled.floor, search.cut_count)
 
-    search, nearest = _bounded(scaled, settings, options, 0.3 if integer else 0.6, lambda s: record(s, safe=not integer))
+    search, nearest = _bounded(
+        scaled, settings, options, 0.3 if integer else 0.6, lambda s: record(s, safe=not integer)
+    )
     if nearest is None:
         return _unsolved(scaled, settings, search.plan.solution.status, options)
     members: Sequence[Atoms | None] = [None] * len(terms)
@@ -48,7 +51,7 @@ def _run(scaled: Scaled, indices: Sequence[int], options: Options) -> Outcome:
     lower = -np.inf
     try:
         if not search.interrupted:
-            members = find_members(scaled, nearest, options, 0.3 if integer else 0.7)
+            members = find_members(scaled, nearest, options, 0.3 if integer else 0.5)
             lower = proven_bound(scaled, settings, members, nearest.plan.solution.point, options.settings)
         if integer and search is nearest and not search.stopped:
             best, proof = rounded(
@@ -66,6 +69,12 @@ def _run(scaled: Scaled, indices: Sequence[int], options: Options) -> Outcome:
         best = replace(best, reason="It was interrupted.", stopped=True, interrupted=True)
     if best is None:
         return _no_plan(scaled, lower, nearest.reason)
+    if (
+        options.method == "auto"
+        and not (integer or best.stopped)
+        and scaled.gap(lower, best.plan.upper) > options.tol
+    ):
+        best, members, lower = closed(scaled, best, members, lower, options, record)
     if lower > best.plan.upper + max(scaled.allowance(best.plan.upper, options.tol), 1e-6):
         raise SolverError(
             "The relaxation returned a value below what a member of the set costs, so it cannot be trusted. "
@@ -77,7 +86,11 @@ def _run(scaled: Scaled, indices: Sequence[int], options: Options) -> Outcome:
 
 
 def _bounded(
-    scaled: Scaled, settings: Mapping[int, Setting], options: Options, share: float, report: Callable[[Search], bool]
+    scaled: Scaled,
+    settings: Mapping[int, Setting],
+    options: Options,
+    share: float,
+    report: Callable[[Search], bool],
 ) -> tuple[Search, Search | None]:
     """The rounds on a continuous model, and the search that came nearest to a plan, if any did.
 
@@ -119,7 +132,9 @@ def _no_plan(scaled: Scaled, lower: float, reason: str) -> Outcome:
     return replace(scaled.outcome(METHOD, lower, np.inf, None), notes=[note, *filter(None, [reason])])
 
 
-def _outcome(scaled: Scaled, search: Search, lower: float, members: Sequence[Atoms | None], options: Options) -> Outcome:
+def _outcome(
+    scaled: Scaled, search: Search, lower: float, members: Sequence[Atoms | None], options: Options
+) -> Outcome:
     plan = search.plan
     outcome = scaled.outcome(METHOD, lower, plan.upper, plan.solution.point, members)
     notes = []

@@ -7,10 +7,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.duality.dual import Dual, add_dual
-from dro.errors import SolverError
+from dro.errors import SolverError, UnsupportedModelError
 from dro.hinges import bound
 from dro.hinges.cuts import Cuts, identities, violated
 from dro.hinges.setting import Setting
@@ -34,9 +35,14 @@ class Relaxed:
     """A relaxed term, with the cuts in use and the latest moment matrix in which it mattered."""
 
     setting: Setting
-    scales: Array
+    basis: sp.csr_array
     cuts: Cuts
     moments: Array
+
+    @property
+    def variance(self) -> float:
+        """The variance of a typical sign: the scale on which a cut is violated or slack."""
+        return max(float(np.mean(1 - self.moments[0, self.setting.side :] ** 2)), 1e-4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,14 @@ class Plan:
     solution: Solution
     duals: Mapping[int, Dual]
     keys: Mapping[int, int]
+    majorants: Mapping[int, bound.Majorant] = field(default_factory=dict)
+
+    def means(self, index: int, setting: Setting) -> Array:
+        """The means of a relaxed term's monomials that make this decision optimal."""
+        point = self.solution.point
+        if index in self.majorants:
+            return self.majorants[index].means(setting.table(point))
+        return bound.separate_moments(setting, point)[0, setting.side :]
 
     @property
     def upper(self) -> float:
@@ -74,7 +88,9 @@ class Search:
         return sum(len(term.cuts) for term in self.relaxed.values())
 
 
-def _program(scaled: Scaled, indices: Mapping[int, object], excess: bool) -> tuple[Program, list[Affine], dict[int, Dual]]:
+def other_terms(
+    scaled: Scaled, indices: Mapping[int, object], excess: bool = False
+) -> tuple[Program, list[Affine], dict[int, Dual]]:
     """All but the relaxed terms, and each term's epigraph. With ``excess``, minimise how far those are exceeded."""
     program, epigraphs = scaled.program(), [term.epigraph for term in scaled.terms]
     if excess:
@@ -82,31 +98,40 @@ def _program(scaled: Scaled, indices: Mapping[int, object], excess: bool) -> tup
         program.constrain(NONNEG, program.objective + 1)
         epigraphs = [e + program.objective if index in indices else e for index, e in enumerate(epigraphs)]
     duals = {
-        index: add_dual(program, term.epigraph, term.payoff, stages(replace(term, space=term.space.finite()))[-1])
+        index: add_dual(
+            program, term.epigraph, term.payoff, stages(replace(term, space=term.space.finite()))[-1]
+        )
         for index, term in enumerate(scaled.terms)
         if index not in indices
     }
     return program, epigraphs, duals
 
 
-def _solved(program: Program, duals: Mapping[int, Dual], keys: dict[int, int], settings: Settings) -> Plan:
+def solved_plan(
+    program: Program, duals: Mapping[int, Dual], keys: dict[int, int], settings: Settings
+) -> Plan:
+    """Solve a program in which every term has a safe bound."""
     keys |= {index: dual.key for index, dual in duals.items()}
     return Plan(solve(program, settings.automatic()), duals, keys)
 
 
-def separate_plan(scaled: Scaled, settings: Mapping[int, Setting], options: Options, excess: bool = False) -> Plan:
+def separate_plan(
+    scaled: Scaled, settings: Mapping[int, Setting], options: Options, excess: bool = False
+) -> Plan:
     """The plan for the sum of each hinge's own bound, which needs no semidefinite block."""
-    program, epigraphs, duals = _program(scaled, settings, excess)
-    keys = {index: bound.add_separate(program, epigraphs[index], setting) for index, setting in settings.items()}
-    return _solved(program, duals, keys, options.settings)
+    program, epigraphs, duals = other_terms(scaled, settings, excess)
+    keys = {
+        index: bound.add_separate(program, epigraphs[index], setting) for index, setting in settings.items()
+    }
+    return solved_plan(program, duals, keys, options.settings)
 
 
 def first_search(plan: Plan, settings: Mapping[int, Setting]) -> Search:
     """The state before any round, from a solved `separate_plan`."""
     point, relaxed = plan.solution.point, {}
     for index, given in settings.items():
-        setting, scales = bound.balanced(given, point)
-        relaxed[index] = Relaxed(setting, scales, identities(given), bound.separate_moments(setting, point))
+        setting, basis = bound.balanced(given, point)
+        relaxed[index] = Relaxed(setting, basis, identities(given), bound.separate_moments(setting, point))
     return Search(plan, relaxed)
 
 
@@ -125,27 +150,38 @@ def tighten(
     """
     settings = options.settings
     settings = replace(settings, deadline=time.monotonic() + share * settings.seconds_left)
-    values, earlier, settled = [search.plan.upper], None, True
+    values, earlier, settled, steps = [search.plan.upper], None, True, STEPS
+    # For nested maxima the bound with no cuts is far off, and so no measure of what the rounds gain.
+    first = int(not all(term.setting.polynomial.is_linear for term in search.relaxed.values()))
     try:
         for _ in range((options.max_iters or MAX_ROUNDS) - 1):
             fresh = {
-                index: violated(t.setting, t.moments, t.cuts, 50 + 8 * t.setting.count, 1e-5 if settled else 1e-3)
+                index: violated(
+                    t.setting,
+                    t.moments,
+                    t.cuts,
+                    50 + 8 * t.setting.count,
+                    (1e-5 if settled else 1e-3) * t.variance,
+                )
                 for index, t in search.relaxed.items()
             }
             if search.plan.solution.status == "unbounded" or (excess and search.plan.upper < -1e-2):
                 return search
             if settled and earlier is not None and not any(fresh.values()):
                 return replace(search, reason="No inequality is violated any more.")
-            if not settled and _stalled(values, options.tol):
+            if _stalled(values[first:], options.tol, settled):
                 return replace(search, reason="Further inequalities had stopped lowering the bound.")
             if settings.seconds_left <= 0:
                 return replace(search, reason="It stopped on the time limit.")
             if report(search):
                 return replace(search, reason="The callback stopped it.", stopped=True)
-            search, earlier = _round(scaled, search, fresh, earlier, settings, options, excess)
+            # A run too short to gain anything is followed by a longer one.
+            idle = earlier is not None and values[-1] >= values[-2]
+            steps = min(2 * steps, 4 * STEPS) if idle else max(steps // 2, STEPS)
+            search, earlier = _round(scaled, search, fresh, earlier, steps, settings, options, excess)
             values.append(search.plan.upper)
             settled = earlier.solution.error <= 1e-6
-    except SolverError as error:
+    except (SolverError, UnsupportedModelError) as error:
         late = options.settings.seconds_left <= 0 or settings.seconds_left <= 0
         return replace(search, reason="It stopped on the time limit." if late else f"A round failed: {error}")
     except KeyboardInterrupt:
@@ -153,9 +189,13 @@ def tighten(
     return replace(search, reason="It stopped on the limit of rounds, max_iters.")
 
 
-def _stalled(values: list[float], tol: float) -> bool:
+def _stalled(values: list[float], tol: float, settled: bool) -> bool:
+    """Rounds that are ``settled``, or solved in full, are small ones, and go on while they gain at all."""
     finite = [value for value in values if np.isfinite(value)]
-    return len(finite) > 3 and finite[-3] - finite[-1] < min(max(STALL, 10 * tol), 0.3) * (finite[0] - finite[-1])
+    if len(finite) < 4:
+        return False
+    share = min(max(0 if settled else STALL, 10 * tol), 0.3)
+    return finite[-3] - finite[-1] < share * (finite[0] - finite[-1]) + 1e-7 * settled
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,34 +211,36 @@ def _round(
     search: Search,
     fresh: Mapping[int, Cuts],
     earlier: _Round | None,
+    steps: int,
     settings: Settings,
     options: Options,
     excess: bool,
 ) -> tuple[Search, _Round]:
     """Swap slack cuts for ``fresh`` ones, solve the relaxation roughly, and repair it into a plan."""
-    program, epigraphs, _ = _program(scaled, search.relaxed, excess)
+    program, epigraphs, _ = other_terms(scaled, search.relaxed, excess)
     shared, blocks, kept = program.width, {}, {}
     for index, term in search.relaxed.items():
-        kept[index] = term.cuts.is_equality | (term.cuts.slacks(term.moments) < 0.02)
+        kept[index] = term.cuts.is_equality | (term.cuts.slacks(term.moments) < 0.03 * term.variance)
         if earlier is not None:
             prices = np.abs(earlier.solution.value(earlier.blocks[index].prices))
             kept[index] |= prices * len(prices) > 0.01 * prices.sum()
         cuts = Cuts.stack([term.cuts.take(kept[index]), fresh[index]])
-        blocks[index] = bound.add_relaxation(program, epigraphs[index], term.setting, term.scales, cuts)
+        blocks[index] = bound.add_relaxation(program, epigraphs[index], term.setting, term.basis, cuts)
     start = None if earlier is None else _carried(earlier, blocks, kept, search.relaxed, shared)
-    steps = STEPS * (1 if np.isfinite(search.plan.upper) else 3)
     rough = solve_loosely(program, settings, steps, start)
     if rough.status != "solved":
         raise SolverError(f"{rough.solver} reported the relaxation {rough.status}.")
 
-    program, epigraphs, duals = _program(scaled, search.relaxed, excess)
-    keys, relaxed = {}, {}
+    program, epigraphs, duals = other_terms(scaled, search.relaxed, excess)
+    keys, relaxed, majorants = {}, {}, {}
     for index, term in search.relaxed.items():
-        majorant = bound.majorant(term.setting, blocks[index], rough)
+        majorants[index] = majorant = bound.majorant(term.setting, blocks[index], rough)
         keys[index] = bound.add_majorant(program, epigraphs[index], term.setting, majorant, rough.point)
         moments = blocks[index].moments(rough)
-        relaxed[index] = replace(term, cuts=blocks[index].cuts, moments=term.moments if moments is None else moments)
-    plan = _solved(program, duals, keys, options.settings)
+        relaxed[index] = replace(
+            term, cuts=blocks[index].cuts, moments=term.moments if moments is None else moments
+        )
+    plan = replace(solved_plan(program, duals, keys, options.settings), majorants=majorants)
     better = plan.solution.status == "unbounded" or plan.upper < search.plan.upper
     return Search(plan if better else search.plan, relaxed, rough.solver), _Round(rough, blocks)
 
@@ -212,10 +254,15 @@ def _carried(
 ) -> tuple[Array, list[Array]]:
     """The earlier solution in the new program's columns and rows. A new cut starts with no price."""
     solution = earlier.solution
-    point, multipliers = [solution.point[:shared]], [solution.multipliers(key) for key in sorted(solution.slices)]
+    point, multipliers = (
+        [solution.point[:shared]],
+        [solution.multipliers(key) for key in sorted(solution.slices)],
+    )
     for index, block in blocks.items():
         old = earlier.blocks[index]
-        own, prices = np.split(solution.point[old.columns], [old.columns.stop - old.columns.start - len(old.cuts)])
+        own, prices = np.split(
+            solution.point[old.columns], [old.columns.stop - old.columns.start - len(old.cuts)]
+        )
         point += [own, prices[kept[index]], np.zeros(len(block.cuts) - kept[index].sum())]
         slacks = block.cuts.slacks(relaxed[index].moments)[~block.cuts.is_equality]
         multipliers[block.price_key] = old.weight(solution) * np.maximum(slacks, 0)
