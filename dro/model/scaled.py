@@ -174,8 +174,9 @@ def solve_scaled(model: Model, options: Options, run: Callable[[Scaled], Outcome
     """Run a method in good units, and again in better ones if its answer shows that they were not."""
     survey = Survey(read_decisions(model))
     units = survey.first_guess()
+    first = scale(survey, units)
     try:
-        outcome = run(scale(survey, units))
+        outcome = run(first)
         doubtful = outcome.point is None and (units.origin.any() or units.rough)
     except OutOfTime:
         raise
@@ -185,7 +186,7 @@ def solve_scaled(model: Model, options: Options, run: Callable[[Scaled], Outcome
         units = survey.coarse()
         options.progress.restart()
         try:
-            outcome = run(scale(survey, units))
+            outcome = replace(run(scale(survey, units)), floor=first.floor)  # coarse units excuse no gap
         except SolverError:
             if outcome is None:
                 raise

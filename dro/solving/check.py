@@ -5,7 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from dro.solving.backends import Reply
+from dro.solving.cones import Kind
 from dro.solving.program import Solution, StandardForm
+
+# What rounding in the data, which is of order 1, may hide from any residual.
+ROUNDING = 1e-12
 
 
 def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
@@ -41,7 +45,12 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
         lower = float(-form.constants @ duals - residual @ np.abs(reply.primal))
         dual_infeasibility = np.max(residual / (1 + abs(form.slopes).T @ np.abs(duals)), initial=0)
         error = max(infeasibility, dual_infeasibility, abs(upper - lower) / max(1.0, abs(objective)))
-        upper, lower = max(upper, lower) + infeasibility, min(upper, lower)
+        # A curved cone mixes its rows, so a large one may hide a fault in a small one that matters.
+        curved = [np.abs(correction[rows]).max() for cone, rows in form.blocks() if cone.kind > Kind.NONNEG]
+        upper, lower = (
+            max(upper, lower) + max([infeasibility, *curved]) + ROUNDING,
+            min(upper, lower) - ROUNDING,
+        )
     offset = form.cost[0]
     return Solution(
         "solved",

@@ -34,6 +34,8 @@ INTEGER_SOLVERS = ("HIGHS", "SCIP", "GLPK_MI", "CBC", "SCIPY")
 OTHER_POINTS = 3
 # The gap that is enough for a first look at some integers.
 ROUGH = 1e-3
+# A proposal this many units from the continuous optimum is a sign that the master knows too little.
+FAR = 4.0
 # A member with more rows than this joins the master as its tangent, which keeps the master quick.
 SMALL_MEMBER = 60
 NO_INTEGERS = "No integer decision satisfies the constraints."
@@ -161,9 +163,19 @@ class _Search:
         """Learn what these integers cost: roughly at first, and in full if they come back. False after that."""
         point, tol = point[: len(self._centre)], self.options.tol / 4
         self.visits[choice := self._choice(point)] += 1
-        if self.visits[choice] > 2:
+        step = point - self._centre
+        distance = np.abs(step[self.scaled.decisions.integers]).max()
+        far = self.best is not None and distance > FAR * (
+            1 + (1 / self.scaled.units.unit[self.scaled.decisions.integers]).max()
+        )
+        if far and self.visits[choice] == 1:  # by convexity, a cut on the way there usually rules it out too
+            self._learn_from(
+                self.scaled.with_integers_at(self._centre + step * (FAR / distance)), max(tol, ROUGH)
+            )
+            return True
+        if self.visits[choice] > 2 + far:
             return False
-        fixed, again = self.scaled.with_integers_at(point), self.visits[choice] > 1
+        fixed, again = self.scaled.with_integers_at(point), self.visits[choice] > 1 + far
         answer = self._learn_from(fixed, tol if again or self.is_complete else max(tol, ROUGH), in_full=again)
         if answer.outcome.point is None:  # the worst cases of the least violation rule these integers out
             self._learn_from(fixed.elastic(), tol, in_full=again)
@@ -177,9 +189,7 @@ class _Search:
         floor = self.root.upper
         if not self.is_complete and 0 < self.upper - floor < 0.7 * (answer.upper - floor):
             share = ((self.upper - floor) / (answer.upper - floor)) ** 0.6
-            self._learn_from(
-                self.scaled.with_integers_at(self._centre + share * (point - self._centre)), max(tol, ROUGH)
-            )
+            self._learn_from(self.scaled.with_integers_at(self._centre + share * step), max(tol, ROUGH))
         return True
 
     def _learn_from(self, scaled: Scaled, tol: float, in_full: bool = False) -> _Continuous:
