@@ -56,14 +56,13 @@ class Pool:
     def joined(self, indices: Array) -> Pool:
         return Pool(self.family, np.vstack([self.indices, distinct(indices, self.indices, SAME)]))
 
-    def thinned(self, search: Search) -> Pool:
-        """The cuts that the last solution needs. It stays feasible, so the next guarantee is no worse."""
-        if len(self.indices) <= SMALL_POOL:
-            return self
-        order = np.argsort(-search.prices, kind="stable")
-        needed = order[: np.count_nonzero(search.prices > IDLE)]
-        most = max(CUTS_PER_DIMENSION * self.indices.shape[1], SMALL_POOL)
-        if len(needed) > most and (summary := self.family.summary(search)) is not None:
+    def thinned(self, prices: Array, most: int) -> Pool:
+        """The cuts that a solution with these prices needs. It stays feasible, so the next one is no worse.
+
+        If more than ``most`` are needed and the family can summarise them, only that many stay beside the summary.
+        """
+        needed = np.argsort(-prices, kind="stable")[: np.count_nonzero(prices > IDLE)]
+        if len(needed) > most and (summary := self.family.summary(self.indices, prices)) is not None:
             return Pool(self.family, summary).joined(self.indices[needed[:most]])
         return Pool(self.family, self.indices[np.sort(needed)])
 
@@ -109,6 +108,12 @@ class Superset:
     def with_default_start(self) -> Superset:
         return replace(self, pools=tuple(pool.joined(pool.family.start()) for pool in self.pools))
 
+    def essential(self, dual: Dual, solution: Solution) -> Superset:
+        """The superset with the fewest cuts that give this solution's guarantee."""
+        if dual.weight(solution) <= 1e-3:  # a slack term's prices are not to be relied on
+            return self
+        return replace(self, pools=tuple(pool.thinned(pool.prices(dual, solution), 0) for pool in self.pools))
+
     def tightened(
         self,
         atoms: Atoms,
@@ -125,7 +130,7 @@ class Superset:
             search = Search(slopes, pool.indices, pool.prices(dual, solution), rng, single)
             found = pool.family.separate(self.space.frame, atoms, search)[: 1 if single else None]
             grew |= len(distinct(found, pool.indices, SAME)) > 0
-            if drop and not single:
-                pool = pool.thinned(search)
+            if drop and not single and len(pool.indices) > SMALL_POOL:
+                pool = pool.thinned(search.prices, max(CUTS_PER_DIMENSION * found.shape[1], SMALL_POOL))
             pools.append(pool.joined(found))
         return replace(self, pools=tuple(pools)) if grew else None

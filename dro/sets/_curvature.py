@@ -29,10 +29,10 @@ def curvature_at_zero(function: Callable[[Array], float], shape: tuple[int, ...]
         steps = np.array([_step(value, axis) for axis in np.eye(size)])
     except InputError:
         raise
-    except Exception as error:
+    except Exception as failure:
         raise InputError(
-            f"log_mgf must take an array of shape {shape} and return one number, but it failed: {error}"
-        ) from error
+            f"log_mgf must take an array of shape {shape} and return one number, but it failed: {failure}"
+        ) from failure
     live = np.flatnonzero(steps)
     cov = np.zeros((size, size))
     if not len(live):

@@ -43,7 +43,8 @@ class StochasticDominance(AmbiguitySet):
     _axes = {"_order": (0,)}
 
     def __init__(self, benchmark: Any) -> None:
-        labels, shape = None, None
+        labels = None
+        shape: tuple[int, ...] | None = None
         if isinstance(benchmark, Mapping) and all(map(_is_law, benchmark.values())):
             labels, benchmark = pd.Index(list(benchmark)), list(benchmark.values())
         if _is_law(benchmark):

@@ -44,7 +44,7 @@ class Improvement:
         when ``lower`` is infinite too.
     members : for each term, checked members of its set, the costliest at ``point`` first.
     settled : for each term, whether it mattered, so that its epigraph is its guarantee.
-    supersets, chosen : the cuts behind ``upper``, and the formulations that they were solved in.
+    supersets, essentials : the cuts behind ``upper``, and the fewest that give it.
     """
 
     status: str
@@ -53,7 +53,7 @@ class Improvement:
     point: Array | None
     members: Sequence[Sequence[Atoms]]
     supersets: Sequence[Superset]
-    chosen: Sequence[Formulation] = ()
+    essentials: Sequence[Superset] = ()
     settled: Sequence[bool] = ()
     cone: str | None = None
     solver: str | None = None
@@ -156,12 +156,12 @@ class Greedy:
 
     def _round(self, last: bool) -> str | None:
         """Solve, bound and cut once. Returns the reason to stop, if there is one."""
-        solution, duals, chosen = self._solve()
+        solution, duals = self._solve()
         if solution.status == "infeasible":  # the user's directions may leave the loss unbounded
             self.supersets = [superset.with_default_start() for superset in self.supersets]
-            solution, duals, chosen = self._solve()
+            solution, duals = self._solve()
         cone = max(solution.cone, self.best.cone or "LP", key=CONES.index)
-        self.best = replace(self.best, cone=cone, chosen=chosen, solver=self.best.solver or solution.solver)
+        self.best = replace(self.best, cone=cone, solver=self.best.solver or solution.solver)
         if solution.status == "unbounded":
             self.best = replace(self.best, status="unbounded", upper=-np.inf, point=None)
             return "The objective improves without limit."
@@ -169,7 +169,7 @@ class Greedy:
         if not feasible:
             if self.best.point is not None:
                 raise SolverError(f"{solution.solver} found a round infeasible, after a feasible one.")
-            solution, duals, _ = self._solve(elastic=True)
+            solution, duals = self._solve(elastic=True)
             if solution.status != "solved":
                 return "No round could be solved."
         # Dropping cuts in a round that gained nothing could bring an earlier worst case back.
@@ -185,12 +185,13 @@ class Greedy:
             return "It stopped on tol."
         return None if last or self._cut(worst, duals, solution, gained) else self._nothing_to_cut()
 
-    def _solve(self, elastic: bool = False) -> tuple[Solution, list[Dual], list[Formulation]]:
-        program, duals, chosen = master_program(self.scaled, self.supersets, elastic=elastic)
-        return solving.solve(program, _accurate(program, self.options.settings)), duals, chosen
+    def _solve(self, elastic: bool = False) -> tuple[Solution, list[Dual]]:
+        program, duals, _ = master_program(self.scaled, self.supersets, elastic=elastic)
+        return solving.solve(program, _accurate(program, self.options.settings)), duals
 
     def _keep(self, solution: Solution, duals: Sequence[Dual]) -> None:
         if solution.upper < self.best.lower - max(self.scaled.allowance(solution.upper, 1e-5), 1e-5):
+            self.best = replace(self.best, lower=-np.inf)  # either side may be the wrong one
             raise SolverError(f"{solution.solver} returned a value below what a member of the set costs.")
         self.best = replace(
             self.best,
@@ -198,6 +199,7 @@ class Greedy:
             upper=solution.upper,
             point=solution.point,
             supersets=tuple(self.supersets),
+            essentials=[s.essential(dual, solution) for s, dual in zip(self.supersets, duals, strict=True)],
             settled=[dual.weight(solution) > 1e-3 for dual in duals],
             solver=solution.solver,
             notes=solution.notes,

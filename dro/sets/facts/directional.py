@@ -122,7 +122,7 @@ class Variances(Directional):
             basis = self.whitening[0]
             excess = basis @ (moments - np.eye(len(moments))) @ basis.T
             return unsigned(np.linalg.eigh(excess)[1][:, -1:].T @ basis)
-        price = _price(search)
+        price = _price(search.held, search.prices)
         violated = axes.T[variances > 1 + NEGLIGIBLE][::-1]
         squares, turn = np.linalg.eigh(price @ moments @ price)
         root = (turn * np.sqrt(np.maximum(squares, 0))) @ turn.T
@@ -131,12 +131,12 @@ class Variances(Directional):
             np.vstack([violated, self.slope_axes(frame, atoms, search), _main_axes(stepped, 1e-4)])
         )
 
-    def summary(self, search: Search) -> Array:
-        return unsigned(_main_axes(_price(search), 1e-9))
+    def summary(self, held: Array, prices: Array) -> Array:
+        return unsigned(_main_axes(_price(held, prices), 1e-9))
 
 
-def _price(search: Search) -> Array:
-    return search.held.T @ (search.prices[:, None] * search.held)
+def _price(held: Array, prices: Array) -> Array:
+    return held.T @ (prices[:, None] * held)
 
 
 def _main_axes(matrix: Array, floor: float) -> Array:

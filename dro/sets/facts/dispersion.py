@@ -14,7 +14,7 @@ from dro.sets.facts.directional import Directional, unsigned
 from dro.sets.facts.family import NEGLIGIBLE, Search, distinct, shrunk, unit_rows
 from dro.sets.facts.frame import Atoms, Frame
 from dro.sets.facts.ridges import Profile, Ridges
-from dro.solving.cones import NONNEG, soc
+from dro.solving.cones import NONNEG, Cone, soc
 
 # Up to this many atoms, every pattern of signs is tried.
 MOST_ENUMERATED = 15
@@ -81,7 +81,7 @@ def largest_deviation(points: Array, probabilities: Array) -> float:
     """
     masses = probabilities[:, None] * points
     moving = np.linalg.norm(masses, axis=1) > 0
-    masses, count = masses[moving], np.count_nonzero(moving)
+    masses, count = masses[moving], int(moving.sum())
     if count <= MOST_ENUMERATED:
         signs = 1 - 2 * (np.arange(2 ** max(count - 1, 0))[:, None] >> np.arange(count) & 1)
         return float(np.sqrt(np.max(np.sum(signs @ (masses @ masses.T) * signs, axis=1))))
@@ -101,7 +101,7 @@ class HuberLosses(_Dispersion):
     def profile(self) -> tuple[Profile, float]:
         """``H(t) = min_a a^2 / 2 + delta |t - a|``, with the lifted variables ``(w_0, a, a^2)``."""
         delta = self.delta
-        epigraph = [
+        epigraph: list[tuple[Cone, list[list[float]]]] = [
             (NONNEG, [[0, -delta, 1, delta, -0.5], [0, delta, 1, -delta, -0.5]]),
             (soc(3), [[1, 0, 0, 0, 1], [-1, 0, 0, 0, 1], [0, 0, 0, 2, 0]]),
         ]

@@ -66,7 +66,7 @@ class Family(Fact, ABC):
         share = least_share(lambda share: self.violation(frame, shrunk(atoms, 1 - share)) <= NEGLIGIBLE)
         return shrunk(atoms, 1 - share)
 
-    def summary(self, search: Search) -> Array | None:
+    def summary(self, held: Array, prices: Array) -> Array | None:
         """A few indices that can carry the same multipliers as all those held, if the family has such."""
         return None
 

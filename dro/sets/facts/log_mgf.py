@@ -144,7 +144,9 @@ class LogMgf(ABC):
         """Rows ``(s, max_q s q' direction - psi(q))``, for as long as that concave problem is solved."""
 
         def objective(q: Array, slope: float) -> tuple[float, Array]:
-            return min(self.value(q), 1e6) - slope * direction @ q, self.gradient(q) - slope * direction
+            return min(self.value(q), 1e6) - slope * float(direction @ q), self.gradient(
+                q
+            ) - slope * direction
 
         rows, per_slope, limits = [], direction, [(-100, 100)] * len(direction)
         for slope in SLOPES:
@@ -199,7 +201,7 @@ def _bennett_gauge(points: Array, probabilities: Array) -> float:
     lengths = np.linalg.norm(points, axis=1)
     rows = np.sqrt(probabilities)[:, None] * points
     if len(rows) < rows.shape[1]:
-        rows = np.linalg.qr(rows.T, mode="r").T
+        rows = np.linalg.qr(rows.T)[1].T
     radius, worst, inner = lengths.max(), 0.0, 0.0
     outer = 0.02 / radius
     while inner * worst < 2 * radius:
