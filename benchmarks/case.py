@@ -50,7 +50,8 @@ class Case:
 
     The rows of one ``instance`` solve the same problem. Each value must be within ``tolerance`` (relative)
     of the ``reference``: a number, or the name of the method whose value it is. A row with no reference
-    must say why in the suite's docstring. ``needs`` names a module that may not be installed.
+    must say why in the suite's docstring. ``needs`` names a module that may not be installed. A value that
+    ``is_bound`` may lie above the reference by its own gap.
     """
 
     instance: str
@@ -60,6 +61,7 @@ class Case:
     reference: float | str | None = None
     tolerance: float = 1e-5
     needs: str | None = None
+    is_bound: bool = False
 
 
 @dataclass(frozen=True)
