@@ -8,17 +8,25 @@ import cvxpy as cp
 import numpy as np
 
 from dro.duality.space import Space
+from dro.errors import UnsupportedModelError
 from dro.model.decisions import read_decisions
 from dro.model.methods.conic import add_duals, stages
 from dro.model.model import Model
 from dro.model.scaled import scale
 from dro.model.units import Survey
+from dro.sets.facts.functions import BlackBoxes
 from dro.solving.bridge import cvxpy_constraints, flat
 from dro.solving.program import StandardForm
 
 
 def to_cvxpy(model: Model, spaces: Sequence[Space] | None = None) -> cp.Problem:
     """The user's objective and constraints, with each term's tightest dual over the same variables."""
+    for entry in model.entries:
+        if entry.term is not None and any(isinstance(fact, BlackBoxes) for fact in entry.space.facts):
+            raise UnsupportedModelError(
+                f"{entry} is over GeneralizedMoments, whose NumPy functions have no CVXPY form, so the model "
+                "cannot be exported. Use `solve`, or state the moments with sets such as ExpectationBound."
+            )
     decisions = read_decisions(model)
     survey = Survey(decisions)
     scaled = scale(survey, survey.first_guess())

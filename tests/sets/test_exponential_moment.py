@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import dro
+from dro.closed_forms import ExponentialBound
 
 
 def shortfall(ambiguity, q, **options):
@@ -52,3 +53,12 @@ def test_from_samples():
 def test_bad_input(build, message):
     with pytest.raises(dro.InputError, match=message):
         dro.RandomVariable(build())
+
+
+@pytest.mark.parametrize("rate", [2e-4, 1e-5, 1e-8])
+def test_cones_resolve_a_tiny_rate(rate):
+    log_moment = 50 * rate + (20 * rate) ** 2 / 2
+    ambiguity = dro.ExponentialMoment(50, rate, log_moment=log_moment) & dro.Box(lower=0)
+    expected = ExponentialBound(50, rate, log_moment=log_moment).shortfall(70)
+    result = shortfall(ambiguity, 70, method="conic")
+    assert result.status == "optimal" and result.value == pytest.approx(expected, rel=1e-6)

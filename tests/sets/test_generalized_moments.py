@@ -89,3 +89,21 @@ def test_from_samples_brackets_the_data():
 def test_bad_input(build, message):
     with pytest.raises(dro.InputError, match=message):
         dro.RandomVariable(build())
+
+
+@pytest.mark.parametrize("method", ["auto", "moments"])
+@pytest.mark.parametrize("around", [dro.KullbackLeibler, dro.Wasserstein])
+def test_a_set_around_samples_is_refused_by_name(around, method):
+    z = dro.RandomVariable(dro.GeneralizedMoments([np.square], [5]) & around(np.arange(5.0), 0.3))
+    with pytest.raises(dro.UnsupportedModelError, match="GeneralizedMoments joins only with an interval"):
+        dro.evaluate(dro.sup_expectation(cp.pos(z - 2)), method=method)
+
+
+def test_export_is_refused_rather_than_dropping_the_functions():
+    z, q = dro.RandomVariable(dro.GeneralizedMoments([np.square], [5]) & dro.Box(0, 9)), cp.Variable()
+    problem = dro.Problem(cp.Minimize(dro.sup_expectation(cp.pos(z - q)) + 0.2 * q))
+    with pytest.raises(dro.UnsupportedModelError, match="no CVXPY form"):
+        problem.to_cvxpy()
+    problem.solve()
+    with pytest.raises(dro.UnsupportedModelError, match="no CVXPY form"):
+        problem.to_cvxpy()

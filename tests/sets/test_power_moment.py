@@ -62,3 +62,17 @@ def test_from_samples():
 def test_bad_input(build, message):
     with pytest.raises(dro.InputError, match=message):
         dro.RandomVariable(build())
+
+
+@pytest.mark.parametrize("spread", [1e-3, 1e-4, 1e-5])
+def test_the_formula_gives_a_member_at_a_small_spread(spread):
+    z = dro.RandomVariable(dro.PowerMoment(1000, 3, 1e9 * (1 + 3 * spread**2)))
+    result = dro.evaluate(dro.sup_expectation(cp.pos(z - 1000)), method="closed_form")
+    assert result.worst_case is not None and result.value == pytest.approx(500 * spread, rel=1e-3)
+
+
+@pytest.mark.parametrize(("order", "ratio", "upper"), [(1.5, 1.2, 200), (3, 1.5, 80), (8, 50, 100)])
+def test_cones_and_moments_agree_on_a_bounded_cvar(order, ratio, upper):
+    z = dro.RandomVariable(dro.PowerMoment(50, order, ratio * 50**order) & dro.Box(upper=upper))
+    conic, moments = (dro.evaluate(dro.sup_cvar(z, 0.5), method=name) for name in ("conic", "moments"))
+    assert conic.status == "optimal" and conic.value == pytest.approx(moments.value, rel=2e-6)

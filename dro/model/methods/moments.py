@@ -18,7 +18,7 @@ from dro.model.scalar.cuts import CuttingPlanes
 from dro.model.scalar.worst_case import worst_cvar, worst_expectation
 from dro.model.scaled import solve_scaled
 from dro.sets.facts.frame import Atoms
-from dro.sets.facts.functions import Growth
+from dro.sets.facts.functions import BlackBoxes, Growth
 from dro.sets.facts.line import Statement, moments_of, state
 
 
@@ -95,8 +95,15 @@ def _statements(model: Model) -> dict[int, Statement]:
         if entry.term is not None and entry.variable.size == 1:
             try:
                 statements[index] = state(entry.space.frame, entry.space.facts)
-            except UnsupportedModelError:
-                continue
+            except UnsupportedModelError as error:
+                if any(
+                    isinstance(fact, BlackBoxes) for fact in entry.space.facts
+                ):  # no other method takes it
+                    raise UnsupportedModelError(
+                        f"The set of {entry} is not supported: GeneralizedMoments joins only with an interval and "
+                        "with other moments, not with a set around samples such as KullbackLeibler or Wasserstein. "
+                        "Keep one of the two, or state the moments with Mean, MeanCovariance or ExpectationBound."
+                    ) from error
     return statements
 
 

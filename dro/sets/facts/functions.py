@@ -21,7 +21,11 @@ from dro.sets.facts.frame import Atoms, Frame
 from dro.sets.facts.line import Moment, has_member, interval, moments_of
 from dro.sets.facts.moments import MeanIs
 from dro.sets.facts.ridges import Profile, Ridges
-from dro.solving.cones import EXP, power
+from dro.solving.cones import EXP, NONNEG, power, soc
+
+# Below this surplus, an exponential moment is lost in the rounding of an exponential cone.
+_FLAT = 1e-5
+_SQUARINGS = 28
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +119,10 @@ class Growth(Fact):
 
     @cached_property
     def _ceiling(self) -> Ridges:
+        if not self.is_power and self.surplus < _FLAT:
+            size = np.sqrt(2 * self.level)
+            directions = np.array([[self.rate / size]])
+            return Ridges(_exponential_less_tangent(size), directions, np.array([self.mean]), bounds=0.5)
         if not self.is_power:
             profile = Profile(np.exp, [(EXP, [[0, 1, 0], [1, 0, 0], [0, 0, 1]])])
             return Ridges(profile, np.array([[self.rate]]), np.array([self.mean]), -self.surplus)
@@ -209,6 +217,26 @@ class Growth(Fact):
 def exp_text(logarithm: float) -> str:
     """A number, written from its logarithm without overflow."""
     return f"exp({logarithm:.10g})" if 700 < abs(logarithm) < np.inf else f"{np.exp(logarithm):.10g}"
+
+
+def _exponential_less_tangent(size: float) -> Profile:
+    """``(exp(x) - 1 - x) / size^2`` at ``x = size * t``, in cones that stay of order 1 however small x is.
+
+    With n = 2^k, ``pos(1 + x / n)^n`` is below ``exp(x)``, so every member is admitted, and it misses a share
+    of about 1 / n of the function. It is k squarings. Write the j-th as ``1 + a t + a^2 w_j``, with
+    ``a = size * 2^(j - k)``. Then ``w_0 >= 0`` and ``4 w_(j+1) - 2 w_j >= (t + a w_j)^2``.
+    """
+    one, t, *w = np.eye(3 + _SQUARINGS)
+    w.reverse()  # a profile's first variable is its value
+    epigraph = [(NONNEG, [w[0].tolist()])]
+    for j in range(_SQUARINGS):
+        room, base = 4 * w[j + 1] - 2 * w[j], t + size * 2.0 ** (j - _SQUARINGS) * w[j]
+        epigraph.append((soc(3), np.array([room + one, room - one, 2 * base]).tolist()))
+    return Profile(partial(_above_tangent, size), epigraph)
+
+
+def _above_tangent(size: float, values: Array) -> Array:
+    return np.asarray((np.expm1(size * values) - size * values) / size**2)
 
 
 def _absolute_power(order: float, values: Array) -> Array:
