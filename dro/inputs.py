@@ -16,6 +16,7 @@ from dro.errors import InputError
 MAX_DIMENSION = 2000
 # A covariance may be this far from symmetric or from semidefinite, relative to its scale.
 ROUNDING = 1e-9
+FAINT = 1e-4
 
 
 def read_only(values: Array) -> Array:
@@ -214,19 +215,23 @@ def covariance(value: Any, name: str, size: int, labels: pd.Index | None) -> tup
     # Judged on correlations, so that a small coordinate cannot hide behind a large one.
     std = np.sqrt(np.where(variances > 0, variances, max(np.abs(values).max(), 1e-300)))
     correlation = values / np.outer(std, std)
-    asymmetry = np.abs(values - values.T)
-    crooked = (asymmetry > slack) | (np.abs(correlation - correlation.T) > 1e3 * _precision(value))
-    if (crooked & (np.abs(correlation - correlation.T) > _precision(value))).any():
-        i, j = np.unravel_index(np.argmax(np.abs(correlation - correlation.T)), asymmetry.shape)
+
+    def is_rounding(in_correlation: Array, in_covariance: Array) -> Array:
+        """Rounding at the largest entry's size is forgiven too, while it stays small as a correlation."""
+        return (in_correlation <= _precision(value)) | ((in_covariance <= slack) & (in_correlation <= FAINT))
+
+    asymmetry = np.abs(correlation - correlation.T)
+    if not is_rounding(asymmetry, np.abs(values - values.T)).all():
+        i, j = np.unravel_index(np.argmax(asymmetry), asymmetry.shape)
         raise InputError(
             f"{name} is not symmetric: it has {values[i, j]:.12g} and {values[j, i]:.12g} for "
             f"{coordinate(labels, i)} and {coordinate(labels, j)}."
         )
     spectrum = np.linalg.eigvalsh((correlation + correlation.T) / 2)
     values = (values + values.T) / 2
-    if spectrum[0] < -_precision(value) * max(spectrum[-1], 1):
+    if spectrum[0] < 0:
         smallest = np.linalg.eigvalsh(values)[0]
-        if smallest < -slack or spectrum[0] < -1e3 * ROUNDING:
+        if not is_rounding(-spectrum[0] / max(spectrum[-1], 1), -smallest):
             raise InputError(
                 f"{name} is not positive semidefinite: its smallest eigenvalue is {smallest:.3g} "
                 f"({spectrum[0]:.3g} as a correlation). If it was estimated pairwise, drop incomplete rows."

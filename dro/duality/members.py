@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
@@ -18,17 +19,34 @@ REPAIRED = MEMBER_TOLERANCE / 50
 
 
 def best_member(
-    space: Space, candidates: Iterable[Atoms], payoff: Payoff, point: Array, enough: float
+    space: Space,
+    candidates: Iterable[Atoms],
+    payoff: Payoff,
+    point: Array,
+    enough: float,
+    deadline: float = np.inf,
 ) -> Atoms | None:
-    """The checked member with the largest expected loss at ``point``, or the first to reach ``enough``."""
+    """The checked member with the largest expected loss at ``point``, or the first to reach ``enough``.
+
+    Past the ``deadline``, which is on `time.monotonic`, no further candidate is repaired.
+    """
     best, largest = None, -np.inf
     for atoms in chain((a for raw in candidates for a in _variants(space, raw)), space.known_members()):
         for version in _distinct(payoff.adjusted(atoms), atoms):
             if (value := payoff.expectation(version, point)) > largest and space.contains(version):
                 best, largest = version, value
-        if largest >= enough:
+        if largest >= enough or time.monotonic() > deadline:
             break
     return best
+
+
+def members_reaching(
+    space: Space, candidates: Iterable[Atoms], payoff: Payoff, point: Array, enough: float
+) -> Iterator[Atoms]:
+    """Every checked member among the repaired candidates whose expected loss at ``point`` is ``enough``."""
+    for atoms in (a for raw in candidates for a in _variants(space, raw)):
+        if payoff.expectation(atoms, point) >= enough and space.contains(atoms):
+            yield atoms
 
 
 def _distinct(first: Atoms, second: Atoms) -> tuple[Atoms, ...]:

@@ -20,6 +20,8 @@ from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
 
 Sources = dict[Fact, str]  # each fact, with the name of the set that it came from
+# A ceiling on the standard deviation that is this many times what other facts allow no longer sets the scale.
+LOOSE = 100
 
 
 def standardise(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Space:
@@ -73,32 +75,55 @@ def _merge_cells(sources: Sources) -> Sources:
 def _frame(facts: Sequence[Fact], centre: Array) -> Frame:
     """Whiten by a covariance if there is one; otherwise scale each axis by how far the set reaches."""
     moments = [fact for fact in facts if isinstance(fact, SecondMoment)]
-    shapes = [hint.covariance for fact in facts if (hint := fact.hint()).covariance is not None]
+    shapes = [hint for fact in facts if (hint := fact.hint()).covariance is not None]
     spreads = [hint.spread for fact in facts if (hint := fact.hint()).spread is not None]
+    anchor = centre
     if moments:
         chosen = min(moments, key=lambda fact: (not fact.equal, len(fact.whitening[1]), np.trace(fact.cov)))
-        basis, inverse, _ = chosen.whitening
+        (basis, inverse, _), anchor = chosen.whitening, chosen.centre
     elif spreads:
         return Frame.scaled(centre, _filled(np.where(spreads[0] > 0, spreads[0], np.inf), centre))
+    elif shapes:
+        basis, inverse = whiten(np.asarray(shapes[0].covariance))[:2]
+        anchor = next((c for c in (shapes[0].mean, shapes[0].centre) if c is not None), centre)
     else:
-        basis, inverse = whiten(shapes[0])[:2] if shapes else (np.eye(len(centre)),) * 2
+        basis = inverse = np.eye(len(centre))
+    if len(inverse) < len(centre) and not any(isinstance(fact, MeanIs) for fact in facts):
+        centre = anchor + basis @ (inverse @ (centre - anchor))  # the members lie in this flat
     if not len(inverse):  # a constant: one coordinate that has no effect
         return Frame(centre, np.zeros((len(centre), 1)), np.zeros((1, len(centre))))
     frame = Frame(centre, basis, inverse)
     if moments:
-        return frame
+        return frame if chosen.equal else _narrowed(frame, facts)
+    spread, mends, place = _extent(frame, facts)
+    spread = np.where(mends > 0, np.maximum(mends, np.where(np.isfinite(spread), spread, 0)), spread)
+    return _stretched(frame, _filled(spread, place))
 
-    place = np.abs(inverse) @ np.abs(centre)
+
+def _stretched(frame: Frame, factors: Array) -> Frame:
+    return Frame(frame.centre, frame.basis * factors, frame.inverse / factors[:, None])
+
+
+def _narrowed(frame: Frame, facts: Sequence[Fact]) -> Frame:
+    """The frame of a ceiling on the covariance, shrunk along the axes where other facts allow far less."""
+    others = [fact for fact in facts if fact.conic and not fact.has_cells]
+    room = _extent(frame, others, enclosed=True)[0]
+    return frame if room.min() > 1 / LOOSE else _stretched(frame, np.minimum(room, 1))
+
+
+def _extent(frame: Frame, facts: Sequence[Fact], enclosed: bool = False) -> tuple[Array, Array, Array]:
+    """Along each axis: the room that the facts leave, the way to mend them, and the centre's own size.
+
+    Room on one side only counts, unless ``enclosed``.
+    """
+    place = np.abs(frame.inverse) @ np.abs(frame.centre)
     breaks, mends = np.full((2, frame.rank), np.inf), np.zeros(frame.rank)
     for near, far in (fact.reach(frame) for fact in facts):
         breaks = np.minimum(breaks, np.where(near > 1e-10 * place, near, np.inf))
         mends = np.maximum(mends, np.where(far > 1e-10 * place, far, 0).max(axis=0))
     # The geometric mean of the two distances is the largest standard deviation on an interval.
-    spread = np.where(np.isfinite(breaks).all(axis=0), np.sqrt(breaks.prod(axis=0)), breaks.min(axis=0))
-    spread = _filled(
-        np.where(mends > 0, np.maximum(mends, np.where(np.isfinite(spread), spread, 0)), spread), place
-    )
-    return Frame(centre, basis * spread, inverse / spread[:, None])
+    both = enclosed | np.isfinite(breaks).all(axis=0)
+    return np.where(both, np.sqrt(breaks.prod(axis=0)), breaks.min(axis=0)), mends, place
 
 
 def _filled(spread: Array, place: Array) -> Array:

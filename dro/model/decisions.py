@@ -15,7 +15,7 @@ from dro.losses import find, substitute
 from dro.model.model import Entry, Model
 from dro.solving.affine import Affine
 from dro.solving.bridge import conic_rows, flat
-from dro.solving.cones import Rows
+from dro.solving.cones import NONNEG, Rows
 
 # Variables with these attributes have fewer columns than entries.
 STRUCTURES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
@@ -147,11 +147,17 @@ def _without_objective(rows: list[Rows], column: int) -> tuple[list[Rows], Array
         if not np.isfinite(matrix.data[matrix.indices > 0]).all() or np.isnan(matrix.data).any():
             raise InputError("The objective or a constraint holds NaN or an infinite coefficient.")
         level = matrix[:, [column]].toarray()[:, 0]
+        constants = matrix[:, [0]].toarray()[:, 0]
+        # An infinite limit, as in x <= inf, is no constraint.
+        vacuous = (constants == np.inf) & (level == 0) & (block.cone == NONNEG)
+        if not np.isfinite(constants[~vacuous]).all():
+            raise InputError(
+                "The objective or a constraint holds an infinity, other than as a limit such as x <= inf."
+            )
         if level.any():
             cost = -matrix[np.flatnonzero(level)].toarray()[0]
             cost[column] = 0
-        # An infinite limit, as in x <= inf, is no constraint.
-        others = Affine(matrix)[(level == 0) & (matrix[:, [0]].toarray()[:, 0] < np.inf)]
+        others = Affine(matrix)[(level == 0) & ~vacuous]
         if len(others):
             kept.append(Rows(block.cone, others))
     return kept, cost

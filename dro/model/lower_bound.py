@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.errors import SolverError
+from dro.model.outcome import DEFAULT_TOL
 from dro.model.scaled import Scaled, ScaledTerm
 from dro.sets.facts.frame import Atoms
 from dro.solving.affine import Affine
@@ -86,9 +87,11 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array)
 
     At a saddle point the expected loss is flat along free decisions, so the last digit of a probability
     can tilt it into an unbounded problem. A box whose multipliers are at the level of rounding removes
-    that, and counts like any other dual residual.
+    that, and counts like any other dual residual. Where it would show in the value, the bound pays for
+    a box five times as wide.
     """
     count = sum(variable.size for variable in scaled.decisions.model.variables)
+    boxed = -np.inf
     try:
         if count:
             centre = point[1 : 1 + count]
@@ -98,8 +101,11 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array)
             box = program.constrain(NONNEG, Affine.stack([1 - offsets, 1 + offsets]))
             solution = solve(program, settings)
             if solution.status == "solved" and solution.multipliers(box).max() <= 1e-6:
-                return solution.lower
+                charge = 4 * solution.multipliers(box).sum()
+                if charge <= scaled.allowance(solution.lower, DEFAULT_TOL):
+                    return solution.lower
+                boxed = solution.lower - charge
             program.rows.pop()
-        return solve(program, settings).lower
+        return max(boxed, solve(program, settings).lower)
     except SolverError:
-        return -np.inf
+        return boxed

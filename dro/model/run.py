@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +21,7 @@ from dro.model.model import Model, read_model
 from dro.model.outcome import Options, Outcome, Progress, relative_gap
 from dro.model.terms import Term
 from dro.result import Result
+from dro.solving.solve import OutOfTime
 
 
 def decisions_of(roots: Any) -> list[cp.Variable]:
@@ -55,7 +58,7 @@ def run(
     if outcome.values is not None:
         for variable, value in zip(model.variables, outcome.values, strict=True):
             variable.value = _within_domain(variable, value)
-        worst_cases |= _settle_terms(model, outcome, options)
+        worst_cases |= _settle_terms(model, outcome, options, fixed)
         for term, result in known.items():
             term.remember(result.value)
     first = next(iter(find(objective, Term)), None)
@@ -74,7 +77,12 @@ def _constant_terms(roots: list[Any], terms: list[Term], options: Options, fixed
     constant = [term for term in terms if (fixed or not decisions_of(term)) and term.risk.measure != "chance"]
     if len(terms) == 1 and (fixed or not decisions_of(roots)) and all(root.is_dcp() for root in roots):
         return {}
-    results = {term: _alone(term, options, options.tol / 10) for term in constant}
+    results = {}
+    for index, term in enumerate(constant):  # each may take its share of the time, and must leave some
+        share = options.settings.seconds_left / (len(constant) - index + 1)
+        settings = replace(options.settings, deadline=time.monotonic() + share)
+        with suppress(OutOfTime):
+            results[term] = _alone(term, replace(options, settings=settings), options.tol / 10)
     return {term: result for term, result in results.items() if result.status == "optimal"}
 
 
@@ -87,17 +95,21 @@ def _within_domain(variable: cp.Variable, value: Array) -> Array:
     return variable.project(value + 0.0)
 
 
-def _settle_terms(model: Model, outcome: Outcome, options: Options) -> dict[Term, Distribution | None]:
+def _settle_terms(
+    model: Model, outcome: Outcome, options: Options, fixed: bool
+) -> dict[Term, Distribution | None]:
     """Each term's worst case at the decision; a term that did not bind is evaluated apart."""
     worst_cases = {}
+    is_bare = fixed and len(model.entries) == 1  # evaluating it apart would only repeat this solve
+    automatic = replace(options, method="auto", start=None, cuts=None, settings=options.settings.automatic())
     for entry, case, value in zip(model.entries, outcome.worst_cases, outcome.term_values, strict=True):
         if (term := entry.term) is None:
             continue
         if value is not None:
             term.remember(term.risk.sign * value)
-        elif not outcome.interrupted and (len(model.entries) > 1 or model.constraints or model.variables[1:]):
+        elif not outcome.interrupted and options.settings.seconds_left > 0 and not is_bare:
             try:
-                result = _alone(term, replace(options, method="auto", start=None, cuts=None), options.tol)
+                result = _alone(term, automatic, options.tol)
                 case = result.worst_case
                 term.remember(result.value)
             except DROError:  # the decision and its guarantee stand without it

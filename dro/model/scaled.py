@@ -51,6 +51,7 @@ class Scaled:
     offset: float
     unit: float
     terms: Sequence[ScaledTerm]
+    spread: float = np.inf  # the loss's own, where it is known to be below ``unit``
 
     def program(self, integer: bool = False) -> Program:
         """A new program with the deterministic part alone; its continuous relaxation unless ``integer``."""
@@ -87,7 +88,7 @@ class Scaled:
     @property
     def floor(self) -> float:
         """The size, in the user's units, below which a gap is no longer relative to the value."""
-        return 1e-3 * self.unit
+        return 1e-3 * min(self.unit, self.spread)
 
     def in_user_units(self, bound: float) -> float:
         return self.offset + self.unit * bound
@@ -174,7 +175,7 @@ def solve_scaled(model: Model, options: Options, run: Callable[[Scaled], Outcome
     """Run a method in good units, and again in better ones if its answer shows that they were not."""
     survey = Survey(read_decisions(model))
     units = survey.first_guess()
-    first = scale(survey, units)
+    first = current = scale(survey, units)
     try:
         outcome = run(first)
         doubtful = outcome.point is None and (units.origin.any() or units.rough)
@@ -186,7 +187,8 @@ def solve_scaled(model: Model, options: Options, run: Callable[[Scaled], Outcome
         units = survey.coarse()
         options.progress.restart()
         try:
-            outcome = replace(run(scale(survey, units)), floor=first.floor)  # coarse units excuse no gap
+            current = scale(survey, units)
+            outcome = replace(run(current), floor=first.floor)  # coarse units excuse no gap
         except SolverError:
             if outcome is None:
                 raise
@@ -194,17 +196,51 @@ def solve_scaled(model: Model, options: Options, run: Callable[[Scaled], Outcome
         better = None if outcome.point is None or outcome.interrupted else survey.around(units, outcome.point)
         if better is None or options.settings.seconds_left <= 0:
             break
-        history = options.progress.restart()
-        try:
-            refined = run(scale(survey, better))
-        except SolverError:
-            refined = None
-        if (
-            refined is None
-            or refined.point is None
-            or refined.upper > outcome.upper + 1e-3 * abs(outcome.upper) + outcome.floor
-        ):
-            options.progress.history = history
+        rescaled = scale(survey, better)
+        if (refined := _again(run, rescaled, outcome, options)) is outcome:
             break
-        outcome, units = refined, better
+        outcome, units, current = refined, better, rescaled
+    # The floor is a guess from the loss's slopes. One that never acts must not excuse a gap in a value that is not 0.
+    lower, upper = float(outcome.lower), float(outcome.upper)
+    if 0 < lower * upper < outcome.floor**2 and relative_gap(lower, upper, 0) > options.tol:
+        current = replace(current, spread=_spread(current, outcome))
+        if current.floor < outcome.floor / 10:
+            outcome = replace(outcome, floor=current.floor)
+            if (
+                relative_gap(outcome.lower, outcome.upper, outcome.floor) > options.tol
+                and not outcome.interrupted
+            ):
+                outcome = _again(run, current, outcome, options)
     return outcome
+
+
+def _again(run: Callable[[Scaled], Outcome], scaled: Scaled, outcome: Outcome, options: Options) -> Outcome:
+    """The method's answer in other units; or ``outcome``, if that fails or is clearly worse."""
+    history = options.progress.restart()
+    try:
+        refined = run(scaled)
+    except SolverError:
+        refined = None
+    limit = outcome.upper + 1e-3 * abs(outcome.upper) + outcome.floor
+    if refined is None or refined.point is None or refined.upper > limit:
+        options.progress.history = history
+        return outcome
+    return refined
+
+
+def _spread(scaled: Scaled, outcome: Outcome) -> float:
+    """The standard deviation that the worst cases bring to the objective; infinite if they do not tell."""
+    total, count = 0.0, scaled.decisions.model.leading
+    for term, case in zip(scaled.terms[:count], outcome.worst_cases, strict=False):
+        if (
+            case is None
+            or outcome.point is None
+            or term.entry.table is not None
+            or isinstance(term.payoff, Event)
+        ):
+            return np.inf
+        shares = case.probabilities
+        losses = term.payoff.values(Atoms(term.space.frame.to_standard(case._table), shares), outcome.point)
+        weight = np.abs(scaled.objective.matrix.toarray() * term.epigraph.matrix.toarray()).sum()
+        total += (weight or 1.0) * np.sqrt(shares @ (losses - shares @ losses) ** 2)
+    return scaled.unit * total if count and outcome.worst_cases else np.inf

@@ -74,6 +74,15 @@ class Cone:
             case _:
                 return self._steps_to_enter(values)[:, None] * self.interior()
 
+    def dual_correction(self, values: Array) -> Array:
+        """The same for the dual cone."""
+        if self.kind is Kind.ZERO:
+            return np.zeros(values.shape)
+        if self.kind < Kind.EXP:
+            return self.correction(values)
+        onto = self.onto_dual().toarray()
+        return self.correction(values @ np.linalg.inv(onto).T) @ onto.T
+
     def _steps_to_enter(self, values: Array) -> Array:
         """The shortest step along the interior direction, to within a few percent."""
         high = np.log(10 * np.abs(values).max(axis=1) + 1e-300)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,9 +13,10 @@ import cvxpy as cp
 import numpy as np
 
 from dro.errors import SolverError, UnsupportedModelError
+from dro.solving.affine import Affine
 from dro.solving.backends import Reply, Request, run_clarabel, run_highs, run_scs
 from dro.solving.bridge import run_through_cvxpy
-from dro.solving.check import check
+from dro.solving.check import check, has_proof
 from dro.solving.cones import ZERO, Kind
 from dro.solving.program import Program, Solution, StandardForm
 
@@ -23,6 +25,8 @@ MAX_BLOCK_SIDE = 1000
 # blocks' sizes. Below the first figure it beats SCS; above the second it is not worth a fallback.
 CLARABEL_PREFERRED = 5e7
 CLARABEL_AFFORDABLE = 2e10
+# The most entries that those dense matrices may have, even when Clarabel is asked for by name.
+CLARABEL_ENTRIES = 1e8
 # On any number of blocks this small, SCS converges too slowly to win.
 SMALL_BLOCK_SIDE = 11
 # Residuals beyond this make the first-order charge for them meaningless.
@@ -85,18 +89,25 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
 
     ``start`` is a solution to a program of the same shape, which SCS starts from. Raises
     `SolverError` when no solver passes, and its subclass `OutOfTime` when time was the reason.
+
+    A claim that the program is infeasible or unbounded needs a ray that proves it. HiGHS and SCIP give
+    none, and are believed only at their own settings, and if no other solver finds a solution.
     """
     form = StandardForm(program)
     if program.width == 1 or not form.cones:  # solvers reject a program with no columns or no rows
         form = _padded(program)
     best: Solution | None = None
+    unproven: Solution | None = None
     notes: list[str] = []
     for solver, options in _attempts(form, settings):
         if settings.seconds_left <= 0:
             break
         reply, solution = _run(solver, form, settings, options, best or start)
         if reply.status in ("infeasible", "unbounded") and best is None:
-            return Solution(reply.status, solver, form.cone_name, notes=tuple(notes))
+            claim = Solution(reply.status, solver, form.cone_name, notes=tuple(notes))
+            if has_proof(form, reply):
+                return _confirmed(program, claim, settings)
+            unproven = claim if solver in ("HIGHS", "SCIP") and not options else unproven
         if solution is not None and solution.error <= (best.error if best else LARGEST_ERROR):
             fallback = f"{'; '.join(notes)}, so it fell back to {_name(solver, options)}."
             best = replace(solution, notes=(fallback,) if notes else ())
@@ -106,9 +117,23 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
         notes.append(f"{_name(solver, options)} did not pass the checks ({reply.report}{fault})")
     if best is not None:
         return best
+    if unproven is not None:
+        return _confirmed(program, unproven, settings)
     if settings.seconds_left <= 0:
         raise OutOfTime("The time limit passed before any safe answer was found. Raise `time_limit`.")
     raise SolverError(f"No solver gave an answer that could be trusted: {'; '.join(notes)}.")
+
+
+def _confirmed(program: Program, claim: Solution, settings: Settings) -> Solution:
+    """Solvers also say ``unbounded`` of a program with a direction of descent but no solution to start from."""
+    if claim.status == "infeasible":
+        return claim
+    if not program.objective.matrix[:, 1:].count_nonzero():
+        raise SolverError(f"{claim.solver} called a program with no objective unbounded. Try another solver.")
+    feasibility = copy.copy(program)
+    feasibility.objective = Affine.of(0.0)
+    found = solve(feasibility, replace(settings.automatic(), accuracy=max(settings.accuracy, 1e-6)))
+    return claim if found.status == "solved" else found
 
 
 def _name(solver: str, options: dict[str, Any]) -> str:
@@ -142,8 +167,18 @@ def _attempts(form: StandardForm, settings: Settings) -> list[tuple[str, dict[st
     if (first == "HIGHS" and not linear) or (first in ("CLARABEL", "SCS") and form.steps):
         kind = "mixed-integer " * bool(form.steps) + form.cone_name
         raise SolverError(f"{first} cannot solve this model's {kind}. Leave `solver` out to have one chosen.")
-    if settings.options:  # the user's options are theirs to keep: fall back to another solver instead
-        attempts = [attempt for attempt in attempts if attempt[0] != first]
+    if (
+        first == "CLARABEL"
+        and sum(n * c.size**2 for c, n in form.cones if c.side > SMALL_BLOCK_SIDE and c.kind is Kind.PSD)
+        > CLARABEL_ENTRIES
+    ):
+        raise SolverError(
+            f"CLARABEL would run out of memory on semidefinite blocks of side {side}. Leave `solver` out."
+        )
+    if (
+        settings.options
+    ):  # the user's options are theirs to keep: fall back to another solver, if there is one
+        attempts = [attempt for attempt in attempts if attempt[0] != first] or attempts
     return [(first, settings.options), *(a for a in attempts if a != (first, {}) and installed(a[0]))]
 
 

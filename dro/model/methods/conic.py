@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice, zip_longest
 
 import numpy as np
 
 from dro._typing import Array
 from dro.duality.dual import Dual, add_dual
 from dro.duality.formulations import Formulation, formulations
-from dro.duality.members import best_member
+from dro.duality.members import best_member, members_reaching
 from dro.errors import SolverError
 from dro.model.diagnosis import without_decision
 from dro.model.lower_bound import lower_bound
@@ -21,6 +22,9 @@ from dro.sets.facts.frame import Atoms
 from dro.solving import solve as solving
 from dro.solving.program import Program, Solution
 from dro.solving.solve import SLACK, Settings
+
+# How many further members of each term are tried as the proof of a decision.
+RIVALS = 5
 
 
 def solve(model: Model, options: Options) -> Outcome:
@@ -116,17 +120,33 @@ def _with_members(
     """Add each term's member and the lower bound. Also returns what each member falls short by."""
     solution = bare.solution
     allowance = scaled.allowance(solution.upper, tol)
-    members, settled, shortfalls = [], [], []
+    members, settled, shortfalls, rivals = [], [], [], []
     for term, dual in zip(scaled.terms, bare.duals, strict=True):
         weight, level = dual.weight(solution), float(solution.value(term.epigraph)[0])
         enough = level - min(allowance / max(weight, 1e-8) / 4 / len(scaled.terms), 10 * tol)
-        member = best_member(term.space, dual.candidates(solution), term.payoff, solution.point, enough)
+        target = term.payoff, solution.point, enough
+        member = best_member(term.space, dual.candidates(solution), *target, settings.deadline)
+        rivals.append(islice(members_reaching(term.space, dual.candidates(solution), *target), 1, 1 + RIVALS))
         short = np.inf if member is None else level - term.payoff.expectation(member, solution.point)
         members.append(member)
         settled.append(weight > 1e-3 or short < tol)
         shortfalls.append(weight * short if weight > 1e-7 else 0)
-    found = [[] if member is None else [member] for member in members]
-    lower = lower_bound(scaled, found, settings, solution.point, solution.upper - allowance)
+
+    def proven_by(trial: Sequence[Atoms | None]) -> float:
+        found = [[] if member is None else [member] for member in trial]
+        return lower_bound(scaled, found, settings, solution.point, solution.upper - allowance)
+
+    lower = proven_by(members)
+    # A member can be the worst at this decision, and yet leave a better decision open. Another may not.
+    if solution.upper - lower > allowance + 10 * (sum(shortfalls) + solution.error) and all(
+        term.entry.is_exact for term in scaled.terms
+    ):
+        for others in zip_longest(*rivals):
+            trial = [other or member for other, member in zip(others, members, strict=True)]
+            if (bound := proven_by(trial)) > lower:
+                lower, members = bound, trial
+            if lower >= solution.upper - allowance or settings.seconds_left <= 0:
+                break
     if lower > solution.upper + max(allowance, 1e-6):
         raise SolverError(
             f"{solution.solver} returned a value below what a member of the set costs, so it cannot be trusted. "

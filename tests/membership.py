@@ -1,0 +1,136 @@
+"""Membership of each set, from its definition and in plain NumPy: nothing here calls the package."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp, rel_entr
+
+
+def directions(size):
+    rows = np.vstack([np.eye(size), np.random.default_rng(0).standard_normal((300, size))])
+    return np.vstack([rows, -rows])
+
+
+def second_moment(z, p, centre):
+    return (z - centre).T @ (p[:, None] * (z - centre))
+
+
+def whitened(matrix, cov):
+    root = np.linalg.inv(np.linalg.cholesky(cov))
+    return root @ matrix @ root.T
+
+
+def mean_error(z, p, mean, std):
+    return np.abs((p @ z - mean) / std).max()
+
+
+def covariance_excess(z, p, centre, cov, equal=False):
+    excess = np.linalg.eigvalsh(whitened(second_moment(z, p, centre), cov)) - 1
+    return np.abs(excess).max() if equal else excess.max()
+
+
+def earth_movers(z, p, samples, norm):
+    """The cheapest coupling's cost. Far atoms count by the mass times the distance that they share."""
+    costs = cdist(z, samples, {1: "cityblock", 2: "euclidean", np.inf: "chebyshev"}[norm])
+    least = costs.min(axis=1)
+    costs, (rows, columns) = costs - least[:, None], costs.shape
+    unit = costs.max() or 1.0
+    sums = sp.vstack(
+        [sp.kron(sp.eye(rows), np.ones(columns)), sp.kron(np.ones(rows), sp.eye(columns)).tocsr()[1:]]
+    )
+    masses = np.append(p, np.full(columns - 1, 1 / columns))
+    plan = linprog(costs.ravel() / unit, A_eq=sums, b_eq=masses * 1e3, options={"presolve": False})
+    return p @ least + unit * plan.fun / 1e3
+
+
+def weights_on(z, p, samples):
+    """The mass on each sample, or NaN if an atom is not a sample."""
+    same = (z[:, None] == samples).all(axis=2)
+    return p @ same if (same.sum(axis=1) == 1).all() else np.full(len(samples), np.nan)
+
+
+def excess(part, z, p, data):
+    """How far atoms z (n, N) with probabilities p break one set that was fitted to ``data``, relative to its size."""
+    mean, std, count = data.mean(axis=0), data.std(axis=0), len(data)
+    cov, q = second_moment(data, np.full(count, 1 / count), mean), directions(data.shape[1]) / std
+    d, e, off = z - mean, data - mean, mean_error(z, p, mean, std)
+    far = std + 1e-6 * np.abs(d).max(axis=1, keepdims=True)
+
+    def matches(*functions):
+        return max(off, *(np.abs(p @ f(z) / f(data).mean(axis=0) - 1).max() for f in functions))
+
+    def norms(scale):
+        return np.sqrt(np.sum((q * scale) @ np.atleast_2d(part.correlation) * (q * scale), axis=1))
+
+    match type(part).__name__:
+        case "Box":
+            return np.max(np.maximum(part.lower - z, z - part.upper) / std)
+        case "Polyhedron":
+            return np.max((z @ part.A.T - part.b) / (far @ np.abs(part.A.T)))
+        case "Ellipsoid":
+            return np.sum(d @ np.linalg.inv(part.matrix) * d, axis=1).max() - 1
+        case "Support":
+            return np.abs(d / std).sum(axis=1).max() / np.abs(e / std).sum(axis=1).max() - 1
+        case "Mean":
+            return off
+        case "MeanCovariance":
+            return max(off, covariance_excess(z, p, mean, cov, equal=True))
+        case "CovarianceBound":
+            return max(off, covariance_excess(z, p, mean, cov))
+        case "DirectionalVariance":
+            return max(off, np.max(p @ (d / std) ** 2) - 1)
+        case "ExpectationBound":
+            return np.max(p @ np.abs(d) / np.abs(e).mean(axis=0)) - 1
+        case "DelageYe":
+            shift = (p @ d) @ np.linalg.solve(cov, p @ d)
+            return max(shift - part.gamma1, covariance_excess(z, p, mean, part.gamma2 * cov))
+        case "Semivariance":
+            return matches(lambda x: np.maximum(x - mean, 0) ** 2, lambda x: np.minimum(x - mean, 0) ** 2)
+        case "IntervalMoments":
+            cut = part.breakpoints[0]
+            return matches(lambda x: x**2 * (x < cut), lambda x: x**2 * (x >= cut))
+        case "PowerMoment":
+            return max(-z.min() / std[0], matches(lambda x: x**part.order))
+        case "ExponentialMoment":
+            moments = [logsumexp(part.rate * x[:, 0], b=w) for x, w in ((d, p), (e, 1 / count))]
+            return max(off, abs(moments[0] - moments[1]))
+        case "GeneralizedMoments":
+            return matches(*part.functions[1:])
+        case "PartitionedStatistics":
+            x, y = (np.maximum(np.hstack([v / std, -v / std]), 0) for v in (d, e))
+            second = second_moment(x, p, 0) - y.T @ y / count
+            return max(np.abs(p @ x - y.mean(axis=0)).max(), np.abs(second).max())
+        case "FourthMoment":
+            variances = q**2 @ np.ravel(part.std) ** 2
+            fourth = 3 * variances**2 + q**4 @ np.ravel(part.fourth_moment - 3 * part.std**4)
+            return max(
+                off, np.max(p @ (d @ q.T) ** 2 / variances) - 1, np.max(p @ (d @ q.T) ** 4 / fourth) - 1
+            )
+        case "SubGaussian":
+            lengths = np.geomspace(0.1, 30, 25)[:, None, None]
+            logs = logsumexp(lengths * (q / norms(part.sigma)[:, None]) @ d.T, b=p, axis=2)
+            return max(off, np.max(logs / (lengths[:, 0] ** 2 / 2)) - 1)
+        case "EntropicDominance":
+            wide = np.vstack([q * length for length in np.geomspace(0.1, 30, 12)])
+            logs = logsumexp(wide @ d.T, b=p, axis=1)
+            return max(off, np.max(logs / logsumexp(wide @ e.T, b=1 / count, axis=1)) - 1)
+        case "MeanAbsoluteDeviation":
+            return max(off, np.max(p @ np.abs(d @ q.T) / norms(part.deviation)) - 1)
+        case "Huber":
+            t = np.abs(d @ q.T) / norms(part.scale)
+            losses = np.where(t <= part.delta, t**2 / 2, part.delta * (t - part.delta / 2))
+            return max(off, np.max(p @ losses) - 0.5)
+        case "StochasticDominance":
+            levels = np.vstack([data, np.minimum(z, data.max(axis=0))])[:, None]
+            shortfalls = p @ np.maximum(levels - z, 0) - np.maximum(levels - data, 0).mean(axis=1)
+            return np.max(shortfalls / std)
+        case "Wasserstein":
+            return earth_movers(z, p, data, part.norm) / part.radius - 1
+        case "KullbackLeibler":
+            return rel_entr(weights_on(z, p, data), 1 / count).sum() - part.radius
+        case "ChiSquare":
+            return count * np.sum((weights_on(z, p, data) - 1 / count) ** 2) - part.radius
+        case "TotalVariation":
+            return np.abs(weights_on(z, p, data) - 1 / count).sum() / 2 - part.radius
+    raise NotImplementedError(type(part).__name__)
