@@ -63,7 +63,9 @@ def generate(
     signs = np.unique(_rounded(products[: 1 + count, : 1 + count], 3 * batch, rng), axis=0)
     probabilities = np.full(len(signs), 1 / len(signs))
     for _ in range(ROUNDS):
-        probabilities, prices = _reweighted(table, polynomial.expanded(signs), probabilities, matched, STEPS)
+        probabilities, prices = _reweighted(
+            table, polynomial.expanded(signs), probabilities, matched, STEPS, deadline
+        )
         if time.monotonic() > deadline:
             break
         starts = signs[rng.choice(len(signs), batch, p=probabilities)]
@@ -80,7 +82,7 @@ def generate(
     monomials = polynomial.expanded(signs)
     if time.monotonic() < deadline:
         steps = int(np.clip(2e7 / (monomials.size * setting.side), 2 * STEPS, 600))
-        probabilities = _reweighted(table, monomials, probabilities, matched, steps)[0]
+        probabilities = _reweighted(table, monomials, probabilities, matched, steps, deadline)[0]
     used = probabilities > 1e-9
     return Mixture(monomials[used], probabilities[used] / probabilities[used].sum(), matched)
 
@@ -112,7 +114,7 @@ def _rounded(products: Array, count: int, rng: np.random.Generator) -> Array:
 
 
 def _reweighted(
-    table: Array, monomials: Array, probabilities: Array, matched: Array, steps: int
+    table: Array, monomials: Array, probabilities: Array, matched: Array, steps: int, deadline: float
 ) -> tuple[Array, _Prices]:
     """Multiplicative steps up the concave objective, each a Newton step with a diagonal Hessian in log p.
 
@@ -137,6 +139,8 @@ def _reweighted(
         step = np.clip(reach * (intercepts + leverage - rows @ multipliers), -2, 1)
         probabilities = np.maximum(probabilities * np.exp(step), 1e-14)
         probabilities /= probabilities.sum()
+        if time.monotonic() > deadline:
+            break
     return probabilities, _Prices(table[:, 0] - multipliers @ constraints, table[:, 1:] @ root, mean @ root)
 
 

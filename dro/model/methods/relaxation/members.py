@@ -27,6 +27,8 @@ from dro.solving.solve import Settings, solve
 
 # Under nested maxima, only this many atoms enter the lower bound whole, and the others by their tangent.
 WHOLE_ATOMS = 300
+# A cautious rate at which a member becomes rows, in coefficients of the loss times atoms.
+WORK_PER_SECOND = 4e7
 
 
 def find_members(scaled: Scaled, search: Search, options: Options, share: float) -> list[Atoms | None]:
@@ -109,10 +111,14 @@ def proven_bound(
     effort: Settings,
 ) -> float:
     """A lower bound on the continuous model; infinite if the members prove it infeasible."""
+    work = sum(len(s.coefficients) * len(atoms.points) for i, s in settings.items() if (atoms := members[i]))
+    if work > WORK_PER_SECOND * effort.seconds_left:  # building the program cannot be interrupted
+        members = [None if index in settings else atoms for index, atoms in enumerate(members)]
+    effort = replace(effort.automatic(), accuracy=1e-8, deadline=time.monotonic() + 0.8 * effort.seconds_left)
+    if effort.seconds_left <= 0:
+        return -np.inf
     try:
-        solution = solve(
-            program_of_members(scaled, settings, members, point), replace(effort.automatic(), accuracy=1e-8)
-        )
+        solution = solve(program_of_members(scaled, settings, members, point), effort)
     except SolverError:
         return -np.inf
     return np.inf if solution.status == "infeasible" else solution.lower

@@ -42,7 +42,7 @@ def _run(scaled: Scaled, indices: Sequence[int], options: Options) -> Outcome:
         return options.progress.record(scaled.in_user_units(lower), upper, scaled.floor, search.cut_count)
 
     search, nearest = _bounded(
-        scaled, settings, options, 0.3 if integer else 0.6, lambda s: record(s, safe=not integer)
+        scaled, settings, options, 0.3 if integer else 0.5, lambda s: record(s, safe=not integer)
     )
     if nearest is None:
         return _unsolved(scaled, settings, search.plan.solution.status, options)
@@ -51,7 +51,7 @@ def _run(scaled: Scaled, indices: Sequence[int], options: Options) -> Outcome:
     lower = -np.inf
     try:
         if not search.interrupted:
-            members = find_members(scaled, nearest, options, 0.3 if integer else 0.5)
+            members = find_members(scaled, nearest, options, 0.3 if integer else 0.4)
             lower = proven_bound(scaled, settings, members, nearest.plan.solution.point, options.settings)
         if integer and search is nearest and not search.stopped:
             best, proof = rounded(
