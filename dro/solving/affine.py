@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,30 @@ from dro._typing import Array
 class Affine:
     """The vector ``matrix @ [1, v]``, where ``v`` holds a program's columns.
 
-    Column 0 of the sparse matrix is the constant. A matrix narrower than the program has zeros
-    for the columns added since, so vectors made at different times combine freely.
+    Column 0 of the sparse matrix is the constant. A matrix narrower than the program has zeros for the
+    columns added since, so vectors made at different times combine freely.
+
+    It is kept as a list of entries, in which repeats add up. A model takes hundreds of small operations,
+    and making a SciPy matrix for each would cost more than solving the program.
     """
 
     __array_ufunc__ = None  # makes ``ndarray + Affine`` reach the reflected operators
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
+        self._rows, self._columns, self._values, self._shape = _entries(matrix)
+
+    @staticmethod
+    def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Affine:
+        affine = Affine.__new__(Affine)
+        affine._rows, affine._columns, affine._values, affine._shape = rows, columns, values, shape
+        return affine
+
+    @staticmethod
+    def columns(indices: Array | Sequence[int]) -> Affine:
+        """The entries of ``[1, v]`` at these positions."""
+        indices = np.asarray(indices, dtype=int)
+        shape = len(indices), int(indices.max(initial=0)) + 1
+        return Affine.from_entries(np.arange(len(indices)), indices, np.ones(len(indices)), shape)
 
     @staticmethod
     def of(value: Affine | Array | float, size: int = 1) -> Affine:
@@ -34,49 +51,95 @@ class Affine:
     @staticmethod
     def stack(parts: Sequence[Affine]) -> Affine:
         """The parts end to end."""
-        width = max(part.matrix.shape[1] for part in parts)
-        return Affine(sp.vstack([part.padded(width) for part in parts], format="csr"))
+        starts = np.cumsum([0, *map(len, parts)])
+        return Affine._joined(
+            parts, [p._rows + start for p, start in zip(parts, starts, strict=False)], int(starts[-1])
+        )
 
     @staticmethod
     def interleave(parts: Sequence[Affine]) -> Affine:
         """Entry 0 of each part, then entry 1 of each, and so on: the row order of repeated cones."""
-        stacked = Affine.stack(parts)
-        return stacked[np.arange(len(stacked)).reshape(len(parts), -1).T.ravel()]
+        count = len(parts)
+        return Affine._joined(
+            parts, [p._rows * count + i for i, p in enumerate(parts)], count * len(parts[0])
+        )
+
+    @staticmethod
+    def _joined(parts: Sequence[Affine], rows: Sequence[Array], size: int) -> Affine:
+        columns, values = (
+            np.concatenate([p._columns for p in parts]),
+            np.concatenate([p._values for p in parts]),
+        )
+        return Affine.from_entries(np.concatenate(rows), columns, values, (size, max(p.width for p in parts)))
+
+    @property
+    def width(self) -> int:
+        return self._shape[1]
+
+    @cached_property
+    def matrix(self) -> sp.csr_array:
+        return self.padded(self.width)
 
     def padded(self, width: int) -> sp.csr_array:
         """The matrix, widened with zeros."""
-        matrix = self.matrix
-        if matrix.shape[1] == width:
-            return matrix
-        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(len(self), width))
+        order, indptr = self._by_row
+        matrix = sp.csr_array((self._values[order], self._columns[order], indptr.copy()), (len(self), width))
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+    @cached_property
+    def _by_row(self) -> tuple[Array, Array]:
+        """The order that sorts the entries by row, and where each row then starts."""
+        counts = np.bincount(self._rows, minlength=len(self))
+        return np.argsort(self._rows, kind="stable"), np.append(0, np.cumsum(counts))
+
+    def _combined(self, rows: Array, sources: Array, weights: Array, size: int) -> Affine:
+        """The vector to whose entry ``rows[i]`` is added ``weights[i]`` times entry ``sources[i]`` of this."""
+        order, indptr = self._by_row
+        counts = indptr[sources + 1] - indptr[sources]
+        taken = order[
+            np.arange(counts.sum()) + np.repeat(indptr[sources] - np.cumsum(counts) + counts, counts)
+        ]
+        values = self._values[taken] * np.repeat(weights, counts)
+        return Affine.from_entries(np.repeat(rows, counts), self._columns[taken], values, (size, self.width))
 
     def mapped(self, matrix: Any) -> Affine:
         """``matrix @ self``, for a dense or sparse matrix, or one row."""
-        return Affine(sp.csr_array(matrix if sp.issparse(matrix) else np.atleast_2d(matrix)) @ self.matrix)
+        rows, sources, weights, shape = _entries(matrix)
+        if shape[1] != len(self):
+            raise ValueError(f"A matrix of shape {shape} cannot map {len(self)} entries.")
+        if np.diff(self._by_row[1])[sources].sum() <= 2000 + 2 * (len(sources) + len(self._values)):
+            return self._combined(rows, sources, weights, shape[0])
+        return Affine(
+            sp.csr_array((weights, (rows, sources)), shape) @ self.matrix
+        )  # adds up repeats as it goes
 
     def sum(self) -> Affine:
-        return self.mapped(np.ones(len(self)))
+        return Affine.from_entries(np.zeros_like(self._rows), self._columns, self._values, (1, self.width))
 
     def value(self, point: Array) -> Array:
         """The entries at ``point = [1, v]``."""
-        return self.matrix @ point[: self.matrix.shape[1]]
+        return np.bincount(self._rows, self._values * point[self._columns], len(self)).astype(float)
 
     def __len__(self) -> int:
-        return int(self.matrix.shape[0])
+        return self._shape[0]
 
     def __getitem__(self, key: Any) -> Affine:
-        return Affine(self.matrix[np.arange(len(self))[key].ravel()])
+        sources = np.arange(len(self))[key].ravel()
+        return self._combined(np.arange(len(sources)), sources, np.ones(len(sources)), len(sources))
 
     def __add__(self, other: Affine | Array | float) -> Affine:
         right = Affine.of(other, len(self))
         left = Affine.of(self, len(right))
-        width = max(left.matrix.shape[1], right.matrix.shape[1])
-        return Affine(left.padded(width) + right.padded(width))
+        if len(left) != len(right):
+            raise ValueError(f"Vectors of {len(left)} and {len(right)} entries cannot be added.")
+        return Affine._joined([left, right], [left._rows, right._rows], len(left))
 
     __radd__ = __add__
 
     def __neg__(self) -> Affine:
-        return Affine(-self.matrix)
+        return self * -1.0
 
     def __sub__(self, other: Affine | Array | float) -> Affine:
         return self + (-other)
@@ -87,12 +150,27 @@ class Affine:
     def __mul__(self, factors: Array | float) -> Affine:
         """The entrywise product with constants."""
         factors = np.asarray(factors, dtype=float).ravel()
-        matrix = Affine.of(self, factors.size).matrix
-        if factors.size != 1:
-            factors = np.repeat(factors, np.diff(matrix.indptr))
-        return Affine(sp.csr_array((matrix.data * factors, matrix.indices, matrix.indptr), matrix.shape))
+        base = Affine.of(self, factors.size)
+        values = base._values * (factors if factors.size == 1 else factors[base._rows])
+        return Affine.from_entries(base._rows, base._columns, values, base._shape)
 
     __rmul__ = __mul__
+
+
+def _entries(matrix: Any) -> tuple[Array, Array, Array, tuple[int, int]]:
+    """The rows, columns and values of a dense or sparse matrix, and its shape."""
+    if not sp.issparse(matrix):
+        matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
+        rows, columns = np.nonzero(matrix)
+        return rows, columns, matrix[rows, columns], matrix.shape
+    if matrix.format in ("csr", "csc"):
+        outer = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
+        inner = matrix.indices.astype(int)
+        rows, columns = (outer, inner) if matrix.format == "csr" else (inner, outer)
+    else:
+        matrix = matrix.tocoo()
+        rows, columns = matrix.row.astype(int), matrix.col.astype(int)
+    return rows, columns, matrix.data.astype(float), matrix.shape
 
 
 def row_maxima(matrix: sp.csr_array) -> Array:
