@@ -116,7 +116,7 @@ class Superset:
 
     def tightened(
         self,
-        atoms: Atoms,
+        laws: Sequence[Atoms],
         payoff: Payoff,
         dual: Dual,
         solution: Solution,
@@ -124,13 +124,16 @@ class Superset:
         single: bool,
         drop: bool,
     ) -> Superset | None:
-        """The superset with cuts that exclude its worst case ``atoms``; None if no new one was found."""
-        slopes, pools, grew = slopes_at(payoff, atoms, solution.point), [], False
+        """The superset with cuts that exclude ``laws``, the first its worst case; None if no new one was found."""
+        slopes, pools, grew = [slopes_at(payoff, atoms, solution.point) for atoms in laws], [], False
         for pool in self.pools:
-            search = Search(slopes, pool.indices, pool.prices(dual, solution), rng, single)
-            found = pool.family.separate(self.space.frame, atoms, search)[: 1 if single else None]
+            prices = pool.prices(dual, solution)
+            searches = [Search(rows, pool.indices, prices, rng, single) for rows in slopes]
+            pairs = list(zip(laws, searches, strict=True))[: None if pool.family.zigzags else 1]
+            found = np.vstack([pool.family.separate(self.space.frame, *pair) for pair in pairs])
+            found = found[: 1 if single else None]
             grew |= len(distinct(found, pool.indices, SAME)) > 0
             if drop and not single and len(pool.indices) > SMALL_POOL:
-                pool = pool.thinned(search.prices, max(CUTS_PER_DIMENSION * found.shape[1], SMALL_POOL))
+                pool = pool.thinned(prices, max(CUTS_PER_DIMENSION * found.shape[1], SMALL_POOL))
             pools.append(pool.joined(found))
         return replace(self, pools=tuple(pools)) if grew else None

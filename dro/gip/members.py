@@ -54,6 +54,16 @@ def members_near(
     return [atoms for atoms in found if atoms is not None]
 
 
+def between(worst: Atoms, member: Atoms) -> Atoms | None:
+    """The law halfway between two that have an atom for each of the same pieces, if these seem to."""
+    if worst.points.shape != member.points.shape or worst.cells is not None:
+        return None
+    masses = (
+        worst.probabilities[:, None] * worst.homogeneous + member.probabilities[:, None] * member.homogeneous
+    )
+    return Atoms(masses[:, 1:] / masses[:, :1], masses[:, 0] / 2)
+
+
 def _pulled(space: Space, atoms: Atoms) -> Atoms:
     for fact in space.facts:
         if isinstance(fact, Family):

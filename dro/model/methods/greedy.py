@@ -13,7 +13,7 @@ from dro.duality.formulations import Formulation
 from dro.duality.space import Space
 from dro.errors import SolverError
 from dro.gip.cuts import Superset
-from dro.gip.members import anchors, closest_reading, members_near
+from dro.gip.members import anchors, between, closest_reading, members_near
 from dro.model.lower_bound import lower_bound, member_program
 from dro.model.methods.conic import stages
 from dro.model.outcome import Options
@@ -205,16 +205,22 @@ class Greedy:
             notes=solution.notes,
         )
 
-    def _worst_case(self, index: int, dual: Dual, solution: Solution) -> Atoms | None:
-        """Read a term's worst case over its superset, and keep the members that it leads to."""
+    def _worst_case(self, index: int, dual: Dual, solution: Solution) -> list[Atoms]:
+        """Read a term's worst case over its superset, and keep the members that it leads to.
+
+        Returns the laws to cut off: that one, and perhaps a steadier one between it and the best member.
+        """
         term, point = self.scaled.terms[index], solution.point
         readings = [atoms for atoms in dual.candidates(solution) if np.isfinite(atoms.points).all()]
         if not readings:
-            return None
+            return []
         worst = closest_reading(readings, term.payoff, point, float(solution.value(term.epigraph)[0]))
-        found = members_near(term.space, worst, term.payoff, point, next(iter(self.anchors[index]), None))
-        self.recent[index] = [*found, *self.recent[index]][:RECENT_MEMBERS]
-        return worst
+        laws, anchor = [worst], next(iter(self.anchors[index]), None)
+        if any(pool.family.zigzags for pool in self.supersets[index].pools):
+            laws += filter(None, [between(worst, member) for member in self.proof[index][:1]])
+        found = [atoms for law in laws for atoms in members_near(term.space, law, term.payoff, point, anchor)]
+        self.recent[index] = [*found, *self.recent[index]][: max(RECENT_MEMBERS, len(found))]
+        return laws
 
     def _members(self) -> list[list[Atoms]]:
         groups = zip(self.recent, self.proof, self.anchors, strict=True)
@@ -249,14 +255,14 @@ class Greedy:
         ]
 
     def _cut(
-        self, worst: Sequence[Atoms | None], duals: Sequence[Dual], solution: Solution, drop: bool
+        self, worst: Sequence[Sequence[Atoms]], duals: Sequence[Dual], solution: Solution, drop: bool
     ) -> bool:
         grew, single = False, self.options.cuts == "single"
-        for index, (term, atoms, dual) in enumerate(zip(self.scaled.terms, worst, duals, strict=True)):
-            if atoms is None:
+        for index, (term, laws, dual) in enumerate(zip(self.scaled.terms, worst, duals, strict=True)):
+            if not laws:
                 continue
             superset = self.supersets[index]
-            if tighter := superset.tightened(atoms, term.payoff, dual, solution, self.rng, single, drop):
+            if tighter := superset.tightened(laws, term.payoff, dual, solution, self.rng, single, drop):
                 self.supersets[index], grew = tighter, True
         return grew
 

@@ -49,7 +49,7 @@ class _InTail(Piecewise):
     def shape(self, on_points: bool = False) -> Shape:
         return Shape()
 
-    def pieces(self, program: Program) -> tuple[Affine, None]:
+    def pieces(self, program: Program, copies: int = 1) -> tuple[Affine, None]:
         return self.coefficients, None
 
 

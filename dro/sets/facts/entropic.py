@@ -36,6 +36,7 @@ class Entropic(Whitened):
 
     bound: LogMgf
     axes: Array
+    zigzags = True
 
     @property
     def inverse(self) -> Array:

@@ -44,6 +44,8 @@ class Family(Fact, ABC):
     conic = False
     # A piecewise-affine loss has a finite worst case over the default start if it has one over the family.
     start_bounds_growth: ClassVar[bool] = True
+    # Its worst cases swing from side to side, so it pays to separate a law nearer to the best member too.
+    zigzags: ClassVar[bool] = False
 
     @abstractmethod
     def start(self, directions: Array | None = None) -> Array:

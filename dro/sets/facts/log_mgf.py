@@ -54,9 +54,9 @@ def two_point_variance(probability: float) -> float:
     return 0.25 if abs(tilt) < 1e-6 else tilt / (2 * (np.log1p(-probability) - np.log(probability)))
 
 
-def grid(step: float) -> Array:
-    """Positive arguments, ``step`` apart in relative terms except near 0, and sparser far out."""
-    knee = 3e-5 / step
+def grid(step: float, finest: float = 3e-5) -> Array:
+    """Positive arguments, ``step`` apart in relative terms but at least ``finest``, and sparser far out."""
+    knee = finest / step
     near = knee * np.sinh(step * np.arange(1, int(np.arcsinh(12 / knee) / step)))
     return np.append(near, np.geomspace(12, FARTHEST, 1200))
 
@@ -72,9 +72,9 @@ class Minorant:
     conjugates: Array
 
     @staticmethod
-    def of(function: Callable[[Array], Array], step: float) -> Minorant:
+    def of(function: Callable[[Array], Array], positive: Array) -> Minorant:
         """From values alone: a convex function is below a chord by at most its width times the turn in slope / 4."""
-        places = np.concatenate([-grid(step)[::-1], [0], grid(step)])
+        places = np.concatenate([-positive[::-1], [0], positive])
         values = function(places)
         places, values = places[np.isfinite(values)], values[np.isfinite(values)]
         widths = np.diff(places)
@@ -126,7 +126,7 @@ class LogMgf(ABC):
 
     @cached_property
     def _on_its_axis(self) -> Minorant:
-        return Minorant.of(lambda places: np.array([self.value(q) for q in places[:, None]]), 3e-4)
+        return Minorant.of(lambda places: np.array([self.value(q) for q in places[:, None]]), grid(3e-4))
 
     def along(self, direction: Array) -> Minorant:
         """Lines below ``t -> min {psi(q) : q' direction = t}``, which is the bound for laws on that line."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -9,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dro._typing import Array
-from dro.sets.facts.log_mgf import LogMgf, Minorant, cumulant, tilted
+from dro.sets.facts.log_mgf import LogMgf, Minorant, cumulant, grid, tilted
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Marginal:
     upper: float
     cumulant: Callable[[Array], Array]
     slope: Callable[[Array], Array]
+    table: Array | None = None  # a discrete law's standardised values, above their probabilities
 
     @staticmethod
     def normal(mean: float, std: float) -> Marginal:
@@ -40,7 +42,7 @@ class Marginal:
         std = float(np.sqrt(probabilities @ (values - mean) ** 2))
         law = (values - mean) / (std or 1.0), probabilities
         functions = partial(_discrete_cumulant, *law), partial(_discrete_slope, *law)
-        return Marginal(mean, std, float(values.min()), float(values.max()), *functions)
+        return Marginal(mean, std, float(values.min()), float(values.max()), *functions, np.array(law))
 
 
 def _half_square(t: Array) -> Array:
@@ -70,7 +72,14 @@ def _discrete_cumulant(values: Array, probabilities: Array, t: Array) -> Array:
 
 
 def _discrete_slope(values: Array, probabilities: Array, t: Array) -> Array:
-    return tilted(np.multiply.outer(t, values), probabilities) @ values
+    return np.sum(tilted(t[..., None] * values, probabilities) * values, axis=-1)
+
+
+def _stacked_cumulants(values: Array, probabilities: Array, t: Array) -> Array:
+    """Row n's cumulant at ``t[n]``."""
+    exponents = t[:, None] * values
+    peaks = exponents.max(axis=1)
+    return peaks + np.log(np.sum(probabilities * np.exp(exponents - peaks[:, None]), axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,16 +88,36 @@ class Independent(LogMgf):
 
     marginals: Sequence[Marginal]
 
+    @cached_property
+    def _groups(self) -> list[tuple[Array, Callable[[Array], Array], Callable[[Array], Array]]]:
+        """The positions of marginals of one kind and size, with a cumulant and a slope for all of them at once."""
+        kinds = defaultdict(list)
+        for place, marginal in enumerate(self.marginals):
+            kinds[marginal.cumulant if marginal.table is None else marginal.table.shape].append(place)
+        groups = []
+        for places in kinds.values():
+            first = self.marginals[places[0]]
+            functions = first.cumulant, first.slope
+            if first.table is not None:
+                law = np.array([self.marginals[place].table for place in places]).swapaxes(0, 1)
+                functions = partial(_stacked_cumulants, *law), partial(_discrete_slope, *law)
+            groups.append((np.array(places), *functions))
+        return groups
+
     def value(self, q: Array) -> float:
-        return float(sum(marginal.cumulant(t) for marginal, t in zip(self.marginals, q, strict=True)))
+        return float(sum(function(q[places]).sum() for places, function, _ in self._groups))
 
     def gradient(self, q: Array) -> Array:
-        return np.array([marginal.slope(t) for marginal, t in zip(self.marginals, q, strict=True)])
+        slopes = np.empty(len(q))
+        for places, _, slope in self._groups:
+            slopes[places] = slope(q[places])
+        return slopes
 
     @cached_property
     def _minorants(self) -> list[Minorant]:
-        step = min(3e-4 * len(self.marginals), 5e-3)
-        return [Minorant.of(marginal.cumulant, step) for marginal in self.marginals]
+        count = len(self.marginals)  # the tables' errors near 0 add up, and must stay within the slack
+        positive = grid(min(3e-4 * count, 5e-3), 3e-5 / np.sqrt(count))
+        return [Minorant.of(marginal.cumulant, positive) for marginal in self.marginals]
 
     def along(self, direction: Array) -> Minorant:
         """The bound on a line has the conjugate ``s -> sum_n psi_n*(s direction_n)``."""
