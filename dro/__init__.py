@@ -4,7 +4,7 @@ Declare what you know of an uncertain quantity as an ambiguity set, write the lo
 best decision against the worst distribution in the set, that distribution, and bounds that prove it.
 """
 
-from dro import datasets, inventory
+from dro import closed_forms, datasets, inventory
 from dro.distribution import Distribution
 from dro.errors import DROError, EmptySetError, InputError, SolverError, UnsupportedModelError
 from dro.inventory.network import NestedFulfillment
@@ -83,6 +83,7 @@ __all__ = [
     "UnsupportedModelError",
     "Wasserstein",
     "chance_constraint",
+    "closed_forms",
     "datasets",
     "evaluate",
     "inf_expectation",

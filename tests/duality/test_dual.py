@@ -121,16 +121,12 @@ def test_the_three_covariance_forms_agree_with_the_textbook(form, monkeypatch):
     assert (result.status, result.value) == ("optimal", approx(wanted, rel=1e-6))
 
 
-def test_an_equal_covariance_is_tighter_than_a_bound_on_the_orthant():
-    mean, cov = [1, 1], [[4, -0.9], [-0.9, 0.25]]  # a large first demand would need a negative second one
-    variables = [
-        dro.RandomVariable(kind(mean, cov) & dro.Box(0)) for kind in (dro.MeanCovariance, dro.CovarianceBound)
-    ]
-    results = [dro.evaluate(dro.sup_expectation(cp.pos(z[0] - 5)), method="conic") for z in variables]
-    assert results[0].status == "optimal"
-    assert results[1].value == approx((np.hypot(4, 2) - 4) / 2, rel=1e-6)
-    assert results[0].value < results[1].value - 0.01
-    atoms, p = results[0].worst_case.atoms, results[0].worst_case.probabilities
+def test_the_worst_case_on_the_orthant_has_the_whole_covariance():
+    mean, cov = [1, 1], [[4, -0.9], [-0.9, 4]]
+    z = dro.RandomVariable(dro.MeanCovariance(mean, cov) & dro.Box(0))
+    result = dro.evaluate(dro.sup_expectation(cp.pos(cp.sum(z) - 1)), method="conic")
+    assert result.value == approx(dro.closed_forms.BivariateBound(mean, cov).shortfall(1), rel=1e-6)
+    atoms, p = result.worst_case.atoms, result.worst_case.probabilities
     assert atoms.min() >= 0
     assert np.cov(atoms.T, aweights=p, bias=True) == approx(np.array(cov), abs=1e-6)
 
