@@ -67,7 +67,9 @@ class Distribution:
 
         One coordinate is drawn as stems, two as a scatter, and more as a line for each atom.
         """
-        names = list(self.atoms.columns) if isinstance(self.atoms, pd.DataFrame) else None
+        name, size = "z" if self.variable is None else self.variable.name(), self._table.shape[1]
+        names = [name] if size == 1 else [f"{name}[{index}]" for index in range(size)]
+        names = list(map(str, self.atoms.columns)) if isinstance(self.atoms, pd.DataFrame) else names
         return plot_atoms(self._table, np.asarray(self.probabilities), names, ax)
 
     def _frame(self) -> pd.DataFrame:

@@ -37,7 +37,7 @@ def array(value: Any, name: str, infinite: bool = False) -> Array:
             else value.to_numpy(object)
         )
     elif isinstance(value, np.ma.MaskedArray):
-        raw = value.astype(float).filled(np.nan)
+        raw = np.ma.filled(value.astype(float), np.nan)
     else:
         try:
             raw = value.toarray() if sp.issparse(value) else np.asarray(value)

@@ -25,12 +25,9 @@ def axes(ax: Any = None) -> Any:
     return plt.subplots(layout="constrained")[1]
 
 
-def plot_atoms(table: Array, probabilities: Array, names: Sequence[Any] | None, ax: Any) -> Any:
+def plot_atoms(table: Array, probabilities: Array, titles: Sequence[str], ax: Any) -> Any:
     ax, shown = axes(ax), probabilities >= min(LEAST_SHOWN, probabilities.max())
     table, probabilities, size = table[shown], probabilities[shown], table.shape[1]
-    titles = (
-        [str(name) for name in names] if names else ["z"] if size == 1 else [f"z[{i}]" for i in range(size)]
-    )
     weights = probabilities / probabilities.max()
     if size == 1:
         ax.stem(table[:, 0], probabilities, basefmt=" ")

@@ -51,7 +51,7 @@ class Result:
         Bounds on the true optimum; infinite where none is known.
     gap : float
         ``upper - lower``, relative to the larger in size. Near zero it is relative to a thousandth of
-        the loss's spread instead.
+        the loss's spread instead (to 0.001, for a probability).
     status : str
         ``optimal`` (the gap is within ``tol``), ``conservative`` (safe, with the gap open),
         ``infeasible`` or ``unbounded``.
@@ -89,7 +89,8 @@ class Result:
         """Draw the bounds by round with Matplotlib, and return the axes. Needs the ``plot`` extra."""
         if not self.history:
             raise InputError(f"There are no rounds to plot: the result is {self.status}.")
-        return plot_bounds(*np.array([(r.iteration, r.lower, r.upper) for r in self.history]).T, ax)
+        rounds, lower, upper = np.array([(r.iteration, r.lower, r.upper) for r in self.history]).T
+        return plot_bounds(rounds, lower, upper, ax)
 
     def _summary(self) -> dict[str, str]:
         route = ", ".join(part for part in (self.method, self.cone, self.solver) if part)

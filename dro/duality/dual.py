@@ -16,7 +16,7 @@ from dro.sets.facts.base import Fact
 from dro.sets.facts.frame import Atoms
 from dro.solving.affine import Affine, repeated
 from dro.solving.cones import NONNEG, ZERO, pack, packed_positions, psd, unpack
-from dro.solving.program import Program, Solution
+from dro.solving.program import Program, Solution, require_entries
 from dro.solving.solve import require_block
 
 
@@ -66,6 +66,9 @@ def add_dual(program: Program, epigraph: Affine, payoff: Payoff, formulation: Fo
             f"The program would have {rows:,} rows, and the limit is {MAX_ROWS:,}. "
             "Use fewer pieces, dimensions or samples."
         )
+    blocks = (*system.pointwise, *system.expected)
+    entries = payoff.piece_count(layout) * sum(block.affine.matrix.nnz for block in blocks)
+    require_entries(entries, "The program", "Use fewer pieces, dimensions or samples.")
     costs = payoff.costs(program, layout)
     count = len(costs) // layout.size
     if formulation.covariance is Covariance.FIXED_SLOPES:

@@ -54,6 +54,7 @@ class Shape:
     fixed_slopes: bool = False
     quadratic: bool = False
     kinks: Array = field(default_factory=lambda: np.zeros(0))
+    concave_pieces: bool = False
 
 
 def formulations(space: Space, shape: Shape) -> list[Formulation]:
@@ -116,14 +117,16 @@ def _with_cells(space: Space, cells: Fact, shape: Shape) -> list[Formulation]:
                 f.relaxed and (layout.squares is None or f.on_squares(space.frame) is None) for f in others
             )
             found.append(Formulation(space.frame, others, layout, exact=exact and layout.exact))
-        elif all(fact.pointwise for fact in others):
+        elif all(fact.pointwise for fact in others) and not shape.concave_pieces:
             found.append(Formulation(space.frame, [], layout, exact=not others))
+        if found and found[0].exact:
+            break
     if not found:
         raise UnsupportedModelError(
             "This set takes no loss that is quadratic in the random variable. Use a piecewise-affine loss, "
             "MeanCovariance, or a set that stays on the samples, such as KullbackLeibler."
         )
-    return found[:1] if found[0].exact else found
+    return found
 
 
 def _one_block_is_cheaper(rank: int, pieces: int) -> bool:

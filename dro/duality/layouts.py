@@ -15,6 +15,8 @@ from dro.sets.facts.frame import Atoms, conditional_means
 from dro.sets.facts.supports import Region
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Rows, psd, unpack, unpacking
+from dro.solving.program import MAX_ENTRIES
+from dro.solving.solve import require_block
 
 
 def first_moments(rank: int) -> Layout:
@@ -31,11 +33,13 @@ def moment_matrices(rank: int, region: Region | None = None) -> Layout:
     Elsewhere it admits more than the distributions, so it is safe.
     """
     side = 1 + rank
+    require_block(side)
     squares = unpacking(side)
     pointwise = []
     if region is not None:
-        first, second = np.triu_indices(len(region.faces), 1)
-        products = [(region.faces[first, :, None] * region.faces[second, None, :]).reshape(-1, side * side)]
+        faces = region.faces[: int(np.sqrt(MAX_ENTRIES / 2) / side)]  # leaving out products is safe
+        first, second = np.triu_indices(len(faces), 1)
+        products = [(faces[first, :, None] * faces[second, None, :]).reshape(-1, side * side)]
         products += [
             (np.outer(ball[0], ball[0]) - ball[1:].T @ ball[1:]).reshape(1, -1) for ball in region.balls
         ]

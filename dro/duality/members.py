@@ -11,8 +11,10 @@ import numpy as np
 from dro._typing import Array
 from dro.duality.payoffs import Payoff
 from dro.duality.space import MEMBER_TOLERANCE, Space
+from dro.sets.facts.fitting import fit, to_atoms
 from dro.sets.facts.frame import Atoms
 from dro.sets.facts.moments import MeanIs
+from dro.sets.facts.supports import least_step
 
 # Repairs aim well inside the tolerance, so that the steps after them have room.
 REPAIRED = MEMBER_TOLERANCE / 50
@@ -32,7 +34,7 @@ def best_member(
     """
     best, largest = None, -np.inf
     for atoms in chain((a for raw in candidates for a in _variants(space, raw)), space.known_members()):
-        for version in _distinct(payoff.adjusted(atoms), atoms):
+        for version in _on_high_side(space, payoff, atoms):
             if (value := payoff.expectation(version, point)) > largest and space.contains(version):
                 best, largest = version, value
         if largest >= enough or time.monotonic() > deadline:
@@ -49,8 +51,21 @@ def members_reaching(
             yield atoms
 
 
-def _distinct(first: Atoms, second: Atoms) -> tuple[Atoms, ...]:
-    return (first,) if first is second else (first, second)
+def _on_high_side(space: Space, payoff: Payoff, atoms: Atoms) -> Iterator[Atoms]:
+    """The atoms as they are; then with those that rounding left just short of a jump in the loss moved over it."""
+    yield atoms
+    if cages := payoff.cages(atoms, 1e-6):
+        steps = [
+            least_step(cage[:, 1:], -cage @ row) for cage, row in zip(cages, atoms.homogeneous, strict=True)
+        ]
+        yield atoms.moved(atoms.points + steps)
+    if cages and atoms.cells is None and space.covariance is not None and space.covariance.equal:
+        rows, identity = (
+            np.sqrt(atoms.probabilities)[:, None] * atoms.homogeneous,
+            np.eye(1 + space.frame.rank),
+        )
+        for within in (1e-3, 0.5):
+            yield to_atoms(fit(rows, identity, space.region, cages=payoff.cages(atoms, within))[0])
 
 
 def _variants(space: Space, raw: Atoms) -> Iterator[Atoms]:

@@ -14,7 +14,6 @@ from dro.duality.formulations import Shape
 from dro.losses import Loss
 from dro.sets.facts.base import Layout
 from dro.sets.facts.frame import Atoms
-from dro.sets.facts.supports import least_step
 from dro.solving.affine import Affine, repeated, row_maxima
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program
@@ -51,9 +50,9 @@ class Payoff(ABC):
         """
         return None
 
-    def adjusted(self, atoms: Atoms) -> Atoms:
-        """The atoms with any rounding removed that the loss would magnify."""
-        return atoms
+    def cages(self, atoms: Atoms, within: float) -> list[Array]:
+        """For a loss that jumps: for each atom, the rows over ``[1, u]`` that keep it on a jump's high side."""
+        return []
 
     def costs(self, program: Program, layout: Layout) -> Affine:
         """Each piece's coefficients (K n) on the layout's variables. On known points, there is one piece."""
@@ -108,23 +107,32 @@ class Piecewise(Payoff):
             table = self._table()
             first, second = np.nonzero(np.triu(groups[:, None] == groups, 1))
             kinks = _roots(table[first] - table[second])
-        return Shape(int(groups[-1]) + 1, self.convex and not moving, quadratic is not None, kinks)
+        return Shape(
+            int(groups[-1]) + 1, self.convex and not moving, quadratic is not None, kinks, self._has_choices
+        )
 
     def costs(self, program: Program, layout: Layout) -> Affine:
         if layout.points is not None:
             return super().costs(program, layout)
         count, side = self.shape().pieces, 1 + self.loss.dimension
         cells = layout.moments.shape[0] // side
-        # Pieces that bring variables of their own may choose them anew on each interval.
-        masks = np.eye(cells) if self._has_choices and layout.squares is not None else np.ones((1, cells))
-        costs, tail = Affine.of(0.0), sp.eye_array(side - 1, side, k=1)
-        for mask in masks[:, None]:
-            linear, quadratic = self.pieces(program)
-            costs += linear.mapped(repeated((sp.kron(mask, sp.eye_array(side)) @ layout.moments).T, count))
-            if quadratic is not None and layout.squares is not None:
-                costs += quadratic.mapped(
-                    repeated((sp.kron(mask, sp.kron(tail, tail)) @ layout.squares).T, count)
-                )
+        # Pieces that bring variables of their own may choose them anew on each cell.
+        copies = cells if self._has_choices and not layout.alone else 1
+        groups = sp.eye_array(cells) if copies > 1 else np.ones((1, cells))
+        linear, quadratic = self._chosen(program, copies) if copies > 1 else self.pieces(program)
+
+        def on_variables(coefficients: Affine, monomials: sp.sparray, moments: sp.csr_array) -> Affine:
+            by_piece = np.arange(len(coefficients)).reshape(copies, count, -1).swapaxes(0, 1)
+            return coefficients[by_piece].mapped(
+                repeated((sp.kron(groups, monomials, format="csr") @ moments).T, count)
+            )
+
+        costs, tail = (
+            on_variables(linear, sp.eye_array(side), layout.moments),
+            sp.eye_array(side - 1, side, k=1),
+        )
+        if quadratic is not None and layout.squares is not None:
+            costs += on_variables(quadratic, sp.kron(tail, tail), layout.squares)
         return costs
 
     @property
@@ -133,22 +141,30 @@ class Piecewise(Payoff):
 
     def pieces(self, program: Program) -> tuple[Affine, Affine | None]:
         """The K pieces' coefficients on ``[1, u]``, and on the flattened ``u u'``."""
-        linear, quadratic, groups = self._expansion
-        if self.loss.is_convex:
-            return Affine(linear), None if quadratic is None else Affine(quadratic)
-        shares = program.multipliers(NONNEG, len(groups))
-        program.constrain(ZERO, shares.mapped(_membership(groups)) - 1)
-        return self._mixed(shares)
+        if self._has_choices:
+            return self._chosen(program, 1)
+        linear, quadratic, _ = self._expansion
+        return Affine(linear), None if quadratic is None else Affine(quadratic)
 
-    def _mixed(self, shares: Affine) -> tuple[Affine, Affine | None]:
-        """Each group's polynomials, weighted by ``shares`` and added up."""
+    def _chosen(self, program: Program, copies: int) -> tuple[Affine, Affine | None]:
+        """Pieces that the program chooses, ``copies`` times over, each time with a choice of their own."""
+        groups = self._expansion[2]
+        shares = program.multipliers(NONNEG, copies * len(groups))
+        program.constrain(ZERO, shares.mapped(repeated(_membership(groups), copies)) - 1)
+        return self._mixed(shares, groups[-1] + 1)
+
+    def _mixed(self, shares: Affine, count: int) -> tuple[Affine, Affine | None]:
+        """Each group's polynomials, weighted by ``shares`` and added up; then zeros, to make ``count`` pieces."""
         linear, quadratic, groups = self._expansion
 
         def mix(coefficients: sp.csr_array) -> Affine:
             table = coefficients[:, [0]].toarray().reshape(len(groups), -1)
             rows = groups[:, None] * table.shape[1] + np.arange(table.shape[1])
             columns = np.repeat(np.arange(len(groups)), table.shape[1])
-            return shares.mapped(sp.csr_array((table.ravel(), (rows.ravel(), columns))))
+            sums = sp.csr_array(
+                (table.ravel(), (rows.ravel(), columns)), (count * table.shape[1], len(groups))
+            )
+            return shares.mapped(repeated(sums, len(shares) // len(groups)))
 
         return mix(linear), None if quadratic is None else mix(quadratic)
 
@@ -221,33 +237,30 @@ class Event(Piecewise):
             False,
             quadratic is not None,
             _roots(self._table()) if affine_line else np.zeros(0),
+            concave_pieces=True,
         )
 
-    def pieces(self, program: Program) -> tuple[Affine, Affine | None]:
-        groups, rank = self._expansion[2], self.loss.dimension
-        linear, quadratic = self._mixed(program.multipliers(NONNEG, len(groups)))
-        linear = Affine.stack(
-            [linear + np.tile(np.eye(1, 1 + rank)[0], groups[-1] + 1), Affine.of(0.0, 1 + rank)]
-        )
-        return linear, None if quadratic is None else Affine.stack([quadratic, Affine.of(0.0, rank * rank)])
+    def _chosen(self, program: Program, copies: int) -> tuple[Affine, Affine | None]:
+        groups = self._expansion[2]
+        linear, quadratic = self._mixed(program.multipliers(NONNEG, copies * len(groups)), groups[-1] + 2)
+        ones = np.zeros((copies, groups[-1] + 2, 1 + self.loss.dimension))
+        ones[:, :-1, 0] = 1
+        return linear + ones, quadratic
 
     def values(self, atoms: Atoms, point: Array) -> Array:
         return (super().values(atoms, point) >= -1e-14).astype(float)
 
-    def adjusted(self, atoms: Atoms) -> Atoms:
-        """Step the atoms that are on the event's edge just inside it."""
-        margins, points = super().values(atoms, np.ones(1)), atoms.points.copy()
+    def cages(self, atoms: Atoms, within: float) -> list[Array]:
+        """The faces of the event's nearest polyhedron, drawn in a little, for the atoms in it or near it."""
         if self.loss.quadratic is not None:
-            return atoms
+            return []
         table, groups = self._table(), self._expansion[2]
-        inside = 1e-9 * np.linalg.norm(table[:, 1:], axis=1)
-        for index in np.flatnonzero(np.abs(margins) < 1e-6):
-            slacks = table[:, 0] + table[:, 1:] @ points[index]
-            nearest = groups == np.argmax(
-                np.minimum.reduceat(slacks, np.flatnonzero(np.diff(groups, prepend=-1)))
-            )
-            points[index] += least_step(table[nearest, 1:], (inside - slacks)[nearest])
-        return atoms.moved(points)
+        norms = np.linalg.norm(table[:, 1:], axis=1)
+        table = table / np.where(norms > 0, norms, 1)[:, None]
+        table[:, 0] -= 1e-9 * (norms > 0)
+        starts = np.flatnonzero(np.diff(groups, prepend=-1))
+        margins = np.minimum.reduceat(atoms.homogeneous @ table.T, starts, axis=1)
+        return [table[(groups == np.argmax(row)) & (row.max() > -within)] for row in margins]
 
 
 @dataclass(frozen=True, eq=False)

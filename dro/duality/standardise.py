@@ -58,17 +58,16 @@ def standardise(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Space:
 
 
 def _merge_cells(sources: Sources) -> Sources:
-    first, *others = [fact for fact in sources if fact.has_cells] or [None]
-    for other in others:
-        if first is None or other is None:
-            break
+    with_cells = [fact for fact in sources if fact.has_cells]
+    while len(with_cells) > 1:
+        first, other, *rest = with_cells
         merged, names = first.merged(other), f"{sources.pop(first)} & {sources.pop(other)}"
         if merged is None:
             raise UnsupportedModelError(
                 f"The intersection {names} is not supported. Keep one of the two: either is a safe superset, "
                 "and joins with supports and moments."
             )
-        sources[merged], first = names, merged
+        sources[merged], with_cells = names, [merged, *rest]
     return sources
 
 
@@ -174,7 +173,9 @@ def _inner_point(space: Space, sources: Sources) -> Array:
     if (mean := _deepest_mean(space)) is not None:
         return space.frame.to_user(mean)
     culprits = list(dict.fromkeys(sources.values()))
-    for name in list(culprits):
+    flat = space.frame.rank < len(space.frame.centre)  # then the frame itself holds part of some set
+    framing = {name for fact, name in sources.items() if flat and fact.hint().covariance is not None}
+    for name in [name for name in culprits if name not in framing]:
         rest = [other for other in culprits if other != name]
         if rest and _deepest_mean(space.with_facts(f for f in space.facts if sources[f] in rest)) is None:
             culprits = rest

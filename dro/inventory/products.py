@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from dro.errors import InputError
 from dro.inventory.plans import ROWS_SHOWN, Plan, plan_stock

@@ -45,8 +45,8 @@ def without_decision(
         if not feasible([index], constrained=False):
             status = "unbounded" if index < scaled.decisions.model.leading else "infeasible"
             proven = chosen[index].exact and term.entry.is_exact
-            verb = "is infinite" if proven else "could not be bounded"
-            note = f"The worst case of {term.entry} {verb} at every decision. {_lacking(term)}"
+            verb = "is infinite at every" if proven else "could not be bounded at any"
+            note = f"The worst case of {term.entry} {verb} decision. {_lacking(term)}"
             return outcome(status if proven else None, np.inf if proven else -np.inf, np.inf, note)
     if exact:
         return outcome(

@@ -207,7 +207,29 @@ def _entry(term: Term, fixed: bool, signed: bool) -> Entry:
     nonneg = signed and (term.is_nonneg() if risk.sign > 0 else term.is_nonpos())
     threshold = cp.Variable(name="threshold") if risk.measure in ("cvar", "chance") else None
     stand_in = cp.Variable(nonneg=nonneg, name=risk.name)
-    return Entry(term, risk.variable, risk.variable._space, freeze(risk.loss, fixed), stand_in, threshold)
+    loss = risk.loss
+    if risk.joint is not None and (balanced := _balanced(risk.joint, risk.variable, 1e3)) is not risk.joint:
+        loss = cp.max(balanced) if risk.measure == "chance" else -cp.max(balanced)
+    return Entry(term, risk.variable, risk.variable._space, freeze(loss, fixed), stand_in, threshold)
+
+
+def _balanced(excesses: cp.Expression, variable: RandomVariable, beyond: float) -> cp.Expression:
+    """Each entry over its own spread, if the spreads differ by more than a factor of ``beyond``.
+
+    That keeps their signs. Otherwise rounding in a large entry would swamp the violation of a small one.
+    """
+    rng, frame = np.random.default_rng(0), variable._space.frame
+    generic = substitute(
+        freeze(excesses),
+        lambda n: cp.Constant(rng.uniform(1, 2, n.shape)) if isinstance(n, cp.Variable) else None,
+    )
+    values = evaluate_at(generic, variable, frame.to_user(rng.standard_normal((12, frame.rank))))
+    with np.errstate(invalid="ignore"):
+        spreads = np.ptp(values, axis=0)
+    known = np.isfinite(spreads) & (spreads > 1e-12 * np.abs(values).max(axis=0))
+    if not known.any() or spreads[known].max() <= beyond * spreads[known].min():
+        return excesses
+    return cp.multiply(1 / np.where(known, spreads, spreads[known].min()), excesses)
 
 
 def _robust_entries(constraint: cp.Constraint, variable: RandomVariable) -> list[Entry]:
@@ -226,7 +248,14 @@ def _robust_entries(constraint: cp.Constraint, variable: RandomVariable) -> list
         )
     support = variable._space.support()
     return [
-        Entry(None, variable, support, cp.max(side) if side.shape else side, cp.Variable()) for side in sides
+        Entry(
+            None,
+            variable,
+            support,
+            cp.max(_balanced(side, variable, 30)) if side.shape else side,
+            cp.Variable(),
+        )
+        for side in sides
     ]
 
 

@@ -122,7 +122,7 @@ class Scaled:
                 values[self.decisions.columns(v)].reshape(v.shape) for v in self.decisions.model.variables
             ],
             worst_cases=[
-                atoms and term.entry.distribution(atoms)
+                None if atoms is None else term.entry.distribution(atoms)
                 for term, atoms in zip(self.terms, members, strict=True)
             ],
             term_values=[

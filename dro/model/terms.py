@@ -25,7 +25,7 @@ class Risk:
     """``sign`` times the supremum of a measure of ``loss``.
 
     For ``probability``, that is the probability of ``loss >= 0``. ``chance`` is a CVaR that stands for
-    a chance constraint on ``loss <= 0``.
+    a chance constraint on ``loss <= 0``. Where several inequalities hold together, ``joint`` lists their excesses.
     """
 
     name: str
@@ -34,6 +34,7 @@ class Risk:
     variable: RandomVariable
     sign: int = 1
     tail: float = 1.0
+    joint: cp.Expression | None = None
 
 
 class Term(Atom):
@@ -109,14 +110,22 @@ def random_variable_of(root: Any, place: str) -> RandomVariable | None:
     """The one random variable in an expression or constraint, if it has any."""
     found = find(root, RandomVariable)
     if len(found) > 1:
+        names = f", {found[0].name()} and {found[1].name()}," * (found[0].name() != found[1].name())
         raise UnsupportedModelError(
-            f"{place} holds two random variables, {found[0].name()} and {found[1].name()}, in {shorten(root)}. Nothing "
+            f"{place} holds two random variables{names} in {shorten(root)}. Nothing "
             "says how they depend on each other: declare one vector for both and index it, or give each its own term."
         )
     return found[0] if found else None
 
 
-def _term(name: str, measure: Measure, loss: Any, sign: int = 1, tail: float = 1.0) -> cp.Expression:
+def _term(
+    name: str,
+    measure: Measure,
+    loss: Any,
+    sign: int = 1,
+    tail: float = 1.0,
+    joint: cp.Expression | None = None,
+) -> cp.Expression:
     if not isinstance(loss, cp.Expression):
         if isinstance(loss, cp.Constraint | list | tuple) or callable(loss):
             raise InputError(f"{name} takes a CVXPY expression, not a {type(loss).__name__}.")
@@ -135,7 +144,7 @@ def _term(name: str, measure: Measure, loss: Any, sign: int = 1, tail: float = 1
         if measure == "probability":
             raise InputError(f"{name} needs an inequality that holds a random variable.")
         return loss
-    return Term(Risk(name, measure, loss if sign > 0 else -loss, variable, sign, tail))
+    return Term(Risk(name, measure, loss if sign > 0 else -loss, variable, sign, tail, joint))
 
 
 def sup_expectation(loss: cp.Expression) -> cp.Expression:
@@ -177,13 +186,15 @@ def sup_cvar(loss: cp.Expression, tail: float = 0.05) -> cp.Expression:
     return _term("sup_cvar", "cvar" if tail < 1 else "expectation", loss, tail=tail)
 
 
-def _largest_excess(inequality: Any, name: str) -> cp.Expression:
-    """An expression that is at most 0 exactly when all the inequalities hold."""
+def _excesses(inequality: Any, name: str) -> tuple[cp.Expression, cp.Expression | None]:
+    """The inequalities' largest excess, and the vector of all of them if there are several."""
     inequalities = list(inequality) if isinstance(inequality, list | tuple) else [inequality]
     if not inequalities or not all(isinstance(item, cp.constraints.Inequality) for item in inequalities):
         raise InputError(f"{name} takes an inequality, such as demand <= stock, or a list of them.")
     entries = [flat(item.expr) for item in inequalities]
-    return inequalities[0].expr if len(entries) == 1 == entries[0].size else cp.max(cp.hstack(entries))
+    if len(entries) == 1 == entries[0].size:
+        return inequalities[0].expr, None
+    return cp.max(joint := cp.hstack(entries)), joint
 
 
 def chance_constraint(inequality: Any, tail: float = 0.05) -> cp.Constraint:
@@ -198,13 +209,13 @@ def chance_constraint(inequality: Any, tail: float = 0.05) -> cp.Constraint:
     ----------
     inequality : CVXPY inequality, or a list of them
         A list or a vector inequality is joint: all must hold together. Write them on comparable
-        scales, since the CVaR form compares their violations.
+        scales, since the CVaR form compares their violations; if their spreads differ more than a
+        thousandfold, each is divided by its own.
     tail : float in (0, 1)
     """
     tail = inputs.share(tail, "tail")
-    return (
-        _term("chance_constraint", "chance", _largest_excess(inequality, "chance_constraint"), tail=tail) <= 0
-    )
+    largest, joint = _excesses(inequality, "chance_constraint")
+    return _term("chance_constraint", "chance", largest, tail=tail, joint=joint) <= 0
 
 
 def sup_probability(inequality: Any) -> cp.Expression:
@@ -216,4 +227,5 @@ def sup_probability(inequality: Any) -> cp.Expression:
         A half-space, a polyhedron (a list, or a vector inequality), or any piecewise-affine event such
         as ``cp.abs(z) >= 2``. The event includes its boundary.
     """
-    return _term("sup_probability", "probability", -_largest_excess(inequality, "sup_probability"))
+    largest, joint = _excesses(inequality, "sup_probability")
+    return _term("sup_probability", "probability", -largest, joint=joint)

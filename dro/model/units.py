@@ -15,7 +15,8 @@ from dro.model.decisions import Decisions
 from dro.model.model import Entry
 from dro.solving.affine import Affine, repeated, row_maxima
 from dro.solving.balance import column_scales
-from dro.solving.cones import NONNEG, ZERO, Rows
+from dro.solving.cones import NONNEG, ZERO, Kind, Rows
+from dro.solving.program import require_entries
 
 # A solution this many units from its origin was computed too coarsely.
 FAR = 1e3
@@ -147,7 +148,21 @@ class Survey:
         spreads = [_spreads(loss) for loss in filter(None, self.losses)]
         # A slope that is added to a constant one is about that size.
         hints = [Rows(NONNEG, Affine(s)[s[:, [0]].toarray()[:, 0] > 0]) for s in spreads if s[:, [0]].nnz]
-        return column_scales([*self.decisions.rows, *hints], np.arange(width) == 0)
+        known = np.arange(width) == 0
+        unit = column_scales([*self.decisions.rows, *hints], known)
+        # A limit that 0 satisfies may be a mere stand-in for infinity. Ask again without those, and with the
+        # constants that the random parts are compared with.
+        firm = [
+            Rows(b.cone, b.affine[(b.affine.value(known * 1.0) <= 0) | (b.cone == ZERO)])
+            for b in self.decisions.rows
+            if b.cone.kind <= Kind.NONNEG
+        ]
+        for loss, spread in zip(filter(None, self.losses), spreads, strict=True):
+            if (level := np.abs(_intercepts(loss) @ (known * 1.0)).max()) > 0:
+                firm.append(Rows(NONNEG, Affine(row_maxima(sp.csr_array(spread.T))[None]) + level))
+        firm = [block for block in (*firm, *hints) if block.count]
+        change = column_scales(_changed(firm, Units(np.zeros(width), unit)), known)
+        return unit * np.where(change < 0.1 / FAR, change, 1)
 
     def _meeting_point(self) -> Array:
         """Levels at which the arguments of each maximum agree at the centre, in least squares.
@@ -230,19 +245,25 @@ def _whitened(entry: Entry, features: sp.csr_array) -> Loss:
     loss, basis = entry.network, sp.csr_array(entry.space.frame.basis)
 
     def turned(table: sp.csr_array, turn: sp.csr_array) -> sp.csr_array:
-        """``kron(I, turn.T) @ table @ features``, by one product on a reshaped table."""
-        entries, (old, new) = (table @ features).tocoo(), turn.shape
+        """``kron(I, turn.T) @ table``, by one product on a reshaped table."""
+        entries, (old, new) = table.tocoo(), turn.shape
         rows, monomials = np.divmod(entries.row.astype(np.int64), old)
         cells, positions = np.unique(rows * width + entries.col, return_inverse=True)
+        work = np.diff(turn.indptr)[monomials].sum()
+        require_entries(
+            int(min(work, len(cells) * new)), "The loss", "Use fewer pieces, decisions or dimensions."
+        )
         result = (sp.csr_array((entries.data, (positions, monomials)), (len(cells), old)) @ turn).tocoo()
         where = cells[result.row] // width * new + result.col, cells[result.row] % width
-        return sp.csr_array((result.data, where), (len(loss.owner) * new, width))
+        return sp.csr_array((result.data, where), (table.shape[0] // old * new, width))
 
     width, rank = features.shape[1], basis.shape[1]
-    linear = turned(loss.coefficients, sp.block_diag([sp.eye_array(1), basis], format="csr"))
-    quadratic = (
-        None if loss.quadratic is None else turned(loss.quadratic, sp.kron(basis, basis, format="csr"))
-    )
+    linear = turned(loss.coefficients @ features, sp.block_diag([sp.eye_array(1), basis], format="csr"))
+    quadratic = None
+    if loss.quadratic is not None:  # one side at a time: the Kronecker product would not fit in memory
+        half = turned(loss.quadratic @ features, basis)
+        transposed = np.arange(half.shape[0]).reshape(len(loss.owner), -1, rank).swapaxes(1, 2).ravel()
+        quadratic = turned(half[transposed], basis)
     # The centre only tells the expansion how much rounding the constants carry.
     centre = np.abs(entry.space.frame.inverse) @ np.abs(loss.centre)
     return Loss((), np.zeros(width), rank, linear, quadratic, loss.links, loss.owner, centre)

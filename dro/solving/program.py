@@ -10,8 +10,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.errors import UnsupportedModelError
 from dro.solving.affine import Affine, repeated
 from dro.solving.cones import Cone, Kind, Rows
+
+# The most non-zero coefficients that any one part of a program may have.
+MAX_ENTRIES = 50_000_000
+
+
+def require_entries(count: int, what: str, advice: str) -> None:
+    if count > MAX_ENTRIES:
+        raise UnsupportedModelError(
+            f"{what} would take {count:,} coefficients, and the limit is {MAX_ENTRIES:,}. {advice}"
+        )
 
 
 class Program:

@@ -96,7 +96,9 @@ def certify(scaled: Scaled, options: Options, record: bool = False) -> Certifica
             for ladder, short in zip(ladders, shortfalls, strict=True)
             if short > allowance / 2 / len(ladders)
         ]
-        if tighter := [ladder for ladder in loose if len(ladder) > 1]:
+        # Members that reach the value here may still leave room elsewhere, which only a tighter program can use.
+        suspects = loose or (ladders if upper - best.lower >= 1e3 * settings.accuracy else [])
+        if tighter := [ladder for ladder in suspects if len(ladder) > 1]:
             for ladder in tighter:
                 ladder.pop(0)
             start = None
@@ -188,7 +190,7 @@ def _why_open(scaled: Scaled, certificate: Certificate, settings: Settings) -> s
         return "It stopped on the time limit."
     for term, member, done in zip(scaled.terms, certificate.members, certificate.settled, strict=True):
         if done and member is None:
-            return f"No member of the set was found for {term.entry}, so it has no worst case."
+            return f"No member of the set was found for {term.entry}, so it has no worst case. The set may be empty."
     if not all(formulation.exact for formulation in certificate.chosen):
         return "The program relaxes the set, and no member was found that reaches its value."
     return "No member was found that reaches the value to within tol: the solver's accuracy ran out."

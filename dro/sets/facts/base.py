@@ -59,6 +59,7 @@ class Layout:
     expected : rows over ``[1, the sum of v over the pieces, y]``, with ``extra`` free variables y.
     points : (C, r). Given if each cell is one point, so that only the loss's values there matter.
     alone : the layout cannot carry other facts, so it serves only as a first try without the support.
+        Only the sum of its cells has a meaning, so the loss's pieces must be affine.
     exact : it admits only what the fact does; otherwise a later layout is tighter.
     """
 
@@ -104,7 +105,7 @@ class Fact:
         """Rows over ``[1, flattened E [1, u] [1, u]']`` that replace `lift` where a layout has those."""
         return None
 
-    def layouts(self, frame: Frame, facts: Sequence[Fact], kinks: Array) -> Sequence[Layout]:
+    def layouts(self, frame: Frame, facts: Sequence[Fact], kinks: Array) -> Iterable[Layout]:
         """For a fact with cells: its layouts, cheapest first.
 
         ``facts`` are all of the set's facts. ``kinks`` are the standard coordinates at which a loss

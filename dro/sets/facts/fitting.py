@@ -6,7 +6,7 @@ An atom u with probability p is handled as the row ``c = sqrt(p) [1, u]``. The m
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def even_factor(moments: Array, count: int = 0, rng: np.random.Generator | None 
     """Rows C with ``C'C = moments``, all of equal probability: ``count`` of them, or the rank if more."""
     eigenvalues, vectors = np.linalg.eigh(moments)
     kept = eigenvalues > 1e-10
-    rows = np.zeros((max(count, np.count_nonzero(kept)), len(moments)))
+    rows = np.zeros((max(count, int(kept.sum())), len(moments)))
     rows[: np.count_nonzero(kept)] = (vectors[:, kept] * np.sqrt(eigenvalues[kept])).T
     if not len(rows):
         return rows
@@ -86,14 +86,17 @@ def spreadings(atoms: Atoms, moments: Array, region: Region) -> Iterator[Atoms]:
         yield to_atoms(fit(spread, moments, region)[0])
 
 
-def fit(rows: Array, moments: Array, region: Region, tolerance: float = 1e-11) -> tuple[Array, float]:
+def fit(
+    rows: Array, moments: Array, region: Region, tolerance: float = 1e-11, cages: Sequence[Array] = ()
+) -> tuple[Array, float]:
     """Move the rows a little, within the region, to reach ``C'C = moments``; also the error left.
 
     This is Levenberg-Marquardt on least-norm steps. Each row moves by ``L c`` for one symmetric L,
-    and is then projected; a row on a face is modelled as sliding along it.
+    and is then projected; a row on a face is modelled as sliding along it. ``cages`` are further
+    faces, for each row apart.
     """
     side = len(moments)
-    rows, slides = _project(rows, region)
+    rows, slides = _project(rows, region, cages)
     error = np.linalg.norm(rows.T @ rows - moments)
     if side > LARGEST_SIDE:
         return rows, float(error)
@@ -101,13 +104,13 @@ def fit(rows: Array, moments: Array, region: Region, tolerance: float = 1e-11) -
     for iteration in range(60):
         if error <= tolerance or damping > 1e6 or (iteration % 10 == 0 and error > 0.8 * earlier):
             break
-        earlier = error if iteration % 10 == 0 else earlier
+        earlier = float(error) if iteration % 10 == 0 else earlier
         outer = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
         kronecker = (slides.reshape(len(rows), -1).T @ outer).reshape((side,) * 4).swapaxes(1, 2)
         jacobian = 2 * expand.T @ (expand.T @ kronecker.reshape(side**2, -1)).T
         ridge = (damping * error + 1e-14) * np.eye(len(jacobian))
         step = unpack(np.linalg.solve(jacobian + ridge, pack(moments - rows.T @ rows)))
-        trial, trial_slides = _project(rows + rows @ step, region)
+        trial, trial_slides = _project(rows + rows @ step, region, cages)
         trial_error = np.linalg.norm(trial.T @ trial - moments)
         if trial_error < error:
             rows, slides, error, damping = trial, trial_slides, trial_error, damping / 3
@@ -116,13 +119,13 @@ def fit(rows: Array, moments: Array, region: Region, tolerance: float = 1e-11) -
     return rows, float(error)
 
 
-def _project(rows: Array, region: Region) -> tuple[Array, Array]:
+def _project(rows: Array, region: Region, cages: Sequence[Array]) -> tuple[Array, Array]:
     """The rows moved into the region, and for each the projector along the faces that it hit."""
     side = rows.shape[1]
     rows, slides = rows.copy(), np.tile(np.eye(side), (len(rows), 1, 1))
     floors = LEAST_ROOT * np.linalg.norm(rows, axis=1)
-    for index in np.flatnonzero(region.outside(rows) | (rows[:, 0] < floors)):
-        planes = np.vstack([np.eye(1, side), region.tangents(rows[index])])
+    for index in np.flatnonzero(region.outside(rows) | (rows[:, 0] < floors) | bool(cages)).tolist():
+        planes = np.vstack([np.eye(1, side), region.tangents(rows[index]), *cages[index : index + 1]])
         least = floors[index] * np.eye(1, len(planes))[0]
         rows[index] += least_step(planes, least - planes @ rows[index])
         touched = planes[planes @ rows[index] - least <= 1e-4 * floors[index]]

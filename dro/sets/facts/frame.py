@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from dro._typing import Array
 
@@ -117,3 +118,9 @@ def conditional_means(masses: Array, cells: Array | None = None) -> Iterator[Ato
             total = reading.sum()
             points = moments[kept] / reading[kept, None]
             yield Atoms(points, reading[kept] / total, None if cells is None else cells[kept])
+
+
+def by_cell(rows: Array) -> sp.csr_array:
+    """(n m, n): column i holds row i of ``rows`` (n, m), in the i-th block."""
+    count, size = rows.shape
+    return sp.csr_array((rows.ravel(), np.repeat(np.arange(count), size), np.arange(rows.size + 1)))

@@ -16,6 +16,7 @@ from dro.sets.facts.frame import Atoms, Frame, whiten
 from dro.sets.facts.supports import Linear, Region
 from dro.solving.affine import Affine
 from dro.solving.cones import ZERO, Rows, pack, psd, soc, unpacking
+from dro.solving.program import require_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +119,7 @@ class SecondMoment(Fact):
         size = rows.shape[0]
         if not size:
             return []
+        require_entries(rows.nnz**2, "A second covariance", "Keep the tighter one, or use fewer dimensions.")
         slack = sp.hstack([pack(np.eye(size))[:, None], -unpacking(size).T @ sp.kron(rows, rows)])
         return [Rows(ZERO if self.equal else psd(size), Affine(slack))]
 

@@ -8,15 +8,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.sets.facts.base import Fact, Hint, Layout
-from dro.sets.facts.frame import Atoms, Frame
+from dro.sets.facts.frame import Atoms, Frame, by_cell
 from dro.sets.facts.moments import SecondMoment
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO
-from dro.solving.program import Program
+from dro.solving.program import Program, require_entries
 
 
 @dataclass(frozen=True)
@@ -72,9 +71,12 @@ class Reweighting(Fact):
         rows = np.column_stack([np.ones(len(points)), points])
         squares = None
         if any(isinstance(fact, SecondMoment) for fact in facts):
-            squares = _by_cell((rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1))
+            require_entries(
+                rows.size * rows.shape[1], "A covariance on these samples", "Use fewer samples or dimensions."
+            )
+            squares = by_cell((rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1))
         plain = Layout(
-            [(NONNEG, len(rows))], _by_cell(rows), partial(self._realise, points), squares, points=points
+            [(NONNEG, len(rows))], by_cell(rows), partial(self._realise, points), squares, points=points
         )
         if any(limit.radius == 0 for limit in self.limits):
             return [self._limited(plain, frame, rough=False, fixed=True)]
@@ -128,9 +130,3 @@ class Reweighting(Fact):
             for limit in self.limits
         ]
         return max([float(masses[~frame.holds(self.samples)].sum()), *excess])
-
-
-def _by_cell(rows: Array) -> sp.csr_array:
-    """(n m, n): column i holds row i of ``rows`` (n, m), in the i-th block."""
-    count, size = rows.shape
-    return sp.csr_array((rows.ravel(), np.repeat(np.arange(count), size), np.arange(rows.size + 1)))

@@ -13,6 +13,7 @@ from dro.sets.facts.base import Fact, Lift
 from dro.sets.facts.frame import Frame
 from dro.solving.affine import Affine, repeated
 from dro.solving.cones import NONNEG, Cone, Rows, soc
+from dro.solving.program import require_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,7 @@ class Ridges(Fact):
         if self.profile.function is not np.square:
             return None
         forms = self._forms(frame)
+        require_entries(forms.size * forms.shape[1], "The variances", "Use fewer directions or dimensions.")
         squares = (forms[:, :, None] * forms[:, None, :]).reshape(len(forms), -1)
         return [Rows(NONNEG, Affine(np.column_stack([self._limits(), -squares])))]
 

@@ -109,7 +109,7 @@ class Region:
         planes = [self.faces]
         for ball in self.balls:
             radial = ball[1:] @ point
-            planes.append([ball[0] - radial @ ball[1:] / (np.linalg.norm(radial) or 1.0)])
+            planes.append(ball[:1] - radial @ ball[1:] / (np.linalg.norm(radial) or 1.0))
         return np.vstack(planes)
 
     def outside(self, points: Array) -> Array:

@@ -11,9 +11,10 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.sets.facts.base import Fact, Hint, Layout
-from dro.sets.facts.frame import Atoms, Frame, conditional_means
+from dro.sets.facts.frame import Atoms, Frame, by_cell, conditional_means
 from dro.solving.affine import Affine, repeated
 from dro.solving.cones import NONNEG, ZERO, Rows, soc
+from dro.solving.program import require_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +32,25 @@ class Transport(Fact):
         return Hint(centre=centre, spread=np.sqrt(self.weights @ (self.samples - centre) ** 2) + self.radius)
 
     def _unit(self, frame: Frame) -> float:
-        """The length of a standard step."""
-        return float(np.linalg.norm(frame.basis, self.norm, axis=0).max()) or self.radius
+        """The unit of displacements: the shortest standard step, or the radius if that is more."""
+        return max(float(self._steps(frame).min()), min(self.radius, self._steps(frame).max())) or self.radius
 
-    def layouts(self, frame: Frame, facts: Sequence[Fact], kinks: Array) -> Sequence[Layout]:
-        return [self._pooled(frame), *([self._by_sample(frame)] if len(facts) > 1 else [])]
+    def _steps(self, frame: Frame) -> Array:
+        return np.linalg.norm(frame.basis, self.norm, axis=0)
+
+    def _strides(self, frame: Frame) -> Array:
+        """A displacement's variables, times these, are in standard coordinates."""
+        return self._unit(frame) / np.maximum(self._steps(frame), self._unit(frame))
+
+    def _shifts(self, frame: Frame) -> sp.csr_array:
+        """From a displacement's variables to what they add to ``E [1, u]``."""
+        return sp.eye_array(1 + frame.rank, frame.rank, k=-1, format="csr") @ sp.diags_array(
+            self._strides(frame)
+        )
+
+    def layouts(self, frame: Frame, facts: Sequence[Fact], kinks: Array) -> Iterator[Layout]:
+        yield self._pooled(frame)
+        yield self._by_sample(frame)
 
     def _pooled(self, frame: Frame) -> Layout:
         """``v = (each sample's mass, one displacement d, its length)``.
@@ -45,24 +60,29 @@ class Transport(Fact):
         """
         count, rank = len(self.samples), frame.rank
         starts = np.column_stack([np.ones(count), frame.to_standard(self.samples)])
-        moments = sp.block_diag(
-            [sp.block_diag(starts[:, :, None]), sp.eye_array(1 + rank, rank, k=-1)], format="csr"
-        )
+        moments = sp.block_diag([by_cell(starts), self._shifts(frame)], format="csr")
         columns = Affine(sp.eye_array(count + rank + self._lifted, 1 + count + rank + self._lifted, k=1))
-        moved = columns[count : count + rank].mapped(frame.basis / self._unit(frame))
+        moved = columns[count : count + rank].mapped(frame.basis * self._strides(frame) / self._unit(frame))
         return self._layout(frame, moments, columns, moved, partial(self._shared_moves, frame), alone=True)
 
     def _by_sample(self, frame: Frame) -> Layout:
         """``v = (each sample's mass, each sample's displacement, their lengths)``."""
         count, rank = len(self.samples), frame.rank
+        require_entries(
+            count * int(np.count_nonzero(frame.basis)),
+            "Moving each sample",
+            "Use fewer samples or dimensions.",
+        )
         points = frame.to_standard(self.samples)
-        masses = sp.block_diag(np.column_stack([np.ones(count), points])[:, :, None])
-        moments = sp.hstack([masses, repeated(sp.eye_array(1 + rank, rank, k=-1), count)], format="csr")
+        masses = by_cell(np.column_stack([np.ones(count), points]))
+        moments = sp.hstack([masses, repeated(self._shifts(frame), count)], format="csr")
         size = count * (1 + rank + self._lifted)
         columns = Affine(sp.eye_array(size, 1 + size, k=1))
-        moved = columns[count : count * (1 + rank)].mapped(repeated(frame.basis, count))
+        moved = columns[count : count * (1 + rank)].mapped(
+            repeated(frame.basis * self._strides(frame), count)
+        )
         if rank < len(frame.centre):  # a sample outside the frame's range has to travel to it first
-            moved += columns[:count].mapped(sp.block_diag((frame.to_user(points) - self.samples)[:, :, None]))
+            moved += columns[:count].mapped(by_cell(frame.to_user(points) - self.samples))
         return self._layout(
             frame, moments, columns, moved * (1 / self._unit(frame)), partial(self._own_moves, frame)
         )
@@ -126,9 +146,8 @@ class Transport(Fact):
         """Displacements from the samples as atoms, with each sample's mass and the budget made exact."""
         cells = np.asarray(moves.cells)
         masses = moves.probabilities * (self.weights / np.maximum(self._masses(moves), 1e-300))[cells]
-        return self.repair(
-            frame, Atoms(frame.to_standard(self.samples)[cells] + moves.points, masses / masses.sum(), cells)
-        )
+        points = frame.to_standard(self.samples)[cells] + moves.points * self._strides(frame)
+        return self.repair(frame, Atoms(points, masses / masses.sum(), cells))
 
     def _masses(self, atoms: Atoms) -> Array:
         return np.bincount(np.asarray(atoms.cells), atoms.probabilities, len(self.samples))
@@ -141,7 +160,8 @@ class Transport(Fact):
         """Judged by the coupling that the atoms' cells give, which costs no less than the best one."""
         if atoms.cells is None:
             return np.inf
-        overspent = (self._cost(frame, atoms) - self.radius) / max(self.radius, 0.1 * self._unit(frame))
+        size = max(self.radius, 0.1 * self._unit(frame), 1e-8 * self._steps(frame).max())
+        overspent = (self._cost(frame, atoms) - self.radius) / size
         return max(overspent, float(np.abs(self._masses(atoms) - self.weights).sum()))
 
     def repair(self, frame: Frame, atoms: Atoms) -> Atoms:
