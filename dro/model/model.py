@@ -223,9 +223,10 @@ def _balanced(excesses: cp.Expression, variable: RandomVariable, beyond: float) 
         freeze(excesses),
         lambda n: cp.Constant(rng.uniform(1, 2, n.shape)) if isinstance(n, cp.Variable) else None,
     )
-    values = evaluate_at(generic, variable, frame.to_user(rng.standard_normal((12, frame.rank))))
+    steps = np.vstack([np.zeros(frame.rank), np.eye(frame.rank), -np.eye(frame.rank)])
+    values = evaluate_at(generic, variable, frame.to_user(steps))
     with np.errstate(invalid="ignore"):
-        spreads = np.ptp(values, axis=0)
+        spreads = np.linalg.norm(values - values[0], axis=0)
     known = np.isfinite(spreads) & (spreads > 1e-12 * np.abs(values).max(axis=0))
     if not known.any() or spreads[known].max() <= beyond * spreads[known].min():
         return excesses

@@ -27,9 +27,14 @@ class AroundSamples(AmbiguitySet):
     _axes = {"samples": (1,)}
 
     def __init__(self, samples: Any, radius: float, weights: Any = None) -> None:
-        if len(np.shape(samples) if hasattr(samples, "shape") else ()) and len(samples) > MAX_SAMPLES:
+        rows = (
+            len(samples)
+            if isinstance(samples, list | tuple)
+            else next(iter(getattr(samples, "shape", ())), 0)
+        )
+        if rows > MAX_SAMPLES:
             raise InputError(
-                f"samples has {len(samples):,} rows, and the limit is {MAX_SAMPLES:,}. Merge or thin them."
+                f"samples has {rows:,} rows, and the limit is {MAX_SAMPLES:,}. Merge or thin them."
             )
         table, shape, labels = inputs.samples(samples, "samples")
         shares = _shares(

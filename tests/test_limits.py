@@ -1,0 +1,141 @@
+"""Each stated limit is above what users bring, and is enforced before memory is taken."""
+
+import re
+import tracemalloc
+from pathlib import Path
+from types import SimpleNamespace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import dro
+from dro import inputs
+from dro.duality.formulations import MAX_ROWS
+from dro.losses import MAX_DEPTH, MAX_PIECES
+from dro.sets.around_samples import MAX_SAMPLES
+from dro.solving import solve as solving
+from dro.solving.program import MAX_ENTRIES
+from tests.catalogue import SETS, build, draw_table
+
+
+def test_the_manual_states_the_limits_in_force():
+    text = (Path(__file__).parents[1] / "docs" / "limits.md").read_text()
+    stated = [int(number.replace(",", "")) for number in re.findall(r"^\|[^|]+\| ([\d,]+) \|", text, re.M)]
+    limits = [
+        inputs.MAX_DIMENSION,
+        MAX_SAMPLES,
+        MAX_PIECES,
+        MAX_DEPTH,
+        solving.MAX_BLOCK_SIDE,
+        MAX_ROWS,
+        MAX_ENTRIES,
+    ]
+    assert stated == limits
+
+
+def hinges(ambiguity, **options):
+    z = dro.RandomVariable(ambiguity)
+    return dro.evaluate(dro.sup_expectation(cp.sum(cp.pos(z - 1))), method="conic", **options)
+
+
+def one_hinge(ambiguity, **options):
+    return dro.evaluate(dro.sup_cvar(cp.sum(dro.RandomVariable(ambiguity))), method="conic", **options)
+
+
+def many_pieces(size, count):
+    z, x = dro.RandomVariable(dro.CovarianceBound(np.zeros(size), np.eye(size))), cp.Variable(nonneg=True)
+    slopes = np.random.default_rng(0).standard_normal((count, size))
+    return dro.Problem(cp.Minimize(dro.sup_expectation(cp.max(slopes @ z * x - x)))).solve(method="conic")
+
+
+def correlated(size):
+    return np.eye(size) + 0.5
+
+
+TOO_LARGE = {
+    "coordinates": (lambda: dro.Mean(np.zeros(2001)), "2001 coordinates"),
+    "samples": (lambda: dro.Wasserstein(np.broadcast_to(1.0, (10**8, 50)), 1), "100,000,000 rows"),
+    "listed samples": (lambda: dro.ChiSquare([1.0] * 200_001, 1), "200,001 rows"),
+    "pieces": (lambda: hinges(dro.Box(np.zeros(40), 2)), "pieces, and the limit is 32,768"),
+    "rows": (lambda: hinges(dro.Wasserstein(np.eye(2000, 12), 0.1)), "rows, and the limit"),
+    "block": (lambda: many_pieces(210, 800), "side 1010"),
+    "coefficients": (
+        lambda: one_hinge(
+            dro.MeanCovariance(np.zeros(150), correlated(150))
+            & dro.CovarianceBound(np.zeros(150), 99 * np.eye(150))
+        ),
+        "coefficients, and the limit",
+    ),
+    "Clarabel": (
+        lambda: one_hinge(dro.CovarianceBound(np.zeros(200), np.eye(200)), solver="CLARABEL"),
+        "run out of memory",
+    ),
+}
+
+
+@pytest.mark.parametrize(("attempt", "words"), TOO_LARGE.values(), ids=TOO_LARGE)
+def test_too_much_is_refused_before_memory_is_taken(attempt, words):
+    tracemalloc.start()
+    try:
+        with pytest.raises(dro.DROError, match=words):
+            attempt()
+        assert tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.filterwarnings("ignore:.*too many subexpressions")
+def test_a_loss_summed_in_a_loop_of_2000_terms():
+    samples, levels = np.array([0.2, 0.5, 0.9]), np.linspace(0, 1, 2000)
+    z, loss = dro.RandomVariable(dro.KullbackLeibler(samples, 0)), 0
+    for level in levels:
+        loss += cp.pos(z - level)
+    expected = np.maximum(samples[:, None] - levels, 0).sum(axis=1).mean()
+    assert dro.evaluate(dro.sup_expectation(loss)).value == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_quadratic_loss_in_150_dimensions():
+    z = dro.RandomVariable(dro.CovarianceBound(np.zeros(150), correlated(150)))
+    assert dro.evaluate(dro.sup_expectation(cp.sum_squares(z))).value == pytest.approx(225, rel=2e-6)
+
+
+TIMED = [
+    ("conic", "MeanCovariance", 3),
+    ("relaxation", "MeanCovariance", 3),
+    ("gip", "CovarianceBound", 3),
+    ("gip", "FourthMoment", 2),
+    ("moments", "GeneralizedMoments", 1),
+    ("integer", "CovarianceBound", 3),
+]
+
+
+@pytest.mark.parametrize("allowed", [0, 1, 3, 6])
+@pytest.mark.parametrize(("method", "name", "size"), TIMED)
+def test_the_time_limit_holds(method, name, size, allowed, monkeypatch):
+    """The clock is a fake, on which each call to a solver takes a second."""
+    data = draw_table(1, size)
+    instance = build("newsvendor", SETS[name](data) & dro.Box(0), data, 1)
+    problem, clock = instance.problem, SimpleNamespace(now=0.0)
+    if method == "integer":
+        whole = problem.objective.variables()[0] == cp.Variable(size, integer=True)
+        problem, method = dro.Problem(problem.objective, [whole]), "auto"
+
+    def ticking(backend):
+        def run(form, request):
+            clock.now += 1
+            return backend(form, request)
+
+        return run
+
+    monkeypatch.setattr("time.monotonic", lambda: clock.now)
+    for solver, backend in list(solving.BACKENDS.items()):
+        monkeypatch.setitem(solving.BACKENDS, solver, ticking(backend))
+    try:
+        value = problem.solve(method=method, time_limit=max(allowed - 0.1, 1e-9))
+    except dro.SolverError as error:
+        assert "time limit" in str(error)
+        assert allowed < 6
+    else:
+        assert instance.rest.value + instance.risk(data, np.full(len(data), 1 / len(data))) <= value
+    assert clock.now <= max(allowed, 1)
