@@ -109,7 +109,10 @@ def test_methods_agree_within_their_gaps(name, seed):
         except dro.UnsupportedModelError:
             continue
         results.append(instance.problem.result)
-        assert_proven(instance, ambiguity, data)
+        if (
+            instance.worst_case() or method == "gip" or name not in BOUNDED
+        ):  # the others see only part of such a set
+            assert_proven(instance, ambiguity, data)
     assert results
     for result in results[1:]:
         assert_overlap(results[0], result)

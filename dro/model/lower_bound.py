@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.errors import SolverError
@@ -14,7 +13,7 @@ from dro.model.outcome import DEFAULT_TOL
 from dro.model.scaled import Scaled, ScaledTerm
 from dro.sets.facts.frame import Atoms
 from dro.solving.affine import Affine
-from dro.solving.cones import NONNEG
+from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
 
@@ -95,9 +94,7 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array)
     try:
         if count:
             centre = point[1 : 1 + count]
-            offsets = (Affine(sp.eye_array(count, 1 + count, k=1)) - centre) * (
-                0.25 / np.maximum(1, np.abs(centre))
-            )
+            offsets = (Affine.columns(1 + np.arange(count)) - centre) * (0.25 / np.maximum(1, np.abs(centre)))
             box = program.constrain(NONNEG, Affine.stack([1 - offsets, 1 + offsets]))
             solution = solve(program, settings)
             if solution.status == "solved" and solution.multipliers(box).max() <= 1e-6:
@@ -109,3 +106,32 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array)
         return max(boxed, solve(program, settings).lower)
     except SolverError:
         return boxed
+
+
+def worst_mixture(scaled: Scaled, term: ScaledTerm, members: Sequence[Atoms], point: Array) -> Atoms | None:
+    """The mixture of members, which is a member too, that is worst at ``point``. They come costliest first.
+
+    For an expectation that is the first. A CVaR could escape any single one by moving its threshold; the
+    weights that stop it are the multipliers of the least, over the threshold, of the largest cost.
+    """
+    threshold, decisions = term.entry.threshold, scaled.decisions
+    if threshold is None or len(members) < 2 or term.entry.table is not None:
+        return next(iter(members), None)
+    free = [decisions.columns(variable).start for variable in (threshold, term.entry.stand_in)]
+    pinned = np.setdiff1d(np.arange(1, decisions.width), free)
+    program = Program()
+    program.width, program.objective = decisions.width, term.epigraph
+    program.constrain(ZERO, Affine.columns(pinned) - point[pinned])
+    keys = [add_member(program, term, atoms) for atoms in members]
+    try:
+        solution = solve(program, Settings(accuracy=1e-8))
+    except SolverError:
+        return members[0]
+    if solution.status != "solved":
+        return members[0]
+    weights = np.array([solution.multipliers(key)[0] for key in keys])
+    used = [(weight, atoms) for weight, atoms in zip(weights, members, strict=True) if weight > 1e-7]
+    shares = np.concatenate([weight * atoms.probabilities for weight, atoms in used])
+    cells = [atoms.cells for _, atoms in used if atoms.cells is not None]
+    points = np.vstack([atoms.points for _, atoms in used])
+    return Atoms(points, shares / shares.sum(), np.concatenate(cells) if len(cells) == len(used) else None)

@@ -64,13 +64,13 @@ class Scaled:
     def with_integers_at(self, point: Array) -> Scaled:
         """The continuous model that is left when the integer decisions are fixed."""
         columns = self.decisions.integers
-        pinned = Affine(sp.eye_array(self.decisions.width, format="csr")[columns]) - point[columns]
+        pinned = Affine.columns(columns) - point[columns]
         return replace(self, rows=[*self.rows, Rows(ZERO, pinned)])
 
     def elastic(self) -> Scaled:
         """The model that minimises the largest violation of its cones and worst cases. It is feasible."""
         column = 1 + sum(variable.size for variable in self.decisions.variables)  # the one spare column
-        slack = Affine(sp.eye_array(1, self.decisions.width, k=column))
+        slack = Affine.columns([column])
         rows = [
             Rows(b.cone, b.affine + slack * np.tile(b.cone.interior(), b.count))
             if b.cone.kind > Kind.NONNEG
@@ -151,7 +151,7 @@ def scale(survey: Survey, units: Units) -> Scaled:
             payoff = Event(_rescaled(loss, change, 0, row_maxima(loss.coefficients).max() or 1.0))
         else:
             payoff = Piecewise(_rescaled(loss, change, origin, unit))
-        epigraph = Affine(sp.eye_array(1, decisions.width, k=column))
+        epigraph = Affine.columns([column])
         terms.append(ScaledTerm(entry, entry.space, payoff, epigraph, origin, unit))
     cost = survey.cost @ change
     largest, of_terms = np.abs(cost[1:]).max(initial=0), np.abs(cost[columns]).max(initial=0)
@@ -241,6 +241,6 @@ def _spread(scaled: Scaled, outcome: Outcome) -> float:
             return np.inf
         shares = case.probabilities
         losses = term.payoff.values(Atoms(term.space.frame.to_standard(case._table), shares), outcome.point)
-        weight = np.abs(scaled.objective.matrix.toarray() * term.epigraph.matrix.toarray()).sum()
+        weight = abs(scaled.objective.matrix[0, scaled.decisions.columns(term.entry.stand_in).start])
         total += (weight or 1.0) * np.sqrt(shares @ (losses - shares @ losses) ** 2)
     return scaled.unit * total if count and outcome.worst_cases else np.inf

@@ -40,7 +40,7 @@ class Program:
     def variable(self, size: int = 1) -> Affine:
         """New free columns."""
         start, self.width = self.width, self.width + size
-        return Affine(sp.eye_array(size, self.width, k=start, format="csr"))
+        return Affine.columns(np.arange(start, self.width))
 
     def constrain(self, cone: Cone, affine: Affine) -> int:
         """Put consecutive groups of entries in ``cone``. Returns the key of their multipliers."""

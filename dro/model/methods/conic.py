@@ -13,6 +13,7 @@ from dro.duality.dual import Dual, add_dual
 from dro.duality.formulations import Formulation, formulations
 from dro.duality.members import best_member, members_reaching
 from dro.errors import SolverError
+from dro.model.clouds import cloud_members, has_cloud
 from dro.model.diagnosis import without_decision
 from dro.model.lower_bound import lower_bound
 from dro.model.model import Model
@@ -113,7 +114,7 @@ def certify(scaled: Scaled, options: Options, record: bool = False) -> Certifica
                 settings, accuracy=max(min(settings.accuracy, solution.error * 3) * factor, 1e-11)
             )
         else:
-            return best
+            return _from_clouds(scaled, best, current, settings, options.tol)
 
 
 def _with_members(
@@ -134,18 +135,14 @@ def _with_members(
         settled.append(weight > 1e-3 or short < tol)
         shortfalls.append(weight * short if weight > 1e-7 else 0)
 
-    def proven_by(trial: Sequence[Atoms | None]) -> float:
-        found = [[] if member is None else [member] for member in trial]
-        return lower_bound(scaled, found, settings, solution.point, solution.upper - allowance)
-
-    lower = proven_by(members)
+    lower = _proven_by(scaled, members, solution, settings, tol)
     # A member can be the worst at this decision, and yet leave a better decision open. Another may not.
     if solution.upper - lower > allowance + 10 * (sum(shortfalls) + solution.error) and all(
         term.entry.is_exact for term in scaled.terms
     ):
         for others in zip_longest(*rivals):
             trial = [other or member for other, member in zip(others, members, strict=True)]
-            if (bound := proven_by(trial)) > lower:
+            if (bound := _proven_by(scaled, trial, solution, settings, tol)) > lower:
                 lower, members = bound, trial
             if lower >= solution.upper - allowance or settings.seconds_left <= 0:
                 break
@@ -155,6 +152,31 @@ def _with_members(
             "Try another solver."
         )
     return replace(bare, lower=lower, members=members, settled=settled), np.array(shortfalls)
+
+
+def _proven_by(
+    scaled: Scaled, members: Sequence[Atoms | None], solution: Solution, settings: Settings, tol: float
+) -> float:
+    found = [[] if member is None else [member] for member in members]
+    return lower_bound(
+        scaled, found, settings, solution.point, solution.upper - scaled.allowance(solution.upper, tol)
+    )
+
+
+def _from_clouds(
+    scaled: Scaled, best: Certificate, last: Certificate, settings: Settings, tol: float
+) -> Certificate:
+    """The last resort for an open gap: better members, near those of the tightest program."""
+    if last.solution.status != "solved" or not all(term.entry.is_exact for term in scaled.terms):
+        return best
+    pairs = zip(scaled.terms, last.duals, strict=True)
+    seeds = [list(dual.candidates(last.solution)) if has_cloud(term) else [] for term, dual in pairs]
+    for members in cloud_members(scaled, best.members, seeds, settings):
+        if (lower := _proven_by(scaled, members, best.solution, settings, tol)) > best.lower:
+            best = replace(best, lower=lower, members=members)
+        if scaled.gap(best.lower, best.solution.upper) <= tol:
+            break
+    return best
 
 
 def _better(earlier: Certificate | None, later: Certificate) -> Certificate:

@@ -139,7 +139,7 @@ class _Search:
             program.constrain(NONNEG, self.cutoff - self.scaled.objective)
         if objective is None:
             columns = self.scaled.decisions.integers
-            offsets = Affine(sp.eye_array(program.width, format="csr")[columns]) - self._centre[columns]
+            offsets = Affine.columns(columns) - self._centre[columns]
             distances = program.variable(len(columns))
             program.constrain(NONNEG, Affine.stack([distances - offsets, distances + offsets]))
             objective = distances.sum()

@@ -96,7 +96,7 @@ def fit(
     faces, for each row apart.
     """
     side = len(moments)
-    rows, slides = _project(rows, region, cages)
+    rows, slides = project(rows, region, cages)
     error = np.linalg.norm(rows.T @ rows - moments)
     if side > LARGEST_SIDE:
         return rows, float(error)
@@ -110,7 +110,7 @@ def fit(
         jacobian = 2 * expand.T @ (expand.T @ kronecker.reshape(side**2, -1)).T
         ridge = (damping * error + 1e-14) * np.eye(len(jacobian))
         step = unpack(np.linalg.solve(jacobian + ridge, pack(moments - rows.T @ rows)))
-        trial, trial_slides = _project(rows + rows @ step, region, cages)
+        trial, trial_slides = project(rows + rows @ step, region, cages)
         trial_error = np.linalg.norm(trial.T @ trial - moments)
         if trial_error < error:
             rows, slides, error, damping = trial, trial_slides, trial_error, damping / 3
@@ -119,7 +119,7 @@ def fit(
     return rows, float(error)
 
 
-def _project(rows: Array, region: Region, cages: Sequence[Array]) -> tuple[Array, Array]:
+def project(rows: Array, region: Region, cages: Sequence[Array] = ()) -> tuple[Array, Array]:
     """The rows moved into the region, and for each the projector along the faces that it hit."""
     side = rows.shape[1]
     rows, slides = rows.copy(), np.tile(np.eye(side), (len(rows), 1, 1))

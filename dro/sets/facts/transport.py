@@ -61,7 +61,7 @@ class Transport(Fact):
         count, rank = len(self.samples), frame.rank
         starts = np.column_stack([np.ones(count), frame.to_standard(self.samples)])
         moments = sp.block_diag([by_cell(starts), self._shifts(frame)], format="csr")
-        columns = Affine(sp.eye_array(count + rank + self._lifted, 1 + count + rank + self._lifted, k=1))
+        columns = Affine.columns(1 + np.arange(count + rank + self._lifted))
         moved = columns[count : count + rank].mapped(frame.basis * self._strides(frame) / self._unit(frame))
         return self._layout(frame, moments, columns, moved, partial(self._shared_moves, frame), alone=True)
 
@@ -77,7 +77,7 @@ class Transport(Fact):
         masses = by_cell(np.column_stack([np.ones(count), points]))
         moments = sp.hstack([masses, repeated(self._shifts(frame), count)], format="csr")
         size = count * (1 + rank + self._lifted)
-        columns = Affine(sp.eye_array(size, 1 + size, k=1))
+        columns = Affine.columns(1 + np.arange(size))
         moved = columns[count : count * (1 + rank)].mapped(
             repeated(frame.basis * self._strides(frame), count)
         )
