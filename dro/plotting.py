@@ -12,6 +12,8 @@ from dro.errors import DROError
 
 # Atoms that stand for mass escaping to infinity would squeeze the rest into a corner.
 LEAST_SHOWN = 1e-6
+# More stems than this merge into a block that shows no shape.
+MOST_STEMS = 40
 
 
 def axes(ax: Any = None) -> Any:
@@ -30,20 +32,26 @@ def plot_atoms(table: Array, probabilities: Array, titles: Sequence[str], ax: An
     table, probabilities, size = table[shown], probabilities[shown], table.shape[1]
     weights = probabilities / probabilities.max()
     if size == 1:
-        ax.stem(table[:, 0], probabilities, basefmt=" ")
+        values, which = np.unique(table[:, 0], return_inverse=True)
+        if len(values) > MOST_STEMS:
+            ax.hist(table[:, 0], bins=MOST_STEMS, weights=probabilities)
+        else:
+            ax.stem(values, np.bincount(which, probabilities), basefmt=" ")
         ax.set(xlabel=titles[0], ylabel="probability", ylim=(0, None))
     elif size == 2:
-        dots = ax.scatter(
-            *table.T, s=15 + 400 * weights, c=probabilities, vmin=0, edgecolors="black", linewidths=0.5
-        )
+        areas = 15 + 400 * weights / max(1, weights.sum() / 4)  # many likely atoms share the ink
+        dots = ax.scatter(*table.T, s=areas, c=probabilities, vmin=0, edgecolors="black", linewidths=0.5)
         ax.figure.colorbar(dots, ax=ax, label="probability")
         ax.set(xlabel=titles[0], ylabel=titles[1])
         ax.margins(0.12)
     else:
         for row, weight in zip(table, weights, strict=True):
             ax.plot(row, color="C0", alpha=0.2 + 0.8 * weight, linewidth=0.6 + 2.4 * weight)
-        step = -(-size // 12)
-        ax.set_xticks(range(0, size, step), titles[::step], rotation=45 if size > 6 else 0)
+        step = -(-size // 40)
+        crowded = size * max(map(len, titles)) > 50
+        ax.set_xticks(
+            range(0, size, step), titles[::step], rotation=90 * crowded, fontsize=10 if size <= 20 else 8
+        )
         ax.set_ylabel("outcome (a heavier line is likelier)")
     hidden = np.count_nonzero(~shown)
     ax.set_title(

@@ -13,6 +13,7 @@ from dro.duality.members import best_member
 from dro.errors import InputError, UnsupportedModelError
 from dro.gip.cuts import Superset
 from dro.model.diagnosis import without_decision
+from dro.model.lower_bound import worst_mixture
 from dro.model.methods import two_point
 from dro.model.methods.conic import add_duals, stages
 from dro.model.methods.greedy import DEFAULT_ROUNDS, Greedy, Improvement, master_program
@@ -135,7 +136,8 @@ def to_outcome(scaled: Scaled, found: Improvement, options: Options) -> Outcome:
     if found.point is None:
         outcome = _without_decision(scaled, found, options)
     else:
-        worst = [next(iter(members), None) for members in found.members]
+        pairs = zip(scaled.terms, found.members, strict=True)
+        worst = [worst_mixture(scaled, term, members, found.point) for term, members in pairs]
         outcome = scaled.outcome("gip", found.lower, found.upper, found.point, worst)
         values = [v if done else None for v, done in zip(outcome.term_values, found.settled, strict=True)]
         outcome = replace(outcome, term_values=values, notes=found.notes)
