@@ -33,6 +33,27 @@ class Distribution:
     probabilities: Array
     variable: RandomLeaf | None = None
 
+    def __post_init__(self) -> None:
+        atoms, shares = inputs.array(self.atoms, "atoms"), inputs.array(self.probabilities, "probabilities")
+        if atoms.ndim not in (1, 2) or shares.shape != atoms.shape[:1]:
+            raise InputError(
+                f"atoms must have a row for each probability, but the shapes are {atoms.shape} and {shares.shape}."
+            )
+        inputs.require_nonnegative(shares, "probabilities")
+        if abs(shares.sum() - 1) > 1e-6:
+            raise InputError(f"probabilities must add up to 1, but add up to {shares.sum():g}.")
+        if self.variable is not None and atoms[0].size != self.variable.size:
+            raise InputError(
+                f"atoms has {atoms[0].size} columns, but the variable has {self.variable.size} entries."
+            )
+        if isinstance(self.atoms, pd.DataFrame):
+            labels = getattr(self.variable, "_labels", None)
+            table, labels = inputs.columns_like(self.atoms, "atoms", None, labels)
+            object.__setattr__(self, "atoms", pd.DataFrame(table, columns=labels, copy=True))
+        else:
+            object.__setattr__(self, "atoms", atoms.copy())
+        object.__setattr__(self, "probabilities", shares / shares.sum())
+
     @property
     def _table(self) -> Array:
         return np.asarray(self.atoms, dtype=float).reshape(len(self.probabilities), -1)

@@ -68,6 +68,6 @@ def plot_bounds(rounds: Array, lower: Array, upper: Array, ax: Any) -> Any:
                 rounds, np.where(np.isfinite(bound), bound, np.nan), marker="o", markersize=3, label=label
             )
     ax.set(xlabel="round", ylabel="objective")
-    ax.locator_params(axis="x", integer=True)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.legend()
     return ax

@@ -139,3 +139,21 @@ def test_the_time_limit_holds(method, name, size, allowed, monkeypatch):
     else:
         assert instance.rest.value + instance.risk(data, np.full(len(data), 1 / len(data))) <= value
     assert clock.now <= max(allowed, 1)
+
+
+def test_the_search_for_a_member_stops_at_the_time_limit(monkeypatch):
+    data, clock, steps = draw_table(1, 3), SimpleNamespace(now=0.0), []
+    problem = build("newsvendor", SETS["PartitionedStatistics"](data), data, 1).problem
+    honest, linear = solving.BACKENDS["CLARABEL"], np.linalg.solve
+
+    def slow(form, request):
+        clock.now += 9
+        return honest(form, request)
+
+    monkeypatch.setattr("time.monotonic", lambda: clock.now)
+    monkeypatch.setitem(solving.BACKENDS, "CLARABEL", slow)
+    monkeypatch.setattr(np.linalg, "solve", lambda *system: steps.append(clock.now) or linear(*system))
+    problem.solve(method="conic", time_limit=5)
+    assert not any(steps)
+    assert "time limit" in problem.result.message
+    assert problem.result.worst_case is not None  # the data

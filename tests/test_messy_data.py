@@ -135,6 +135,12 @@ def test_sets_labelled_in_different_orders_are_aligned(name):
     assert turned.worst_case is None or list(turned.worst_case.atoms.columns) == NAMES
 
 
+def test_a_distribution_of_ones_own_is_aligned():
+    z = dro.RandomVariable(dro.Mean.from_samples(FRAME))
+    mean = dro.Distribution(FRAME.iloc[:, ::-1], [1 / 16] * 16, z).expectation(z)
+    np.testing.assert_allclose(mean, TABLE.mean(axis=0))
+
+
 def crooked(change):
     return COV + np.array([[0, change, 0], [0, 0, 0], [0, 0, 0]])
 
@@ -163,6 +169,9 @@ def crooked(change):
         (lambda: dro.sup_cvar(dro.RandomVariable(dro.Box(0, 1)), tail=95), "tail .* 95"),
         (lambda: dro.chance_constraint(dro.RandomVariable(dro.Box(0, 1)) <= 1, tail=95), "tail .* 95"),
         (lambda: dro.RandomVariable(FRAME), "ambiguity"),
+        (lambda: dro.Problem(cp.Minimize(0), cp.Variable(2)), "constraint"),
+        (lambda: dro.Distribution([1, 2], [0.5, 0.6]), "add up to 1.1"),
+        (lambda: dro.Distribution([1, 2, 3], [0.5, 0.5]), "a row for each"),
     ],
 )
 def test_a_bad_argument_is_named(make, words):

@@ -269,3 +269,22 @@ def test_a_term_in_a_plain_problem_fails_loudly(holds_decision, solved):
         assert minimise(cost).value == pytest.approx(cost.value)
     with pytest.raises(dro.UnsupportedModelError, match="dro.Problem"):
         cp.Problem(cp.Minimize(cost)).solve()
+
+
+@pytest.mark.parametrize("method", ["auto", "conic", "moments"])
+def test_a_finite_set_constraint_is_not_relaxed_silently(method):
+    z, stock = dro.RandomVariable(dro.MeanCovariance(1, 0.25)), cp.Variable()
+    with pytest.raises(dro.UnsupportedModelError, match="FiniteSet"):
+        minimise(
+            stock + dro.sup_expectation(5 * cp.pos(z - stock)), [cp.FiniteSet(stock, [1, 3])], method=method
+        )
+
+
+@pytest.mark.parametrize("method", ["closed_form", "relaxation", "moments"])
+def test_a_sum_of_fixed_terms_reports_their_method(method):
+    z = dro.RandomVariable(dro.MeanCovariance(1, 0.25))
+    result = dro.evaluate(
+        dro.sup_expectation(cp.pos(z - 1)) + dro.sup_expectation(cp.pos(1 - z)), method=method
+    )
+    assert_optimal(result, 0.5)
+    assert result.method == method

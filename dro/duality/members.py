@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
@@ -15,6 +14,7 @@ from dro.sets.facts.fitting import fit, to_atoms
 from dro.sets.facts.frame import Atoms
 from dro.sets.facts.moments import MeanIs
 from dro.sets.facts.supports import least_step
+from dro.solving.clock import is_late
 
 # Repairs aim well inside the tolerance, so that the steps after them have room.
 REPAIRED = MEMBER_TOLERANCE / 50
@@ -26,18 +26,17 @@ def best_member(
     payoff: Payoff,
     point: Array,
     enough: float,
-    deadline: float = np.inf,
 ) -> Atoms | None:
     """The checked member with the largest expected loss at ``point``, or the first to reach ``enough``.
 
-    Past the ``deadline``, which is on `time.monotonic`, no further candidate is repaired.
+    Past the time limit, no further candidate is repaired.
     """
     best, largest = None, -np.inf
-    for atoms in chain((a for raw in candidates for a in _variants(space, raw)), space.known_members()):
+    for atoms in chain(_repairs(space, candidates), space.known_members()):
         for version in _on_high_side(space, payoff, atoms):
             if (value := payoff.expectation(version, point)) > largest and space.contains(version):
                 best, largest = version, value
-        if largest >= enough or time.monotonic() > deadline:
+        if largest >= enough:
             break
     return best
 
@@ -46,7 +45,7 @@ def members_reaching(
     space: Space, candidates: Iterable[Atoms], payoff: Payoff, point: Array, enough: float
 ) -> Iterator[Atoms]:
     """Every checked member among the repaired candidates whose expected loss at ``point`` is ``enough``."""
-    for atoms in (a for raw in candidates for a in _variants(space, raw)):
+    for atoms in _repairs(space, candidates):
         if payoff.expectation(atoms, point) >= enough and space.contains(atoms):
             yield atoms
 
@@ -66,6 +65,14 @@ def _on_high_side(space: Space, payoff: Payoff, atoms: Atoms) -> Iterator[Atoms]
         )
         for within in (1e-3, 0.5):
             yield to_atoms(fit(rows, identity, space.region, cages=payoff.cages(atoms, within))[0])
+
+
+def _repairs(space: Space, candidates: Iterable[Atoms]) -> Iterator[Atoms]:
+    for raw in candidates:
+        for atoms in _variants(space, raw):
+            yield atoms
+            if is_late():
+                return
 
 
 def _variants(space: Space, raw: Atoms) -> Iterator[Atoms]:

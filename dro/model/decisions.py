@@ -68,9 +68,13 @@ def read_decisions(model: Model) -> Decisions:
             links += [flat(copy)[booleans] >= 0, flat(copy)[booleans] <= 1]
     level = cp.Variable()
     constraints = [model.objective <= level, *model.constraints, *epigraphs]
-    rows = conic_rows(
-        [*substitute(constraints, lambda node: copies.get(id(node))), *links], [*holders, level]
-    )
+    try:
+        constraints = substitute(constraints, lambda node: copies.get(id(node)))
+    except ValueError as error:
+        raise UnsupportedModelError(
+            f"An atom takes only boolean variables ({error}) Write the logic with linear inequalities."
+        ) from error
+    rows = conic_rows([*constraints, *links], [*holders, level])
     rows, cost = _without_objective(rows, int(ends[-1]))
 
     def selection(entry: Entry, parts: list[cp.Expression]) -> sp.csr_array:

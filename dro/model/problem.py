@@ -49,11 +49,9 @@ class Problem:
             raise InputError(
                 f"objective must be cp.Minimize(...) or cp.Maximize(...), not a {type(objective).__name__}."
             )
-        listed = (
-            [constraints]
-            if isinstance(constraints, cp.Constraint)
-            else list(() if constraints is None else constraints)
-        )
+        constraints = () if constraints is None else constraints
+        is_list = isinstance(constraints, Iterable) and not isinstance(constraints, cp.Expression)
+        listed = list(constraints) if is_list else [constraints]
         for index, constraint in enumerate(listed):
             if isinstance(constraint, bool | np.bool_):
                 listed[index] = cp.Constant(0) <= (0 if constraint else -1)
@@ -99,7 +97,8 @@ class Problem:
     ) -> float:
         """Find the best decision against the worst case, set the variables, and return the guarantee.
 
-        If there is no decision to return, or the solve fails, the variables' values are cleared.
+        If there is no decision to return, or the solve fails, the variables' values are cleared. Constraints
+        get no dual values.
 
         Parameters
         ----------

@@ -63,11 +63,16 @@ class RandomVariable(RandomLeaf):
                 "Distribution(atoms, probabilities, variable).expectation(loss)."
             )
 
+    @property
+    def _labels(self) -> pd.Index | None:
+        return self._ambiguity.labels if self.shape else None
+
     def _distribution(self, values: Array, probabilities: Array) -> Distribution:
         """The distribution with atoms ``values`` (n, N), labelled like the set."""
-        atoms, labels = np.reshape(values, (len(probabilities), *self.shape)), self._ambiguity.labels
-        labelled = labels is not None and self.shape
-        return Distribution(pd.DataFrame(atoms, columns=labels) if labelled else atoms, probabilities, self)
+        atoms, labels = np.reshape(values, (len(probabilities), *self.shape)), self._labels
+        return Distribution(
+            atoms if labels is None else pd.DataFrame(atoms, columns=labels), probabilities, self
+        )
 
     def __repr__(self) -> str:
         return f"RandomVariable({self._ambiguity!r})"

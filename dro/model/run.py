@@ -21,6 +21,7 @@ from dro.model.model import Model, read_model
 from dro.model.outcome import Options, Outcome, Progress, relative_gap
 from dro.model.terms import Term
 from dro.result import Result
+from dro.solving.clock import until
 from dro.solving.solve import OutOfTime
 
 
@@ -43,7 +44,8 @@ def run(
             objective, constraints, fixed, {term: result.value for term, result in known.items()}
         )
         options.progress.sign = model.sign
-        outcome = choice.solve(model, options)
+        with until(options.settings.deadline):
+            outcome = _solve(model, options, list(known.values()))
         if not options.progress.history and np.isfinite(outcome.upper):
             options.progress.record(outcome.lower, outcome.upper, outcome.floor)
     except RecursionError as error:
@@ -63,6 +65,19 @@ def run(
             term.remember(result.value)
     first = next(iter(find(objective, Term)), None)
     return _result(model, outcome, options, worst_cases, first), outcome.spaces
+
+
+def _solve(model: Model, options: Options, known: Sequence[Result]) -> Outcome:
+    if model.entries or not known:
+        return choice.solve(model, options)
+    # The terms were the work, so the method that was asked for, and its report, are theirs.
+    outcome = choice.solve(model, replace(options, method="auto", start=None, cuts=None))
+    lead = known[0]
+    return (
+        outcome
+        if model.variables
+        else replace(outcome, method=lead.method, cone=lead.cone, solver=lead.solver)
+    )
 
 
 def _alone(term: Term, options: Options, tol: float) -> Result:

@@ -128,7 +128,7 @@ def _with_members(
         weight, level = dual.weight(solution), float(solution.value(term.epigraph)[0])
         enough = level - min(allowance / max(weight, 1e-8) / 4 / len(scaled.terms), 10 * tol)
         target = term.payoff, solution.point, enough
-        member = best_member(term.space, dual.candidates(solution), *target, settings.deadline)
+        member = best_member(term.space, dual.candidates(solution), *target)
         rivals.append(islice(members_reaching(term.space, dual.candidates(solution), *target), 1, 1 + RIVALS))
         short = np.inf if member is None else level - term.payoff.expectation(member, solution.point)
         members.append(member)

@@ -13,6 +13,7 @@ import numpy as np
 from dro._typing import Array
 from dro.sets.facts.frame import Atoms
 from dro.sets.facts.supports import Region, least_step
+from dro.solving.clock import is_late
 from dro.solving.cones import pack, unpack, unpacking
 
 # The square root of the least probability: small enough to cost nothing, large enough to store.
@@ -56,7 +57,7 @@ def factor(moments: Array, region: Region) -> Array:
         )
         if error < least:
             best, least = rows * np.sqrt(size), error
-        if error * size <= 1e-7:
+        if error * size <= 1e-7 or is_late():
             break
     return best
 
@@ -103,6 +104,8 @@ def fit(
     expand, damping, earlier = unpacking(side), 1.0, np.inf
     for iteration in range(60):
         if error <= tolerance or damping > 1e6 or (iteration % 10 == 0 and error > 0.8 * earlier):
+            break
+        if is_late():
             break
         earlier = float(error) if iteration % 10 == 0 else earlier
         outer = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)

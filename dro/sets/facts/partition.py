@@ -16,6 +16,7 @@ from dro.sets.facts.fitting import even_factor, factor, fit, to_atoms
 from dro.sets.facts.frame import Atoms, Frame, whiten
 from dro.sets.facts.supports import Linear, Region
 from dro.solving.affine import Affine, repeated
+from dro.solving.clock import is_late
 from dro.solving.cones import NONNEG, ZERO, Rows, pack, psd, unpack, unpacking
 
 # Up to this many parts, a program is written in whitened coordinates, in which its rows are dense.
@@ -183,7 +184,7 @@ class Partition(Fact):
         roots, points = np.sqrt(atoms.probabilities), np.clip(self._displacements(frame, atoms), -low, high)
         residual, damping = errors(roots, points), 1.0
         for _ in range(60):
-            if (error := np.linalg.norm(residual)) < 1e-11 or damping > 1e6:
+            if (error := np.linalg.norm(residual)) < 1e-11 or damping > 1e6 or is_late():
                 break
             rows = Atoms(parts_of(points), roots).homogeneous
             lengths = np.linalg.norm(rows, axis=1)
