@@ -288,3 +288,33 @@ def test_a_sum_of_fixed_terms_reports_their_method(method):
     )
     assert_optimal(result, 0.5)
     assert result.method == method
+
+
+@pytest.mark.parametrize("budget", [1e-12, 1e12])
+def test_a_decision_whose_size_only_a_term_sets(budget):
+    z, x = dro.RandomVariable(dro.MeanCovariance(1, 0.25)), cp.Variable()
+    assert_optimal(minimise(-x, [dro.sup_cvar(z * x, 0.2) <= budget]), -budget / 2)
+    assert_optimal(minimise(x, [dro.inf_expectation(z * x) >= budget, x >= 1]), max(budget, 1))
+    assert_optimal(minimise(-x, [dro.RandomVariable(dro.Box(1, 2)) * x <= budget]), -budget / 2)
+
+
+def test_a_huge_limit_that_binds():
+    z, x = dro.RandomVariable(dro.MeanCovariance(1, 0.25)), cp.Variable(nonneg=True)
+    result = minimise(dro.sup_expectation(cp.pos(-z * x - 1e-3)) - x, [x <= 1e12], method="conic")
+    assert_optimal(result, 1e12 * ((np.hypot(1, 0.5) - 1) / 2 - 1))
+
+
+def test_a_huge_limit_does_not_hide_that_a_model_is_infeasible():
+    z, x = dro.RandomVariable(dro.CovarianceBound(MEAN, COV)), cp.Variable(3, nonneg=True)
+    least = portfolio(z.ambiguity)[0].value
+    constraints = [cp.sum(x) == 1, x <= 1e12, dro.sup_cvar(-z @ x) <= least - 0.4]
+    assert minimise(dro.sup_cvar(-z @ x), constraints).status == "infeasible"
+
+
+@pytest.mark.parametrize("options", [{}, {"solver": "HIGHS", "objective_bound": -1e9}])
+def test_integers_of_the_order_of_1e12(options):
+    z, stock = dro.RandomVariable(dro.CovarianceBound(1e12, 0.25e24)), cp.Variable(integer=True)
+    opened = cp.Variable(boolean=True)
+    cost = stock + 1e11 * opened + dro.sup_expectation(5 * cp.pos(z - stock))
+    assert_optimal(minimise(cost, [stock <= 3e12 * opened], **options), 2.1e12)
+    assert stock.value == np.round(stock.value)

@@ -24,6 +24,9 @@ from dro.solving.cones import NONNEG, ZERO, Kind, Rows
 from dro.solving.program import Program
 from dro.solving.solve import OutOfTime
 
+# Integers closer together than this, in their column's unit, are below a solver's tolerance: it is enough to round.
+FINEST_STEP = 1e-8
+
 
 @dataclass(frozen=True, eq=False)
 class ScaledTerm:
@@ -58,7 +61,8 @@ class Scaled:
         program = Program()
         program.width, program.rows, program.objective = self.decisions.width, list(self.rows), self.objective
         if integer:
-            program.steps = {int(column): 1 / self.units.unit[column] for column in self.decisions.integers}
+            steps = {int(column): 1 / self.units.unit[column] for column in self.decisions.integers}
+            program.steps = {column: step for column, step in steps.items() if step > FINEST_STEP}
         return program
 
     def with_integers_at(self, point: Array) -> Scaled:
@@ -178,7 +182,7 @@ def solve_scaled(model: Model, options: Options, run: Callable[[Scaled], Outcome
     first = current = scale(survey, units)
     try:
         outcome = run(first)
-        doubtful = outcome.point is None and (units.origin.any() or units.rough)
+        doubtful = outcome.point is None and (units.origin.any() or units.rough or survey.slopes.any())
     except OutOfTime:
         raise
     except SolverError:
@@ -221,6 +225,8 @@ def _again(run: Callable[[Scaled], Outcome], scaled: Scaled, outcome: Outcome, o
         refined = run(scaled)
     except SolverError:
         refined = None
+    if refined is not None and refined.status == "infeasible":  # coarser units had hidden the violation
+        return refined
     limit = outcome.upper + 1e-3 * abs(outcome.upper) + outcome.floor
     if refined is None or refined.point is None or refined.upper > limit:
         options.progress.history = history

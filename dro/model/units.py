@@ -13,9 +13,10 @@ from dro._typing import Array
 from dro.losses import Loss
 from dro.model.decisions import Decisions
 from dro.model.model import Entry
+from dro.model.slopes import slope_units
 from dro.solving.affine import Affine, repeated, row_maxima
 from dro.solving.balance import column_scales
-from dro.solving.cones import NONNEG, ZERO, Kind, Rows
+from dro.solving.cones import NONNEG, ZERO, Rows
 from dro.solving.program import require_entries
 
 # A solution this many units from its origin was computed too coarsely.
@@ -63,14 +64,20 @@ class Survey:
         self._equalities = self._slope_equalities()
         self.losses = [loss and self._with_reduced_intercepts(loss) for loss in whitened]
         self.cost = self._reduced(sp.csr_array(decisions.cost[None])).toarray()[0]
+        sizes = [
+            (decisions.columns(entry.stand_in).start, _spreads(loss), _intercepts(loss))
+            for entry, loss in zip(decisions.model.entries, self.losses, strict=True)
+            if loss is not None and self.slopes.any()
+        ]
+        self._slope_units = slope_units(decisions.rows, self.slopes, sizes)
 
     def first_guess(self) -> Units:
-        return self._units(self._meeting_point(), self._slope_units())
+        return self._units(self._meeting_point(), self._slope_units[0])
 
     def coarse(self) -> Units:
         """Units as large as the data itself, for when the solution is far from the first guess."""
         return replace(
-            self._units(np.zeros(self.decisions.width), self._slope_units(), coarse=True), rough=True
+            self._units(np.zeros(self.decisions.width), self._slope_units[1], coarse=True), rough=True
         )
 
     def around(self, units: Units, point: Array) -> Units | None:
@@ -82,7 +89,10 @@ class Survey:
         for variable in self.decisions.model.variables:
             columns = self.decisions.columns(variable)
             size = np.max(np.abs(origin[columns]) / unit[columns] * self.slopes[columns])
-            unit[columns] *= size if size > FAR or 1e-8 < size < 1 / FAR else 1
+            if size <= 1e-8:  # too small to tell from 0
+                unit[columns] = np.where(self.slopes, np.minimum(unit, self._slope_units[0]), unit)[columns]
+            elif not 1 / FAR <= size <= FAR:
+                unit[columns] *= size
         if not units.rough and np.abs(point).max() <= FAR and np.array_equal(unit, units.unit):
             return None
         return self._units(origin, unit, at_solution=True)
@@ -91,7 +101,7 @@ class Survey:
         decisions, origin = self.decisions, origin.copy()
         unit, known = prior.copy(), self.slopes.copy()
         known[0] = True
-        point, slope_units = np.append(1, origin[1:]), np.where(self.slopes, prior, 0)
+        point, per_slope = np.append(1, origin[1:]), np.where(self.slopes, prior, 0)
         logs, counts = np.zeros((2, decisions.width))
         ties = [self.cost[None] * (np.arange(decisions.width) > 0)]
         for entry, loss, features in zip(
@@ -108,7 +118,7 @@ class Survey:
                 continue
             intercepts = _intercepts(loss)
             own = _spread_at(loss, point) + row_maxima(
-                (_spreads(loss) + abs(intercepts)) @ sp.diags_array(slope_units)
+                (_spreads(loss) + abs(intercepts)) @ sp.diags_array(per_slope)
             )
             sizes, nodes = propagate(loss, (own + coarse * np.abs(intercepts @ point)) ** 2, squares=True)
             total = np.sqrt(sizes[-1]) * entry.tail
@@ -140,29 +150,6 @@ class Survey:
             and column_scales(_changed(rows, Units(origin, unit)), known, False).min() < 1 / FAR
         )
         return Units(origin, unit, rough)
-
-    def _slope_units(self) -> Array:
-        width = self.decisions.width
-        if not self.slopes.any():
-            return np.ones(width)
-        spreads = [_spreads(loss) for loss in filter(None, self.losses)]
-        # A slope that is added to a constant one is about that size.
-        hints = [Rows(NONNEG, Affine(s)[s[:, [0]].toarray()[:, 0] > 0]) for s in spreads if s[:, [0]].nnz]
-        known = np.arange(width) == 0
-        unit = column_scales([*self.decisions.rows, *hints], known)
-        # A limit that 0 satisfies may be a mere stand-in for infinity. Ask again without those, and with the
-        # constants that the random parts are compared with.
-        firm = [
-            Rows(b.cone, b.affine[(b.affine.value(known * 1.0) <= 0) | (b.cone == ZERO)])
-            for b in self.decisions.rows
-            if b.cone.kind <= Kind.NONNEG
-        ]
-        for loss, spread in zip(filter(None, self.losses), spreads, strict=True):
-            if (level := np.abs(_intercepts(loss) @ (known * 1.0)).max()) > 0:
-                firm.append(Rows(NONNEG, Affine(row_maxima(sp.csr_array(spread.T))[None]) + level))
-        firm = [block for block in (*firm, *hints) if block.count]
-        change = column_scales(_changed(firm, Units(np.zeros(width), unit)), known)
-        return unit * np.where(change < 0.1 / FAR, change, 1)
 
     def _meeting_point(self) -> Array:
         """Levels at which the arguments of each maximum agree at the centre, in least squares.

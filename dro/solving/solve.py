@@ -179,7 +179,8 @@ def _attempts(form: StandardForm, settings: Settings) -> list[tuple[str, dict[st
         settings.options
     ):  # the user's options are theirs to keep: fall back to another solver, if there is one
         attempts = [attempt for attempt in attempts if attempt[0] != first] or attempts
-    return [(first, settings.options), *(a for a in attempts if a != (first, {}) and installed(a[0]))]
+    chosen = first, settings.options
+    return [chosen, *(attempt for attempt in attempts if attempt != chosen and installed(attempt[0]))]
 
 
 def _run(

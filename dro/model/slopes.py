@@ -1,0 +1,57 @@
+"""The units of the decisions that multiply a random variable."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.solving.affine import Affine, row_maxima
+from dro.solving.balance import column_scales
+from dro.solving.cones import NONNEG, ZERO, Kind, Rows
+
+# A limit this many times what all else suggests is taken to stand for infinity.
+STAND_IN = 1e4
+
+
+def slope_units(
+    rows: Sequence[Rows], slopes: Array, losses: Sequence[tuple[int, sp.csr_array, sp.csr_array]]
+) -> tuple[Array, Array]:
+    """The likeliest unit of each column, and the largest that anything suggests. Only the slopes' mean much.
+
+    ``slopes`` (width,) marks them. Each loss comes as its stand-in's column and two tables with a row for each of
+    its own: the size of the random part that each column brings, and the part that is not random.
+    """
+    width = len(slopes)
+    one, constant = np.ones(width), np.arange(width) == 0
+    if not slopes.any():
+        return one, one
+
+    def fit(blocks: Sequence[Rows], unit: Array) -> Array:
+        """``unit``, changed wherever these rows say something."""
+        moved = [
+            Rows(b.cone, Affine(b.affine.padded(width) @ sp.diags_array(unit))) for b in blocks if b.count
+        ]
+        return unit * column_scales(moved, constant)
+
+    # A slope is about as large as a constant one that it is added to. Failing that, its random part is about as
+    # large as the constants that it is compared with, or as the limits on the whole term.
+    beside, compared, whole = [], [], []
+    for column, spreads, intercepts in losses:
+        beside.append(Rows(NONNEG, Affine(spreads)[spreads @ constant > 0]))
+        random = Affine((row_maxima(sp.csr_array(spreads.T)) * slopes)[None])
+        if (level := np.abs(intercepts @ constant).max()) > 0:
+            compared.append(Rows(NONNEG, random + level))
+        whole.append(Rows(NONNEG, random + Affine.columns([column])))
+    unit = fit([*rows, *beside], one)
+    untied = slopes & (fit([*rows, *beside], np.where(constant, 2, unit)) < 1.5 * unit)
+    linear = [block for block in rows if block.cone.kind <= Kind.NONNEG]
+    limits = [Rows(b.cone, b.affine[abs(b.affine.padded(width)) @ slopes == 0]) for b in linear]
+    by_terms = fit([*limits, *whole, *compared], unit)
+    # A limit that 0 satisfies may not be meant to bind, so ask again without those.
+    firm = [Rows(b.cone, b.affine[(b.affine.value(constant) <= 0) | (b.cone == ZERO)]) for b in linear]
+    least = fit([*firm, *beside, *compared], unit)
+    likeliest = np.where(untied, by_terms, np.where(least < unit / STAND_IN, least, unit))
+    return likeliest, np.maximum(unit, by_terms)
