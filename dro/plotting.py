@@ -31,6 +31,7 @@ def plot_atoms(table: Array, probabilities: Array, titles: Sequence[str], ax: An
     ax, shown = axes(ax), probabilities >= min(LEAST_SHOWN, probabilities.max())
     table, probabilities, size = table[shown], probabilities[shown], table.shape[1]
     weights = probabilities / probabilities.max()
+    ink = min(1, 4 / weights.sum())  # many likely atoms share it, or they would merge into a blot
     if size == 1:
         values, which = np.unique(table[:, 0], return_inverse=True)
         if len(values) > MOST_STEMS:
@@ -39,14 +40,15 @@ def plot_atoms(table: Array, probabilities: Array, titles: Sequence[str], ax: An
             ax.stem(values, np.bincount(which, probabilities), basefmt=" ")
         ax.set(xlabel=titles[0], ylabel="probability", ylim=(0, None))
     elif size == 2:
-        areas = 15 + 400 * weights / max(1, weights.sum() / 4)  # many likely atoms share the ink
+        areas = 15 + 400 * weights * ink
         dots = ax.scatter(*table.T, s=areas, c=probabilities, vmin=0, edgecolors="black", linewidths=0.5)
         ax.figure.colorbar(dots, ax=ax, label="probability")
         ax.set(xlabel=titles[0], ylabel=titles[1])
         ax.margins(0.12)
     else:
-        for row, weight in zip(table, weights, strict=True):
-            ax.plot(row, color="C0", alpha=0.2 + 0.8 * weight, linewidth=0.6 + 2.4 * weight)
+        faintest = np.clip(10 / len(table), 0.02, 0.2)
+        for row, weight in zip(table, weights * np.sqrt(ink), strict=True):
+            ax.plot(row, color="C0", alpha=faintest + 0.8 * weight, linewidth=0.6 + 2.4 * weight)
         step = -(-size // 40)
         crowded = size * max(map(len, titles)) > 50
         ax.set_xticks(
