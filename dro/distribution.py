@@ -86,7 +86,7 @@ class Distribution:
     def plot(self, ax: Any = None) -> Any:
         """Draw the atoms with Matplotlib, and return the axes. Needs the ``plot`` extra.
 
-        One coordinate is drawn as stems, two as a scatter, and more as a line for each atom.
+        One coordinate is drawn as stems or a histogram, two as a scatter, and more as a line for each atom.
         """
         name, size = "z" if self.variable is None else self.variable.name(), self._table.shape[1]
         names = [name] if size == 1 else [f"{name}[{index}]" for index in range(size)]
