@@ -84,11 +84,8 @@ def text(name: str, rows: pd.DataFrame, targets: Sequence[Target]) -> str:
     for target in targets:
         limits = (("at least", target.at_least), ("at most", target.at_most))
         goal = " and ".join(f"{words} {limit:g}" for words, limit in limits if np.isfinite(limit))
-        verdict = (
-            ""
-            if not goal
-            else f" (goal: {goal}; {'met' if target.met else 'not measured' if np.isnan(target.measured) else 'MISSED'})"
-        )
+        outcome = "met" if target.met else "not measured" if np.isnan(target.measured) else "MISSED"
+        verdict = "" if not goal else f" (goal: {goal}; {outcome})"
         lines.append(f"{target.name}: {target.measured:.4g}{verdict}")
     return "\n".join(lines) + "\n"
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.duality.formulations import MAX_ROWS, Covariance, Formulation, System, assemble
@@ -14,7 +13,7 @@ from dro.duality.payoffs import Payoff
 from dro.errors import UnsupportedModelError
 from dro.sets.facts.base import Fact
 from dro.sets.facts.frame import Atoms
-from dro.solving.affine import Affine, repeated
+from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, pack, packed_positions, psd, unpack
 from dro.solving.program import Program, Solution, require_entries
 from dro.solving.solve import require_block
@@ -67,7 +66,7 @@ def add_dual(program: Program, epigraph: Affine, payoff: Payoff, formulation: Fo
             "Use fewer pieces, dimensions or samples."
         )
     blocks = (*system.pointwise, *system.expected)
-    entries = payoff.piece_count(layout) * sum(block.affine.matrix.nnz for block in blocks)
+    entries = payoff.piece_count(layout) * sum(block.affine.stored for block in blocks)
     require_entries(entries, "The program", "Use fewer pieces, dimensions or samples.")
     costs = payoff.costs(program, layout)
     count = len(costs) // layout.size
@@ -77,15 +76,15 @@ def add_dual(program: Program, epigraph: Affine, payoff: Payoff, formulation: Fo
     width = 1 + system.size + system.extra
     prices = [program.multipliers(rows.cone, rows.count) for rows in system.expected]
     shared = Affine.stack(prices).mapped(
-        Affine.stack([rows.affine for rows in system.expected]).padded(width).T
+        Affine.stack([rows.affine for rows in system.expected]).transposed(width)
     )
     if system.extra:
         program.constrain(ZERO, shared[1 + system.size :])
     total = shared[1 + np.tile(np.arange(system.size), count)]
-    total += costs.mapped(repeated(sp.eye_array(system.size, layout.size), count))
+    total += Affine.interleave([costs, Affine.of(0.0, count * (system.size - layout.size))], count)
     for block in system.pointwise:
         multipliers = program.multipliers(block.cone, count * block.count)
-        total += multipliers.mapped(repeated(block.affine.padded(1 + system.size)[:, 1:].T, count))
+        total += multipliers.mapped(block.affine.transposed(1 + system.size)[1:], count)
 
     bound, curvature = shared[0], None
     if formulation.covariance is Covariance.ONE_BLOCK:

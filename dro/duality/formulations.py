@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 import numpy as np
-import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.duality.layouts import first_moments, moment_matrices
@@ -16,7 +15,7 @@ from dro.errors import UnsupportedModelError
 from dro.sets.facts.base import Fact, Layout
 from dro.sets.facts.frame import Frame
 from dro.sets.facts.moments import MeanIs, SecondMoment
-from dro.solving.affine import Affine, repeated
+from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Cone, Rows, psd
 
 # The most rows that a formulation may have, and the most for one that only tightens a safe answer.
@@ -154,58 +153,37 @@ def assemble(formulation: Formulation) -> System:
     """Write each fact on the layout: pointwise rows once for every cell, expected rows for their sum."""
     frame, layout = formulation.frame, formulation.layout
     side = 1 + frame.rank
-    cells = layout.moments.shape[0] // side
-    each_cell = np.ones((1, cells))
-    totals = sp.csr_array(sp.kron(each_cell, sp.eye_array(side)) @ layout.moments)
-    size = layout.size
-
-    def over_columns(
-        constants: Array | None, explicit: sp.csr_array, lifted: sp.csr_array | None = None
-    ) -> Affine:
-        height = explicit.shape[0]
-        blocks = [sp.csr_array((height, 1) if constants is None else constants.reshape(-1, 1)), explicit]
-        if lifted is not None:
-            blocks += [sp.csr_array((height, size - layout.size)), lifted]
-        return Affine(sp.hstack(blocks, format="csr"))
-
+    cells, size = layout.moments.shape[0] // side, layout.size
+    one, own = Affine.of(1.0), Affine.columns(1 + np.arange(size))
+    moments = own.mapped(layout.moments)
+    totals = moments.folded(side)
     pointwise = list(layout.pointwise)
-    expected: list[tuple[Fact | None, Rows]] = [(None, Rows(ZERO, over_columns(np.ones(1), -totals[:1])))]
+    expected: list[tuple[Fact | None, Rows]] = [(None, Rows(ZERO, 1 - totals[0]))]
+
+    def expect(fact: Fact | None, blocks: Sequence[Rows], *inputs: Affine) -> None:
+        arguments = Affine.stack([one, *inputs])
+        expected.extend((fact, Rows(rows.cone, arguments.mapped(rows.affine))) for rows in blocks)
+
     for fact in formulation.facts:
         if layout.squares is not None and (squares := fact.on_squares(frame)) is not None:
-            summed = sp.kron(each_cell, sp.eye_array(side * side), format="csr") @ layout.squares
-            for rows in squares:
-                matrix = rows.affine.padded(1 + side * side)
-                expected.append(
-                    (fact, Rows(rows.cone, over_columns(matrix[:, [0]].toarray(), matrix[:, 1:] @ summed)))
-                )
+            expect(fact, squares, own.mapped(layout.squares).folded(side * side))
             continue
         lift = fact.lift(frame)
         if layout.points is not None and lift.pointwise:  # on known points, a fact is linear in their weights
-            excess, masses = fact.excess(frame, layout.points), layout.moments[::side]
+            excess, masses = fact.excess(frame, layout.points), moments[::side]
             if not fact.pointwise:
-                expected.append((fact, Rows(NONNEG, over_columns(None, sp.csr_array(-excess.T) @ masses))))
+                expected.append((fact, Rows(NONNEG, masses.mapped(-excess.T))))
             elif (outside := np.flatnonzero((excess > MEMBER_TOLERANCE).any(axis=1))).size:
-                expected.append((fact, Rows(ZERO, over_columns(None, masses[outside]))))
+                expected.append((fact, Rows(ZERO, masses[outside])))
             continue
-        for rows in lift.pointwise:
-            matrix = rows.affine.padded(side + lift.width)
-            explicit, lifted = (
-                repeated(matrix[:, :side], cells) @ layout.moments,
-                repeated(matrix[:, side:], cells),
-            )
-            pointwise.append(Rows(rows.cone, over_columns(None, explicit, lifted)))
-        for rows in lift.expected:
-            matrix = rows.affine.padded(side + lift.width)
-            lifted = sp.kron(each_cell, matrix[:, side:], format="csr")
-            affine = over_columns(matrix[:, [0]].toarray(), matrix[:, 1:side] @ totals[1:], lifted)
-            expected.append((fact, Rows(rows.cone, affine)))
+        lifted = Affine.columns(1 + size + np.arange(cells * lift.width))
+        if lift.pointwise:
+            by_cell = Affine.interleave([moments, lifted], cells)
+            pointwise += [Rows(rows.cone, by_cell.mapped(rows.affine, cells)) for rows in lift.pointwise]
+        expect(fact, lift.expected, totals[1:], lifted.folded(lift.width))
         size += cells * lift.width
-    for rows in layout.expected:  # their own variables y come after every lifted variable
-        matrix = rows.affine.padded(1 + layout.size + layout.extra)
-        affine = over_columns(
-            matrix[:, [0]].toarray(), matrix[:, 1 : 1 + layout.size], matrix[:, 1 + layout.size :]
-        )
-        expected.append((None, Rows(rows.cone, affine)))
+    # The layout's own variables y come after every lifted variable.
+    expect(None, layout.expected, own, Affine.columns(1 + size + np.arange(layout.extra)))
     cones = [*layout.cones, (ZERO, size - layout.size)]
     return System(
         cones, size, layout.extra, pointwise, [rows for _, rows in expected], [fact for fact, _ in expected]

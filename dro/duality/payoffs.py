@@ -98,8 +98,10 @@ class Piecewise(Payoff):
         return self._expansion[0][:, [0]].toarray().reshape(-1, 1 + self.loss.dimension)
 
     def shape(self, on_points: bool = False) -> Shape:
-        if on_points:
-            return Shape()
+        return Shape() if on_points else self._shape
+
+    @cached_property
+    def _shape(self) -> Shape:
         linear, quadratic, groups = self._expansion
         moving = row_maxima(linear[:, 1:]).reshape(len(groups), -1)[:, 1:].any()
         kinks = np.zeros(0)
@@ -118,21 +120,17 @@ class Piecewise(Payoff):
         cells = layout.moments.shape[0] // side
         # Pieces that bring variables of their own may choose them anew on each cell.
         copies = cells if self._has_choices and not layout.alone else 1
-        groups = sp.eye_array(cells) if copies > 1 else np.ones((1, cells))
         linear, quadratic = self._chosen(program, copies) if copies > 1 else self.pieces(program)
 
-        def on_variables(coefficients: Affine, monomials: sp.sparray, moments: sp.csr_array) -> Affine:
+        def on_variables(coefficients: Affine, moments: Affine) -> Affine:
             by_piece = np.arange(len(coefficients)).reshape(copies, count, -1).swapaxes(0, 1)
-            return coefficients[by_piece].mapped(
-                repeated((sp.kron(groups, monomials, format="csr") @ moments).T, count)
-            )
+            moments = moments.folded(len(coefficients) // count)  # summed over the cells that choose alike
+            return coefficients[by_piece].mapped(moments.transposed(layout.size), count)
 
-        costs, tail = (
-            on_variables(linear, sp.eye_array(side), layout.moments),
-            sp.eye_array(side - 1, side, k=1),
-        )
+        costs = on_variables(linear, Affine(layout.moments))
         if quadratic is not None and layout.squares is not None:
-            costs += on_variables(quadratic, sp.kron(tail, tail), layout.squares)
+            products = np.arange(cells * side * side).reshape(cells, side, side)[:, 1:, 1:]
+            costs += on_variables(quadratic, Affine(layout.squares)[products])
         return costs
 
     @property
@@ -171,28 +169,39 @@ class Piecewise(Payoff):
     def values(self, atoms: Atoms, point: Array) -> Array:
         return self.loss.evaluate(atoms.points, self._phi(point))
 
+    @cached_property
+    def _by_monomial(self) -> tuple[Array, Array, sp.csr_array]:
+        """The pairs of a row and a column that occur, and each one's coefficients on ``[1, u]`` and ``u u'``."""
+        loss, side, width = self.loss, 1 + self.loss.dimension, len(self.loss.curvature)
+        places, powers, values, start = [], [], [], 0
+        for table, size in ((loss.coefficients, side), (loss.quadratic, loss.dimension**2)):
+            if table is not None:
+                rows, columns, entries = Affine(table).entries()
+                places.append(rows // size * width + columns)
+                powers.append(start + rows % size)
+                values.append(entries)
+                start += size
+        pairs, positions = np.unique(np.concatenate(places), return_inverse=True)
+        where = positions, np.concatenate(powers)
+        return (
+            pairs // width,
+            pairs % width,
+            sp.csr_array((np.concatenate(values), where), (len(pairs), start)),
+        )
+
     def _polynomials_at(self, atoms: Atoms, weights: Array) -> Affine:
         """Every row's polynomial at every atom, (n R), times the atom's weight."""
-        loss, count = self.loss, len(weights)
-        tables = [(loss.coefficients, atoms.homogeneous)]
-        if loss.quadratic is not None:
-            tables.append(
-                (loss.quadratic, (atoms.points[:, :, None] * atoms.points[:, None, :]).reshape(count, -1))
+        (rows, columns, table), count, height = self._by_monomial, len(weights), len(self.loss.owner)
+        monomials = atoms.homogeneous
+        if self.loss.quadratic is not None:
+            monomials = np.hstack(
+                [monomials, (atoms.points[:, :, None] * atoms.points[:, None, :]).reshape(count, -1)]
             )
-        height, width = len(loss.owner), len(loss.curvature)
-        total = sp.csr_array((count * height, width))
-        for coefficients, monomials in tables:
-            entries = coefficients.tocoo()
-            rows, powers = np.divmod(entries.row.astype(np.int64), monomials.shape[1])
-            cells, positions = np.unique(rows * width + entries.col, return_inverse=True)
-            by_cell = sp.csr_array((entries.data, (positions, powers)), (len(cells), monomials.shape[1]))
-            values = (by_cell @ (weights[:, None] * monomials).T).T
-            where = (
-                (np.arange(count)[:, None] * height + cells // width).ravel(),
-                np.tile(cells % width, count),
-            )
-            total += sp.csr_array((values.ravel(), where), total.shape)
-        return Affine(total)
+        values = (table @ (weights[:, None] * monomials).T).T.ravel()
+        rows = (np.arange(count)[:, None] * height + rows).ravel()
+        return Affine.from_entries(
+            rows, np.tile(columns, count), values, (count * height, len(self.loss.curvature))
+        )
 
     def epigraph(self, program: Program, atoms: Atoms, weights: Array) -> Affine:
         if self.is_constant:
@@ -202,7 +211,7 @@ class Piecewise(Payoff):
         positions = np.arange(len(rows)).reshape(count, -1)
         if nodes := loss.links.shape[1]:
             maxima = program.variable(count * nodes)
-            rows += maxima.mapped(repeated(loss.links, count))
+            rows += maxima.mapped(loss.links, count)
             owners = np.arange(count)[:, None] * nodes + loss.owner[:-1]
             program.constrain(NONNEG, maxima[owners] - rows[positions[:, :-1]])
         return rows[positions[:, -1]]

@@ -63,6 +63,7 @@ def run(
         worst_cases |= _settle_terms(model, outcome, options, fixed)
         for term, result in known.items():
             term.remember(result.value)
+        outcome = _with_their_gaps(outcome, objective, known)
     first = next(iter(find(objective, Term)), None)
     return _result(model, outcome, options, worst_cases, first), outcome.spaces
 
@@ -99,6 +100,22 @@ def _constant_terms(roots: list[Any], terms: list[Term], options: Options, fixed
         with suppress(OutOfTime):
             results[term] = _alone(term, replace(options, settings=settings), options.tol / 10)
     return {term: result for term, result in results.items() if result.status == "optimal"}
+
+
+def _with_their_gaps(
+    outcome: Outcome, objective: cp.Minimize | cp.Maximize, known: dict[Term, Result]
+) -> Outcome:
+    """Widen the bounds by what the objective would move if a term that was evaluated apart were at its other bound."""
+    lower, upper, sign = outcome.lower, outcome.upper, 1 if isinstance(objective, cp.Minimize) else -1
+    for term in (term for term in find(objective, Term) if term in known):
+        result = known[term]
+        with suppress(UnsupportedModelError):  # another term has no value, so neither has the objective
+            level = objective.value
+            term.remember(result.lower + result.upper - result.value)
+            change = sign * float(objective.value - level)
+            term.remember(result.value)
+            lower, upper = lower + min(change, 0), upper + max(change, 0)
+    return replace(outcome, lower=lower, upper=upper)
 
 
 def _within_domain(variable: cp.Variable, value: Array) -> Array:

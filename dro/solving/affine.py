@@ -57,12 +57,17 @@ class Affine:
         )
 
     @staticmethod
-    def interleave(parts: Sequence[Affine]) -> Affine:
-        """Entry 0 of each part, then entry 1 of each, and so on: the row order of repeated cones."""
-        count = len(parts)
-        return Affine._joined(
-            parts, [p._rows * count + i for i, p in enumerate(parts)], count * len(parts[0])
-        )
+    def interleave(parts: Sequence[Affine], count: int | None = None) -> Affine:
+        """Entry 0 of each part, then entry 1 of each, and so on: the row order of repeated cones.
+
+        With ``count``, each part is that many equal blocks, and whole blocks take the entries' place.
+        """
+        count = len(parts[0]) if count is None else count
+        sizes = [len(part) // max(count, 1) for part in parts]
+        starts = np.cumsum([0, *sizes])
+        places = [np.divmod(part._rows, max(size, 1)) for part, size in zip(parts, sizes, strict=True)]
+        rows = [block * starts[-1] + start + row for (block, row), start in zip(places, starts, strict=False)]
+        return Affine._joined(parts, rows, count * int(starts[-1]))
 
     @staticmethod
     def _joined(parts: Sequence[Affine], rows: Sequence[Array], size: int) -> Affine:
@@ -75,6 +80,11 @@ class Affine:
     @property
     def width(self) -> int:
         return self._shape[1]
+
+    @property
+    def stored(self) -> int:
+        """How many entries are kept."""
+        return len(self._values)
 
     @cached_property
     def matrix(self) -> sp.csr_array:
@@ -104,19 +114,41 @@ class Affine:
         values = self._values[taken] * np.repeat(weights, counts)
         return Affine.from_entries(np.repeat(rows, counts), self._columns[taken], values, (size, self.width))
 
-    def mapped(self, matrix: Any) -> Affine:
-        """``matrix @ self``, for a dense or sparse matrix, or one row."""
-        rows, sources, weights, shape = _entries(matrix)
-        if shape[1] != len(self):
-            raise ValueError(f"A matrix of shape {shape} cannot map {len(self)} entries.")
+    def mapped(self, matrix: Any, copies: int = 1) -> Affine:
+        """``matrix @ self``, for a dense or sparse matrix, or one row; with ``copies``, ``kron(I, matrix) @ self``.
+
+        The matrix may be another `Affine`, which is then the same function of these entries as of ``[1, v]``.
+        """
+        rows, sources, weights, (height, width) = _entries(matrix)
+        step = len(self) // copies if copies else 0
+        if copies and (width > step or (width < step and not isinstance(matrix, Affine))):
+            raise ValueError(f"A matrix of shape {(height, width)} cannot map {step} entries.")
+        blocks, shape = np.arange(copies)[:, None], (copies * height, len(self))
+        rows, sources = (rows + height * blocks).ravel(), (sources + step * blocks).ravel()
+        weights = np.tile(weights, copies)
         if np.diff(self._by_row[1])[sources].sum() <= 2000 + 2 * (len(sources) + len(self._values)):
             return self._combined(rows, sources, weights, shape[0])
         return Affine(
             sp.csr_array((weights, (rows, sources)), shape) @ self.matrix
         )  # adds up repeats as it goes
 
+    def transposed(self, width: int) -> Affine:
+        """The transpose of the matrix, once it is widened to ``width``."""
+        return Affine.from_entries(self._columns, self._rows, self._values, (width, len(self)))
+
+    def folded(self, size: int) -> Affine:
+        """The sum of the consecutive blocks of ``size`` entries."""
+        return Affine.from_entries(self._rows % max(size, 1), self._columns, self._values, (size, self.width))
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of the non-zero entries, sorted by row, with repeats added up."""
+        places, positions = np.unique(self._rows * self.width + self._columns, return_inverse=True)
+        values = np.bincount(positions, self._values, len(places))
+        rows, columns = np.divmod(places[values != 0], self.width)
+        return rows, columns, values[values != 0]
+
     def sum(self) -> Affine:
-        return Affine.from_entries(np.zeros_like(self._rows), self._columns, self._values, (1, self.width))
+        return self.folded(1)
 
     def value(self, point: Array) -> Array:
         """The entries at ``point = [1, v]``."""
@@ -159,6 +191,8 @@ class Affine:
 
 def _entries(matrix: Any) -> tuple[Array, Array, Array, tuple[int, int]]:
     """The rows, columns and values of a dense or sparse matrix, and its shape."""
+    if isinstance(matrix, Affine):
+        return matrix._rows, matrix._columns, matrix._values, matrix._shape
     if not sp.issparse(matrix):
         matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
         rows, columns = np.nonzero(matrix)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from dro._typing import Array
-from dro.solving.affine import Affine, repeated, row_maxima
+from dro.solving.affine import Affine, row_maxima
 from dro.solving.cones import Kind, Rows
 
 
@@ -26,41 +28,41 @@ def column_scales(rows: Sequence[Rows], known: Array, constants: bool = True) ->
     scales = np.ones(len(known))
     if not rows or not len(free):
         return scales
-    equations, targets, exponents = [], [], []
+    positions, count = np.cumsum(~known) - 1, len(free)
+    unknowns, weights, targets = [], [], []  # an equation has a column's exponent and its row's two
     for block in rows:
-        matrix, freedom = _freedom(block, len(known))[:2]
-        mask = known.astype(float)
-        mask[0] = constants or block.cone.kind > Kind.NONNEG
-        anchors = row_maxima(matrix @ sp.diags_array(mask))
-        if block.cone.kind in (Kind.SOC, Kind.PSD):
-            anchors = _largest_of_like_rows(anchors, freedom)
-        entries = sp.coo_array(sp.hstack([anchors[:, None], matrix[:, free]]))
-        entries.eliminate_zeros()
-        exponents.append(freedom[entries.row])
-        equations.append(entries.col)
-        targets.append(-np.log(np.abs(entries.data)))
-    columns = np.concatenate(equations)
-    picks = sp.csr_array(
-        (np.ones(len(columns)), columns, np.arange(len(columns) + 1)), (len(columns), len(free) + 1)
-    )
-    system = sp.hstack([picks[:, 1:], sp.block_diag(exponents)], format="csr")
+        turned = _Turned.of(block)
+        row, column, value = turned.affine.entries()
+        hints = known[column] & ((column > 0) | constants | (block.cone.kind > Kind.NONNEG))
+        anchors = turned.largest(row[hints], value[hints], together=block.cone.kind in (Kind.SOC, Kind.PSD))
+        anchored, loose = np.flatnonzero(anchors), ~known[column]
+        row = np.append(anchored, row[loose])
+        own = np.append(np.zeros(len(anchored), dtype=int), positions[column[loose]])
+        first, share = count + 2 * (row // block.cone.size), turned.shares[row]
+        unknowns.append(np.column_stack([own, first, first + 1]))
+        weights.append(np.column_stack([np.arange(len(row)) >= len(anchored), share, 1 - share]))
+        targets.append(-np.log(np.append(anchors[anchored], np.abs(value[loose]))))
+        count += 2 * block.count
+    target = np.concatenate(targets)
+    layout = np.concatenate(weights).ravel(), np.concatenate(unknowns).ravel(), 3 * np.arange(len(target) + 1)
+    system = sp.csr_array(layout, (len(target), count))
     # The ridge leaves a column that nothing ties to a known one at the scale it has.
-    ridge = np.append(np.full(len(free), 1e-6), np.full(system.shape[1] - len(free), 1e-9))
-    normal = sp.csc_array(system.T @ system + sp.diags_array(ridge))
-    logs = spsolve(normal, system.T @ np.concatenate(targets), permc_spec="MMD_AT_PLUS_A")
-    scales[free] = np.exp(np.atleast_1d(logs)[: len(free)])
+    ridge = np.where(np.arange(count) < len(free), 1e-6, 1e-9)
+    normal = system.T @ system + sp.csc_array((ridge, np.arange(count), np.arange(count + 1)))
+    scales[free] = np.exp(spsolve(normal, target @ system, permc_spec="MMD_AT_PLUS_A")[: len(free)])
     return scales
 
 
 def normalised(block: Rows) -> Rows:
     """The same constraint, with entries of at most about 1."""
-    matrix, freedom, back = _freedom(block, block.affine.matrix.shape[1])
-    sizes = _largest_of_like_rows(row_maxima(matrix), freedom)
-    used = sizes > 0
-    fit = freedom[np.flatnonzero(used)]
-    normal = sp.csc_array(fit.T @ fit + 1e-9 * sp.eye_array(fit.shape[1]))
-    logs = freedom @ np.atleast_1d(spsolve(normal, -fit.T @ np.log(sizes[used])))
-    return Rows(block.cone, (Affine(matrix) * np.exp(logs)).mapped(back))
+    turned = _Turned.of(block)
+    row, _, value = turned.affine.entries()
+    sizes = turned.largest(row, value, together=True).reshape(block.count, block.cone.size)
+    shares = np.stack([turned.shares, 1 - turned.shares], axis=-1).reshape(*sizes.shape, 2)
+    fit = shares * (sizes > 0)[:, :, None]  # least squares for each cone's two exponents
+    targets = fit.swapaxes(1, 2) @ -np.log(np.where(sizes > 0, sizes, 1))[:, :, None]
+    exponents = np.linalg.solve(fit.swapaxes(1, 2) @ fit + 1e-9 * np.eye(2), targets)
+    return Rows(block.cone, turned.turn(turned.affine * np.exp(shares @ exponents)))
 
 
 def shifted_exponents(block: Rows, known: Array) -> Rows:
@@ -78,35 +80,50 @@ def shifted_exponents(block: Rows, known: Array) -> Rows:
     return Rows(block.cone, Affine.interleave([x - y * shift, y, z * np.exp(-shift)]))
 
 
-def _freedom(block: Rows, width: int) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
-    """Rows in a basis where the cone's scalings are diagonal, their log-weights, and the way back.
+@dataclass(frozen=True)
+class _Turned:
+    """A block's rows in a basis where the scalings that keep its cones are diagonal.
 
-    A rotated second-order cone ``a b >= |x|^2``, which CVXPY writes as ``(a + b, a - b, 2x)``, and a
-    power cone let their first two rows be scaled apart. Other cones take one factor each.
+    Each cone has two exponents, and row i takes ``shares[i]`` of the first and the rest of the second. A
+    rotated second-order cone ``a b >= |x|^2``, which CVXPY writes as ``(a + b, a - b, 2x)``, and a power cone
+    let their first two rows be scaled apart. Other cones use the first exponent alone. ``rotated`` lists the
+    first row of each rotated cone.
     """
-    cone, count, matrix = block.cone, block.count, block.affine.padded(width)
-    back = sp.eye_array(matrix.shape[0], format="csr")
-    apart = np.full(count, cone.kind is Kind.POWER)
-    if cone.kind is Kind.SOC and cone.size > 2:
-        first, second = abs(matrix[0 :: cone.size]), abs(matrix[1 :: cone.size])
-        apart = (row_maxima(first) > 0) & (row_maxima(first - second) == 0)
-        turn = sp.block_diag([np.array([[1, 1], [1, -1]]) / np.sqrt(2), sp.eye_array(cone.size - 2)])
-        chosen = sp.diags_array(np.repeat(apart, cone.size), dtype=float)
-        back = sp.csr_array(chosen @ repeated(turn, count) + back - chosen)
-    if not apart.any():
-        return matrix, repeated(np.ones((cone.size, 1)), count), back
-    share = cone.alpha if cone.kind is Kind.POWER else 0.5
-    shares = np.where(apart[:, None], np.r_[1, 0, np.full(cone.size - 2, share)], 1).ravel()
-    columns = 2 * np.repeat(np.arange(count), cone.size)
-    rows = np.tile(np.arange(len(shares)), 2)
-    weights = sp.csr_array((np.append(shares, 1 - shares), (rows, np.append(columns, columns + 1))))
-    return back @ matrix, weights, back
 
+    block: Rows
+    shares: Array
+    rotated: Array
 
-def _largest_of_like_rows(sizes: Array, freedom: sp.csr_array) -> Array:
-    """Zero for all but the largest of each run of rows that must be scaled alike."""
-    key = freedom @ np.sqrt(np.arange(2.0, freedom.shape[1] + 2))
-    starts = np.flatnonzero(np.diff(key, prepend=0))
-    largest = np.zeros(len(sizes))
-    largest[starts] = np.maximum.reduceat(sizes, starts)
-    return largest
+    @staticmethod
+    def of(block: Rows) -> _Turned:
+        cone, apart = block.cone, np.full(block.count, block.cone.kind is Kind.POWER)
+        if cone.kind is Kind.SOC and cone.size > 2:
+            first, second = (abs(block.affine[i :: cone.size].matrix) for i in (0, 1))
+            apart = (row_maxima(first) > 0) & (row_maxima(first - second) == 0)
+        rest = cone.alpha if cone.kind is Kind.POWER else 0.5
+        shares = np.where(apart[:, None], np.append([1, 0], np.full(cone.size, rest))[: cone.size], 1)
+        return _Turned(block, shares.ravel(), np.flatnonzero(apart & (cone.kind is Kind.SOC)) * cone.size)
+
+    @cached_property
+    def affine(self) -> Affine:
+        return self.turn(self.block.affine)
+
+    def turn(self, affine: Affine) -> Affine:
+        """Rotate the first two rows of each rotated cone by 45 degrees. Doing it twice undoes it."""
+        if not len(self.rotated):
+            return affine
+        partners, own, other = np.arange(len(affine)), np.ones(len(affine)), np.zeros(len(affine))
+        for row, partner, sign in ((self.rotated, self.rotated + 1, 1), (self.rotated + 1, self.rotated, -1)):
+            partners[row], own[row], other[row] = partner, sign * np.sqrt(0.5), np.sqrt(0.5)
+        exact = Affine(affine.matrix)  # with no repeats, equal entries cancel to exactly 0
+        return exact * own + exact[partners] * other
+
+    def largest(self, rows: Array, values: Array, together: bool) -> Array:
+        """Each row's largest absolute value; if ``together``, one for each run of rows that scale alike."""
+        leaders = np.arange(len(self.shares))
+        if together:
+            starts = (leaders % self.block.cone.size == 0) | (np.diff(self.shares, prepend=-1) != 0)
+            leaders = np.maximum.accumulate(np.where(starts, leaders, 0))
+        sizes = np.zeros(len(leaders))
+        np.maximum.at(sizes, leaders[rows], np.abs(values))
+        return sizes

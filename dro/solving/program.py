@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.errors import UnsupportedModelError
-from dro.solving.affine import Affine, repeated
+from dro.solving.affine import Affine
 from dro.solving.cones import Cone, Kind, Rows
 
 # The most non-zero coefficients that any one part of a program may have.
@@ -52,7 +52,7 @@ class Program:
         columns = self.variable(count * cone.size)
         if cone.kind is not Kind.ZERO:
             self.constrain(cone, columns)
-        return columns.mapped(repeated(cone.onto_dual(), count)) if cone.kind >= Kind.EXP else columns
+        return columns.mapped(cone.onto_dual(), count) if cone.kind >= Kind.EXP else columns
 
     @property
     def cone_name(self) -> str:

@@ -23,7 +23,7 @@ from dro.solving.program import Program, Solution, StandardForm
 MAX_BLOCK_SIDE = 1000
 # Clarabel factors a dense matrix per semidefinite block, so its work is the sum of the cubes of the
 # blocks' sizes. Below the first figure it beats SCS; above the second it is not worth a fallback.
-CLARABEL_PREFERRED = 5e7
+CLARABEL_PREFERRED = 1.3e7
 CLARABEL_AFFORDABLE = 2e10
 # The most entries that those dense matrices may have, even when Clarabel is asked for by name.
 CLARABEL_ENTRIES = 1e8
@@ -167,17 +167,13 @@ def _attempts(form: StandardForm, settings: Settings) -> list[tuple[str, dict[st
     if (first == "HIGHS" and not linear) or (first in ("CLARABEL", "SCS") and form.steps):
         kind = "mixed-integer " * bool(form.steps) + form.cone_name
         raise SolverError(f"{first} cannot solve this model's {kind}. Leave `solver` out to have one chosen.")
-    if (
-        first == "CLARABEL"
-        and sum(n * c.size**2 for c, n in form.cones if c.side > SMALL_BLOCK_SIDE and c.kind is Kind.PSD)
-        > CLARABEL_ENTRIES
-    ):
+    dense = sum(count * cone.size**2 for cone, count in form.cones if cone.kind is Kind.PSD)
+    if first == "CLARABEL" and side > SMALL_BLOCK_SIDE and dense > CLARABEL_ENTRIES:
         raise SolverError(
             f"CLARABEL would run out of memory on semidefinite blocks of side {side}. Leave `solver` out."
         )
-    if (
-        settings.options
-    ):  # the user's options are theirs to keep: fall back to another solver, if there is one
+    # The user's options are theirs to keep: fall back to another solver, if there is one.
+    if settings.options:
         attempts = [attempt for attempt in attempts if attempt[0] != first] or attempts
     chosen = first, settings.options
     return [chosen, *(attempt for attempt in attempts if attempt != chosen and installed(attempt[0]))]

@@ -6,12 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.sets.facts.base import Fact, Lift
 from dro.sets.facts.frame import Frame
-from dro.solving.affine import Affine, repeated
+from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, Cone, Rows, soc
 from dro.solving.program import require_entries
 
@@ -51,19 +50,13 @@ class Ridges(Fact):
         return np.broadcast_to(self.bounds, len(self.directions))
 
     def lift(self, frame: Frame) -> Lift:
-        forms = sp.csr_array(self._forms(frame))
+        forms = self._forms(frame)
         count, side = forms.shape
-        one = sp.csr_array(np.ones((count, 1)) * np.eye(1, side))
-        pointwise = []
-        for cone, table in self.profile.epigraph:
-            rows = np.array(table, dtype=float)
-            explicit = sp.kron(one, rows[:, :1]) + sp.kron(forms, rows[:, 1:2])
-            pointwise.append(Rows(cone, Affine(sp.hstack([explicit, repeated(rows[:, 2:], count)]))))
-        width = rows.shape[1] - 2
-        slack = sp.hstack(
-            [sp.diags_array(self._limits(), dtype=float) @ one, -repeated(np.eye(1, width), count)]
-        )
-        return Lift(pointwise, [Rows(NONNEG, Affine(slack))], count * width)
+        width = len(self.profile.epigraph[0][1][0]) - 2
+        lifted = Affine.columns(side + np.arange(count * width))
+        inputs = Affine.interleave([Affine.of(np.ones(count)), Affine(forms), lifted], count)
+        pointwise = [Rows(cone, inputs.mapped(table, count)) for cone, table in self.profile.epigraph]
+        return Lift(pointwise, [Rows(NONNEG, self._limits() - lifted[::width])], count * width)
 
     def on_squares(self, frame: Frame) -> Sequence[Rows] | None:
         if self.profile.function is not np.square:
