@@ -29,6 +29,7 @@ CLARABEL_AFFORDABLE = 2e10
 CLARABEL_ENTRIES = 1e8
 # On any number of blocks this small, SCS converges too slowly to win.
 SMALL_BLOCK_SIDE = 11
+MIDDLING_BLOCK_SIDE = 15
 # Residuals beyond this make the first-order charge for them meaningless.
 LARGEST_ERROR = 1e-4
 # Solvers measure their errors differently, and another solver seldom gains less than this factor cheaply.
@@ -41,6 +42,7 @@ BACKENDS: dict[str, Callable[[StandardForm, Request], Reply]] = {
 }
 # Shorter steps and no rescaling of data that is already scaled: what gets Clarabel past a stall.
 CAUTIOUS = {"max_step_fraction": 0.8, "equilibrate_enable": False, "min_switch_step_length": 1e-2}
+BRIEF = {"max_iters": 600}
 
 
 class OutOfTime(SolverError):
@@ -108,6 +110,8 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
             if has_proof(form, reply):
                 return _confirmed(program, claim, settings)
             unproven = claim if solver in ("HIGHS", "SCIP") and not options else unproven
+        if options is BRIEF and reply.report != "solved":  # only a first try, so giving it up is no fallback
+            continue
         if solution is not None and solution.error <= (best.error if best else LARGEST_ERROR):
             fallback = f"{'; '.join(notes)}, so it fell back to {_name(solver, options)}."
             best = replace(solution, notes=(fallback,) if notes else ())
@@ -160,8 +164,15 @@ def _attempts(form: StandardForm, settings: Settings) -> list[tuple[str, dict[st
         attempts = [("CLARABEL", {}), ("HIGHS", {})]
     elif work <= CLARABEL_PREFERRED or side <= SMALL_BLOCK_SIDE:
         attempts = [("CLARABEL", {}), ("CLARABEL", CAUTIOUS), ("SCS", {})]
+        # Where a block of middling size is most of the program, SCS is usually done before Clarabel would be.
+        if side >= MIDDLING_BLOCK_SIDE and form.cone_name == "SDP" and form.matrix.nnz <= 25 * side**2:
+            attempts.insert(0, ("SCS", BRIEF))
     else:
         attempts = [("SCS", {}), ("CLARABEL", {})] if work <= CLARABEL_AFFORDABLE else [("SCS", {})]
+    if settings.solver is None and not settings.options:
+        require_installed(attempts[0][0])
+        return attempts
+    attempts = [attempt for attempt in attempts if attempt[1] is not BRIEF]
     first = settings.solver or attempts[0][0]
     require_installed(first)
     if (first == "HIGHS" and not linear) or (first in ("CLARABEL", "SCS") and form.steps):

@@ -50,7 +50,7 @@ def _is_large(entry: Entry, model: Model) -> bool:
         return False
     pieces, rank = loss.piece_count(), space.frame.rank
     if isinstance(space.cell_fact, Partition):
-        return pieces * psd(1 + 2 * rank).size > 6_000
+        return pieces * psd(1 + 2 * rank).size > 3_000
     entries = loss.coefficients.tocoo()
     if ((entries.col > 0) & (entries.row % (1 + loss.dimension) > 0)).any():  # decisions in the slopes
         return pieces > 200 and pieces * psd(1 + rank).size > 40_000
