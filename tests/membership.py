@@ -91,7 +91,7 @@ def excess(part, z, p, data):
             cut = part.breakpoints[0]
             return matches(lambda x: x**2 * (x < cut), lambda x: x**2 * (x >= cut))
         case "PowerMoment":
-            return max(-z.min() / std[0], matches(lambda x: x**part.order))
+            return max(-z.min() / std[0], matches(lambda x: np.abs(x) ** part.order))
         case "ExponentialMoment":
             moments = [logsumexp(part.rate * x[:, 0], b=w) for x, w in ((d, p), (e, 1 / count))]
             return max(off, abs(moments[0] - moments[1]))
