@@ -58,7 +58,7 @@ def test_every_exported_name_is_in_the_manual():
 
 IMPORT = """
 import logging, os, signal, sys, warnings
-import clarabel, cvxpy, highspy, joblib, numpy, pandas, scipy.stats, scs, tqdm
+import clarabel, cvxpy, highspy, numpy, pandas, scipy.stats, scs, tqdm
 
 def state():
     cvxpy_classes = [dict(vars(kind)) for kind in (cvxpy.Problem, cvxpy.Expression, cvxpy.Parameter)]

@@ -46,7 +46,7 @@ def cases(config: Config) -> list[Case]:
             {"products": products, "stores": stores, "seed": seed, "workers": workers},
             reference=None if workers == 1 else "one worker",
         )
-        for products, stores in config.pick_sizes([(240, 6)], [(4, 3)])
+        for products, stores in config.pick_sizes([(1000, 6)], [(4, 3)])
         for seed in config.pick_seeds(1)
         for method, workers in (("one worker", 1), ("two workers", 2))
     ]

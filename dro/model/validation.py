@@ -9,7 +9,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 from dro import inputs
 from dro._typing import Array
@@ -74,6 +73,8 @@ def select_radius(
     **options
         Passed to `Problem.solve`.
     """
+    from joblib import Parallel, delayed  # not at the top, because importing it sets an environment variable
+
     table = inputs.samples(data)[0]
     data = data if isinstance(data, pd.DataFrame | pd.Series) else inputs.array(data, "data")
     candidates = np.unique(inputs.vector(radii, "radii")[0])
