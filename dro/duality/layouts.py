@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +19,7 @@ from dro.solving.program import MAX_ENTRIES
 from dro.solving.solve import require_block
 
 
+@lru_cache(maxsize=16)
 def first_moments(rank: int) -> Layout:
     """``v = (p, p u)``: a piece's probability and first moment, which make one atom."""
     return Layout([(NONNEG, 1), (ZERO, rank)], sp.eye_array(1 + rank, format="csr"), conditional_means)

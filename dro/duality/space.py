@@ -27,7 +27,12 @@ class Space:
     witnesses: tuple[Witness, ...] = ()
 
     def with_facts(self, facts: Iterable[Fact]) -> Space:
-        return replace(self, facts=tuple(facts))
+        space = replace(self, facts=tuple(facts))
+        if "region" in vars(self) and [f for f in self.facts if f.pointwise] == [
+            f for f in space.facts if f.pointwise
+        ]:
+            vars(space)["region"] = self.region  # the same support, so its geometry need not be found again
+        return space
 
     def finite(self) -> Space:
         """A superset that has a finite conic form."""

@@ -36,7 +36,7 @@ def members_near(
     their conditional mean, and mixing with a member, the ``anchor``. Merging to two atoms gives a law on a
     line, whose membership can be decided where that of others cannot.
     """
-    space = replace(space, witnesses=())
+    space = replace(space, witnesses=()) if space.witnesses else space
     candidates = []
     if space.cell_fact is None:
         mended = repaired(space, worst)
@@ -102,8 +102,7 @@ def slopes_at(payoff: Payoff, atoms: Atoms, point: Array) -> Array:
         return np.zeros(atoms.points.shape)
     loss = payoff.loss
     phi = point[: len(loss.curvature)]
-    linear = loss.polynomials(loss.active(atoms.points, phi))[0]
-    return (linear @ phi).reshape(len(atoms.points), -1)[:, 1:]
+    return loss.active(atoms.points, phi) @ (loss.coefficients @ phi).reshape(len(loss.owner), -1)[:, 1:]
 
 
 def _flattened(space: Space, atoms: Atoms, slopes: Array) -> Iterator[Atoms]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dro._typing import Array
 from dro.errors import SolverError
@@ -25,8 +26,7 @@ def add_member(
 
     With ``tangent_at``, an expectation of more than ``beyond`` rows is replaced by its tangent at that point.
     """
-    # A far atom stands for escaping mass; its rows are scaled down to keep them of order 1.
-    weights = 1 / np.maximum(1, np.linalg.norm(atoms.points, axis=1))
+    weights = _row_weights(atoms)
     if term.entry.measure == "robust":  # it holds at every atom, not just on average
         return program.constrain(
             NONNEG, term.epigraph * weights - term.payoff.epigraph(program, atoms, weights)
@@ -53,9 +53,30 @@ def member_program(
     for term, found in zip(scaled.terms, members, strict=True):
         if restricted or term.entry.is_exact:
             jensen = [term.space.point_mass()] if term.payoff.convex and term.space.has_mean else []
+            if len(found) > 1 and tangent_at is None and term.entry.measure != "robust":
+                _add_together(program, term, found)
+                continue
             for atoms in found or jensen:
                 add_member(program, term, atoms, tangent_at)
     return program
+
+
+def _add_together(program: Program, term: ScaledTerm, members: Sequence[Atoms]) -> None:
+    """The rows of `add_member` for several members, from one pass over all their atoms."""
+    cells = [atoms.cells for atoms in members if atoms.cells is not None]
+    shares = [atoms.probabilities for atoms in members]
+    points = np.vstack([atoms.points for atoms in members])
+    pooled = Atoms(
+        points, np.concatenate(shares), np.concatenate(cells) if len(cells) == len(members) else None
+    )
+    weights = _row_weights(pooled)
+    losses = term.payoff.epigraph(program, pooled, weights) * (1 / weights)
+    program.constrain(NONNEG, term.epigraph - losses.mapped(block_diag(*shares)))
+
+
+def _row_weights(atoms: Atoms) -> Array:
+    """A far atom stands for escaping mass; its rows are scaled down to keep them of order 1."""
+    return 1 / np.maximum(1, np.linalg.norm(atoms.points, axis=1))
 
 
 def lower_bound(

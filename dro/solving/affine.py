@@ -159,6 +159,14 @@ class Affine:
 
     def __getitem__(self, key: Any) -> Affine:
         sources = np.arange(len(self))[key].ravel()
+        places = np.full(len(self), -1)
+        places[sources] = np.arange(len(sources))
+        if np.count_nonzero(places >= 0) == len(sources):  # no entry is taken twice, so none need be sorted
+            rows = places[self._rows]
+            kept = rows >= 0
+            return Affine.from_entries(
+                rows[kept], self._columns[kept], self._values[kept], (len(sources), self.width)
+            )
         return self._combined(np.arange(len(sources)), sources, np.ones(len(sources)), len(sources))
 
     def __add__(self, other: Affine | Array | float) -> Affine:

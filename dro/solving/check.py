@@ -57,7 +57,8 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
     correction = _corrections(form, values)
     objective = float(form.cost[1:] @ reply.primal)
     # Relative to each row's own terms, so that one huge row does not excuse the others.
-    infeasibility = np.max(np.abs(correction) / (1 + abs(form.matrix) @ np.abs(point)), initial=0)
+    sizes = abs(form.matrix)
+    infeasibility = np.max(np.abs(correction) / (1 + sizes @ np.abs(point)), initial=0)
 
     if reply.duals is None:
         duals, upper, lower, error = np.zeros(0), objective, min(reply.bound, objective), infeasibility
@@ -66,13 +67,13 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
         if duals.shape != values.shape or not np.isfinite(duals).all():
             return None
         duals = duals + _corrections(form, duals, dual=True)  # any others would bound nothing
-        residual = np.abs(form.cost[1:] - form.slopes.T @ duals)
+        residual = np.abs(form.cost - duals @ form.matrix)[1:]
         upper = objective + sum(
             np.abs((duals[rows] * correction[rows]).reshape(-1, cone.size).sum(axis=1)).sum()
             for cone, rows in form.blocks()
         )
         lower = float(-form.constants @ duals - residual @ np.abs(reply.primal))
-        dual_infeasibility = np.max(residual / (1 + abs(form.slopes).T @ np.abs(duals)), initial=0)
+        dual_infeasibility = np.max(residual / (1 + (np.abs(duals) @ sizes)[1:]), initial=0)
         error = max(infeasibility, dual_infeasibility, abs(upper - lower) / max(1.0, abs(objective)))
         # A curved cone mixes its rows, so a large one may hide a fault in a small one that matters.
         curved = [np.abs(correction[rows]).max() for cone, rows in form.blocks() if cone.kind > Kind.NONNEG]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -132,8 +133,14 @@ class Rows:
 
 def pack(matrices: Array) -> Array:
     """Symmetric matrices (..., side, side) as vectors of the semidefinite cone."""
-    rows, columns = np.triu_indices(matrices.shape[-1])
-    return matrices[..., rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
+    rows, columns, weights = _triangle(matrices.shape[-1])
+    return matrices[..., rows, columns] * weights
+
+
+@lru_cache(maxsize=16)
+def _triangle(side: int) -> tuple[Array, Array, Array]:
+    rows, columns = np.triu_indices(side)
+    return rows, columns, np.where(rows == columns, 1, np.sqrt(2))
 
 
 def unpack(vectors: Array) -> Array:
@@ -143,6 +150,7 @@ def unpack(vectors: Array) -> Array:
     return vectors[..., positions] / weights
 
 
+@lru_cache(maxsize=16)
 def packed_positions(side: int) -> tuple[Array, Array]:
     """Where `pack` puts each entry of a matrix, and what it multiplies it by; both (side, side)."""
     rows, columns = np.triu_indices(side)

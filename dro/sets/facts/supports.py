@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
@@ -24,6 +25,8 @@ class Linear(Fact):
     origin: Array | float = 0.0
     equal: bool = False
     bounds: Hint = Hint()
+    # The last frame with its slacks, which every repair and every round asks for again.
+    _latest: list[Any] = field(default_factory=lambda: [None, None], init=False, repr=False)
     pointwise = True
 
     def hint(self) -> Hint:
@@ -31,6 +34,11 @@ class Linear(Fact):
 
     def _slacks(self, frame: Frame) -> Array:
         """Rows over ``[1, u]`` that measure distance, without those that hold everywhere."""
+        if self._latest[0] is not frame:
+            self._latest[:] = frame, self._measured(frame)
+        return self._latest[1]
+
+    def _measured(self, frame: Frame) -> Array:
         rows = frame.pull(-self.matrix, self.origin, self.limits)
         norms = np.linalg.norm(rows[:, 1:], axis=1)
         needed = (norms > 0) | (rows[:, 0] != 0 if self.equal else rows[:, 0] < 0)
