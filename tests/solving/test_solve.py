@@ -107,3 +107,15 @@ def test_balancing_removes_the_units(unit):
         return np.vstack([block.affine.matrix.toarray() for block in blocks])
 
     assert balanced(unit) == approx(balanced(1), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "settings", [Settings("SCIPY"), Settings("SCIP", {"scip_params": {"limits/gap": 0.5}})]
+)
+def test_an_integer_solver_whose_gap_is_unknown_proves_no_bound(settings):
+    program = Program()
+    x = program.variable()
+    program.constrain(NONNEG, x - 1.1)
+    program.objective, program.steps = x, {1: 0.25}
+    solution = solve(program, settings)
+    assert (solution.solver, solution.lower, solution.upper) == (settings.solver, -np.inf, approx(1.25))
