@@ -11,7 +11,6 @@ from dro._typing import Array
 from dro.errors import SolverError
 from dro.solving.backends import Request, run_clarabel, run_scs
 from dro.solving.check import check
-from dro.solving.cones import Kind
 from dro.solving.program import Program, Solution, StandardForm
 from dro.solving.solve import CLARABEL_PREFERRED, Settings, solve
 
@@ -31,9 +30,8 @@ def solve_loosely(
     if settings.solver not in (None, "SCS"):
         return solve(program, settings)
     form = StandardForm(program)
-    work = sum(count * float(cone.size) ** 3 for cone, count in form.cones if cone.kind is Kind.PSD)
     request = Request(settings.accuracy, max(settings.seconds_left, 1e-3), {})
-    if settings.solver is None and (steps is None or work <= CLARABEL_PREFERRED):
+    if settings.solver is None and (steps is None or form.block_work <= CLARABEL_PREFERRED):
         solver, reply = "CLARABEL", run_clarabel(form, request)
     else:
         if start is not None:

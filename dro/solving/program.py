@@ -89,6 +89,11 @@ class StandardForm:
     def slopes(self) -> sp.csc_matrix:
         return sp.csc_matrix(self.matrix[:, 1:])
 
+    @property
+    def block_work(self) -> float:
+        """The sum of the cubes of the semidefinite cones' sizes: what one step of Clarabel costs."""
+        return sum(count * float(cone.size) ** 3 for cone, count in self.cones if cone.kind is Kind.PSD)
+
     def spacing(self) -> tuple[Array, Array]:
         """For each column of v, the factor that takes a solver's whole number to it, and whether it is one."""
         spacing, integer = np.ones(len(self.cost)), np.zeros(len(self.cost), dtype=bool)

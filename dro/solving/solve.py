@@ -155,7 +155,7 @@ def _padded(program: Program) -> StandardForm:
 def _attempts(form: StandardForm, settings: Settings) -> list[tuple[str, dict[str, Any]]]:
     """The solvers to try, in order, each with its options."""
     linear = form.cone_name == "LP"
-    work = sum(count * float(cone.size) ** 3 for cone, count in form.cones if cone.kind is Kind.PSD)
+    work = form.block_work
     side = max((cone.side for cone, _ in form.cones if cone.kind is Kind.PSD), default=0)
     attempts: list[tuple[str, dict[str, Any]]]
     if form.steps:
