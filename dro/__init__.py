@@ -8,10 +8,10 @@ from dro import closed_forms, datasets, inventory
 from dro.distribution import Distribution
 from dro.errors import DROError, EmptySetError, InputError, SolverError, UnsupportedModelError
 from dro.inventory.network import NestedFulfillment
-from dro.model.problem import Problem, evaluate
-from dro.model.random_variable import RandomVariable
-from dro.model.terms import chance_constraint, inf_expectation, sup_cvar, sup_expectation, sup_probability
-from dro.model.validation import RadiusChoice, select_radius
+from dro.modeling.problem import Problem, evaluate
+from dro.modeling.radius import RadiusChoice, select_radius
+from dro.modeling.random_variable import RandomVariable
+from dro.modeling.terms import chance_constraint, inf_expectation, sup_cvar, sup_expectation, sup_probability
 from dro.result import Result, Round
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box

@@ -7,7 +7,20 @@ from pathlib import Path
 import dro
 
 ROOT = Path(dro.__file__).parent
-LAYERS = ["losses", "solving", "moments", "sets", "duality", "gip hinges closed_forms", "model", "inventory"]
+LAYERS = [
+    "losses",
+    "solving",
+    "univariate",
+    "facts",
+    "sets",
+    "duality closed_forms",
+    "modeling",
+    "compiling",
+    "certifying",
+    "methods",
+    "modeling.problem modeling.radius",
+    "inventory",
+]
 HEIGHT = {package: height for height, layer in enumerate(LAYERS) for package in layer.split()}
 MODULES = {
     ".".join(("dro", *path.relative_to(ROOT).with_suffix("").parts)).removesuffix(".__init__"): path
@@ -34,7 +47,8 @@ GRAPH = {
 
 
 def height(module):
-    return HEIGHT.get(module.partition(".")[2].partition(".")[0])
+    name = module.partition(".")[2]
+    return HEIGHT.get(name, HEIGHT.get(name.partition(".")[0]))
 
 
 def test_there_are_no_cycles():

@@ -10,7 +10,7 @@ from dro.closed_forms._checks import ROUNDING, feasible, number, numbers, possib
 from dro.closed_forms._scarf import line_order, line_shortfall, line_worst_case
 
 
-class Shape:
+class ExtremeMembers:
     """The family's one two-point member, and the part above 0 of its members with most mass at 0.
 
     The first lies `down` below the mean with probability `low`, and `up` above it with probability `high`.
@@ -47,11 +47,11 @@ class Shape:
 
 
 def _shortfall(q: Array, *parameters: Array) -> Array:
-    return Shape(*parameters).shortfall(q)
+    return ExtremeMembers(*parameters).shortfall(q)
 
 
 def _worst_case(q: Array, mean: Array, std: Array, asymmetry: Array) -> tuple[Array, Array]:
-    shape = Shape(mean, std, asymmetry)
+    shape = ExtremeMembers(mean, std, asymmetry)
     stretch, far, varies = shape.stretch(q), shape.far(q)[..., None], shape.varies[..., None]
     moved = 1 / np.square(stretch)
     atoms = columns(positive(mean - stretch * shape.down), mean, mean + stretch * shape.up)
@@ -65,7 +65,7 @@ def _worst_case(q: Array, mean: Array, std: Array, asymmetry: Array) -> tuple[Ar
 
 def _order(ratio: Array, tail: Array, mean: Array, std: Array, asymmetry: Array) -> tuple[Array, Array]:
     """Find where the slope of the shortfall is -tail: at 0, or in region 2, 4 or 5."""
-    shape = Shape(mean, std, asymmetry)
+    shape = ExtremeMembers(mean, std, asymmetry)
     second = mean - shape.down * np.sqrt(shape.low / ratio) / 2
     fourth = mean + shape.up * np.sqrt(shape.high / tail) / 2
     fifth = line_order(1 - tail / shape.mass, tail / shape.mass, shape.inner_mean, shape.inner_std)[0]
@@ -75,7 +75,7 @@ def _order(ratio: Array, tail: Array, mean: Array, std: Array, asymmetry: Array)
 
 
 def _region(q: Array, mean: Array, std: Array, asymmetry: Array) -> Array:
-    shape = Shape(mean, std, asymmetry)
+    shape = ExtremeMembers(mean, std, asymmetry)
     beyond = (q > mean / 2, q > mean - shape.down / 2, q > mean + shape.up / 2, shape.far(q))
     return np.where(shape.varies, 1 + np.sum(beyond, axis=0), 3)
 

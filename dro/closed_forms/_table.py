@@ -24,7 +24,7 @@ from dro.sets.semivariance import Semivariance
 
 
 @dataclass(frozen=True)
-class Family:
+class SetFormula:
     """A set that has a formula.
 
     ``project(w)`` returns a bound on some X, and the scale for which ``w @ (z - origin) = scale * X``. The
@@ -39,33 +39,35 @@ class Family:
     cov: Array | None = None
 
 
-def _scalar(formula: str, mean: Any, origin: Array, build: Callable[[], TightBound]) -> Family:
-    return Family(formula, np.ravel(mean), origin, lambda w: (build(), float(w[0])))
+def _scalar(formula: str, mean: Any, origin: Array, build: Callable[[], TightBound]) -> SetFormula:
+    return SetFormula(formula, np.ravel(mean), origin, lambda w: (build(), float(w[0])))
 
 
-def _two_moments(moments: MeanCovariance | CovarianceBound, lower: Array) -> Family | None:
+def _two_moments(moments: MeanCovariance | CovarianceBound, lower: Array) -> SetFormula | None:
     """A ceiling on the covariance is as good as its value, except on the quadrant."""
     mean, cov = moments.mean.ravel(), moments.cov
     if np.isinf(lower).all():
-        return Family("Scarf's bound", mean, None, lambda w: (ProjectionBound(0 * mean, cov, w), 1.0), cov)
+        return SetFormula(
+            "Scarf's bound", mean, None, lambda w: (ProjectionBound(0 * mean, cov, w), 1.0), cov
+        )
     if len(mean) == 1:
         room = (mean - lower).item()
         return _scalar("Scarf's bound", mean, lower, lambda: ScarfBound(room, cov.item() ** 0.5 * (room > 0)))
     if len(mean) == 2 and np.isfinite(lower).all() and type(moments) is MeanCovariance:
-        return Family(
+        return SetFormula(
             "the bivariate bound", mean, lower, lambda w: (BivariateBound(mean - lower, cov, w), 1.0)
         )
     return None
 
 
-def _semivariance(moments: Semivariance, lower: Array) -> Family | None:
+def _semivariance(moments: Semivariance, lower: Array) -> SetFormula | None:
     if np.isinf(lower).any():
         return None
     arguments = moments.mean - lower.item(), moments.std, moments.asymmetry
     return _scalar("the semivariance bound", moments.mean, lower, lambda: SemivarianceBound(*arguments))
 
 
-def _power(moments: PowerMoment, lower: Array) -> Family | None:
+def _power(moments: PowerMoment, lower: Array) -> SetFormula | None:
     if lower.item() > 0:
         return None
     if not moments._surplus():
@@ -74,7 +76,7 @@ def _power(moments: PowerMoment, lower: Array) -> Family | None:
     return _scalar("the power-moment bound", moments.mean, np.zeros(1), lambda: PowerBound(*arguments))
 
 
-def _exponential(moments: ExponentialMoment, lower: Array) -> Family | None:
+def _exponential(moments: ExponentialMoment, lower: Array) -> SetFormula | None:
     if np.isinf(lower).any() or moments.rate < 0:
         return None
     if not moments._surplus():
@@ -85,7 +87,7 @@ def _exponential(moments: ExponentialMoment, lower: Array) -> Family | None:
 
 
 # Looked up by exact type, since a subclass may describe a smaller set.
-TABLE: dict[type, Callable[[Any, Array], Family | None]] = {
+TABLE: dict[type, Callable[[Any, Array], SetFormula | None]] = {
     MeanCovariance: _two_moments,
     CovarianceBound: _two_moments,
     Semivariance: _semivariance,
@@ -94,7 +96,7 @@ TABLE: dict[type, Callable[[Any, Array], Family | None]] = {
 }
 
 
-def family_of(ambiguity: AmbiguitySet) -> Family | None:
+def formula_of(ambiguity: AmbiguitySet) -> SetFormula | None:
     """Return the formula for one set of the table joined with lower bounds alone, or else None."""
     boxes = [part for part in ambiguity.parts if type(part) is Box]
     others = [part for part in ambiguity.parts if type(part) is not Box]

@@ -11,8 +11,8 @@ from dro._typing import Array
 from dro.duality.formulations import MAX_ROWS, Covariance, Formulation, System, assemble
 from dro.duality.payoffs import Payoff
 from dro.errors import UnsupportedModelError
-from dro.sets.facts.base import Fact
-from dro.sets.facts.frame import Atoms
+from dro.facts.base import Fact
+from dro.facts.coordinates import StandardAtoms
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, pack, packed_positions, psd, unpack
 from dro.solving.program import Program, Solution, require_entries
@@ -29,7 +29,7 @@ class Dual:
     """
 
     key: int
-    realise: Callable[[Solution, float], Iterable[Atoms]]
+    realise: Callable[[Solution, float], Iterable[StandardAtoms]]
     prices: dict[Fact, Affine] = field(default_factory=dict)
     curvature: Affine | None = None
 
@@ -37,7 +37,7 @@ class Dual:
         """How much the objective would rise with this term: 0 if it sits in a slack constraint."""
         return float(solution.multipliers(self.key)[0])
 
-    def candidates(self, solution: Solution) -> Iterable[Atoms]:
+    def candidates(self, solution: Solution) -> Iterable[StandardAtoms]:
         weight = self.weight(solution)
         return self.realise(solution, weight) if weight > 1e-8 else ()
 
@@ -181,7 +181,7 @@ def _fixed_slopes(program: Program, epigraph: Affine, costs: Affine, side: int) 
     program.constrain(psd(side + rank), Affine.stack([entry for _, entry in entries])[order])
     key = program.constrain(NONNEG, epigraph - level - curvature.mapped(pack(np.eye(rank))))
 
-    def realise(solution: Solution, weight: float) -> Iterator[Atoms]:
+    def realise(solution: Solution, weight: float) -> Iterator[StandardAtoms]:
         shares = np.maximum(solution.multipliers(pieces), 0) / weight
         for floor in (1e-8, 0):
             yield whitened_slopes(slopes[shares > floor], shares[shares > floor])
@@ -189,10 +189,10 @@ def _fixed_slopes(program: Program, epigraph: Affine, costs: Affine, side: int) 
     return Dual(key, realise, curvature=curvature)
 
 
-def whitened_slopes(slopes: Array, shares: Array) -> Atoms:
+def whitened_slopes(slopes: Array, shares: Array) -> StandardAtoms:
     """The atoms with ``E u = 0`` and ``E u u' <= I`` that maximise ``sum_k p_k a_k' u_k`` for given p."""
     probabilities = shares / shares.sum()
     roots = np.sqrt(probabilities)[:, None]
     left, values, right = np.linalg.svd(roots * (slopes - probabilities @ slopes), full_matrices=False)
     kept = values > 1e-9 * max(values[0], np.abs(slopes).max() * 1e-3)
-    return Atoms(left[:, kept] @ right[kept] / roots, probabilities)
+    return StandardAtoms(left[:, kept] @ right[kept] / roots, probabilities)

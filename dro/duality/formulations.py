@@ -10,13 +10,14 @@ import numpy as np
 
 from dro._typing import Array
 from dro.duality.layouts import first_moments, moment_matrices
-from dro.duality.space import MEMBER_TOLERANCE, Space
+from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
-from dro.sets.facts.base import Fact, Layout
-from dro.sets.facts.frame import Frame
-from dro.sets.facts.moments import MeanIs, SecondMoment
+from dro.facts.base import Fact, Layout
+from dro.facts.coordinates import Frame
+from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Cone, Rows, psd
+from dro.tolerances import MEMBER_TOLERANCE
 
 # The most rows that a formulation may have, and the most for one that only tightens a safe answer.
 MAX_ROWS = 5_000_000
@@ -56,23 +57,27 @@ class Shape:
     concave_pieces: bool = False
 
 
-def formulations(space: Space, shape: Shape) -> list[Formulation]:
+def formulations(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
     """Formulations from the cheapest to the tightest. A later one is needed only if a gap stays open."""
-    frame, rank, facts = space.frame, space.frame.rank, space.facts
-    if not space.is_conic:
+    frame, rank, facts = standardized.frame, standardized.frame.rank, standardized.facts
+    if not standardized.is_conic:
         raise UnsupportedModelError(
             "The set has no finite conic form. Leave `method` out to have one chosen."
         )
-    if (cells := space.cell_fact) is not None:
-        return _with_cells(space, cells, shape)
+    if (cells := standardized.cell_fact) is not None:
+        return _with_cells(standardized, cells, shape)
     relaxed = [fact for fact in facts if fact.relaxed]
     squared = [fact for fact in relaxed if fact.on_squares(frame) is not None]
-    exact = not relaxed or not space.binding
+    exact = not relaxed or not standardized.binding
     if shape.quadratic:
-        return [Formulation(frame, facts, moment_matrices(rank, space.region), exact=not space.binding)]
+        return [
+            Formulation(
+                frame, facts, moment_matrices(rank, standardized.region), exact=not standardized.binding
+            )
+        ]
 
     found = []
-    covariance, blocks = space.covariance, shape.pieces * psd(1 + rank).size
+    covariance, blocks = standardized.covariance, shape.pieces * psd(1 + rank).size
     if covariance is None:
         if any(isinstance(fact, SecondMoment) for fact in facts) and not squared:
             found.append(Formulation(frame, facts, moment_matrices(rank), exact=exact))
@@ -81,43 +86,50 @@ def formulations(space: Space, shape: Shape) -> list[Formulation]:
     else:
         others = [fact for fact in facts if fact is not covariance]
         # Trying without the other facts first pays only if the full program is a good deal larger.
-        if shape.fixed_slopes and space.has_mean and shape.pieces > (10 if space.binding else 1) * (1 + rank):
+        if (
+            shape.fixed_slopes
+            and standardized.has_mean
+            and shape.pieces > (10 if standardized.binding else 1) * (1 + rank)
+        ):
             mean = [fact for fact in facts if isinstance(fact, MeanIs)]
             found.append(
-                Formulation(frame, mean, first_moments(rank), Covariance.FIXED_SLOPES, not space.binding)
+                Formulation(
+                    frame, mean, first_moments(rank), Covariance.FIXED_SLOPES, not standardized.binding
+                )
             )
-        if not found or (space.binding and not squared and blocks <= AFFORDABLE_ROWS * 10):
+        if not found or (standardized.binding and not squared and blocks <= AFFORDABLE_ROWS * 10):
             if _one_block_is_cheaper(rank, shape.pieces):
                 found.append(Formulation(frame, others, first_moments(rank), Covariance.ONE_BLOCK, exact))
-            elif not (squared and space.binding and blocks <= AFFORDABLE_ROWS):
+            elif not (squared and standardized.binding and blocks <= AFFORDABLE_ROWS):
                 ceiling = SecondMoment(covariance.centre, covariance.cov)
                 found.append(Formulation(frame, [*others, ceiling], moment_matrices(rank), exact=exact))
-    products = shape.pieces * len(space.region.faces) ** 2 // 2
-    if squared and space.binding and (not found or blocks + products <= 2 * AFFORDABLE_ROWS):
-        found.append(Formulation(frame, facts, moment_matrices(rank, space.region), exact=rank == 1))
+    products = shape.pieces * len(standardized.region.faces) ** 2 // 2
+    if squared and standardized.binding and (not found or blocks + products <= 2 * AFFORDABLE_ROWS):
+        found.append(Formulation(frame, facts, moment_matrices(rank, standardized.region), exact=rank == 1))
     return found
 
 
-def tightest(space: Space) -> Formulation:
+def tightest(standardized: StandardizedSet) -> Formulation:
     """A formulation for one piece, with every fact stated in rows."""
-    if (cells := space.cell_fact) is not None:
-        return _with_cells(space, cells, Shape())[-1]
-    return Formulation(space.frame, space.facts, first_moments(space.frame.rank))
+    if (cells := standardized.cell_fact) is not None:
+        return _with_cells(standardized, cells, Shape())[-1]
+    return Formulation(standardized.frame, standardized.facts, first_moments(standardized.frame.rank))
 
 
-def _with_cells(space: Space, cells: Fact, shape: Shape) -> list[Formulation]:
-    others = [fact for fact in space.facts if fact is not cells]
+def _with_cells(standardized: StandardizedSet, cells: Fact, shape: Shape) -> list[Formulation]:
+    others = [fact for fact in standardized.facts if fact is not cells]
     found = []
-    for layout in cells.layouts(space.frame, space.facts, shape.kinks):
+    for layout in cells.layouts(standardized.frame, standardized.facts, shape.kinks):
         if shape.quadratic and layout.squares is None:
             continue
         if not layout.alone:
             exact = not any(
-                f.relaxed and (layout.squares is None or f.on_squares(space.frame) is None) for f in others
+                f.relaxed and (layout.squares is None or f.on_squares(standardized.frame) is None)
+                for f in others
             )
-            found.append(Formulation(space.frame, others, layout, exact=exact and layout.exact))
+            found.append(Formulation(standardized.frame, others, layout, exact=exact and layout.exact))
         elif all(fact.pointwise for fact in others) and not shape.concave_pieces:
-            found.append(Formulation(space.frame, [], layout, exact=not others))
+            found.append(Formulation(standardized.frame, [], layout, exact=not others))
         if found and found[0].exact:
             break
     if not found:

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.sets.facts.base import Layout
-from dro.sets.facts.fitting import factor, fit, to_atoms
-from dro.sets.facts.frame import Atoms, conditional_means
-from dro.sets.facts.supports import Region
+from dro.facts.base import Layout
+from dro.facts.coordinates import StandardAtoms, conditional_means
+from dro.facts.supports.fitting import factor, fit, to_atoms
+from dro.facts.supports.regions import Region
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Rows, psd, unpack, unpacking
 from dro.solving.program import MAX_ENTRIES
@@ -50,11 +50,11 @@ def moment_matrices(rank: int, region: Region | None = None) -> Layout:
     return Layout([(psd(side), 1)], squares[:side], realise, squares, pointwise)
 
 
-def _means(values: Array) -> Iterator[Atoms]:
+def _means(values: Array) -> Iterator[StandardAtoms]:
     return conditional_means(unpack(values)[:, 0])
 
 
-def _factored(region: Region, values: Array) -> Iterator[Atoms]:
+def _factored(region: Region, values: Array) -> Iterator[StandardAtoms]:
     """Split each piece's matrix into atoms in the region, then move all of them to restore the total."""
     matrices = unpack(values)
     total = matrices.sum(axis=0)

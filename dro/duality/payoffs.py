@@ -11,9 +11,9 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.duality.formulations import Shape
+from dro.facts.base import Layout
+from dro.facts.coordinates import StandardAtoms
 from dro.losses import Loss
-from dro.sets.facts.base import Layout
-from dro.sets.facts.frame import Atoms
 from dro.solving.affine import Affine, repeated, row_maxima
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program
@@ -30,34 +30,34 @@ class Payoff(ABC):
         """What decides the formulation. On known points, the loss is never expanded to pieces."""
 
     @abstractmethod
-    def values(self, atoms: Atoms, point: Array) -> Array:
+    def values(self, atoms: StandardAtoms, point: Array) -> Array:
         """The loss at each atom."""
 
     @abstractmethod
-    def epigraph(self, program: Program, atoms: Atoms, weights: Array) -> Affine:
+    def epigraph(self, program: Program, atoms: StandardAtoms, weights: Array) -> Affine:
         """Entries that the program can bring down to ``weights`` times the loss at each atom, and no lower."""
 
     def piece_count(self, layout: Layout) -> int:
         return 1 if layout.points is not None else self.shape().pieces
 
-    def expectation(self, atoms: Atoms, point: Array) -> float:
+    def expectation(self, atoms: StandardAtoms, point: Array) -> float:
         return float(atoms.probabilities @ self.values(atoms, point))
 
-    def tangent(self, atoms: Atoms, point: Array, beyond: int = 2000) -> Affine | None:
+    def tangent(self, atoms: StandardAtoms, point: Array, beyond: int = 2000) -> Affine | None:
         """An affine function below the expectation that meets it at ``point``.
 
         None if `epigraph` takes fewer than ``beyond`` rows, and so is worth its greater strength.
         """
         return None
 
-    def cages(self, atoms: Atoms, within: float) -> list[Array]:
+    def cages(self, atoms: StandardAtoms, within: float) -> list[Array]:
         """For a loss that jumps: for each atom, the rows over ``[1, u]`` that keep it on a jump's high side."""
         return []
 
     def costs(self, program: Program, layout: Layout) -> Affine:
         """Each piece's coefficients (K n) on the layout's variables. On known points, there is one piece."""
         points = np.asarray(layout.points)
-        atoms = Atoms(points, np.ones(len(points)) / len(points), np.arange(len(points)))
+        atoms = StandardAtoms(points, np.ones(len(points)) / len(points), np.arange(len(points)))
         return self.epigraph(program, atoms, np.ones(len(points))).mapped(
             layout.moments[:: 1 + points.shape[1]].T
         )
@@ -166,7 +166,7 @@ class Piecewise(Payoff):
 
         return mix(linear), None if quadratic is None else mix(quadratic)
 
-    def values(self, atoms: Atoms, point: Array) -> Array:
+    def values(self, atoms: StandardAtoms, point: Array) -> Array:
         return self.loss.evaluate(atoms.points, self._phi(point))
 
     @cached_property
@@ -189,7 +189,7 @@ class Piecewise(Payoff):
             sp.csr_array((np.concatenate(values), where), (len(pairs), start)),
         )
 
-    def _polynomials_at(self, atoms: Atoms, weights: Array) -> Affine:
+    def _polynomials_at(self, atoms: StandardAtoms, weights: Array) -> Affine:
         """Every row's polynomial at every atom, (n R), times the atom's weight."""
         (rows, columns, table), count, height = self._by_monomial, len(weights), len(self.loss.owner)
         monomials = atoms.homogeneous
@@ -203,7 +203,7 @@ class Piecewise(Payoff):
             rows, np.tile(columns, count), values, (count * height, len(self.loss.curvature))
         )
 
-    def epigraph(self, program: Program, atoms: Atoms, weights: Array) -> Affine:
+    def epigraph(self, program: Program, atoms: StandardAtoms, weights: Array) -> Affine:
         if self.is_constant:
             return Affine.of(weights * self.values(atoms, np.ones(1)))
         loss, count = self.loss, len(weights)
@@ -216,7 +216,7 @@ class Piecewise(Payoff):
             program.constrain(NONNEG, maxima[owners] - rows[positions[:, :-1]])
         return rows[positions[:, -1]]
 
-    def tangent(self, atoms: Atoms, point: Array, beyond: int = 2000) -> Affine | None:
+    def tangent(self, atoms: StandardAtoms, point: Array, beyond: int = 2000) -> Affine | None:
         loss = self.loss
         if self.is_constant or loss.quadratic is not None or len(atoms.points) * len(loss.owner) < beyond:
             return None
@@ -256,10 +256,10 @@ class Event(Piecewise):
         ones[:, :-1, 0] = 1
         return linear + ones, quadratic
 
-    def values(self, atoms: Atoms, point: Array) -> Array:
+    def values(self, atoms: StandardAtoms, point: Array) -> Array:
         return (super().values(atoms, point) >= -1e-14).astype(float)
 
-    def cages(self, atoms: Atoms, within: float) -> list[Array]:
+    def cages(self, atoms: StandardAtoms, within: float) -> list[Array]:
         """The faces of the event's nearest polyhedron, drawn in a little, for the atoms in it or near it."""
         if self.loss.quadratic is not None:
             return []
@@ -281,10 +281,10 @@ class Tabulated(Payoff):
     def shape(self, on_points: bool = False) -> Shape:
         return Shape()
 
-    def values(self, atoms: Atoms, point: Array) -> Array:
+    def values(self, atoms: StandardAtoms, point: Array) -> Array:
         return self.table[atoms.cells].value(point)
 
-    def epigraph(self, program: Program, atoms: Atoms, weights: Array) -> Affine:
+    def epigraph(self, program: Program, atoms: StandardAtoms, weights: Array) -> Affine:
         return self.table[atoms.cells] * weights
 
 

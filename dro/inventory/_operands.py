@@ -12,7 +12,7 @@ import pandas as pd
 from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
-from dro.model.random_variable import RandomVariable
+from dro.modeling.random_variable import RandomVariable
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ import numpy as np
 from dro import inputs
 from dro.errors import InputError
 from dro.inventory._operands import read_operands
-from dro.model.problem import evaluate
-from dro.model.random_variable import RandomVariable
-from dro.model.terms import sup_expectation
+from dro.modeling.problem import evaluate
+from dro.modeling.random_variable import RandomVariable
+from dro.modeling.terms import sup_expectation
 from dro.result import Result
 
 

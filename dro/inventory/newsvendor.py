@@ -11,9 +11,9 @@ import numpy as np
 from dro import inputs
 from dro.distribution import Distribution
 from dro.errors import InputError, UnsupportedModelError
-from dro.model.problem import Problem
-from dro.model.random_variable import RandomVariable
-from dro.model.terms import sup_expectation
+from dro.modeling.problem import Problem
+from dro.modeling.random_variable import RandomVariable
+from dro.modeling.terms import sup_expectation
 from dro.result import Result
 from dro.sets.base import AmbiguitySet
 

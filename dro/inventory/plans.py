@@ -13,9 +13,9 @@ import pandas as pd
 from dro import inputs
 from dro.errors import InputError, SolverError
 from dro.inventory.network import NestedFulfillment
-from dro.model.problem import Problem
-from dro.model.random_variable import RandomVariable
-from dro.model.terms import sup_expectation
+from dro.modeling.problem import Problem
+from dro.modeling.random_variable import RandomVariable
+from dro.modeling.terms import sup_expectation
 from dro.result import Result
 from dro.sets.box import Box
 from dro.sets.covariance import MeanCovariance

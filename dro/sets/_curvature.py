@@ -8,7 +8,7 @@ import numpy as np
 
 from dro._typing import Array
 from dro.errors import InputError
-from dro.sets.facts.log_mgf import written_value
+from dro.facts.families.log_mgf import written_value
 
 # The function's value at the longest step: small enough for Taylor's series, and far above rounding.
 LEVEL = 1e-3

@@ -10,7 +10,7 @@ import pandas as pd
 from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
-from dro.sets.facts.frame import whiten
+from dro.facts.coordinates import whiten
 
 
 def read_spread(

@@ -11,9 +11,9 @@ import pandas as pd
 from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
+from dro.facts.base import Fact, Witness
+from dro.facts.cells.reweighting import Divergence, Reweighting
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact, Witness
-from dro.sets.facts.reweighting import Divergence, Reweighting
 
 MAX_SAMPLES = 200_000
 

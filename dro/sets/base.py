@@ -14,7 +14,7 @@ import pandas as pd
 from dro import inputs
 from dro._typing import Array
 from dro.errors import EmptySetError, InputError
-from dro.sets.facts.base import Fact, Hint, Witness
+from dro.facts.base import Fact, Hint, Witness
 
 
 class AmbiguitySet(ABC):

@@ -10,9 +10,9 @@ import numpy as np
 from dro import inputs
 from dro._typing import Array
 from dro.errors import EmptySetError
+from dro.facts.base import Fact, Hint
+from dro.facts.supports.regions import Linear
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact, Hint
-from dro.sets.facts.supports import Linear
 
 
 class Box(AmbiguitySet):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dro._typing import Array
+from dro.facts.cells.reweighting import Divergence
 from dro.sets.around_samples import DivergenceBall
-from dro.sets.facts.reweighting import Divergence
 from dro.solving.affine import Affine
 from dro.solving.cones import soc
 from dro.solving.program import Program

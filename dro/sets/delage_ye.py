@@ -10,10 +10,10 @@ import numpy as np
 from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
+from dro.facts.base import Fact
+from dro.facts.coordinates import whiten
+from dro.facts.expectations.moments import MeanIs, MeanWithin, SecondMoment
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact
-from dro.sets.facts.frame import whiten
-from dro.sets.facts.moments import MeanIs, MeanWithin, SecondMoment
 
 RESAMPLES = 1000
 

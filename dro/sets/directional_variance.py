@@ -9,11 +9,11 @@ import numpy as np
 
 from dro import inputs
 from dro._typing import Array
+from dro.facts.base import Fact
+from dro.facts.expectations.moments import MeanIs
+from dro.facts.expectations.ridges import SQUARE, Ridges
+from dro.facts.supports.regions import Linear
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact
-from dro.sets.facts.moments import MeanIs
-from dro.sets.facts.ridges import SQUARE, Ridges
-from dro.sets.facts.supports import Linear
 
 
 class DirectionalVariance(AmbiguitySet):

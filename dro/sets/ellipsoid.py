@@ -9,10 +9,10 @@ import numpy as np
 
 from dro import inputs
 from dro._typing import Array
+from dro.facts.base import Fact
+from dro.facts.coordinates import whiten
+from dro.facts.supports.regions import Ball, Linear
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact
-from dro.sets.facts.frame import whiten
-from dro.sets.facts.supports import Ball, Linear
 
 
 class Ellipsoid(AmbiguitySet):

@@ -13,17 +13,17 @@ from scipy.special import expit
 from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
+from dro.facts.base import Fact
+from dro.facts.coordinates import whiten
+from dro.facts.expectations.moments import MeanIs
+from dro.facts.families.directional import ImpliedSecondMoment
+from dro.facts.families.entropic import Entropic
+from dro.facts.families.log_mgf import Empirical, LogMgf, Written, stretch_to
+from dro.facts.families.marginals import Independent, Marginal
 from dro.sets._curvature import curvature_at_zero
 from dro.sets._spread import equal_weights
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
-from dro.sets.facts.base import Fact
-from dro.sets.facts.directional import ImpliedSecondMoment
-from dro.sets.facts.entropic import Entropic
-from dro.sets.facts.frame import whiten
-from dro.sets.facts.log_mgf import Empirical, LogMgf, Written, stretch_to
-from dro.sets.facts.marginals import Independent, Marginal
-from dro.sets.facts.moments import MeanIs
 
 MARGINALS = {
     "bounded": ("lower", "upper", "mean"),

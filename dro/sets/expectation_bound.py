@@ -11,10 +11,10 @@ import numpy as np
 from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
+from dro.facts.base import Fact
+from dro.facts.expressions import Constraints, Expectations, call
 from dro.losses import evaluate_at
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact
-from dro.sets.facts.expressions import Constraints, Expectations, call
 
 
 class ExpectationBound(AmbiguitySet):

@@ -10,11 +10,11 @@ import numpy as np
 from dro import inputs
 from dro._typing import Array
 from dro.errors import UnsupportedModelError
+from dro.facts.base import Fact
+from dro.facts.expectations.moments import MeanIs, SecondMoment
+from dro.facts.families.quartic import FourthMoments
 from dro.sets._spread import fit_spread
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact
-from dro.sets.facts.moments import MeanIs, SecondMoment
-from dro.sets.facts.quartic import FourthMoments
 
 
 class FourthMoment(AmbiguitySet):

@@ -10,11 +10,11 @@ import numpy as np
 from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
-from dro.moments.problem import Function, tabulate
+from dro.facts.base import Fact
+from dro.facts.expectations.functions import BlackBoxes
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact
-from dro.sets.facts.functions import BlackBoxes
 from dro.sets.scalar import breakpoints_of, scalar_samples
+from dro.univariate.problem import Function, tabulate
 
 
 class GeneralizedMoments(AmbiguitySet):

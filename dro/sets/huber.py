@@ -9,11 +9,11 @@ from scipy.optimize import brentq
 
 from dro import inputs
 from dro._typing import Array
+from dro.facts.base import Fact
+from dro.facts.expectations.moments import MeanIs
+from dro.facts.families.dispersion import HuberLosses
 from dro.sets._spread import equal_weights, fit_spread, read_spread, spread_matrix
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact
-from dro.sets.facts.dispersion import HuberLosses
-from dro.sets.facts.moments import MeanIs
 
 
 class Huber(AmbiguitySet):

@@ -13,10 +13,10 @@ from dro import inputs
 from dro._typing import Array
 from dro.distribution import Distribution
 from dro.errors import InputError
+from dro.facts.base import Fact, Witness
+from dro.facts.coordinates import Frame, StandardAtoms
+from dro.facts.families.base import Family, SeparationContext
 from dro.sets.base import AmbiguitySet, facts_of
-from dro.sets.facts.base import Fact, Witness
-from dro.sets.facts.family import Family, Search
-from dro.sets.facts.frame import Atoms, Frame
 
 
 class InfiniteFamily(AmbiguitySet):
@@ -73,14 +73,14 @@ class InfiniteFamily(AmbiguitySet):
         indices = [inputs.array(q, f"An index from {type(self).__name__}.start") for q in self.start()]
         if not indices:
             raise InputError(f"{type(self).__name__}.start returned no index. Return at least one.")
-        family = _Written(self, shape, indices[0].shape)
+        family = _UserFamily(self, shape, indices[0].shape)
         for row in family.rows(indices, "start"):
             yield from family.facts(row)
         yield family
 
 
 @dataclass(frozen=True, eq=False)
-class _Written(Family):
+class _UserFamily(Family):
     """An `InfiniteFamily` as the engine sees one. Its starting constraints are facts of their own."""
 
     family: InfiniteFamily
@@ -131,16 +131,16 @@ class _Written(Family):
     def constraints(self, indices: Array) -> Sequence[tuple[Fact, Array]]:
         return [(fact, np.array([place])) for place, row in enumerate(indices) for fact in self.facts(row)]
 
-    def _distribution(self, frame: Frame, atoms: Atoms) -> Distribution:
+    def _distribution(self, frame: Frame, atoms: StandardAtoms) -> Distribution:
         return Distribution(frame.to_user(atoms.points).reshape(-1, *self.shape), atoms.probabilities.copy())
 
-    def separate(self, frame: Frame, atoms: Atoms, search: Search) -> Array:
+    def separate(self, frame: Frame, atoms: StandardAtoms, search: SeparationContext) -> Array:
         return self.rows(self.family.separate(self._distribution(frame, atoms), search.rng), "separate")
 
-    def violation(self, frame: Frame, atoms: Atoms) -> float:
+    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         return 0.0 if self.family.contains(self._distribution(frame, atoms)) else np.inf
 
-    def pull(self, frame: Frame, atoms: Atoms) -> Atoms:
+    def pull(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
         pulled = self.family.pull(self._distribution(frame, atoms))
         if pulled is None:
             return super().pull(frame, atoms)
@@ -148,4 +148,4 @@ class _Written(Family):
             raise InputError(
                 f"{self._name('pull')} must return a Distribution or None, not a {type(pulled).__name__}."
             )
-        return Atoms(frame.to_standard(pulled._table), np.asarray(pulled.probabilities, dtype=float))
+        return StandardAtoms(frame.to_standard(pulled._table), np.asarray(pulled.probabilities, dtype=float))

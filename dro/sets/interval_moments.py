@@ -10,11 +10,11 @@ import numpy as np
 from dro import inputs
 from dro._typing import Array
 from dro.errors import EmptySetError, InputError
+from dro.facts.base import Fact
+from dro.facts.cells.intervals import CellMoments, Partition
+from dro.facts.expectations.moments import MeanIs
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
-from dro.sets.facts.base import Fact
-from dro.sets.facts.intervals import CellMoments, Partition
-from dro.sets.facts.moments import MeanIs
 from dro.sets.scalar import breakpoints_of, sample_mean, scalar_mean
 
 # A variance below this share of the squared mean is what rounding leaves of zero.

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import xlog1py
 
 from dro._typing import Array
+from dro.facts.cells.reweighting import Divergence
 from dro.sets.around_samples import DivergenceBall
-from dro.sets.facts.reweighting import Divergence
 from dro.solving.affine import Affine
 from dro.solving.cones import EXP, NONNEG, ZERO, soc
 from dro.solving.program import Program

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 from dro import inputs
 from dro._typing import Array
+from dro.facts.base import Fact
+from dro.facts.expectations.moments import MeanIs
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact
-from dro.sets.facts.moments import MeanIs
 
 
 class Mean(AmbiguitySet):

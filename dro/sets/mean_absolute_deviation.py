@@ -7,11 +7,11 @@ from typing import Any, Self
 
 from dro import inputs
 from dro._typing import Array
+from dro.facts.base import Fact
+from dro.facts.expectations.moments import MeanIs
+from dro.facts.families.dispersion import AbsoluteDeviations, largest_deviation
 from dro.sets._spread import equal_weights, fit_spread, read_spread, spread_matrix
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact
-from dro.sets.facts.dispersion import AbsoluteDeviations, largest_deviation
-from dro.sets.facts.moments import MeanIs
 
 
 class MeanAbsoluteDeviation(AmbiguitySet):

@@ -11,10 +11,10 @@ import pandas as pd
 from dro import inputs
 from dro._typing import Array
 from dro.errors import EmptySetError, InputError
+from dro.facts.base import Fact
+from dro.facts.cells.partition import PartitionedMoments, parts_of
+from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact
-from dro.sets.facts.moments import MeanIs, SecondMoment
-from dro.sets.facts.partition import Partition, parts_of
 
 
 class PartitionedStatistics(AmbiguitySet):
@@ -82,7 +82,7 @@ class PartitionedStatistics(AmbiguitySet):
         cov = blocks[0, :, 0] + blocks[1, :, 1] - blocks[0, :, 1] - blocks[1, :, 0]
         yield MeanIs(mean)
         yield from SecondMoment(mean, (cov + cov.T) / 2, equal=True).with_null_space()
-        yield Partition(mean, first, blocks.reshape(len(first), -1) - np.outer(first, first))
+        yield PartitionedMoments(mean, first, blocks.reshape(len(first), -1) - np.outer(first, first))
 
 
 def _read(

@@ -11,10 +11,10 @@ import pandas as pd
 from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
+from dro.facts.base import Fact
+from dro.facts.coordinates import whiten
+from dro.facts.supports.regions import Linear
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact
-from dro.sets.facts.frame import whiten
-from dro.sets.facts.supports import Linear
 
 
 class Polyhedron(AmbiguitySet):

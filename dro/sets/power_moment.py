@@ -9,12 +9,12 @@ import numpy as np
 
 from dro import inputs
 from dro.errors import EmptySetError, InputError
+from dro.facts.base import Fact
+from dro.facts.expectations.functions import Growth
+from dro.facts.expectations.moments import MeanIs
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
 from dro.sets.covariance import MeanCovariance
-from dro.sets.facts.base import Fact
-from dro.sets.facts.functions import Growth
-from dro.sets.facts.moments import MeanIs
 from dro.sets.scalar import sample_mean, scalar_mean
 
 

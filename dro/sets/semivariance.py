@@ -9,11 +9,11 @@ import numpy as np
 
 from dro import inputs
 from dro.errors import EmptySetError
+from dro.facts.base import Fact
+from dro.facts.cells.intervals import CellMoments, Partition
+from dro.facts.expectations.moments import MeanIs
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
-from dro.sets.facts.base import Fact
-from dro.sets.facts.intervals import CellMoments, Partition
-from dro.sets.facts.moments import MeanIs
 from dro.sets.scalar import sample_mean, scalar_mean
 
 

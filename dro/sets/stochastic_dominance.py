@@ -11,11 +11,11 @@ import pandas as pd
 from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
+from dro.facts.base import Fact
+from dro.facts.families.dominance import Benchmark, Continuous, Dominance, Tabled
 from dro.sets._spread import equal_weights
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
-from dro.sets.facts.base import Fact
-from dro.sets.facts.dominance import Benchmark, Continuous, Dominance, Tabled
 
 MOST_VALUES = 1_000_000
 

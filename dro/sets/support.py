@@ -9,9 +9,9 @@ import cvxpy as cp
 
 from dro import inputs
 from dro.errors import InputError
+from dro.facts.base import Fact
+from dro.facts.expressions import Constraints, call
 from dro.sets.base import AmbiguitySet
-from dro.sets.facts.base import Fact
-from dro.sets.facts.expressions import Constraints, call
 
 
 class Support(AmbiguitySet):

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from dro.errors import InputError
+from dro.facts.base import Fact, Witness
+from dro.facts.cells.reweighting import Reweighting
+from dro.facts.cells.transport import Transport
 from dro.sets.around_samples import AroundSamples
-from dro.sets.facts.base import Fact, Witness
-from dro.sets.facts.reweighting import Reweighting
-from dro.sets.facts.transport import Transport
 from dro.sets.total_variation import HalfDistance
 
 

@@ -1,25 +1,99 @@
-"""The deadline of the solve in progress, for the searches that run between solver calls."""
+"""The one deadline of the solve in progress. Everything that can take long asks it.
+
+It is a context variable, so each thread has its own, and no function has to pass it on. A generator must not
+yield inside one of these blocks, or its caller would run under the block's deadline.
+"""
 
 from __future__ import annotations
 
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from threading import Event
 
-_DEADLINE = ContextVar("deadline", default=math.inf)
+from dro.errors import SolverError
+
+
+class OutOfTime(SolverError):
+    """The deadline passed, or Ctrl-C brought it forward, before a checked answer was found."""
+
+    def __init__(
+        self, message: str = "The time limit passed before any safe answer was found. Raise `time_limit`."
+    ) -> None:
+        super().__init__(message)
+
+
+@dataclass(frozen=True)
+class _Clock:
+    """``interruption`` is shared by a whole solve, and is None outside one. Overtime outlasts it."""
+
+    deadline: float = math.inf
+    interruption: Event | None = None
+    is_overtime: bool = False
+
+
+_CLOCK = ContextVar("clock", default=_Clock())  # noqa: B039 (it is frozen)
 
 
 @contextmanager
-def until(deadline: float) -> Iterator[None]:
-    """Within this block, `is_late` turns true once `time.monotonic` passes ``deadline``."""
-    token = _DEADLINE.set(deadline)
+def _running(clock: _Clock) -> Iterator[None]:
+    token = _CLOCK.set(clock)
     try:
         yield
     finally:
-        _DEADLINE.reset(token)
+        _CLOCK.reset(token)
+
+
+def started(seconds: float) -> AbstractContextManager[None]:
+    """The clock of a new solve, which owes nothing to any solve around it."""
+    return _running(_Clock(time.monotonic() + seconds, Event()))
+
+
+def until(deadline: float) -> AbstractContextManager[None]:
+    """Bring the deadline forward, within this block, to a reading of `time.monotonic`."""
+    clock = _CLOCK.get()
+    return _running(replace(clock, deadline=min(clock.deadline, deadline)))
+
+
+def after(share: float, at_most: float = math.inf) -> float:
+    """The moment at which a ``share`` of the time left, or ``at_most`` that many seconds, will have passed."""
+    return time.monotonic() + min(share * seconds_left(), at_most)
+
+
+def overtime(seconds: float) -> AbstractContextManager[None]:
+    """At least this long, even past the deadline: for the short work that makes an answer in hand safe."""
+    deadline = time.monotonic() + max(seconds, seconds_left())
+    return _running(replace(_CLOCK.get(), deadline=deadline, is_overtime=is_late()))
+
+
+def seconds_left() -> float:
+    clock = _CLOCK.get()
+    return 0.0 if was_interrupted() and not clock.is_overtime else clock.deadline - time.monotonic()
 
 
 def is_late() -> bool:
-    return time.monotonic() > _DEADLINE.get()
+    return seconds_left() <= 0
+
+
+def check() -> None:
+    """Raise `OutOfTime` if the deadline has passed."""
+    if is_late():
+        raise OutOfTime
+
+
+def interrupt() -> None:
+    """Record a Ctrl-C. The time is then up, so the solve winds down as it would at its limit.
+
+    Outside a solve there is nobody to report it, so it is raised.
+    """
+    if (interruption := _CLOCK.get().interruption) is None:
+        raise KeyboardInterrupt
+    interruption.set()
+
+
+def was_interrupted() -> bool:
+    interruption = _CLOCK.get().interruption
+    return interruption is not None and interruption.is_set()

@@ -17,6 +17,7 @@ from dro.solving.affine import Affine
 from dro.solving.backends import Reply, Request, run_clarabel, run_highs, run_scs
 from dro.solving.bridge import run_through_cvxpy
 from dro.solving.check import check, has_proof
+from dro.solving.clock import OutOfTime
 from dro.solving.cones import ZERO, Kind
 from dro.solving.program import Program, Solution, StandardForm
 
@@ -43,10 +44,6 @@ BACKENDS: dict[str, Callable[[StandardForm, Request], Reply]] = {
 # Shorter steps and no rescaling of data that is already scaled: what gets Clarabel past a stall.
 CAUTIOUS = {"max_step_fraction": 0.8, "equilibrate_enable": False, "min_switch_step_length": 1e-2}
 BRIEF = {"max_iters": 600}
-
-
-class OutOfTime(SolverError):
-    """The time limit passed before a checked answer was found."""
 
 
 @dataclass(frozen=True)
@@ -124,7 +121,7 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
     if unproven is not None:
         return _confirmed(program, unproven, settings)
     if settings.seconds_left <= 0:
-        raise OutOfTime("The time limit passed before any safe answer was found. Raise `time_limit`.")
+        raise OutOfTime
     raise SolverError(f"No solver gave an answer that could be trusted: {'; '.join(notes)}.")
 
 

@@ -8,10 +8,10 @@ import pytest
 from pytest import approx
 
 import dro
+from dro.compiling.scaled import ScaledTerm
 from dro.duality.formulations import Covariance, Formulation
 from dro.duality.layouts import first_moments, moment_matrices
-from dro.model.methods import conic
-from dro.sets.facts.moments import MeanIs
+from dro.facts.expectations.moments import MeanIs
 
 MEAN, COV = np.array([1.0, 1.5]), np.array([[0.8, -0.3], [-0.3, 0.6]])
 HEIGHTS = np.linspace(0, 2.2, 200)
@@ -102,14 +102,14 @@ def test_a_grid_of_atoms_comes_close_from_below(name):
 @pytest.mark.parametrize("form", Covariance)
 def test_the_three_covariance_forms_agree_with_the_textbook(form, monkeypatch):
     def forced(term):
-        frame, facts = term.space.frame, term.space.facts
+        frame, facts = term.set.frame, term.set.facts
         if form is Covariance.AS_FACT:
             return [Formulation(frame, facts, moment_matrices(frame.rank))]
         return [
             Formulation(frame, [f for f in facts if isinstance(f, MeanIs)], first_moments(frame.rank), form)
         ]
 
-    monkeypatch.setattr(conic, "stages", forced)
+    monkeypatch.setattr(ScaledTerm, "formulations", forced)
     z = dro.RandomVariable(dro.CovarianceBound(MEAN, COV))
     result = dro.evaluate(dro.sup_expectation(cp.max(SLOPES @ z + LEVELS)), method="conic")
     parts = [cp.Variable((3, 3), PSD=True) for _ in LEVELS]

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime, linprog
 
 import dro
-from dro.sets.facts.quartic import FourthMoments
+from dro.facts.families.quartic import FourthMoments
 
 
 def bound(directions, std, fourth):

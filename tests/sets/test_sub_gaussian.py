@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 import dro
 from benchmarks.instances import portfolio
-from dro.sets.facts.log_mgf import Gaussian
+from dro.facts.families.log_mgf import Gaussian
 
 
 def sampled_deviation(points, probabilities):

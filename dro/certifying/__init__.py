@@ -1,0 +1,1 @@
+"""What makes an answer trustworthy: checked members, lower bounds and diagnoses."""

@@ -1,0 +1,162 @@
+"""Repair the distributions read from multipliers into checked members of the set."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import numpy as np
+
+from dro._typing import Array
+from dro.duality.payoffs import Payoff
+from dro.duality.standardized import StandardizedSet
+from dro.facts.coordinates import StandardAtoms
+from dro.facts.expectations.moments import MeanIs
+from dro.facts.supports.fitting import fit, to_atoms
+from dro.facts.supports.regions import least_step
+from dro.solving.clock import is_late
+from dro.tolerances import MEMBER_TOLERANCE
+
+# Repairs aim well inside the tolerance, so that the steps after them have room.
+REPAIRED = MEMBER_TOLERANCE / 50
+
+
+def best_member(
+    standardized: StandardizedSet,
+    candidates: Iterable[StandardAtoms],
+    payoff: Payoff,
+    point: Array,
+    enough: float,
+) -> StandardAtoms | None:
+    """The checked member with the largest expected loss at ``point``, or the first to reach ``enough``.
+
+    Past the time limit, no further candidate is repaired.
+    """
+    best, largest = None, -np.inf
+    for atoms in chain(_repairs(standardized, candidates), standardized.known_members()):
+        for version in _on_high_side(standardized, payoff, atoms):
+            if (value := payoff.expectation(version, point)) > largest and standardized.contains(version):
+                best, largest = version, value
+        if largest >= enough:
+            break
+    return best
+
+
+def members_reaching(
+    standardized: StandardizedSet,
+    candidates: Iterable[StandardAtoms],
+    payoff: Payoff,
+    point: Array,
+    enough: float,
+) -> Iterator[StandardAtoms]:
+    """Every checked member among the repaired candidates whose expected loss at ``point`` is ``enough``."""
+    for atoms in _repairs(standardized, candidates):
+        if payoff.expectation(atoms, point) >= enough and standardized.contains(atoms):
+            yield atoms
+
+
+def _on_high_side(
+    standardized: StandardizedSet, payoff: Payoff, atoms: StandardAtoms
+) -> Iterator[StandardAtoms]:
+    """The atoms as they are; then with those that rounding left just short of a jump in the loss moved over it."""
+    yield atoms
+    if cages := payoff.cages(atoms, 1e-6):
+        steps = [
+            least_step(cage[:, 1:], -cage @ row) for cage, row in zip(cages, atoms.homogeneous, strict=True)
+        ]
+        yield atoms.moved(atoms.points + steps)
+    if (
+        cages
+        and atoms.cells is None
+        and standardized.covariance is not None
+        and standardized.covariance.equal
+    ):
+        rows, identity = (
+            np.sqrt(atoms.probabilities)[:, None] * atoms.homogeneous,
+            np.eye(1 + standardized.frame.rank),
+        )
+        for within in (1e-3, 0.5):
+            yield to_atoms(fit(rows, identity, standardized.region, cages=payoff.cages(atoms, within))[0])
+
+
+def _repairs(standardized: StandardizedSet, candidates: Iterable[StandardAtoms]) -> Iterator[StandardAtoms]:
+    for raw in candidates:
+        for atoms in _variants(standardized, raw):
+            yield atoms
+            if is_late():
+                return
+
+
+def _variants(standardized: StandardizedSet, raw: StandardAtoms) -> Iterator[StandardAtoms]:
+    if not np.isfinite(raw.points).all():
+        return
+    atoms = repaired(standardized, raw)
+    yield atoms
+    for fact in standardized.facts:
+        if fact.relaxed and fact.violation(standardized.frame, atoms) > REPAIRED:
+            for completed in fact.completions(standardized.frame, atoms, standardized.facts):
+                yield completed.moved(standardized.region.project(completed.points))
+
+
+def lifted_violation(standardized: StandardizedSet, atoms: StandardAtoms) -> float:
+    """How far a distribution is from the set's finite conic facts, with fixed moments taken as ceilings."""
+    return max(
+        (fact.lifted_violation(standardized.frame, atoms) for fact in standardized.facts if fact.conic),
+        default=0.0,
+    )
+
+
+def repaired(standardized: StandardizedSet, atoms: StandardAtoms) -> StandardAtoms:
+    """A nearby distribution with no `lifted_violation`, if one can be found.
+
+    The facts take turns to mend themselves, the mean last. What is left goes by shrinking every atom
+    toward the centre, which keeps the mean and cannot break a convex constraint that the centre meets.
+    """
+    if (
+        standardized.outcomes is not None
+    ):  # the atoms cannot move, and their layout has mended the probabilities
+        return atoms
+    frame, earlier = standardized.frame, np.inf
+    facts = sorted(
+        (fact for fact in standardized.facts if fact.conic), key=lambda fact: isinstance(fact, MeanIs)
+    )
+    for _ in range(12):
+        atoms = atoms.moved(_into_support(standardized, atoms.points))
+        if (violation := lifted_violation(standardized, atoms)) <= REPAIRED:
+            return atoms
+        for fact in facts:
+            atoms = fact.repair(frame, atoms)
+        if violation > 0.7 * earlier:
+            break
+        earlier = violation
+    if standardized.cell_fact is not None:
+        return atoms
+    for shrinkage in np.append(0, np.geomspace(1e-9, 1, 31)):
+        shrunk = atoms.moved((1 - shrinkage) * atoms.points)
+        if lifted_violation(standardized, shrunk) <= REPAIRED:
+            return shrunk
+    return atoms
+
+
+def _into_support(standardized: StandardizedSet, points: Array) -> Array:
+    """Project onto the support's explicit parts, and pull each point toward the centre for the rest."""
+
+    def outside(trial: Array) -> Array:
+        excess = [
+            fact.excess(standardized.frame, trial)
+            for fact in standardized.facts
+            if fact.pointwise and fact.conic
+        ]
+        slack = REPAIRED * (1 + 1e-6 * np.linalg.norm(trial, axis=1))
+        return np.hstack([np.zeros((len(trial), 0)), *excess]).max(axis=1, initial=0) > slack
+
+    points = standardized.region.project(points)
+    strays = np.flatnonzero(outside(points))
+    if len(strays):
+        low, high = np.full(len(strays), -23.0), np.zeros(len(strays))  # the logarithm of the pull
+        for _ in range(16):
+            middle = (low + high) / 2
+            out = outside((1 - np.exp(middle))[:, None] * points[strays])
+            low, high = np.where(out, middle, low), np.where(out, high, middle)
+        points[strays] *= (1 - np.exp(high))[:, None]
+    return points

@@ -1,0 +1,165 @@
+"""A model's deterministic part as conic rows, in the user's units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.compiling.model import Model, WorstCaseTerm
+from dro.errors import InputError, UnsupportedModelError
+from dro.losses import find, substitute
+from dro.solving.affine import Affine
+from dro.solving.bridge import conic_rows, flat
+from dro.solving.cones import NONNEG, Rows
+
+# Variables with these attributes have fewer columns than entries.
+STRUCTURES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """Minimise ``cost @ [1, y]`` subject to ``rows``.
+
+    y lists the entries of ``variables``, then one spare column, then CVXPY's auxiliaries.
+    ``variables`` are the model's own, the
+    stand-ins, and an epigraph for each convex function inside a loss, which ``epigraphs`` defines.
+    ``features[i]`` maps ``[1, y]`` to term i's ``phi``, or to its table. ``integers`` are columns.
+    """
+
+    model: Model
+    variables: Sequence[cp.Variable]
+    epigraphs: Sequence[cp.Constraint]
+    rows: Sequence[Rows]
+    cost: Array
+    features: Sequence[sp.csr_array]
+    starts: dict[int, int]
+    integers: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.cost)
+
+    def columns(self, variable: cp.Variable) -> slice:
+        return slice(self.starts[id(variable)], self.starts[id(variable)] + variable.size)
+
+
+def read_decisions(model: Model) -> Decisions:
+    variables = [*model.variables, *(term.stand_in for term in model.terms)]
+    epigraphs: list[cp.Constraint] = []
+    features = [[_column_holder(f, variables, epigraphs) for f in _features(term)] for term in model.terms]
+    ends = np.cumsum([1, *(variable.size for variable in variables)])
+    starts = {id(variable): int(start) for variable, start in zip(variables, ends, strict=False)}
+
+    # Continuous copies, since CVXPY gives no conic form for integers, and so that no user's variable is touched.
+    copies, holders, links = {}, [], []
+    for variable in variables:
+        copy = copies[id(variable)] = _continuous(variable)
+        structured = any(variable.attributes.get(name) for name in STRUCTURES)
+        holders.append(cp.Variable(variable.shape) if structured else copy)
+        links += [holders[-1] == copy] * structured
+        if (booleans := _marked(variable, "boolean")).size:
+            links += [flat(copy)[booleans] >= 0, flat(copy)[booleans] <= 1]
+    level = cp.Variable()
+    constraints = [model.objective <= level, *model.constraints, *epigraphs]
+    try:
+        constraints = substitute(constraints, lambda node: copies.get(id(node)))
+    except ValueError as error:
+        raise UnsupportedModelError(
+            f"An atom takes only boolean variables ({error}) Write the logic with linear inequalities."
+        ) from error
+    rows = conic_rows([*constraints, *links], [*holders, level])
+    rows, cost = _without_objective(rows, int(ends[-1]))
+
+    def selection(term: WorstCaseTerm, parts: list[cp.Expression]) -> sp.csr_array:
+        if term.table is not None and isinstance(parts[0], cp.Constant):
+            return Affine.of(parts[0].value).padded(len(cost))
+        columns = np.concatenate([[0], *(starts[id(part)] + np.arange(part.size) for part in parts)])
+        return sp.eye_array(len(cost), format="csr")[columns if term.table is None else columns[1:]]
+
+    marks = [starts[id(v)] + _marked(v, kind) for v in model.variables for kind in ("integer", "boolean")]
+    integers = np.unique(np.concatenate([np.zeros(0, dtype=int), *marks]))
+    maps = [selection(term, parts) for term, parts in zip(model.terms, features, strict=True)]
+    return Decisions(model, variables, epigraphs, rows, cost, maps, starts, integers)
+
+
+def _features(term: WorstCaseTerm) -> Sequence[cp.Expression]:
+    return term.network.features if term.table is None else [term.table]
+
+
+def _column_holder(
+    feature: cp.Expression, variables: list[cp.Variable], epigraphs: list[cp.Constraint]
+) -> cp.Expression:
+    """The variable whose columns stand for a feature: itself, or a new bound on the side that the loss pushes."""
+    if isinstance(feature, cp.Variable):
+        return feature
+    if not find(feature, cp.Variable):
+        return cp.Constant(feature.value)
+    bound = cp.Variable(feature.shape)
+    variables.append(bound)
+    epigraphs.append(
+        bound == feature
+        if feature.is_affine()
+        else bound >= feature
+        if feature.is_convex()
+        else bound <= feature
+    )
+    return bound
+
+
+def _continuous(variable: cp.Variable) -> cp.Variable:
+    if variable.is_complex():
+        raise UnsupportedModelError(
+            f"The variable {variable.name()} is complex. Use its real and imaginary parts."
+        )
+    attributes = {
+        name: value for name, value in variable.attributes.items() if value is not False and value is not None
+    }
+    if attributes.pop("boolean", None) is True:
+        attributes["nonneg"] = True
+    attributes.pop("integer", None)
+    if "bounds" in attributes:
+        attributes["bounds"] = [_current(bound) for bound in attributes["bounds"]]
+    return cp.Variable(variable.shape, **attributes)
+
+
+def _current(bound: object) -> object:
+    if isinstance(bound, cp.Expression) and bound.value is None:
+        raise InputError(f"The bound {bound} has no value. Set its value first.")
+    return bound.value if isinstance(bound, cp.Expression) else bound
+
+
+def _marked(variable: cp.Variable, kind: str) -> Array:
+    """The flat positions of a variable's integer or boolean entries."""
+    marks = variable.attributes[kind]
+    if isinstance(marks, bool):
+        return np.arange(variable.size if marks else 0)
+    return np.ravel(np.ravel_multi_index(tuple(marks), variable.shape or (1,)))
+
+
+def _without_objective(rows: list[Rows], column: int) -> tuple[list[Rows], Array]:
+    """Remove the one row that reads ``level - objective >= 0``, and return the objective that it holds."""
+    kept, cost = [], np.zeros(0)
+    for block in rows:
+        matrix = block.affine.matrix
+        if not np.isfinite(matrix.data[matrix.indices > 0]).all() or np.isnan(matrix.data).any():
+            raise InputError("The objective or a constraint holds NaN or an infinite coefficient.")
+        level = matrix[:, [column]].toarray()[:, 0]
+        constants = matrix[:, [0]].toarray()[:, 0]
+        # An infinite limit, as in x <= inf, is no constraint.
+        vacuous = (constants == np.inf) & (level == 0) & (block.cone == NONNEG)
+        if not np.isfinite(constants[~vacuous]).all():
+            raise InputError(
+                "The objective or a constraint holds an infinity, other than as a limit such as x <= inf."
+            )
+        if level.any():
+            cost = -matrix[np.flatnonzero(level)].toarray()[0]
+            cost[column] = 0
+        others = Affine(matrix)[(level == 0) & ~vacuous]
+        if len(others):
+            kept.append(Rows(block.cone, others))
+    return kept, cost

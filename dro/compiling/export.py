@@ -1,0 +1,48 @@
+"""A model as one plain CVXPY problem."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from dro.compiling.decisions import read_decisions
+from dro.compiling.model import Model
+from dro.compiling.scaled import scale
+from dro.compiling.units import UnitEstimator
+from dro.duality.standardized import StandardizedSet
+from dro.errors import UnsupportedModelError
+from dro.facts.expectations.functions import BlackBoxes
+from dro.solving.bridge import cvxpy_constraints, flat
+from dro.solving.program import StandardForm
+
+
+def to_cvxpy(model: Model, sets: Sequence[StandardizedSet] | None = None) -> cp.Problem:
+    """The user's objective and constraints, with each term's tightest dual over the same variables."""
+    for term in model.terms:
+        if term.written is not None and any(isinstance(fact, BlackBoxes) for fact in term.set.facts):
+            raise UnsupportedModelError(
+                f"{term} is over GeneralizedMoments, whose NumPy functions have no CVXPY form, so the model "
+                "cannot be exported. Use `solve`, or state the moments with sets such as ExpectationBound."
+            )
+    decisions = read_decisions(model)
+    estimator = UnitEstimator(decisions)
+    scaled = scale(estimator, estimator.first_guess())
+    scaled = scaled.with_sets(sets or [term.set.finite() for term in model.terms])
+    program = scaled.program()
+    program.rows = []
+    scaled.add_duals(program, [term.formulations()[-1] for term in scaled.terms])
+    constraints = [*model.constraints, *decisions.epigraphs]
+    if program.rows:
+        form, named = StandardForm(program), 1 + sum(variable.size for variable in decisions.variables)
+        entries = cp.hstack([flat(variable) for variable in decisions.variables])
+        standard = cp.multiply(entries - scaled.units.origin[1:named], 1 / scaled.units.unit[1:named])
+        columns = cp.hstack([standard, cp.Variable(program.width - decisions.width, name="dual")])
+        matrix = form.matrix[:, np.r_[:named, decisions.width : program.width]]
+        constraints += [
+            c for cone, rows in form.blocks() for c in cvxpy_constraints(cone, matrix[rows], columns)
+        ]
+    return cp.Problem(
+        cp.Minimize(model.objective) if model.sign > 0 else cp.Maximize(-model.objective), constraints
+    )

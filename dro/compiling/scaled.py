@@ -1,0 +1,184 @@
+"""A model in the units that the solvers work in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.compiling.decisions import Decisions
+from dro.compiling.model import WorstCaseTerm
+from dro.compiling.outcome import Outcome, relative_gap
+from dro.compiling.units import UnitEstimator, Units, propagate, with_intercepts
+from dro.duality.dual import Dual, add_dual
+from dro.duality.formulations import Formulation, formulations
+from dro.duality.payoffs import Event, Payoff, Piecewise, Tabulated
+from dro.duality.standardized import StandardizedSet
+from dro.facts.coordinates import StandardAtoms
+from dro.losses import Loss
+from dro.solving.affine import Affine, row_maxima
+from dro.solving.balance import normalised, shifted_exponents
+from dro.solving.cones import NONNEG, ZERO, Kind, Rows
+from dro.solving.program import Program
+from dro.tolerances import FLOOR_SHARE
+
+# Integers closer together than this, in their column's unit, are below a solver's tolerance: it is enough to round.
+FINEST_STEP = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledTerm:
+    """``epigraph >= sup E payoff`` over ``standardized``. The user's term is ``origin + unit * epigraph``."""
+
+    original: WorstCaseTerm
+    set: StandardizedSet
+    payoff: Payoff
+    epigraph: Affine
+    origin: float
+    unit: float
+
+    def formulations(self) -> list[Formulation]:
+        """The ways to state its worst case, from the cheapest to the tightest."""
+        return formulations(self.set, self.payoff.shape(on_points=self.set.outcomes is not None))
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """The model over columns v of order 1. The user's objective is ``offset + unit * objective``.
+
+    A ``point`` is ``[1, v]``, and may go on with a program's further columns. Bounds are on ``objective``.
+    """
+
+    decisions: Decisions
+    units: Units
+    rows: Sequence[Rows]
+    objective: Affine
+    offset: float
+    unit: float
+    terms: Sequence[ScaledTerm]
+    spread: float = np.inf  # the loss's own, where it is known to be below ``unit``
+
+    def program(self, integer: bool = False) -> Program:
+        """A new program with the deterministic part alone; its continuous relaxation unless ``integer``."""
+        program = Program()
+        program.width, program.rows, program.objective = self.decisions.width, list(self.rows), self.objective
+        if integer:
+            steps = {int(column): 1 / self.units.unit[column] for column in self.decisions.integers}
+            program.steps = {column: step for column, step in steps.items() if step > FINEST_STEP}
+        return program
+
+    def add_duals(self, program: Program, chosen: Sequence[Formulation]) -> list[Dual]:
+        """Put each term's epigraph above its worst case, in the formulation chosen for it."""
+        return [add_dual(program, t.epigraph, t.payoff, f) for t, f in zip(self.terms, chosen, strict=True)]
+
+    def with_integers_at(self, point: Array) -> Scaled:
+        """The continuous model that is left when the integer decisions are fixed."""
+        columns = self.decisions.integers
+        pinned = Affine.columns(columns) - point[columns]
+        return replace(self, rows=[*self.rows, Rows(ZERO, pinned)])
+
+    def elastic(self) -> Scaled:
+        """The model that minimises the largest violation of its cones and worst cases. It is feasible."""
+        column = 1 + sum(variable.size for variable in self.decisions.variables)  # the one spare column
+        slack = Affine.columns([column])
+        rows = [
+            Rows(b.cone, b.affine + slack * np.tile(b.cone.interior(), b.count))
+            if b.cone.kind > Kind.NONNEG
+            else b
+            for b in self.rows
+        ]
+        terms = [replace(term, epigraph=term.epigraph + slack) for term in self.terms]
+        return replace(
+            self, rows=[*rows, Rows(NONNEG, slack + 1)], objective=slack, offset=1.0, unit=1.0, terms=terms
+        )
+
+    def with_sets(self, sets: Sequence[StandardizedSet]) -> Scaled:
+        return replace(self, terms=[replace(t, set=s) for t, s in zip(self.terms, sets, strict=True)])
+
+    @property
+    def floor(self) -> float:
+        """The size, in the user's units, below which a gap is no longer relative to the value."""
+        return FLOOR_SHARE * min(self.unit, self.spread)
+
+    def in_user_units(self, bound: float) -> float:
+        return self.offset + self.unit * bound
+
+    def gap(self, lower: float, upper: float) -> float:
+        return relative_gap(self.in_user_units(lower), self.in_user_units(upper), self.floor)
+
+    def allowance(self, bound: float, tol: float) -> float:
+        """The distance from ``bound`` that makes a gap of ``tol``."""
+        return tol * max(abs(self.in_user_units(bound)), self.floor) / self.unit
+
+    def outcome(
+        self,
+        method: str,
+        lower: float,
+        upper: float,
+        point: Array | None,
+        members: Sequence[StandardAtoms | None] = (),
+    ) -> Outcome:
+        """Bounds, a decision and each term's member in the user's terms. Add the rest with `replace`."""
+        outcome = Outcome(
+            method, self.in_user_units(lower), self.in_user_units(upper), self.floor, point=point
+        )
+        if point is None:
+            return outcome
+        values = self.units.change @ point[: self.decisions.width]
+        values[self.decisions.integers] = np.round(values[self.decisions.integers])
+        return replace(
+            outcome,
+            values=[
+                values[self.decisions.columns(v)].reshape(v.shape) for v in self.decisions.model.variables
+            ],
+            worst_cases=[
+                None if atoms is None else term.original.distribution(atoms)
+                for term, atoms in zip(self.terms, members, strict=True)
+            ],
+            term_values=[
+                term.origin + term.unit * float(term.epigraph.value(point)[0]) for term in self.terms
+            ],
+        )
+
+
+def scale(estimator: UnitEstimator, units: Units) -> Scaled:
+    decisions, change = estimator.decisions, units.change
+    everything = np.ones(decisions.width, dtype=bool)
+    rows = [
+        Rows(block.cone, Affine(block.affine.padded(decisions.width) @ change)) for block in decisions.rows
+    ]
+    rows = [
+        normalised(shifted_exponents(block, everything) if units.origin.any() else block) for block in rows
+    ]
+    terms, columns = [], []
+    for term, loss, features in zip(decisions.model.terms, estimator.losses, decisions.features, strict=True):
+        columns.append(column := decisions.columns(term.stand_in).start)
+        origin, unit = float(units.origin[column]), float(units.unit[column])
+        payoff: Payoff
+        if loss is None:
+            payoff = Tabulated((Affine(features @ change) - origin) * (1 / unit))
+        elif term.measure.is_event:
+            payoff = Event(_rescaled(loss, change, 0, row_maxima(loss.coefficients).max() or 1.0))
+        else:
+            payoff = Piecewise(_rescaled(loss, change, origin, unit))
+        epigraph = Affine.columns([column])
+        terms.append(ScaledTerm(term, term.set, payoff, epigraph, origin, unit))
+    cost = estimator.cost @ change
+    largest, of_terms = np.abs(cost[1:]).max(initial=0), np.abs(cost[columns]).max(initial=0)
+    unit = (max(of_terms, largest / 1e3) if of_terms else largest) or 1.0
+    return Scaled(decisions, units, rows, Affine(np.append(0, cost[1:] / unit)[None]), cost[0], unit, terms)
+
+
+def _rescaled(loss: Loss, change: sp.csr_array, origin: float, unit: float) -> Loss:
+    """``(loss - origin) / unit`` over ``[1, v]``, with every maximum shifted to be 0 at the origin."""
+    quadratic = None if loss.quadratic is None else loss.quadratic @ change / unit
+    loss = replace(loss, coefficients=loss.coefficients @ change / unit, quadratic=quadratic)
+    intercepts = loss.coefficients[:: 1 + loss.dimension]
+    constants = intercepts[:, [0]].toarray()[:, 0]
+    rows, nodes = propagate(loss, constants)
+    shifted = rows - np.append(nodes, origin / unit)[loss.owner]
+    # Rounding at the origin's size is in every constant now, and the expansion must allow for it.
+    return with_intercepts(loss, (Affine(intercepts) - constants + shifted).matrix)

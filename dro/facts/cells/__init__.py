@@ -1,0 +1,1 @@
+"""Facts that split the outcomes into cells: samples, intervals or orthants."""

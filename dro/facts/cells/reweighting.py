@@ -1,0 +1,132 @@
+"""Distributions that stay on the samples, with weights near the samples' own."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dro._typing import Array
+from dro.facts.base import Fact, Hint, Layout
+from dro.facts.coordinates import Frame, StandardAtoms, by_cell
+from dro.facts.expectations.moments import SecondMoment
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG, ZERO
+from dro.solving.program import Program, require_entries
+
+
+@dataclass(frozen=True)
+class Divergence(ABC):
+    """A convex measure of how far probabilities p are from the weights w, and its limit."""
+
+    radius: float
+
+    @abstractmethod
+    def distance(self, probabilities: Array, weights: Array) -> float:
+        """The divergence."""
+
+    @abstractmethod
+    def constrain(self, program: Program, probabilities: Affine, weights: Array, rough: bool) -> None:
+        """Add rows that keep the divergence within a positive radius; ``rough`` ones may admit a little more."""
+
+    @property
+    def has_rough_form(self) -> bool:
+        """Whether the rough rows differ from the exact ones, and are worth trying first."""
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighting(Fact):
+    """z takes only the values ``samples`` (n, N), with probabilities within every one of ``limits``."""
+
+    samples: Array
+    weights: Array
+    limits: tuple[Divergence, ...] = ()
+    has_cells = True
+
+    def hint(self) -> Hint:
+        centre = self.weights @ self.samples
+        return Hint(
+            centre=centre, spread=np.sqrt(self.weights @ (self.samples - self.samples[0]) ** 2) / np.sqrt(2)
+        )
+
+    def outcomes(self) -> Array:
+        return self.samples
+
+    def support(self) -> Sequence[Fact]:
+        return (replace(self, limits=()),)
+
+    def merged(self, other: Fact) -> Fact | None:
+        if not isinstance(other, Reweighting):
+            return None
+        same = np.array_equal(self.samples, other.samples) and np.array_equal(self.weights, other.weights)
+        return replace(self, limits=self.limits + other.limits) if same else None
+
+    def layouts(self, frame: Frame, facts: Sequence[Fact], kinks: Array) -> Sequence[Layout]:
+        """v is the samples' probabilities."""
+        points = frame.to_standard(self.samples)
+        rows = np.column_stack([np.ones(len(points)), points])
+        squares = None
+        if any(isinstance(fact, SecondMoment) for fact in facts):
+            require_entries(
+                rows.size * rows.shape[1], "A covariance on these samples", "Use fewer samples or dimensions."
+            )
+            squares = by_cell((rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1))
+        plain = Layout(
+            [(NONNEG, len(rows))], by_cell(rows), partial(self._realise, points), squares, points=points
+        )
+        if any(limit.radius == 0 for limit in self.limits):
+            return [self._limited(plain, frame, rough=False, fixed=True)]
+        roughness = (True, False) if any(limit.has_rough_form for limit in self.limits) else (False,)
+        return [self._limited(plain, frame, rough) for rough in roughness]
+
+    def _limited(self, plain: Layout, frame: Frame, rough: bool, fixed: bool = False) -> Layout:
+        program = Program()
+        probabilities = program.variable(len(self.samples))
+        if fixed:
+            program.constrain(ZERO, (self.weights - probabilities)[1:])  # their sum fixes the first
+        for limit in () if fixed else self.limits:
+            limit.constrain(program, probabilities, self.weights, rough)
+        program.constrain(ZERO, probabilities[~frame.holds(self.samples)])
+        expected = [rows for rows in program.rows if rows.count]
+        return replace(plain, expected=expected, extra=program.width - 1 - plain.size, exact=not rough)
+
+    def _realise(self, points: Array, values: Array) -> Iterator[StandardAtoms]:
+        for floor in (1e-7, 0):
+            masses = np.where(values[0] > floor * self.weights, values[0], 0)
+            yield self._within_limits(points, masses / masses.sum())
+
+    def _within_limits(self, points: Array, probabilities: Array) -> StandardAtoms:
+        """Mix in as little of the samples' own weights as brings every divergence within its radius."""
+        anchor = np.where(probabilities > 0, self.weights, 0)  # a sample with no mass may be ruled out
+        anchor /= anchor.sum()
+
+        def mixed(share: float) -> Array:
+            return anchor + share * (probabilities - anchor) if share < 1 else probabilities
+
+        def fits(share: float) -> bool:
+            return all(limit.distance(mixed(share), self.weights) <= limit.radius for limit in self.limits)
+
+        if not fits(0):
+            anchor = self.weights
+        low, high = (1.0 if fits(1) else 0.0), 1.0
+        while high - low > 1e-12:
+            low, high = (middle, high) if fits(middle := (low + high) / 2) else (low, middle)
+        cells = np.flatnonzero(mixed(low) > 0)
+        return StandardAtoms(points[cells], mixed(low)[cells], cells)
+
+    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        if (
+            atoms.cells is None
+            or np.abs(atoms.points - frame.to_standard(self.samples)[atoms.cells]).max() > 1e-9
+        ):
+            return np.inf
+        masses = np.bincount(atoms.cells, atoms.probabilities, len(self.samples))
+        excess = [
+            (limit.distance(masses, self.weights) - limit.radius) / max(limit.radius, 1e-7)
+            for limit in self.limits
+        ]
+        return max([float(masses[~frame.holds(self.samples)].sum()), *excess])

@@ -1,0 +1,126 @@
+"""Standard coordinates, and discrete distributions in them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+
+# Below this share of its terms' size, a sum is what rounding left of zero.
+CANCELLED = 1e-11
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Coordinates u in which the random variable ``z = centre + basis @ u`` is of order 1.
+
+    ``basis`` is (N, r) and ``inverse`` (r, N) is its left inverse. Directions with no variance are
+    left out, so r may be below N; it is at least 1.
+    """
+
+    centre: Array
+    basis: Array
+    inverse: Array
+
+    @staticmethod
+    def scaled(centre: Array, spread: Array) -> Frame:
+        return Frame(centre, np.diag(spread), np.diag(1 / spread))
+
+    @property
+    def rank(self) -> int:
+        return int(self.basis.shape[1])
+
+    def to_user(self, points: Array) -> Array:
+        return self.centre + points @ self.basis.T
+
+    def to_standard(self, values: Array) -> Array:
+        return (values - self.centre) @ self.inverse.T
+
+    def holds(self, values: Array) -> Array:
+        """Which rows of ``values`` (n, N) lie in the frame's range, up to rounding."""
+        slack = 1e-6 * np.linalg.norm(self.basis, axis=1) + 1e-13 * np.abs(self.centre)
+        return (np.abs(self.to_user(self.to_standard(values)) - values) <= slack).all(axis=-1)
+
+    def affine_rows(self, matrix: Array, origin: Array | float = 0.0, offsets: Array | float = 0.0) -> Array:
+        """The functions ``matrix @ (z - origin) + offsets`` as rows (m, 1 + r) over ``[1, u]``."""
+        slopes = matrix @ self.basis
+        constants = matrix @ (self.centre - origin) + offsets
+        reach = np.abs(matrix) @ np.linalg.norm(self.basis, axis=1)
+        flat = np.linalg.norm(slopes, axis=1) <= CANCELLED * reach
+        size = np.abs(matrix) @ (np.abs(self.centre) + np.abs(origin)) + np.abs(offsets) + reach
+        slopes[flat] = 0
+        constants[flat & (np.abs(constants) <= CANCELLED * size)] = 0
+        return np.column_stack([constants, slopes])
+
+
+def whiten(cov: Array) -> tuple[Array, Array, Array]:
+    """``basis`` (N, r) with ``basis @ basis.T = cov``, its left inverse, and the null directions as rows.
+
+    The eigenvalues are those of the correlation matrix, so that no coordinate is lost to another's units.
+    """
+    std = np.sqrt(np.maximum(np.diag(cov), 0))
+    live = np.flatnonzero(std)
+    eigenvalues, vectors = np.linalg.eigh(cov[np.ix_(live, live)] / np.outer(std[live], std[live]))
+    kept = eigenvalues > 4e-16 * (len(live) + 16) * eigenvalues.max(initial=1)
+    roots = np.sqrt(eigenvalues[kept])
+    # At full rank, the symmetric root keeps each standard coordinate close to one of the user's.
+    turn = vectors.T if kept.all() else np.eye(len(roots))
+    basis, inverse = np.zeros((len(std), len(roots))), np.zeros((len(roots), len(std)))
+    basis[live] = std[live, None] * ((vectors[:, kept] * roots) @ turn)
+    inverse[:, live] = ((vectors[:, kept] / roots) @ turn).T / std[live]
+    null = np.zeros((np.count_nonzero(~kept), len(std)))
+    null[:, live] = vectors[:, ~kept].T / std[live]
+    return basis, inverse, np.vstack([null, np.eye(len(std))[std == 0]])
+
+
+@dataclass(frozen=True)
+class StandardAtoms:
+    """A discrete distribution: ``points`` (n, r) in standard coordinates, with ``probabilities`` (n,).
+
+    ``cells`` (n,) says which cell of a layout each atom came from, for the facts that need to know.
+    """
+
+    points: Array
+    probabilities: Array
+    cells: Array | None = None
+
+    @property
+    def homogeneous(self) -> Array:
+        """The rows ``[1, u]``."""
+        return np.column_stack([np.ones(len(self.points)), self.points])
+
+    def second_moments(self) -> Array:
+        """``E [1, u] [1, u]'``."""
+        rows = self.homogeneous
+        return rows.T @ (self.probabilities[:, None] * rows)
+
+    def moved(self, points: Array) -> StandardAtoms:
+        return StandardAtoms(points, self.probabilities, self.cells)
+
+
+def conditional_means(masses: Array, cells: Array | None = None) -> Iterator[StandardAtoms]:
+    """Candidate distributions for rows ``[p, p u]`` read from a solver's multipliers.
+
+    A row with almost no probability is either noise, or mass escaping to infinity with a first
+    moment that matters. Only the repair that follows can tell, so both readings are offered.
+    """
+    probabilities, moments = masses[:, 0], masses[:, 1:]
+    sizes = np.linalg.norm(moments, axis=1)
+    readings = [np.where(probabilities > floor, probabilities, 0) for floor in (1e-8, 1e-6, 1e-12)]
+    readings.insert(1, np.where(sizes > 1e-8, np.maximum(probabilities, 1e-9 * sizes), readings[0]))
+    for index, reading in enumerate(readings):
+        kept = reading > 0
+        if kept.any() and not any(np.array_equal(reading, earlier) for earlier in readings[:index]):
+            total = reading.sum()
+            points = moments[kept] / reading[kept, None]
+            yield StandardAtoms(points, reading[kept] / total, None if cells is None else cells[kept])
+
+
+def by_cell(rows: Array) -> sp.csr_array:
+    """(n m, n): column i holds row i of ``rows`` (n, m), in the i-th block."""
+    count, size = rows.shape
+    return sp.csr_array((rows.ravel(), np.repeat(np.arange(count), size), np.arange(rows.size + 1)))

@@ -1,0 +1,1 @@
+"""Facts that bound finitely many expectations."""

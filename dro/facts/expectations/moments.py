@@ -1,0 +1,154 @@
+"""Facts about the first two moments."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.facts.base import Fact, Hint, Lift
+from dro.facts.coordinates import Frame, StandardAtoms, whiten
+from dro.facts.supports.fitting import spreadings
+from dro.facts.supports.regions import Linear, Region
+from dro.solving.affine import Affine
+from dro.solving.cones import ZERO, Rows, pack, psd, soc, unpacking
+from dro.solving.program import require_entries
+
+
+@dataclass(frozen=True, eq=False)
+class MeanIs(Fact):
+    """``E z = mean``."""
+
+    mean: Array
+
+    def hint(self) -> Hint:
+        return Hint(mean=self.mean)
+
+    def _target(self, frame: Frame) -> tuple[Array, bool]:
+        """The mean in standard coordinates, and whether the frame's range holds it."""
+        return frame.to_standard(self.mean), bool(frame.holds(self.mean))
+
+    def lift(self, frame: Frame) -> Lift:
+        target, reachable = self._target(frame)
+        rows = np.column_stack([-target, np.eye(frame.rank)]) if reachable else np.eye(1, 1 + frame.rank)
+        return Lift(expected=[Rows(ZERO, Affine(rows))])
+
+    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        target, reachable = self._target(frame)
+        return float(np.abs(atoms.probabilities @ atoms.points - target).max()) if reachable else np.inf
+
+    def repair(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
+        return atoms.moved(atoms.points + self._target(frame)[0] - atoms.probabilities @ atoms.points)
+
+
+@dataclass(frozen=True, eq=False)
+class MeanWithin(Fact):
+    """``|matrix @ (E z - centre)| <= radius``, where ``matrix`` whitens z."""
+
+    matrix: Array
+    centre: Array
+    radius: float
+
+    def lift(self, frame: Frame) -> Lift:
+        rows = np.vstack(
+            [self.radius * np.eye(1, 1 + frame.rank), frame.affine_rows(self.matrix, self.centre)]
+        )
+        return Lift(expected=[Rows(soc(len(rows)), Affine(rows))] if len(rows) > 1 else [])
+
+    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        offset = frame.affine_rows(self.matrix, self.centre) @ (atoms.probabilities @ atoms.homogeneous)
+        return max(float(np.linalg.norm(offset)) - self.radius, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class SecondMoment(Fact):
+    """``E (z - centre) (z - centre)'`` is at most ``cov`` in the semidefinite order, or ``equal`` to it.
+
+    This covers the range of ``cov``; `with_null_space` adds the rest.
+    """
+
+    centre: Array
+    cov: Array
+    equal: bool = False
+
+    @cached_property
+    def whitening(self) -> tuple[Array, Array, Array]:
+        return whiten(self.cov)
+
+    def with_null_space(self) -> list[Fact]:
+        """This fact, and that z does not move in directions with no variance."""
+        null = self.whitening[2]
+        return [self, Linear(null, np.zeros(len(null)), self.centre, equal=True)] if len(null) else [self]
+
+    @property
+    def relaxed(self) -> bool:
+        return self.equal
+
+    def hint(self) -> Hint:
+        return Hint(
+            centre=self.centre, covariance=self.cov, variance=np.diag(self.cov) if self.equal else None
+        )
+
+    def whitened(self, frame: Frame) -> Array:
+        """Rows F over ``[1, u]`` such that the fact reads ``E (F [1, u]) (F [1, u])' <= I``."""
+        basis, inverse, _ = self.whitening
+        if np.array_equal(basis, frame.basis) and np.array_equal(self.centre, frame.centre):
+            return np.eye(frame.rank, 1 + frame.rank, 1)
+        return frame.affine_rows(inverse, self.centre)
+
+    def is_standard(self, frame: Frame) -> bool:
+        """Whether the fact reads ``E u u' <= I``."""
+        return np.array_equal(self.whitened(frame), np.eye(frame.rank, 1 + frame.rank, 1))
+
+    def lift(self, frame: Frame) -> Lift:
+        """``[[1, v'], [v, W]] >= 0`` at each outcome, with ``v = F [1, u]``, and ``E W <= I``."""
+        rows = self.whitened(frame)
+        size, width = len(rows), psd(len(rows)).size
+        if not size:
+            return Lift()
+        border = np.vstack([np.eye(1, rows.shape[1]), np.sqrt(2) * rows])
+        pointwise = sp.block_diag([border, sp.eye_array(width)])
+        identity = pack(np.eye(size))[:, None] * np.eye(1, rows.shape[1])
+        expected = sp.hstack([sp.csr_array(identity), -sp.eye_array(width)])
+        return Lift([Rows(psd(1 + size), Affine(pointwise))], [Rows(psd(size), Affine(expected))], width)
+
+    def on_squares(self, frame: Frame) -> Sequence[Rows]:
+        rows = sp.csr_array(self.whitened(frame))
+        size = rows.shape[0]
+        if not size:
+            return []
+        require_entries(rows.nnz**2, "A second covariance", "Keep the tighter one, or use fewer dimensions.")
+        slack = sp.hstack([pack(np.eye(size))[:, None], -unpacking(size).T @ sp.kron(rows, rows)])
+        return [Rows(ZERO if self.equal else psd(size), Affine(slack))]
+
+    def _spectrum(self, frame: Frame, atoms: StandardAtoms) -> Array:
+        rows = self.whitened(frame)
+        moments = rows @ atoms.second_moments() @ rows.T
+        return np.linalg.eigvalsh(moments) if np.isfinite(moments).all() else np.array([np.inf])
+
+    def lifted_violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        return float(np.max(self._spectrum(frame, atoms) - 1, initial=0))
+
+    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        excess = self._spectrum(frame, atoms) - 1
+        return float(np.max(np.abs(excess) if self.equal else excess, initial=0))
+
+    def repair(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
+        """Contract only the directions that have too much variance."""
+        if not self.is_standard(frame):
+            return atoms
+        variances, directions = np.linalg.eigh(atoms.second_moments()[1:, 1:])
+        return atoms.moved(atoms.points @ (directions / np.sqrt(np.maximum(variances, 1))) @ directions.T)
+
+    def completions(
+        self, frame: Frame, atoms: StandardAtoms, facts: Sequence[Fact]
+    ) -> Iterator[StandardAtoms]:
+        """Spread atoms about themselves, which cannot lower a convex loss."""
+        rows = self.whitened(frame)
+        if len(rows) == frame.rank:
+            back = np.linalg.inv(np.vstack([np.eye(1, 1 + frame.rank), rows]))
+            yield from spreadings(atoms, back @ back.T, Region.of(frame, facts))

@@ -1,0 +1,72 @@
+"""Bounds on the expectation of one convex function of many linear forms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dro._typing import Array
+from dro.facts.base import Fact, Lift
+from dro.facts.coordinates import Frame
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG, Cone, Rows, soc
+from dro.solving.program import require_entries
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A convex function of one number t, and its epigraph.
+
+    Each cone comes with a table of rows over ``[1, t, w_0, w_1, ...]``; together they say that
+    ``w_0 >= function(t)``. The function must pickle, so it cannot be a lambda.
+    """
+
+    function: Callable[[Array], Array]
+    epigraph: Sequence[tuple[Cone, Sequence[Sequence[float]]]]
+
+
+SQUARE = Profile(np.square, [(soc(3), [[1, 0, 1], [-1, 0, 1], [0, 2, 0]])])
+
+
+@dataclass(frozen=True, eq=False)
+class Ridges(Fact):
+    """``E f(directions[j] @ (z - origin) + offsets[j]) <= bounds[j]`` for each j.
+
+    Scale the directions so that the arguments and the bounds are of order 1.
+    """
+
+    profile: Profile
+    directions: Array
+    origin: Array
+    offsets: Array | float = 0.0
+    bounds: Array | float = 1.0
+
+    def _forms(self, frame: Frame) -> Array:
+        return frame.affine_rows(self.directions, self.origin, self.offsets)
+
+    def _limits(self) -> Array:
+        return np.broadcast_to(self.bounds, len(self.directions))
+
+    def lift(self, frame: Frame) -> Lift:
+        forms = self._forms(frame)
+        count, side = forms.shape
+        width = len(self.profile.epigraph[0][1][0]) - 2
+        lifted = Affine.columns(side + np.arange(count * width))
+        inputs = Affine.interleave([Affine.of(np.ones(count)), Affine(forms), lifted], count)
+        pointwise = [Rows(cone, inputs.mapped(table, count)) for cone, table in self.profile.epigraph]
+        return Lift(pointwise, [Rows(NONNEG, self._limits() - lifted[::width])], count * width)
+
+    def on_squares(self, frame: Frame) -> Sequence[Rows] | None:
+        if self.profile.function is not np.square:
+            return None
+        forms = self._forms(frame)
+        require_entries(forms.size * forms.shape[1], "The variances", "Use fewer directions or dimensions.")
+        squares = (forms[:, :, None] * forms[:, None, :]).reshape(len(forms), -1)
+        return [Rows(NONNEG, Affine(np.column_stack([self._limits(), -squares])))]
+
+    def excess(self, frame: Frame, points: Array) -> Array:
+        forms = self._forms(frame)
+        with np.errstate(over="ignore"):
+            return self.profile.function(forms[:, 0] + points @ forms[:, 1:].T) - self._limits()

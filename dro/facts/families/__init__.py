@@ -1,0 +1,1 @@
+"""Facts that consist of infinitely many expectation constraints."""

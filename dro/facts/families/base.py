@@ -1,0 +1,131 @@
+"""Facts that consist of infinitely many expectation constraints."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from dro._typing import Array
+from dro.facts.base import Fact
+from dro.facts.coordinates import Frame, StandardAtoms
+
+# A constraint that is broken by less than this is not worth a cut, nor a pull.
+NEGLIGIBLE = 1e-8
+
+
+@dataclass(frozen=True)
+class SeparationContext:
+    """What a round knows beyond the worst case, for a family to choose its cuts by.
+
+    Attributes
+    ----------
+    slopes : (n, r). The loss's gradient at each atom, in standard coordinates.
+    held, prices : the indices in use, a row each, and their multipliers.
+    single : only the most violated constraint is wanted.
+    """
+
+    slopes: Array
+    held: Array
+    prices: Array
+    rng: np.random.Generator
+    single: bool = False
+
+
+class Family(Fact, ABC):
+    """One constraint for each index q, a row of numbers that only the family reads.
+
+    `violation` must be a proof: an upper bound over every q, or infinity.
+    """
+
+    conic = False
+    # A piecewise-affine loss has a finite worst case over the default start if it has one over the family.
+    start_bounds_growth: ClassVar[bool] = True
+    # Its worst cases swing from side to side, so it pays to separate a law nearer to the best member too.
+    zigzags: ClassVar[bool] = False
+
+    @abstractmethod
+    def start(self, directions: Array | None = None) -> Array:
+        """The first indices. ``directions`` (J, N) are the user's, for a family that can use them."""
+
+    @abstractmethod
+    def constraints(self, indices: Array) -> Sequence[tuple[Fact, Array]]:
+        """Conic facts for these indices, each with the positions of those that its multipliers belong to."""
+
+    @abstractmethod
+    def separate(self, frame: Frame, atoms: StandardAtoms, search: SeparationContext) -> Array:
+        """Indices worth adding, the most violated first; none if no violation was found."""
+
+    @abstractmethod
+    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        """At least the largest violation of any constraint, in standard units."""
+
+    def pull(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
+        """A distribution with the same mean that is likelier to be a member; by default, a shrunk one."""
+        share = least_share(lambda share: self.violation(frame, shrunk(atoms, 1 - share)) <= NEGLIGIBLE)
+        return shrunk(atoms, 1 - share)
+
+    def summary(self, held: Array, prices: Array) -> Array | None:
+        """A few indices that can carry the same multipliers as all those held, if the family has such."""
+        return None
+
+    def two_point(self, probability: float) -> tuple[Array, Callable[[Array], Array]] | None:
+        """A matrix M, if the laws with the set's mean and two atoms are members just when ``|M d| <= 1``.
+
+        Here d is the deviation of the atom that has this probability. The function takes ``M d`` to the
+        indices of the constraints that bind there.
+        """
+        return None
+
+    def finite(self) -> Sequence[Fact]:
+        indices = self.start()
+        return [fact for fact, _ in self.constraints(indices)] if len(indices) else []
+
+
+def shrunk(atoms: StandardAtoms, factor: float) -> StandardAtoms:
+    """The atoms at ``factor`` times their distance from their mean, which raises no convex expectation."""
+    mean = atoms.probabilities @ atoms.points
+    return atoms if factor >= 1 else atoms.moved(mean + factor * (atoms.points - mean))
+
+
+def least_share(suffices: Callable[[float], bool]) -> float:
+    """The least share in [0, 1] that suffices, to within a fraction of a percent; 1 if no smaller one does."""
+    if suffices(0.0):
+        return 0.0
+    low, high, best = -21.0, 14.0, 1.0  # log odds
+    for _ in range(13):
+        middle = (low + high) / 2
+        if suffices(share := 1 / (1 + np.exp(-middle))):
+            high, best = middle, share
+        else:
+            low = middle
+    return best
+
+
+def distinct(rows: Array, others: Array | None = None, distance: float = 1e-2) -> Array:
+    """The rows, in order, without those within a relative ``distance`` of an earlier one or of ``others``."""
+    everything = rows if others is None else np.vstack([others, rows])
+    first = len(everything) - len(rows)
+    kept = np.ones(len(everything), dtype=bool)
+    for index in range(first, len(everything)):
+        gaps = np.linalg.norm(everything[:index][kept[:index]] - everything[index], axis=1)
+        kept[index] = gaps.min(initial=np.inf) > distance * np.linalg.norm(everything[index])
+    return rows[kept[first:]]
+
+
+def unit_rows(rows: Array) -> Array:
+    """The rows that are not zero, at length 1."""
+    norms = np.linalg.norm(rows, axis=1)
+    return rows[norms > 0] / norms[norms > 0, None]
+
+
+def on_a_line(points: Array) -> tuple[Array, Array] | None:
+    """A unit vector and each point's multiple of it, if the points are on one line through 0."""
+    norms = np.linalg.norm(points, axis=1)
+    direction = points[np.argmax(norms)] / (norms.max() or 1.0)
+    places = points @ direction
+    astray = np.linalg.norm(points - np.outer(places, direction), axis=1)
+    return (direction, places) if (astray <= 1e-10 * (1 + norms)).all() else None

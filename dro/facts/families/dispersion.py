@@ -1,0 +1,135 @@
+"""Bounds on the mean absolute deviation, or the mean Huber loss, in every direction."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import huber
+
+from dro._typing import Array
+from dro.facts.coordinates import Frame, StandardAtoms
+from dro.facts.expectations.ridges import Profile, Ridges
+from dro.facts.families.base import NEGLIGIBLE, SeparationContext, distinct, shrunk, unit_rows
+from dro.facts.families.directional import Directional, unsigned
+from dro.solving.cones import NONNEG, Cone, soc
+
+# Up to this many atoms, every pattern of signs is tried.
+MOST_ENUMERATED = 15
+ABSOLUTE = Profile(np.abs, [(NONNEG, [[0, -1, 1], [0, 1, 1]])])
+
+
+class _Dispersion(Directional):
+    """``E f(q' w) <= level`` for every unit vector q."""
+
+    @property
+    @abstractmethod
+    def profile(self) -> tuple[Profile, float]:
+        """f, and the level."""
+
+    @abstractmethod
+    def derivative(self, values: Array) -> Array:
+        """The slope of f."""
+
+    def ridges(self, directions: Array) -> Ridges:
+        profile, level = self.profile
+        return Ridges(profile, directions @ self.inverse, self.centre, bounds=level)
+
+    def separate(self, frame: Frame, atoms: StandardAtoms, search: SeparationContext) -> Array:
+        """The violated local maxima, and the main axes of the loss's slopes, which bind if no support does."""
+        starts = self.search_starts(frame, atoms, search, 40)
+        found, values = self.climbed(self.whitened(frame, atoms), atoms.probabilities, starts)
+        found = distinct(found[values > self.profile[1] + NEGLIGIBLE])[: 2 * found.shape[1]]
+        return (
+            np.vstack([found, unsigned(self.slope_axes(frame, atoms, search)[:1])]) if len(found) else found
+        )
+
+    def climbed(self, points: Array, probabilities: Array, directions: Array) -> tuple[Array, Array]:
+        """Local maxima and their values, best first. A step to the gradient cannot lower a convex function."""
+        for _ in range(40):
+            gradients = (self.derivative(directions @ points.T) * probabilities) @ points
+            directions = unit_rows(np.where(gradients.any(axis=1)[:, None], gradients, directions))
+        values = self.profile[0].function(directions @ points.T) @ probabilities
+        order = np.argsort(-values, kind="stable")
+        return unsigned(directions[order]), values[order]
+
+
+class AbsoluteDeviations(_Dispersion):
+    """``E |q' w| <= 1`` for every unit vector q."""
+
+    @property
+    def profile(self) -> tuple[Profile, float]:
+        return ABSOLUTE, 1.0
+
+    def derivative(self, values: Array) -> Array:
+        return np.sign(values)
+
+    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        return max(largest_deviation(self.whitened(frame, atoms), atoms.probabilities) - 1, 0.0)
+
+    def pull(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
+        return shrunk(atoms, 1 / (1 + self.violation(frame, atoms)))
+
+
+def largest_deviation(points: Array, probabilities: Array) -> float:
+    """At least ``max E |q' w|`` over unit q, which is the longest ``sum_i s_i p_i w_i`` over signs s.
+
+    For many atoms it is bounded by Cauchy-Schwarz: ``(sum_i |q' v_i|)^2 <= (sum_i a_i) sum_i (q' v_i)^2 / a_i``
+    with ``v_i = p_i w_i``. The weights ``a_i = |v_i|`` are exact on a line, and ``a_i = p_i`` gives the variance.
+    """
+    masses = probabilities[:, None] * points
+    moving = np.linalg.norm(masses, axis=1) > 0
+    masses, count = masses[moving], int(moving.sum())
+    if count <= MOST_ENUMERATED:
+        signs = 1 - 2 * (np.arange(2 ** max(count - 1, 0))[:, None] >> np.arange(count) & 1)
+        return float(np.sqrt(np.max(np.sum(signs @ (masses @ masses.T) * signs, axis=1))))
+    return min(
+        float(np.sqrt(weights.sum()) * np.linalg.norm(masses / np.sqrt(weights)[:, None], 2))
+        for weights in (np.linalg.norm(masses, axis=1), probabilities[moving])
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class HuberLosses(_Dispersion):
+    """``E H(q' w) <= 1 / 2`` for every unit vector q, where H is Huber's loss with the threshold ``delta``."""
+
+    delta: float
+
+    @property
+    def profile(self) -> tuple[Profile, float]:
+        """``H(t) = min_a a^2 / 2 + delta |t - a|``, with the lifted variables ``(w_0, a, a^2)``."""
+        delta = self.delta
+        epigraph: list[tuple[Cone, list[list[float]]]] = [
+            (NONNEG, [[0, -delta, 1, delta, -0.5], [0, delta, 1, -delta, -0.5]]),
+            (soc(3), [[1, 0, 0, 0, 1], [-1, 0, 0, 0, 1], [0, 0, 0, 2, 0]]),
+        ]
+        return Profile(partial(huber, delta), epigraph), 0.5
+
+    def derivative(self, values: Array) -> Array:
+        return np.clip(values, -self.delta, self.delta)
+
+    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        return max(self.largest_loss(self.whitened(frame, atoms), atoms.probabilities) - 0.5, 0.0)
+
+    def largest_loss(self, points: Array, probabilities: Array) -> float:
+        """At least ``max E H(q' w)`` over unit q, and equal to it for atoms on a line.
+
+        For any ``c >= delta``, ``H(t) <= (delta / c) t^2 / 2 + delta (c - delta) / 2``, with equality at
+        ``|t| = c``. With a c for each atom, the largest expectation of the right side is an eigenvalue.
+        """
+        delta, lengths = self.delta, np.linalg.norm(points, axis=1)
+
+        def bound(contact: Array) -> tuple[float, Array]:
+            contact = np.maximum(contact, delta)
+            sizes, axes = np.linalg.eigh((points.T * (probabilities * delta / contact)) @ points)
+            return float(sizes[-1] + delta * probabilities @ (contact - delta)) / 2, axes[:, -1]
+
+        least, _ = bound(lengths)
+        contact = lengths / 2
+        for step in range(12 if points.shape[1] > 1 else 0):  # average the contacts of the worst directions
+            value, direction = bound(contact)
+            least = min(least, value)
+            contact = np.sqrt(contact**2 + ((points @ direction) ** 2 - contact**2) / (step + 3))
+        return least

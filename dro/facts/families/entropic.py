@@ -1,0 +1,128 @@
+"""A bound on the moment-generating function at every argument."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize, minimize_scalar
+
+from dro._typing import Array
+from dro.facts.base import Fact
+from dro.facts.coordinates import Frame, StandardAtoms
+from dro.facts.expectations.ridges import Profile, Ridges
+from dro.facts.families.base import NEGLIGIBLE, SeparationContext, distinct, shrunk, unit_rows
+from dro.facts.families.directional import Whitened
+from dro.facts.families.log_mgf import Gaussian, LogMgf, stretch_to, tilted, two_point_variance
+from dro.solving.cones import EXP
+
+EXPONENTIAL = Profile(np.exp, [(EXP, [[0, 1, 0], [1, 0, 0], [0, 0, 1]])])
+# A shorter q says what the covariance does, in a cone that is nearly flat.
+SHORTEST = 0.02
+# The longest entry of q at first, and at last: it grows only as the cuts in use approach it.
+LONGEST = (40.0, 1e4)
+RADII = np.array([0.1, 0.5, 1.5, 3.0, 6.0, 15.0])
+MOST_LOCAL_SEARCHES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Entropic(Whitened):
+    """``E exp(q' w - psi(q)) <= 1`` for every q, where ``bound`` is psi.
+
+    ``cov`` is the Hessian of the user's bound at 0. ``axes`` is the whitening matrix that ``bound`` was
+    built for.
+    """
+
+    bound: LogMgf
+    axes: Array
+    zigzags = True
+
+    @property
+    def inverse(self) -> Array:
+        return self.axes
+
+    def start(self, directions: Array | None = None) -> Array:
+        indices = 2 * np.vstack([np.eye(len(self.inverse)), -np.eye(len(self.inverse))])
+        return indices[np.isfinite([self.bound.value(q) for q in indices])]
+
+    def constraints(self, indices: Array) -> Sequence[tuple[Fact, Array]]:
+        offsets = -np.array([self.bound.value(q) for q in indices])
+        return [(Ridges(EXPONENTIAL, indices @ self.inverse, self.centre, offsets), np.arange(len(indices)))]
+
+    def _centred(self, frame: Frame, atoms: StandardAtoms) -> tuple[Array, Array, float]:
+        """The possible atoms about their own mean, their probabilities, and how far that mean is from 0."""
+        possible = atoms.probabilities > 0
+        points, probabilities = self.whitened(frame, atoms)[possible], atoms.probabilities[possible]
+        mean = probabilities @ points
+        return points - mean, probabilities, float(np.abs(mean).max())
+
+    def separate(self, frame: Frame, atoms: StandardAtoms, search: SeparationContext) -> Array:
+        """The local maxima over q of the factor c(q) by which the atoms must shrink to obey constraint q.
+
+        At such a q the constraint touches the set where the shrunk law enters it, which makes a deeper cut
+        than the q with the largest difference of the two sides.
+        """
+        points, probabilities, _ = self._centred(frame, atoms)
+        if np.abs(points).max() < 1e-9:
+            return points[:0]
+
+        def loss(q: Array) -> tuple[float, Array]:
+            """``-log c(q)``, and its gradient by implicit differentiation."""
+            level = self.bound.value(q)
+            stretch = stretch_to(level, points @ q, probabilities) if level > 1e-12 else np.inf
+            if not np.isfinite(stretch):
+                return 50.0, np.zeros(len(q))
+            mean = stretch * tilted(stretch * points @ q, probabilities) @ points
+            return np.log(stretch), (self.bound.gradient(q) - mean) / (mean @ q)
+
+        starts = self.search_starts(frame, atoms, search, 2)
+        starts = distinct(np.vstack([starts, -starts[-5:]]), distance=0.1)
+        scores = np.array([[loss(radius * start)[0] for radius in RADII] for start in starts])
+        # Every ray tends to the variance's ratio near 0, which would hide a peak farther out.
+        rays = np.argsort(scores[:, 1:].min(axis=1), kind="stable")[:MOST_LOCAL_SEARCHES]
+        chosen = [
+            RADII[j] * starts[i] for i in rays for j in {np.argmin(scores[i]), 2 + np.argmin(scores[i, 2:])}
+        ]
+        reach = np.clip(4 * np.abs(search.held).max(initial=0), *LONGEST)
+        limits, options = [(-reach, reach)] * points.shape[1], {"maxiter": 60, "ftol": 1e-12, "gtol": 1e-8}
+        answers = [
+            minimize(loss, q, jac=True, method="L-BFGS-B", bounds=limits, options=options) for q in chosen
+        ]
+        found = [answer.x for answer in sorted(answers, key=lambda answer: answer.fun)]
+        on_axes = [
+            _best_on_ray(loss, sign * axis)
+            for axis in self.slope_axes(frame, atoms, search)[:1]
+            for sign in (1, -1)
+        ]
+
+        def violated(indices: list[Array]) -> Array:
+            kept = [q for q in indices if loss(q)[0] < -NEGLIGIBLE and np.linalg.norm(q) > SHORTEST]
+            return np.reshape(kept, (-1, points.shape[1]))
+
+        return np.vstack([distinct(violated(found), distance=0.05), violated(on_axes)])
+
+    def _gauge(self, frame: Frame, atoms: StandardAtoms) -> tuple[float, float]:
+        points, probabilities, offset = self._centred(frame, atoms)
+        return (self.bound.gauge(points, probabilities) if np.abs(points).max() > 1e-12 else 0.0), offset
+
+    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        gauge, offset = self._gauge(frame, atoms)
+        return max(gauge - 1, offset)
+
+    def pull(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
+        return shrunk(atoms, 1 / max(self._gauge(frame, atoms)[0], 1))
+
+    def two_point(self, probability: float) -> tuple[Array, Callable[[Array], Array]] | None:
+        """Two atoms a distance D apart are sub-Gaussian with the deviation ``D sqrt(two_point_variance)``."""
+        if not isinstance(self.bound, Gaussian):
+            return None
+        root = np.sqrt(two_point_variance(probability))
+        touching = 2 * root * (np.log1p(-probability) - np.log(probability))
+        return self.inverse * root / (1 - probability), lambda image: touching * unit_rows(image[None])
+
+
+def _best_on_ray(loss: Callable[[Array], tuple[float, Array]], direction: Array) -> Array:
+    """The deepest cut in one direction. Where no support binds, the loss's own slope is the one that matters."""
+    ends = np.log(SHORTEST), np.log(LONGEST[0])
+    return direction * np.exp(minimize_scalar(lambda log: loss(np.exp(log) * direction)[0], bounds=ends).x)

@@ -1,0 +1,136 @@
+"""Find atoms inside a support that have given first and second moments.
+
+An atom u with probability p is handled as the row ``c = sqrt(p) [1, u]``. The moments are then
+``C'C``, the support is a cone, and mass that escapes to infinity is a row with a tiny first entry.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dro._typing import Array
+from dro.facts.coordinates import StandardAtoms
+from dro.facts.supports.regions import Region, least_step
+from dro.solving.clock import is_late
+from dro.solving.cones import pack, unpack, unpacking
+
+# The square root of the least probability: small enough to cost nothing, large enough to store.
+LEAST_ROOT = 1e-8
+# A Newton step factors a matrix of side (1 + r)^2 / 2.
+LARGEST_SIDE = 45
+
+
+def to_atoms(rows: Array) -> StandardAtoms:
+    rows = rows[np.linalg.norm(rows, axis=1) > 1e-7]
+    roots = np.maximum(rows[:, 0], LEAST_ROOT / 10)
+    return StandardAtoms(rows[:, 1:] / roots[:, None], roots**2 / np.sum(roots**2))
+
+
+def even_factor(moments: Array, count: int = 0, rng: np.random.Generator | None = None) -> Array:
+    """Rows C with ``C'C = moments``, all of equal probability: ``count`` of them, or the rank if more."""
+    eigenvalues, vectors = np.linalg.eigh(moments)
+    kept = eigenvalues > 1e-10
+    rows = np.zeros((max(count, int(kept.sum())), len(moments)))
+    rows[: np.count_nonzero(kept)] = (vectors[:, kept] * np.sqrt(eigenvalues[kept])).T
+    if not len(rows):
+        return rows
+    if rng is not None:
+        rows = np.linalg.qr(rng.standard_normal((len(rows), len(rows))))[0] @ rows
+    mirror = rows[:, 0] - np.linalg.norm(rows[:, 0]) / np.sqrt(len(rows))
+    if np.linalg.norm(mirror) > 1e-12 * np.linalg.norm(rows[:, 0]):
+        rows = rows - 2 * np.outer(mirror, mirror @ rows) / (mirror @ mirror)
+    return rows
+
+
+def factor(moments: Array, region: Region) -> Array:
+    """Rows inside the region whose moments are as near to ``moments`` as could be found."""
+    rows = even_factor(moments)
+    if len(rows) <= 1 or not region.outside(rows).any():
+        return rows
+    size, rng = np.trace(moments), np.random.default_rng(0)
+    best, least = rows, np.inf
+    for count in (len(rows), 2 * len(rows), 3 * len(rows)):
+        rows, error = fit(
+            even_factor(moments, count, rng) / np.sqrt(size), moments / size, region, 1e-8 / size
+        )
+        if error < least:
+            best, least = rows * np.sqrt(size), error
+        if error * size <= 1e-7 or is_late():
+            break
+    return best
+
+
+def spreadings(atoms: StandardAtoms, moments: Array, region: Region) -> Iterator[StandardAtoms]:
+    """Distributions near ``atoms`` whose moments should be ``moments``, which exceed its own.
+
+    The missing covariance goes to the likeliest atom: first to all of it, then to a vanishing part
+    of it, which leaves even a loss that is not convex unchanged in the limit.
+    """
+    rows = np.sqrt(atoms.probabilities)[:, None] * atoms.homogeneous
+    missing = moments - atoms.second_moments()
+    missing[0] = missing[:, 0] = 0
+    if np.abs(missing).max() < 1e-4 and atoms.cells is None:
+        yield to_atoms(fit(rows, moments, region)[0])
+    likeliest = np.argmax(atoms.probabilities)
+    offsets = even_factor(missing)
+    offsets = np.vstack([offsets, -offsets]) / np.sqrt(2)
+    if atoms.cells is not None:  # each atom's mass is tied to its cell, so nothing else may move
+        points = np.vstack([atoms.points, atoms.points[likeliest] + 1e10 * offsets[:, 1:]])
+        cells = np.append(atoms.cells, np.full(len(offsets), atoms.cells[likeliest]))
+        yield StandardAtoms(points, np.append(atoms.probabilities, np.full(len(offsets), 1e-20)), cells)
+        return
+    for part in (1.0, 1e-15) if len(offsets) else ():
+        spread = np.vstack([rows, np.sqrt(part / len(offsets)) * rows[likeliest] + offsets])
+        spread[likeliest] *= np.sqrt(1 - part)
+        yield to_atoms(fit(spread, moments, region)[0])
+
+
+def fit(
+    rows: Array, moments: Array, region: Region, tolerance: float = 1e-11, cages: Sequence[Array] = ()
+) -> tuple[Array, float]:
+    """Move the rows a little, within the region, to reach ``C'C = moments``; also the error left.
+
+    This is Levenberg-Marquardt on least-norm steps. Each row moves by ``L c`` for one symmetric L,
+    and is then projected; a row on a face is modelled as sliding along it. ``cages`` are further
+    faces, for each row apart.
+    """
+    side = len(moments)
+    rows, slides = project(rows, region, cages)
+    error = np.linalg.norm(rows.T @ rows - moments)
+    if side > LARGEST_SIDE:
+        return rows, float(error)
+    expand, damping, earlier = unpacking(side), 1.0, np.inf
+    for iteration in range(60):
+        if error <= tolerance or damping > 1e6 or (iteration % 10 == 0 and error > 0.8 * earlier):
+            break
+        if is_late():
+            break
+        earlier = float(error) if iteration % 10 == 0 else earlier
+        outer = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
+        kronecker = (slides.reshape(len(rows), -1).T @ outer).reshape((side,) * 4).swapaxes(1, 2)
+        jacobian = 2 * expand.T @ (expand.T @ kronecker.reshape(side**2, -1)).T
+        ridge = (damping * error + 1e-14) * np.eye(len(jacobian))
+        step = unpack(np.linalg.solve(jacobian + ridge, pack(moments - rows.T @ rows)))
+        trial, trial_slides = project(rows + rows @ step, region, cages)
+        trial_error = np.linalg.norm(trial.T @ trial - moments)
+        if trial_error < error:
+            rows, slides, error, damping = trial, trial_slides, trial_error, damping / 3
+        else:
+            damping *= 8
+    return rows, float(error)
+
+
+def project(rows: Array, region: Region, cages: Sequence[Array] = ()) -> tuple[Array, Array]:
+    """The rows moved into the region, and for each the projector along the faces that it hit."""
+    side = rows.shape[1]
+    rows, slides = rows.copy(), np.tile(np.eye(side), (len(rows), 1, 1))
+    floors = LEAST_ROOT * np.linalg.norm(rows, axis=1)
+    for index in np.flatnonzero(region.outside(rows) | (rows[:, 0] < floors) | bool(cages)).tolist():
+        planes = np.vstack([np.eye(1, side), region.tangents(rows[index]), *cages[index : index + 1]])
+        least = floors[index] * np.eye(1, len(planes))[0]
+        rows[index] += least_step(planes, least - planes @ rows[index])
+        touched = planes[planes @ rows[index] - least <= 1e-4 * floors[index]]
+        slides[index] -= np.linalg.pinv(touched) @ touched
+    return rows, slides

@@ -1,0 +1,150 @@
+"""Supports with an explicit form, and the geometry that repairs use."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+
+from dro._typing import Array
+from dro.facts.base import Fact, Hint, Lift
+from dro.facts.coordinates import Frame
+from dro.solving.affine import Affine, row_maxima
+from dro.solving.cones import NONNEG, ZERO, Kind, Rows, soc
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Fact):
+    """``matrix @ (z - origin) <= limits`` at every outcome, or ``==`` if ``equal``."""
+
+    matrix: Array
+    limits: Array
+    origin: Array | float = 0.0
+    equal: bool = False
+    bounds: Hint = Hint()
+    # The last frame with its slacks, which every repair and every round asks for again.
+    _latest: list[Any] = field(default_factory=lambda: [None, None], init=False, repr=False)
+    pointwise = True
+
+    def hint(self) -> Hint:
+        return self.bounds
+
+    def _slacks(self, frame: Frame) -> Array:
+        """Rows over ``[1, u]`` that measure distance, without those that hold everywhere."""
+        if self._latest[0] is not frame:
+            self._latest[:] = frame, self._measured(frame)
+        return self._latest[1]
+
+    def _measured(self, frame: Frame) -> Array:
+        rows = frame.affine_rows(-self.matrix, self.origin, self.limits)
+        norms = np.linalg.norm(rows[:, 1:], axis=1)
+        needed = (norms > 0) | (rows[:, 0] != 0 if self.equal else rows[:, 0] < 0)
+        return rows[needed] / np.where(norms > 0, norms, np.abs(rows[:, 0]))[needed, None]
+
+    def lift(self, frame: Frame) -> Lift:
+        rows = self._slacks(frame)
+        rows = rows / np.maximum(1, np.abs(rows[:, :1]) / 4)  # a distant face must not set the scale
+        return Lift([Rows(ZERO if self.equal else NONNEG, Affine(rows))] if len(rows) else [])
+
+    def reach(self, frame: Frame) -> tuple[Array, Array]:
+        rows = self._slacks(frame)
+        with np.errstate(all="ignore"):
+            crossings = np.array([-1, 1])[:, None, None] * rows[:, :1] / rows[:, 1:]
+        ahead, satisfied = np.isfinite(crossings) & (crossings > 0), (rows[:, :1] > 0) & (not self.equal)
+        breaks = np.where(ahead & satisfied, crossings, np.inf).min(axis=1, initial=np.inf)
+        return breaks, np.where(ahead & ~satisfied, crossings, 0).max(axis=1, initial=0)
+
+    def excess(self, frame: Frame, points: Array) -> Array:
+        rows = self._slacks(frame)
+        slack = rows[:, 0] + points @ rows[:, 1:].T
+        return np.abs(slack) if self.equal else -slack
+
+
+@dataclass(frozen=True, eq=False)
+class Ball(Fact):
+    """``|matrix @ (z - centre)| <= 1`` at every outcome."""
+
+    matrix: Array
+    centre: Array
+    extent: Array
+    pointwise = True
+
+    def hint(self) -> Hint:
+        return Hint(centre=self.centre, covariance=self.extent)
+
+    def lift(self, frame: Frame) -> Lift:
+        rows = np.vstack([np.eye(1, 1 + frame.rank), frame.affine_rows(self.matrix, self.centre)])
+        return Lift([Rows(soc(len(rows)), Affine(rows))] if len(rows) > 1 else [])
+
+    def excess(self, frame: Frame, points: Array) -> Array:
+        rows = frame.affine_rows(self.matrix, self.centre)
+        radius = np.linalg.norm(rows[:, 0] + points @ rows[:, 1:].T, axis=1, keepdims=True)
+        return (radius - 1) / (np.linalg.norm(rows[:, 1:], axis=0).max() or 1.0)
+
+
+@dataclass(frozen=True)
+class Region:
+    """The faces and balls of a support, over homogeneous points ``c = t [1, u]`` with ``t >= 0``.
+
+    ``faces @ c >= 0``, with unit rows, and ``ball[0] @ c >= |ball[1:] @ c|`` for each ball. Parts of
+    the support that need lifted variables are left out.
+    """
+
+    faces: Array
+    balls: tuple[Array, ...]
+
+    @staticmethod
+    def of(frame: Frame, facts: Sequence[Fact]) -> Region:
+        side = 1 + frame.rank
+        faces, balls = [np.zeros((0, side))], []
+        for rows in (rows for fact in facts if fact.pointwise for rows in fact.lift(frame).pointwise):
+            matrix = rows.affine.padded(max(side, rows.affine.matrix.shape[1]))
+            explicit = (row_maxima(matrix[:, side:]) == 0).reshape(rows.count, -1).all(axis=1)
+            blocks = matrix[:, :side].toarray().reshape(rows.count, -1, side)[explicit]
+            if rows.cone.kind <= Kind.NONNEG:
+                faces += [blocks[:, 0], -blocks[:, 0]] if rows.cone.kind is Kind.ZERO else [blocks[:, 0]]
+            elif rows.cone.kind is Kind.SOC:
+                balls += list(blocks)
+        stacked = np.vstack(faces)
+        stacked = stacked[stacked.any(axis=1)]
+        return Region(stacked / np.linalg.norm(stacked, axis=1, keepdims=True), tuple(balls))
+
+    def tangents(self, point: Array) -> Array:
+        """The faces, and each ball's tangent plane nearest to a homogeneous point."""
+        planes = [self.faces]
+        for ball in self.balls:
+            radial = ball[1:] @ point
+            planes.append(ball[:1] - radial @ ball[1:] / (np.linalg.norm(radial) or 1.0))
+        return np.vstack(planes)
+
+    def outside(self, points: Array) -> Array:
+        """Which homogeneous points (n, 1 + r) lie outside by more than rounding."""
+        slacks = [points @ self.faces.T]
+        slacks += [(points @ b[0] - np.linalg.norm(points @ b[1:].T, axis=1))[:, None] for b in self.balls]
+        return np.hstack(slacks).min(axis=1, initial=0) < -1e-15 * np.linalg.norm(points, axis=1)
+
+    def project(self, points: Array) -> Array:
+        """Points (n, r) moved to the nearest place within the faces and the balls' tangents."""
+        rows = np.column_stack([np.ones(len(points)), points])
+        for index in np.flatnonzero(self.outside(rows)):
+            planes = self.tangents(rows[index])
+            rows[index, 1:] += least_step(planes[:, 1:], -planes @ rows[index])
+        return rows[:, 1:]
+
+
+def least_step(normals: Array, needs: Array) -> Array:
+    """The shortest d with ``normals @ d >= needs``, by Lawson and Hanson's reduction to NNLS; 0 if none."""
+    size = needs.max(initial=0)
+    if size <= 0:
+        return np.zeros(normals.shape[1])
+    near = needs > -1e6 * size * np.linalg.norm(normals, axis=1)
+    system = np.vstack([normals[near].T, needs[near] / size])
+    target = np.eye(1, len(system), len(system) - 1)[0]
+    try:
+        residual = system @ nnls(system, target)[0] - target
+    except RuntimeError:
+        return np.zeros(normals.shape[1])
+    return -size * residual[:-1] / residual[-1] if residual[-1] < -1e-15 else np.zeros(normals.shape[1])

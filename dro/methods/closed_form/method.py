@@ -1,0 +1,183 @@
+"""The closed_form method: recognise a model by its structure, apply a formula, and check its worst case."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dro._typing import Array
+from dro.closed_forms import Atoms, TwoLocationBound
+from dro.closed_forms._table import SetFormula, formula_of
+from dro.compiling.model import Model, WorstCaseTerm
+from dro.compiling.outcome import Outcome
+from dro.distribution import Distribution
+from dro.errors import EmptySetError
+from dro.facts.coordinates import StandardAtoms
+from dro.losses import evaluate_at
+from dro.methods.closed_form.reading import HingeModel, no_formula, read_hinges, selector
+from dro.methods.options import Options
+
+# Coefficients that should be equal may differ by this share, having been summed in different orders.
+ROUNDING = 1e-13
+
+
+class Answer(NamedTuple):
+    """The best decisions, the worst expectation of the hinges there, and the outcomes (k, N) that attain it."""
+
+    decisions: Array
+    hinges: float
+    worst_case: Atoms
+    formula: str
+
+
+def solve(model: Model, options: Options) -> Outcome:
+    if len(model.terms) != 1 or model.leading != 1 or model.terms[0].measure.is_event:
+        raise no_formula("it needs one worst-case expectation or CVaR, in the objective, and no other term")
+    term = model.terms[0]
+    family = formula_of(term.variable.ambiguity)
+    if family is None:
+        raise no_formula(f"there is none for the set {term.variable.ambiguity!r}")
+    hinges = read_hinges(model)
+    try:
+        if len(hinges.slopes) == 2:
+            hinges = _oriented(hinges, family)
+            answer = _one_hinge(hinges, family, term.set.frame.centre)
+        else:
+            hinges = _as_two_locations(hinges, family)
+            answer = _two_locations(hinges, family, term.set.frame.centre)
+    except EmptySetError as error:  # the set forgave more rounding than the formula does
+        raise no_formula("the moments are just outside their feasible range") from error
+
+    point = np.append(1.0, answer.decisions)
+    linear = hinges.levels[0] @ point + hinges.slopes[0] @ (family.mean - term.set.frame.centre)
+    worst = float(linear + answer.hinges)
+    value = float(hinges.outside @ point + hinges.weight * worst)
+    member = _checked(
+        term, answer.worst_case, selector(term.network, model.variables, "the loss") @ point, worst
+    )
+    notes = [f"It is exact, by {answer.formula}."]
+    if member is None:
+        notes.append("No worst case is returned, as its atoms do not keep the moments in floating point.")
+    parts = np.split(answer.decisions, np.cumsum([variable.size for variable in model.variables], dtype=int))
+    values = [part.reshape(variable.shape) for part, variable in zip(parts, model.variables, strict=False)]
+    return Outcome("closed_form", value, value, 0.0, None, values, [member], [worst], notes=notes)
+
+
+def _oriented(hinges: HingeModel, family: SetFormula) -> HingeModel:
+    """Turn the hinge to rise with a non-negative variable; otherwise, to leave the least to cancel."""
+    base, slopes = hinges.slopes
+    if not slopes.any():
+        raise no_formula("the hinge does not depend on the random variable")
+    if family.origin is None:
+        return hinges.flipped(1) if np.abs(base + slopes).sum() < np.abs(base).sum() else hinges
+    if slopes.min() < 0 < slopes.max():
+        raise no_formula("the loss weighs two non-negative variables with opposite signs")
+    return hinges.flipped(1) if slopes.min() < 0 else hinges
+
+
+def _one_hinge(hinges: HingeModel, family: SetFormula, centre: Array) -> Answer:
+    """The hinge is ``scale * (X - q)+``, with q affine in the decision.
+
+    The cost is convex in q, so under bounds the best q is the free optimum, clipped.
+    """
+    bound, scale = family.project(hinges.slopes[1])
+    origin = centre if family.origin is None else family.origin
+    start, steps = (
+        (hinges.slopes[1] @ (centre - origin) - hinges.levels[1, 0]) / scale,
+        -hinges.levels[1, 1:] / scale,
+    )
+    if len(steps) > 1 or not steps.all():
+        raise no_formula("it has a decision other than the order")
+    decisions = np.zeros(0)
+    if len(steps):
+        tail = hinges.unit_costs[0] / (steps[0] * scale)
+        best = bound._best_order(1 - tail, tail).quantity if 0 <= tail <= 1 else -np.sign(tail) * np.inf
+        decisions = np.clip((best - start) / steps, hinges.lower, hinges.upper)
+        if not np.isfinite(decisions).all():
+            raise no_formula("no finite order is optimal")
+    q = start + steps @ decisions
+    atoms, probabilities = bound.worst_case(q)
+    outcomes = origin + atoms.reshape(len(probabilities), -1)
+    return Answer(
+        decisions, scale * float(bound.shortfall(q)), Atoms(outcomes, probabilities), family.formula
+    )
+
+
+def _same(first: Array, second: Array, size: Array | float = 0.0) -> bool:
+    return bool((np.abs(first - second) <= ROUNDING * (np.abs(first) + np.abs(second) + size)).all())
+
+
+def _roles(hinges: HingeModel) -> list[int]:
+    """The rows of the hinges on the first coordinate, on the second, and on both."""
+    patterns = (hinges.slopes[1:] != 0).tolist()
+    wanted = [[True, False], [False, True], [True, True]]
+    if sorted(patterns) != sorted(wanted):
+        raise no_formula("the loss is neither convex with two affine pieces nor the cost of two locations")
+    return [1 + patterns.index(pattern) for pattern in wanted]
+
+
+def _as_two_locations(hinges: HingeModel, family: SetFormula) -> HingeModel:
+    """Turn each location's hinge to point the same way as the pooled one."""
+    *own, pooled = _roles(hinges)
+    if family.origin is not None:
+        raise no_formula("the two-location formula needs a mean and a covariance with no support")
+    for location, row in enumerate(own):
+        if hinges.slopes[row, location] / hinges.slopes[pooled, location] < 0:
+            hinges = hinges.flipped(row)
+    return hinges
+
+
+def _two_locations(hinges: HingeModel, family: SetFormula, centre: Array) -> Answer:
+    """In units u that give the pooled hinge slopes of 1, the hinges are s sum (u_i - y_i)+ + (sum(u - y))+.
+
+    That is `TwoLocationBound`'s cost less h sum(y - u), with no local cost, cross cost s and p + h = 1 + s.
+    """
+    *own, pooled = _roles(hinges)
+    units = hinges.slopes[pooled]
+    cross = hinges.slopes[own, [0, 1]] / units
+    stock = -hinges.levels[own] / cross[:, None]
+    size = np.abs(stock).sum(axis=0) + np.eye(1, stock.shape[1])[0] * (np.abs(units) @ np.abs(centre))
+    if not (_same(*cross) and _same(stock.sum(axis=0), -hinges.levels[pooled], size)):
+        raise no_formula("the two locations have different costs, or do not pool the same stock")
+    span, steps = 1 + cross[0], stock[:, 1:]
+    holding = span / 2  # at fixed stock any value serves, since it is taken out again
+    if steps.size:
+        if steps.shape != (2, 2) or _same(steps[0, 0] * steps[1, 1], steps[0, 1] * steps[1, 0]):
+            raise no_formula("the two locations do not have a decision each")
+        holding, other = np.linalg.solve(steps.T, hinges.unit_costs)
+        if not (_same(holding, other, span) and 0 < holding < span):
+            raise no_formula("the two locations have different costs, or no finite stock is optimal")
+    mean, cov = units * (family.mean - centre), family.cov * np.outer(units, units)
+    bound = TwoLocationBound(mean, cov, holding, span - holding, 0.0, cross[0])
+    decisions = np.linalg.solve(steps, bound.order().quantity - stock[:, 0]) if steps.size else np.zeros(0)
+    if (decisions < hinges.lower).any() or (decisions > hinges.upper).any():
+        raise no_formula("a bound on the stock of two locations binds")
+    levels = stock[:, 0] + steps @ decisions
+    if not bound.is_exact(levels):
+        raise no_formula("at these moments the two-location formula is only an upper bound")
+    atoms, probabilities = bound.worst_case(levels)
+    value = float(bound.cost(levels) - holding * np.sum(levels - mean))
+    return Answer(decisions, value, Atoms(centre + atoms / units, probabilities), "the two-location formula")
+
+
+def _checked(term: WorstCaseTerm, worst_case: Atoms, phi: Array, value: float) -> Distribution | None:
+    """The worst case, if the set itself accepts it. Its cost under the loss as read must be ``value``."""
+    kept = worst_case.probabilities > 0
+    outcomes, probabilities, standardized = worst_case.atoms[kept], worst_case.probabilities[kept], term.set
+    with np.errstate(all="ignore"):  # an atom that overflows is not accepted
+        if not standardized.contains(StandardAtoms(standardized.frame.to_standard(outcomes), probabilities)):
+            return None
+    network = term.network
+    losses = network.evaluate(outcomes - network.centre, phi)
+    if term.threshold is None:
+        reached = probabilities @ losses
+    else:
+        # A CVaR is attained only if no other threshold does better. The best is at one of the losses.
+        plain = evaluate_at(term.loss, term.variable, outcomes).ravel()
+        reached = np.min(plain + np.maximum(plain - plain[:, None], 0) @ probabilities / term.tail)
+    sizes = (abs(network.coefficients) @ np.abs(phi)).reshape(len(network.owner), -1).max(axis=0)
+    rounding = 1e-13 * (sizes[0] + sizes[1:] @ (probabilities @ np.abs(outcomes)))
+    if abs(reached - value) > 1e-7 * (probabilities @ np.abs(losses)) + rounding * abs(network.links).max():
+        raise no_formula("the formula's distribution does not reach its value")
+    return term.variable._distribution(outcomes, probabilities)

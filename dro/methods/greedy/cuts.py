@@ -1,0 +1,141 @@
+"""A finite superset of an ambiguity set, tightened round by round."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dro._typing import Array
+from dro.duality.dual import Dual
+from dro.duality.payoffs import Payoff
+from dro.duality.standardized import StandardizedSet
+from dro.errors import UnsupportedModelError
+from dro.facts.base import Fact
+from dro.facts.coordinates import StandardAtoms
+from dro.facts.expectations.moments import SecondMoment
+from dro.facts.families.base import Family, SeparationContext, distinct
+from dro.facts.families.directional import ImpliedSecondMoment, Variances
+from dro.methods.greedy.members import slopes_at
+from dro.solving.program import Solution
+
+# A cut is idle when its multiplier is below this, in the units of the scaled term.
+IDLE = 1e-7
+# Cuts nearer to each other than this are one cut. Near-parallel cones stall an interior-point method.
+SAME = 2e-5
+# A pool this small is cheap, and old cuts may bind again, so none is dropped.
+SMALL_POOL = 12
+# Beyond this many cuts for each dimension, a family that can summarise its cuts keeps only the dearest.
+CUTS_PER_DIMENSION = 3
+# The longest side of a semidefinite block that is solved in every round when cuts would do.
+LONGEST_IMPLIED_BLOCK = 36
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """The constraints of one family that are in use: a row of ``indices`` for each."""
+
+    family: Family
+    indices: Array
+
+    @cached_property
+    def constraints(self) -> Sequence[tuple[Fact, Array]]:
+        return self.family.constraints(self.indices) if len(self.indices) else ()
+
+    def prices(self, dual: Dual, solution: Solution) -> Array:
+        """Each cut's multiplier; 1 for a cut that has none, such as a support, so that it is never idle."""
+        prices = np.zeros(len(self.indices))
+        for fact, owners in self.constraints:
+            known = fact in dual.prices
+            values = np.abs(solution.value(dual.prices[fact])) if known else np.ones(len(owners))
+            prices[owners] += values if len(values) == len(owners) else values.sum()
+        return prices
+
+    def joined(self, indices: Array) -> Pool:
+        return Pool(self.family, np.vstack([self.indices, distinct(indices, self.indices, SAME)]))
+
+    def thinned(self, prices: Array, most: int) -> Pool:
+        """The cuts that a solution with these prices needs. It stays feasible, so the next one is no worse.
+
+        If more than ``most`` are needed and the family can summarise them, only that many stay beside the summary.
+        """
+        needed = np.argsort(-prices, kind="stable")[: np.count_nonzero(prices > IDLE)]
+        if len(needed) > most and (summary := self.family.summary(self.indices, prices)) is not None:
+            return Pool(self.family, summary).joined(self.indices[needed[:most]])
+        return Pool(self.family, self.indices[np.sort(needed)])
+
+
+@dataclass(frozen=True, eq=False)
+class Superset:
+    """A set's ``exact`` conic facts, and a pool of cuts for each of its families."""
+
+    set: StandardizedSet
+    exact: tuple[Fact, ...]
+    pools: tuple[Pool, ...]
+
+    @staticmethod
+    def of(
+        standardized: StandardizedSet, payoff: Payoff, cut_covariance: bool, directions: Array | None = None
+    ) -> Superset:
+        """The starting superset. With ``cut_covariance``, every covariance becomes a family too."""
+        shape = payoff.shape(on_points=standardized.outcomes is not None)
+        long_block = standardized.frame.rank + shape.pieces > LONGEST_IMPLIED_BLOCK
+        exact, families = [], []
+        for fact in standardized.facts:
+            wanted = cut_covariance or (long_block and isinstance(fact, ImpliedSecondMoment))
+            if isinstance(fact, Family):
+                families.append(fact)
+            elif isinstance(fact, SecondMoment) and wanted and not shape.quadratic:
+                families += [Variances(fact.centre, fact.cov)] * bool(len(fact.whitening[1]))
+            elif fact.conic:
+                exact.append(fact)
+            else:
+                raise UnsupportedModelError(
+                    'The set has no constraints that method="gip" can add one by one. Leave `method` out.'
+                )
+        pools = [Pool(family, distinct(family.start(directions), distance=SAME)) for family in families]
+        return Superset(standardized, tuple(exact), tuple(pools))
+
+    @cached_property
+    def finite(self) -> StandardizedSet:
+        cuts = (fact for pool in self.pools for fact, _ in pool.constraints)
+        return self.set.with_facts([*self.exact, *cuts])
+
+    @property
+    def size(self) -> int:
+        return sum(len(pool.indices) for pool in self.pools)
+
+    def with_default_start(self) -> Superset:
+        return replace(self, pools=tuple(pool.joined(pool.family.start()) for pool in self.pools))
+
+    def essential(self, dual: Dual, solution: Solution) -> Superset:
+        """The superset with the fewest cuts that give this solution's guarantee."""
+        if dual.weight(solution) <= 1e-3:  # a slack term's prices are not to be relied on
+            return self
+        return replace(self, pools=tuple(pool.thinned(pool.prices(dual, solution), 0) for pool in self.pools))
+
+    def tightened(
+        self,
+        laws: Sequence[StandardAtoms],
+        payoff: Payoff,
+        dual: Dual,
+        solution: Solution,
+        rng: np.random.Generator,
+        single: bool,
+        drop: bool,
+    ) -> Superset | None:
+        """The superset with cuts that exclude ``laws``, the first its worst case; None if no new one was found."""
+        slopes, pools, grew = [slopes_at(payoff, atoms, solution.point) for atoms in laws], [], False
+        for pool in self.pools:
+            prices = pool.prices(dual, solution)
+            searches = [SeparationContext(rows, pool.indices, prices, rng, single) for rows in slopes]
+            pairs = list(zip(laws, searches, strict=True))[: None if pool.family.zigzags else 1]
+            found = np.vstack([pool.family.separate(self.set.frame, *pair) for pair in pairs])
+            found = found[: 1 if single else None]
+            grew |= len(distinct(found, pool.indices, SAME)) > 0
+            if drop and not single and len(pool.indices) > SMALL_POOL:
+                pool = pool.thinned(prices, max(CUTS_PER_DIMENSION * found.shape[1], SMALL_POOL))
+            pools.append(pool.joined(found))
+        return replace(self, pools=tuple(pools)) if grew else None

@@ -1,0 +1,61 @@
+"""Which terms to relax."""
+
+from __future__ import annotations
+
+from dro.compiling.model import Model, WorstCaseTerm
+from dro.errors import UnsupportedModelError
+from dro.facts.cells.partition import PartitionedMoments
+from dro.methods.relaxation.polynomial import sign_polynomial
+from dro.methods.relaxation.sign_form import require_moments, unused_facts
+from dro.solving.cones import psd
+
+
+def is_preferred(model: Model) -> bool:
+    """Whether some term has too many pieces for an exact program, and can be relaxed."""
+    return any(_obstacle(term) is None and _is_large(term, model) for term in model.terms)
+
+
+def terms_to_relax(model: Model) -> list[int]:
+    """The terms that are too large for an exact program, or failing those, all that can be relaxed."""
+    obstacles = [_obstacle(term) for term in model.terms]
+    able = [index for index, obstacle in enumerate(obstacles) if obstacle is None]
+    if not able:
+        reasons = [f"{term}, since {why}" for term, why in zip(model.terms, obstacles, strict=True)]
+        raise UnsupportedModelError(
+            f"The relaxation does not apply to {'; nor to '.join(reasons[:3]) or 'a model with no worst case'}. "
+            "Leave `method` out to have one chosen."
+        )
+    return [i for i in able if _is_large(model.terms[i], model)] or able
+
+
+def _obstacle(term: WorstCaseTerm) -> str | None:
+    if term.measure.is_event:
+        return "it is a probability"
+    if term.set.outcomes is not None:
+        return "its set has finitely many outcomes, on which the conic method is exact"
+    try:
+        require_moments(term.set)
+        if not term.is_readable:
+            return "its loss is not piecewise affine"
+        sign_polynomial(term.network)
+    except UnsupportedModelError as error:
+        return str(error)
+    return None
+
+
+def _is_large(term: WorstCaseTerm, model: Model) -> bool:
+    """Compare the rows or entries of the exact program with what takes the solvers some ten seconds."""
+    loss, standardized = term.network, term.set
+    if loss.links.shape[1] <= 1:  # one maximum is its own list of pieces
+        return False
+    pieces, rank = loss.piece_count(), standardized.frame.rank
+    if isinstance(standardized.cell_fact, PartitionedMoments):
+        return pieces * psd(1 + 2 * rank).size > 3_000
+    entries = loss.coefficients.tocoo()
+    if ((entries.col > 0) & (entries.row % (1 + loss.dimension) > 0)).any():  # decisions in the slopes
+        return pieces > 200 and pieces * psd(1 + rank).size > 40_000
+    # With faces, the conic method needs a block for every piece, where this one generates the few that matter.
+    generated = standardized.binding and not (
+        unused_facts(standardized) or model.has_integers or loss.hinges() is None
+    )
+    return pieces > 200 and pieces * psd(1 + rank).size > (8_000 if generated else 250_000)

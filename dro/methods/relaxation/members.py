@@ -1,0 +1,129 @@
+"""The other side of the relaxation method: checked members of each set, and the bound that they prove."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dro._typing import Array
+from dro.certifying.lower_bound import add_member, member_program
+from dro.certifying.members import best_member
+from dro.compiling.scaled import Scaled, ScaledTerm
+from dro.duality.dual import whitened_slopes
+from dro.errors import SolverError
+from dro.facts.cells.partition import PartitionedMoments
+from dro.facts.coordinates import StandardAtoms
+from dro.methods.options import Options
+from dro.methods.relaxation.patterns import generate
+from dro.methods.relaxation.rounds import Relaxed, Tightening
+from dro.methods.relaxation.sign_form import SignForm
+from dro.methods.relaxation.supports import into_support
+from dro.methods.relaxation.tangents import add_tangents
+from dro.solving.program import Program
+from dro.solving.solve import Settings, solve
+
+# Under nested maxima, only this many atoms enter the lower bound whole, and the others by their tangent.
+WHOLE_ATOMS = 300
+# A cautious rate at which a member becomes rows, in coefficients of the loss times atoms.
+WORK_PER_SECOND = 4e7
+
+
+def find_members(
+    scaled: Scaled, search: Tightening, options: Options, share: float
+) -> list[StandardAtoms | None]:
+    """A bad member of each term's set at the plan, within a ``share`` of the time left."""
+    solution, rng = search.plan.solution, np.random.default_rng(options.seed)
+    deadline = time.monotonic() + share * options.settings.seconds_left
+    members = []
+    for index, term in enumerate(scaled.terms):
+        candidates: list[StandardAtoms | None] = []
+        if index not in search.relaxed:
+            candidates = list(search.plan.duals[index].candidates(solution))
+        elif not search.stopped and time.monotonic() < deadline:
+            means = search.plan.means(index, search.relaxed[index].sign_form)
+            candidates = [_bad_case(term, search.relaxed[index], means, solution.point, rng, deadline)]
+        members.append(best_member(term.set, filter(None, candidates), term.payoff, solution.point, np.inf))
+    return members
+
+
+def _bad_case(
+    term: ScaledTerm, relaxed: Relaxed, means: Array, point: Array, rng: np.random.Generator, deadline: float
+) -> StandardAtoms | None:
+    """A distribution with the set's moments, and within its faces if that can be managed."""
+    sign_form, covariance = relaxed.sign_form, term.set.covariance
+    cells = term.set.cell_fact
+    if cells is not None and not (isinstance(cells, PartitionedMoments) and cells.can_fit):
+        return None
+    bounded = len(sign_form.faces) > 0
+    halfway = (time.monotonic() + deadline) / 2
+    mixture = generate(sign_form, point, relaxed.moments, means, rng, halfway if bounded else deadline)
+    table = sign_form.table(point)
+    atoms = whitened_slopes(mixture.monomials @ table[:, 1:], mixture.probabilities)
+    equal = covariance is not None and covariance.equal
+    if isinstance(cells, PartitionedMoments):
+        near = into_support(sign_form, table, mixture, atoms, True, rng, deadline, strict=False)
+        return near and cells.fitted(
+            term.set.frame, term.set.facts, near.moved(near.points @ sign_form.turn.T)
+        )
+    deficient = equal and np.trace(atoms.second_moments()) < sign_form.side - 0.5
+    if bounded and (deficient or (atoms.homogeneous @ sign_form.faces.T).min() < 0):
+        if (inside := into_support(sign_form, table, mixture, atoms, equal, rng, deadline)) is not None:
+            atoms = inside
+        elif time.monotonic() > deadline or (
+            equal and sign_form.side > 12
+        ):  # the general repair would be slow
+            return None
+    return atoms.moved(atoms.points @ sign_form.turn.T)
+
+
+def program_of_members(
+    scaled: Scaled,
+    settings: Mapping[int, SignForm],
+    members: Sequence[StandardAtoms | None],
+    point: Array,
+    integer: bool = False,
+) -> Program:
+    """A relaxation of the model, in which each set is one member. It is tightest near ``point``."""
+    found = [[] if member is None or index in settings else [member] for index, member in enumerate(members)]
+    program = member_program(scaled, found, integer)
+    for index, sign_form in settings.items():
+        term, atoms = scaled.terms[index], members[index]
+        if atoms is None or not term.original.is_exact:
+            continue
+        if sign_form.polynomial.is_linear:
+            points = np.linalg.lstsq(sign_form.turn, atoms.points.T)[0].T
+            add_tangents(program, term.epigraph, sign_form, atoms.moved(points), point)
+            continue
+        order = np.argsort(-atoms.probabilities)
+        head, tail = (
+            StandardAtoms(atoms.points[part], atoms.probabilities[part])
+            for part in np.split(order, [WHOLE_ATOMS])
+        )
+        if len(tail.points) and (tangent := term.payoff.tangent(tail, point)) is not None:
+            term, atoms = replace(term, epigraph=term.epigraph - tangent), head
+        add_member(program, term, atoms)
+    return program
+
+
+def proven_bound(
+    scaled: Scaled,
+    settings: Mapping[int, SignForm],
+    members: Sequence[StandardAtoms | None],
+    point: Array,
+    effort: Settings,
+) -> float:
+    """A lower bound on the continuous model; infinite if the members prove it infeasible."""
+    work = sum(len(s.coefficients) * len(atoms.points) for i, s in settings.items() if (atoms := members[i]))
+    if work > WORK_PER_SECOND * effort.seconds_left:  # building the program cannot be interrupted
+        members = [None if index in settings else atoms for index, atoms in enumerate(members)]
+    effort = replace(effort.automatic(), accuracy=1e-8, deadline=time.monotonic() + 0.8 * effort.seconds_left)
+    if effort.seconds_left <= 0:
+        return -np.inf
+    try:
+        solution = solve(program_of_members(scaled, settings, members, point), effort)
+    except SolverError:
+        return -np.inf
+    return np.inf if solution.status == "infeasible" else solution.lower

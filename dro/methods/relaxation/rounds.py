@@ -1,0 +1,271 @@
+"""The safe side of the relaxation method: rounds of cuts, each repaired into a checked plan."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.compiling.scaled import Scaled
+from dro.duality.dual import Dual, add_dual
+from dro.errors import SolverError, UnsupportedModelError
+from dro.methods.options import Options
+from dro.methods.relaxation import bound
+from dro.methods.relaxation.cuts import Cuts, identities, violated
+from dro.methods.relaxation.sign_form import SignForm
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG
+from dro.solving.loose import solve_loosely
+from dro.solving.program import Program, Solution
+from dro.solving.solve import Settings, solve
+
+MAX_ROUNDS = 16
+STEPS = 150
+# Rounds end when the last two gained less than this share of what all of them did.
+STALL = 0.015
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    """A relaxed term, with the cuts in use and the latest moment matrix in which it mattered."""
+
+    sign_form: SignForm
+    basis: sp.csr_array
+    cuts: Cuts
+    moments: Array
+
+    @property
+    def variance(self) -> float:
+        """The variance of a typical sign: the scale on which a cut is violated or slack."""
+        return max(float(np.mean(1 - self.moments[0, self.sign_form.side :] ** 2)), 1e-4)
+
+
+@dataclass(frozen=True, eq=False)
+class SafeSolution:
+    """A checked solution that is safe for every term.
+
+    ``duals`` belong to the terms that are not relaxed, and ``keys`` name the row that bounds each term.
+    """
+
+    solution: Solution
+    duals: Mapping[int, Dual]
+    keys: Mapping[int, int]
+    majorants: Mapping[int, bound.Majorant] = field(default_factory=dict)
+
+    def means(self, index: int, sign_form: SignForm) -> Array:
+        """The means of a relaxed term's monomials that make this decision optimal."""
+        point = self.solution.point
+        if index in self.majorants:
+            return self.majorants[index].means(sign_form.table(point))
+        return bound.separate_moments(sign_form, point)[0, sign_form.side :]
+
+    @property
+    def upper(self) -> float:
+        return self.solution.upper
+
+    def weight(self, index: int) -> float:
+        return float(self.solution.multipliers(self.keys[index])[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Tightening:
+    """Where the rounds ended. ``stopped`` says that the user asked for that, and ``interrupted`` how."""
+
+    plan: SafeSolution
+    relaxed: Mapping[int, Relaxed] = field(default_factory=dict)
+    solver: str | None = None
+    reason: str = ""
+    stopped: bool = False
+    interrupted: bool = False
+
+    @property
+    def cut_count(self) -> int:
+        return sum(len(term.cuts) for term in self.relaxed.values())
+
+
+def other_terms(
+    scaled: Scaled, indices: Mapping[int, object], excess: bool = False
+) -> tuple[Program, list[Affine], dict[int, Dual]]:
+    """All but the relaxed terms, and each term's epigraph. With ``excess``, minimise how far those are exceeded."""
+    program, epigraphs = scaled.program(), [term.epigraph for term in scaled.terms]
+    if excess:
+        program.objective = program.variable()
+        program.constrain(NONNEG, program.objective + 1)
+        epigraphs = [e + program.objective if index in indices else e for index, e in enumerate(epigraphs)]
+    duals = {
+        index: add_dual(
+            program, term.epigraph, term.payoff, replace(term, set=term.set.finite()).formulations()[-1]
+        )
+        for index, term in enumerate(scaled.terms)
+        if index not in indices
+    }
+    return program, epigraphs, duals
+
+
+def solved_plan(
+    program: Program, duals: Mapping[int, Dual], keys: dict[int, int], settings: Settings
+) -> SafeSolution:
+    """Solve a program in which every term has a safe bound."""
+    keys |= {index: dual.key for index, dual in duals.items()}
+    return SafeSolution(solve(program, settings.automatic()), duals, keys)
+
+
+def separate_plan(
+    scaled: Scaled, settings: Mapping[int, SignForm], options: Options, excess: bool = False
+) -> SafeSolution:
+    """The plan for the sum of each hinge's own bound, which needs no semidefinite block."""
+    program, epigraphs, duals = other_terms(scaled, settings, excess)
+    keys = {
+        index: bound.add_separate(program, epigraphs[index], sign_form)
+        for index, sign_form in settings.items()
+    }
+    return solved_plan(program, duals, keys, options.settings)
+
+
+def first_search(plan: SafeSolution, settings: Mapping[int, SignForm]) -> Tightening:
+    """The state before any round, from a solved `separate_plan`."""
+    point, relaxed = plan.solution.point, {}
+    for index, given in settings.items():
+        sign_form, basis = bound.balanced(given, point)
+        relaxed[index] = Relaxed(
+            sign_form, basis, identities(given), bound.separate_moments(sign_form, point)
+        )
+    return Tightening(plan, relaxed)
+
+
+def tighten(
+    scaled: Scaled,
+    search: Tightening,
+    options: Options,
+    share: float,
+    report: Callable[[Tightening], bool],
+    excess: bool = False,
+) -> Tightening:
+    """Add violated cuts in rounds, within a ``share`` of the time left, and keep the best plan.
+
+    ``report`` sees the state before each round, and returns True to stop. With ``excess``, the rounds look
+    for cuts under which the relaxed terms can meet their constraints, and end once there is room to spare.
+    """
+    settings = options.settings
+    settings = replace(settings, deadline=time.monotonic() + share * settings.seconds_left)
+    values, earlier, settled, steps = [search.plan.upper], None, True, STEPS
+    # For nested maxima the bound with no cuts is far off, and so no measure of what the rounds gain.
+    first = int(not all(term.sign_form.polynomial.is_linear for term in search.relaxed.values()))
+    try:
+        for _ in range((options.max_iters or MAX_ROUNDS) - 1):
+            fresh = {
+                index: violated(
+                    t.sign_form,
+                    t.moments,
+                    t.cuts,
+                    50 + 8 * t.sign_form.count,
+                    (1e-5 if settled else 1e-3) * t.variance,
+                )
+                for index, t in search.relaxed.items()
+            }
+            if search.plan.solution.status == "unbounded" or (excess and search.plan.upper < -1e-2):
+                return search
+            if settled and earlier is not None and not any(fresh.values()):
+                return replace(search, reason="No inequality is violated any more.")
+            if _stalled(values[first:], options.tol, settled):
+                return replace(search, reason="Further inequalities had stopped lowering the bound.")
+            if settings.seconds_left <= 0:
+                return replace(search, reason="It stopped on the time limit.")
+            if report(search):
+                return replace(search, reason="The callback stopped it.", stopped=True)
+            # A run too short to gain anything is followed by a longer one.
+            idle = earlier is not None and values[-1] >= values[-2]
+            steps = min(2 * steps, 4 * STEPS) if idle else max(steps // 2, STEPS)
+            search, earlier = _round(scaled, search, fresh, earlier, steps, settings, options, excess)
+            values.append(search.plan.upper)
+            settled = earlier.solution.error <= 1e-6
+    except (SolverError, UnsupportedModelError) as error:
+        late = options.settings.seconds_left <= 0 or settings.seconds_left <= 0
+        return replace(search, reason="It stopped on the time limit." if late else f"A round failed: {error}")
+    except KeyboardInterrupt:
+        return replace(search, reason="It was interrupted.", stopped=True, interrupted=True)
+    return replace(search, reason="It stopped on the limit of rounds, max_iters.")
+
+
+def _stalled(values: list[float], tol: float, settled: bool) -> bool:
+    """Rounds that are ``settled``, or solved in full, are small ones, and go on while they gain at all."""
+    finite = [value for value in values if np.isfinite(value)]
+    if len(finite) < 4:
+        return False
+    share = min(max(0 if settled else STALL, 10 * tol), 0.3)
+    return finite[-3] - finite[-1] < share * (finite[0] - finite[-1]) + 1e-7 * settled
+
+
+@dataclass(frozen=True, eq=False)
+class _Round:
+    """A solved relaxation, which the next round starts from."""
+
+    solution: Solution
+    blocks: Mapping[int, bound.Block]
+
+
+def _round(
+    scaled: Scaled,
+    search: Tightening,
+    fresh: Mapping[int, Cuts],
+    earlier: _Round | None,
+    steps: int,
+    settings: Settings,
+    options: Options,
+    excess: bool,
+) -> tuple[Tightening, _Round]:
+    """Swap slack cuts for ``fresh`` ones, solve the relaxation roughly, and repair it into a plan."""
+    program, epigraphs, _ = other_terms(scaled, search.relaxed, excess)
+    shared, blocks, kept = program.width, {}, {}
+    for index, term in search.relaxed.items():
+        kept[index] = term.cuts.is_equality | (term.cuts.slacks(term.moments) < 0.03 * term.variance)
+        if earlier is not None:
+            prices = np.abs(earlier.solution.value(earlier.blocks[index].prices))
+            kept[index] |= prices * len(prices) > 0.01 * prices.sum()
+        cuts = Cuts.stack([term.cuts.take(kept[index]), fresh[index]])
+        blocks[index] = bound.add_relaxation(program, epigraphs[index], term.sign_form, term.basis, cuts)
+    start = None if earlier is None else _carried(earlier, blocks, kept, search.relaxed, shared)
+    rough = solve_loosely(program, settings, steps, start)
+    if rough.status != "solved":
+        raise SolverError(f"{rough.solver} reported the relaxation {rough.status}.")
+
+    program, epigraphs, duals = other_terms(scaled, search.relaxed, excess)
+    keys, relaxed, majorants = {}, {}, {}
+    for index, term in search.relaxed.items():
+        majorants[index] = majorant = bound.majorant(term.sign_form, blocks[index], rough)
+        keys[index] = bound.add_majorant(program, epigraphs[index], term.sign_form, majorant, rough.point)
+        moments = blocks[index].moments(rough)
+        relaxed[index] = replace(
+            term, cuts=blocks[index].cuts, moments=term.moments if moments is None else moments
+        )
+    plan = replace(solved_plan(program, duals, keys, options.settings), majorants=majorants)
+    better = plan.solution.status == "unbounded" or plan.upper < search.plan.upper
+    return Tightening(plan if better else search.plan, relaxed, rough.solver), _Round(rough, blocks)
+
+
+def _carried(
+    earlier: _Round,
+    blocks: Mapping[int, bound.Block],
+    kept: Mapping[int, Array],
+    relaxed: Mapping[int, Relaxed],
+    shared: int,
+) -> tuple[Array, list[Array]]:
+    """The earlier solution in the new program's columns and rows. A new cut starts with no price."""
+    solution = earlier.solution
+    point, multipliers = (
+        [solution.point[:shared]],
+        [solution.multipliers(key) for key in sorted(solution.slices)],
+    )
+    for index, block in blocks.items():
+        old = earlier.blocks[index]
+        own, prices = np.split(
+            solution.point[old.columns], [old.columns.stop - old.columns.start - len(old.cuts)]
+        )
+        point += [own, prices[kept[index]], np.zeros(len(block.cuts) - kept[index].sum())]
+        slacks = block.cuts.slacks(relaxed[index].moments)[~block.cuts.is_equality]
+        multipliers[block.price_key] = old.weight(solution) * np.maximum(slacks, 0)
+    return np.concatenate(point), multipliers

@@ -1,0 +1,1 @@
+"""Terms of one scalar, through the primal-dual solver of `dro.univariate`."""

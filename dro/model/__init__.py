@@ -1,1 +1,0 @@
-"""Random variables, terms, problems, and the choice of method."""

@@ -1,1 +1,0 @@
-"""The methods. Each takes a `Model` and `Options` to an `Outcome`."""

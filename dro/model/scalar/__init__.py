@@ -1,1 +1,0 @@
-"""The moments method: losses of one scalar, their worst cases, and decisions against them."""

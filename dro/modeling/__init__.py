@@ -1,0 +1,1 @@
+"""What a user writes: random variables, worst-case terms and problems."""

@@ -1,0 +1,205 @@
+"""Problems, and the evaluation of terms."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro import inputs
+from dro.compiling import export
+from dro.compiling.model import read_model
+from dro.duality.standardized import StandardizedSet
+from dro.errors import InputError
+from dro.losses import shorten
+from dro.methods.options import Options, Progress
+from dro.methods.registry import METHODS
+from dro.methods.run import decisions_of, run
+from dro.result import Result, Round
+from dro.solving.solve import Settings, require_installed
+from dro.tolerances import DEFAULT_TOL
+
+
+class Problem:
+    """An optimization problem whose objective and constraints may hold worst-case terms.
+
+    Parameters
+    ----------
+    objective : cvxpy.Minimize or cvxpy.Maximize
+    constraints : list of CVXPY constraints, optional
+        An inequality that holds a random variable outside any term must hold on its whole support.
+
+    Attributes
+    ----------
+    result : Result or None
+        The last solve's bounds, method and worst case.
+
+    Examples
+    --------
+    >>> problem = Problem(cp.Minimize(2 * stock + sup_expectation(5 * cp.pos(demand - stock))))
+    >>> problem.solve()
+    """
+
+    def __init__(
+        self, objective: cp.Minimize | cp.Maximize, constraints: Iterable[cp.Constraint] | None = None
+    ) -> None:
+        if not isinstance(objective, cp.Minimize | cp.Maximize):
+            raise InputError(
+                f"objective must be cp.Minimize(...) or cp.Maximize(...), not a {type(objective).__name__}."
+            )
+        constraints = () if constraints is None else constraints
+        is_list = isinstance(constraints, Iterable) and not isinstance(constraints, cp.Expression)
+        listed = list(constraints) if is_list else [constraints]
+        for index, constraint in enumerate(listed):
+            if isinstance(constraint, bool | np.bool_):
+                listed[index] = cp.Constant(0) <= (0 if constraint else -1)
+            elif not isinstance(constraint, cp.Constraint):
+                raise InputError(
+                    f"constraints[{index}] is a {type(constraint).__name__}, not a CVXPY constraint."
+                )
+        self._objective, self._constraints = objective, tuple(listed)
+        self._sets: Sequence[StandardizedSet] | None = None
+        self.result: Result | None = None
+
+    @property
+    def objective(self) -> cp.Minimize | cp.Maximize:
+        """The objective, as given."""
+        return self._objective
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """A copy of the list of constraints."""
+        return list(self._constraints)
+
+    @property
+    def status(self) -> str | None:
+        """The last solve's status, or None."""
+        return None if self.result is None else self.result.status
+
+    @property
+    def value(self) -> float | None:
+        """The last solve's guarantee, or None."""
+        return None if self.result is None else self.result.value
+
+    def solve(
+        self,
+        method: str = "auto",
+        solver: str | None = None,
+        tol: float | None = None,
+        max_iters: int | None = None,
+        time_limit: float | None = None,
+        verbose: bool = False,
+        seed: int = 0,
+        callback: Callable[[Round], Any] | None = None,
+        **solver_options: Any,
+    ) -> float:
+        """Find the best decision against the worst case, set the variables, and return the guarantee.
+
+        If there is no decision to return, or the solve fails, the variables' values are cleared. Constraints
+        get no dual values.
+
+        Parameters
+        ----------
+        method : {"auto", "closed_form", "conic", "relaxation", "gip", "moments"}
+            ``auto`` takes the fastest that is exact, else the tightest that is practical.
+        solver : str, optional
+            A CVXPY solver's name. Its answer is checked like any other, and replaced if it fails.
+        tol : float, optional
+            The relative gap that counts as optimal. The default is 1e-6.
+        max_iters : int, optional
+            The most rounds, for the methods that work in rounds.
+        time_limit : float, optional
+            Seconds, after which the best safe answer so far is returned.
+        verbose : bool
+            Show a progress bar with the bounds.
+        seed : int
+            For the random searches. The same seed gives the same result.
+        callback : callable, optional
+            Called with each `Round`. Returning True stops the solve.
+        **solver_options
+            Passed to the solver, except ``start`` and ``cuts``, which steer ``method="gip"``.
+
+        Raises
+        ------
+        UnsupportedModelError
+            If the model, or the method for this model, is not supported.
+        SolverError
+            If no safe answer was found.
+        """
+        options = _options(
+            method, solver, tol, max_iters, time_limit, verbose, seed, callback, **solver_options
+        )
+        self.result, self._sets = None, None
+        for variable in decisions_of([self._objective, *self._constraints]):
+            variable.value = None
+        self.result, self._sets = run(self._objective, self._constraints, options)
+        return self.result.value
+
+    def to_cvxpy(self) -> cp.Problem:
+        """The compiled plain CVXPY problem, over the same variables, at the parameters' current values.
+
+        A set with infinitely many constraints has those in use after the last solve, or else its starting
+        ones, so the problem's value is safe. Nothing checks what a solver then returns for it.
+        """
+        model = read_model(self._objective, self._constraints)
+        current = self._sets if self._sets is not None and len(self._sets) == len(model.terms) else None
+        return export.to_cvxpy(model, current)
+
+    def __repr__(self) -> str:
+        state = "unsolved" if self.result is None else f"{self.status}, value {self.value:.7g}"
+        return f"Problem({shorten(self._objective)}, {len(self._constraints)} constraints; {state})"
+
+
+def evaluate(term: cp.Expression, **options: Any) -> Result:
+    """The worst case of a term at its variables' current values, which stay as they are.
+
+    Parameters
+    ----------
+    term : scalar CVXPY expression
+        A term, or a convex or concave expression of terms. Since the decisions are fixed, a
+        piecewise-affine loss need not be convex, and a loss of one scalar can be anything.
+    **options
+        As for `Problem.solve`.
+
+    Examples
+    --------
+    >>> evaluate(sup_expectation(cp.pos(demand - 120))).value
+    """
+    if not isinstance(term, cp.Expression) or term.size != 1:
+        raise InputError("evaluate takes a scalar term, such as sup_expectation(loss).")
+    objective = cp.Maximize(term) if term.is_concave() and not term.is_convex() else cp.Minimize(term)
+    return run(objective, (), _options(**options), fixed=True)[0]
+
+
+def _options(
+    method: str = "auto",
+    solver: str | None = None,
+    tol: float | None = None,
+    max_iters: int | None = None,
+    time_limit: float | None = None,
+    verbose: bool = False,
+    seed: int = 0,
+    callback: Callable[[Round], Any] | None = None,
+    **solver_options: Any,
+) -> Options:
+    if method not in METHODS:
+        raise InputError(
+            f"method must be one of {', '.join(METHODS)}, but is {method!r}. A solver goes in `solver`."
+        )
+    if solver is not None:
+        if not isinstance(solver, str):
+            raise InputError(f'solver must be a name, such as "SCS", not a {type(solver).__name__}.')
+        require_installed(solver := solver.upper())
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one Round, not a {type(callback).__name__}.")
+    tol = DEFAULT_TOL if tol is None else inputs.share(tol, "tol")
+    rounds = None if max_iters is None else inputs.count(max_iters, "max_iters")
+    unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == np.inf)
+    seconds = np.inf if unlimited else inputs.number(time_limit, "time_limit", above=0)
+    start, cuts = solver_options.pop("start", None), solver_options.pop("cuts", None)
+    settings = Settings(solver, solver_options, min(tol / 5, 1e-5), time.monotonic() + seconds)
+    seed = inputs.count(seed, "seed", at_least=0)
+    return Options(method, tol, rounds, seed, settings, Progress(1, callback, verbose), start, cuts)

@@ -1,0 +1,227 @@
+"""Worst-case terms: CVXPY atoms that stand for a supremum over an ambiguity set."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.atom import Atom
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import InputError, UnsupportedModelError
+from dro.losses import RandomLeaf, find, shorten
+from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability
+from dro.modeling.random_variable import RandomVariable
+from dro.solving.bridge import flat
+
+
+@dataclass(frozen=True, eq=False)
+class Risk:
+    """``sign`` times the supremum of a measure of ``loss``.
+
+    Where several inequalities hold together, ``joint`` lists their excesses.
+    """
+
+    name: str
+    measure: Measure
+    loss: cp.Expression
+    variable: RandomVariable
+    sign: int = 1
+    joint: cp.Expression | None = None
+
+
+class Term(Atom):
+    """A `Risk` as a scalar CVXPY expression. Its arguments are the loss's variables and parameters.
+
+    The loss itself is hidden from CVXPY, which could neither canonicalise nor evaluate it.
+    """
+
+    def __init__(self, risk: Risk) -> None:
+        self.risk = risk
+        self._known: tuple[list[Array], float] | None = None
+        leaves = find(risk.loss, (cp.Variable, cp.Parameter))
+        super().__init__(*[leaf for leaf in leaves if not isinstance(leaf, RandomLeaf)] or [0])
+
+    def remember(self, value: float) -> None:
+        """Make ``value`` this term's value for as long as its arguments keep theirs."""
+        self._known = [np.array(argument.value) for argument in self.args], value
+
+    def numeric(self, values: Sequence[Array]) -> float:
+        if self._known is None or not all(map(np.array_equal, self._known[0], values)):
+            raise UnsupportedModelError(
+                f"{self.name()} has no value at these decisions. Use dro.evaluate(term), or solve with dro.Problem: "
+                "a plain cvxpy.Problem cannot hold a worst-case term."
+            )
+        return self._known[1]
+
+    def graph_implementation(self, *args: Any, **kwargs: Any) -> Any:
+        raise UnsupportedModelError(f"A plain cvxpy.Problem cannot hold {self.name()}. Use dro.Problem.")
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> Term:
+        """Itself. CVXPY copies an atom to rewrite its arguments, which only a plain problem would do."""
+        if args is not None:
+            self.graph_implementation()
+        return self
+
+    def name(self) -> str:
+        return (
+            f"{self.risk.name}({shorten(self.risk.loss if self.risk.sign > 0 else self.risk.loss.args[0])})"
+        )
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        if self.risk.measure.is_event:
+            return True, False
+        try:
+            signs = self.risk.loss.is_nonneg(), self.risk.loss.is_nonpos()
+        except RecursionError:
+            return False, False
+        return signs if self.risk.sign > 0 else (signs[1], signs[0])
+
+    def is_constant(self) -> bool:
+        return False
+
+    def is_atom_convex(self) -> bool:
+        return self.risk.sign > 0
+
+    def is_atom_concave(self) -> bool:
+        return self.risk.sign < 0
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _grad(self, values: Sequence[Array]) -> list[None]:
+        return [None] * len(values)
+
+
+def random_variable_of(root: Any, place: str) -> RandomVariable | None:
+    """The one random variable in an expression or constraint, if it has any."""
+    found = find(root, RandomVariable)
+    if len(found) > 1:
+        names = f", {found[0].name()} and {found[1].name()}," * (found[0].name() != found[1].name())
+        raise UnsupportedModelError(
+            f"{place} holds two random variables{names} in {shorten(root)}. Nothing "
+            "says how they depend on each other: declare one vector for both and index it, or give each its own term."
+        )
+    return found[0] if found else None
+
+
+def _term(
+    name: str,
+    measure: Measure,
+    loss: Any,
+    sign: int = 1,
+    joint: cp.Expression | None = None,
+) -> cp.Expression:
+    if not isinstance(loss, cp.Expression):
+        if isinstance(loss, cp.Constraint | list | tuple) or callable(loss):
+            raise InputError(f"{name} takes a CVXPY expression, not a {type(loss).__name__}.")
+        loss = cp.Constant(inputs.array(loss, f"The argument of {name}"))
+    if loss.size != 1:
+        raise InputError(
+            f"{name} takes a scalar, but {shorten(loss)} has shape {loss.shape}. Add it up with cp.sum."
+        )
+    if inner := find(loss, Term):
+        raise UnsupportedModelError(
+            f"{name} cannot hold another term, {inner[0].name()}. Move that one outside it."
+        )
+    loss = cp.reshape(loss, (), order="C") if loss.shape else loss
+    variable = random_variable_of(loss, name)
+    if variable is None:
+        if measure.is_event:
+            raise InputError(f"{name} needs an inequality that holds a random variable.")
+        return loss
+    return Term(Risk(name, measure, loss if sign > 0 else -loss, variable, sign, joint))
+
+
+def sup_expectation(loss: cp.Expression) -> cp.Expression:
+    """The largest expectation of ``loss`` over its random variable's set. Convex in the decisions.
+
+    Parameters
+    ----------
+    loss : scalar CVXPY expression
+        A convex piecewise-affine function of one random variable, in which decisions may multiply it.
+        With no decisions inside, or under `evaluate`, it need not be convex.
+
+    Examples
+    --------
+    >>> cost = 2 * stock + sup_expectation(5 * cp.pos(demand - stock))
+    """
+    return _term("sup_expectation", Expectation(), loss)
+
+
+def inf_expectation(gain: cp.Expression) -> cp.Expression:
+    """The smallest expectation of ``gain``: ``-sup_expectation(-gain)``. Concave in the decisions.
+
+    Examples
+    --------
+    >>> profit = inf_expectation(5 * cp.minimum(demand, stock)) - 2 * stock
+    """
+    return _term("inf_expectation", Expectation(), gain, sign=-1)
+
+
+def sup_cvar(loss: cp.Expression, tail: float = 0.05) -> cp.Expression:
+    """The largest mean of the worst ``tail`` share of ``loss``'s outcomes. Convex in the decisions.
+
+    Parameters
+    ----------
+    loss : scalar CVXPY expression
+    tail : float in (0, 1]
+        0.05 means the worst 5%, which is also called CVaR at the 95% level.
+    """
+    tail = inputs.share(tail, "tail", allow_one=True)
+    return _term("sup_cvar", CVaR(tail) if tail < 1 else Expectation(), loss)
+
+
+def _excesses(inequality: Any, name: str) -> tuple[cp.Expression, cp.Expression | None]:
+    """The inequalities' largest excess, and the vector of all of them if there are several."""
+    inequalities = list(inequality) if isinstance(inequality, list | tuple) else [inequality]
+    if not inequalities or not all(isinstance(item, cp.constraints.Inequality) for item in inequalities):
+        raise InputError(f"{name} takes an inequality, such as demand <= stock, or a list of them.")
+    entries = [flat(item.expr) for item in inequalities]
+    if len(entries) == 1 == entries[0].size:
+        return inequalities[0].expr, None
+    return cp.max(joint := cp.hstack(entries)), joint
+
+
+def chance_constraint(inequality: Any, tail: float = 0.05) -> cp.Constraint:
+    """The constraint that ``inequality`` fails with probability at most ``tail``, under every member.
+
+    It is imposed as a worst-case CVaR of the largest violation, which is always safe. For one
+    inequality that is affine in z under a mean and a covariance alone, that is also exact (Zymler, Kuhn and
+    Rustem, "Distributionally Robust Joint Chance Constraints with Second-Order Moment Information").
+    Otherwise the result is ``conservative``, unless the constraint turns out not to bind.
+
+    Parameters
+    ----------
+    inequality : CVXPY inequality, or a list of them
+        A list or a vector inequality is joint: all must hold together. Write them on comparable
+        scales, since the CVaR form compares their violations; if their spreads differ more than a
+        thousandfold, each is divided by its own.
+    tail : float in (0, 1)
+    """
+    tail = inputs.share(tail, "tail")
+    largest, joint = _excesses(inequality, "chance_constraint")
+    return _term("chance_constraint", Chance(tail), largest, joint=joint) <= 0
+
+
+def sup_probability(inequality: Any) -> cp.Expression:
+    """The largest probability that ``inequality`` holds, at fixed decisions: pass it to `evaluate`.
+
+    Parameters
+    ----------
+    inequality : CVXPY inequality, or a list of them
+        A half-space, a polyhedron (a list, or a vector inequality), or any piecewise-affine event such
+        as ``cp.abs(z) >= 2``. The event includes its boundary.
+    """
+    largest, joint = _excesses(inequality, "sup_probability")
+    return _term("sup_probability", Probability(), -largest, joint=joint)

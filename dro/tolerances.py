@@ -1,0 +1,22 @@
+"""The tolerances that several modules share, each with its reason. One that serves a single module stands there.
+
+"Standard units" are standard deviations of the random variable, where those are known. "Scaled units" are those
+of the programs, in which the objective and each term are of order 1.
+"""
+
+# The relative gap that counts as optimal, unless the user gives another.
+DEFAULT_TOL = 1e-6
+
+# Near zero a gap cannot be relative to the value. It is then relative to this share of the loss's spread.
+FLOOR_SHARE = 1e-3
+
+# A term binds if the objective rises with it at more than this rate, in scaled units. One that does not may sit
+# anywhere above its worst case, and its multipliers are noise.
+BINDING_WEIGHT = 1e-3
+
+# A member may break a constraint of its set by this much, in standard units: the solvers' own accuracy, and a
+# tenth of the default gap.
+MEMBER_TOLERANCE = 1e-7
+
+# The accuracy of the small programs that prove lower bounds, so that their error takes little of the gap.
+PROOF_ACCURACY = 1e-8

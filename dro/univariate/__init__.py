@@ -1,0 +1,7 @@
+"""The primal-dual solver for moment problems in one dimension."""
+
+from dro.univariate.problem import MomentProblem
+from dro.univariate.solution import MomentSolution
+from dro.univariate.solver import maximize_expectation
+
+__all__ = ["MomentProblem", "MomentSolution", "maximize_expectation"]

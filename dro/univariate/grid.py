@@ -1,0 +1,171 @@
+"""The first candidate atoms: a grid that is fine at every scale around the points that matter."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dro._typing import Array
+from dro.univariate.problem import ROUNDING, Function, MomentProblem, tabulate
+
+#: Points and values stay below this, which leaves room to multiply them without overflow.
+HORIZON = 1e280
+
+_STEPS = np.arange(1.0, 701.0)
+# Offsets in units of the scale: 2% apart up to about 1e4, then ever further apart.
+_OUTWARD = np.sinh(0.02 * _STEPS + 630 * (_STEPS / 700) ** 24)
+_INWARD = np.geomspace(1e-15, 2.0, 93)
+_DEEP = 10.0 ** -np.geomspace(15.2, 280, 40)
+_DECADES = 10.0 ** np.concatenate([np.arange(-100, -20), np.arange(-20, 20, 0.125), np.arange(20, 101)])
+_MOST_BREAKS = 32
+_MOST_CROSSINGS = 4
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Sorted `points`, the `breaks` (kinks, jumps and finite ends) among them, and their frame."""
+
+    points: Array
+    breaks: Array
+    center: float
+    scale: float
+
+
+def first_grid(problem: MomentProblem, objective: Function, hints: Sequence[float]) -> Grid:
+    """Lay a grid over the support, graded toward its ends and every kink, jump and crossing."""
+    left, right = problem.support
+    ends = np.array([end for end in problem.support if np.isfinite(end)])
+    known = _inside(np.concatenate([problem.breaks, hints, ends]), problem)
+    crossings = _crossings(problem, known)
+    center, scale = _frame(problem, crossings, known)
+
+    def ladders(anchors: Array) -> Array:
+        offsets = (scale + np.abs(anchors - center))[:, None] * _INWARD
+        return np.concatenate([anchors[:, None] - offsets, anchors[:, None] + offsets])
+
+    outward = center + scale * np.concatenate([-_OUTWARD[::-1], [0.0], _OUTWARD])
+    regular = [outward, *ladders(_distinct(np.append(ends, center), scale))]
+    if ends.size == 2:
+        regular.append(np.linspace(left, right, 513))
+    regular = [_inside(ladder, problem) for ladder in regular]
+    found = [_breaks(function, regular, scale) for function in (objective, *problem.functions)]
+    breaks = np.concatenate([known, *found])
+    exact = np.concatenate([breaks, crossings, [center, 0.0]])
+    # A jump needs a candidate on each side. Zero's true neighbours are too small to compute with.
+    beside = np.where(exact == 0, 1e-30 * scale, np.spacing(np.abs(exact)))
+    parts = [*regular, exact, exact - beside, exact + beside]
+    parts.append(ladders(_distinct(np.concatenate([breaks, crossings]), scale)).ravel())
+    if 0 in ends:
+        parts += [scale * _DEEP, -scale * _DEEP]
+    return Grid(np.unique(_inside(np.concatenate(parts), problem)), np.unique(breaks), center, scale)
+
+
+def locate(problem: MomentProblem) -> tuple[float, float] | None:
+    """Guess where the distributions lie and how far they spread; None if no function meets its moment."""
+    with np.errstate(all="ignore"):
+        crossings = _crossings(problem, np.empty(0))
+    return _frame(problem, crossings, np.empty(0)) if crossings.any() else None
+
+
+def subdivide(left: Array, right: Array, parts: int = 16) -> Array:
+    """Return points that split each cell evenly, or by equal ratios if it spans several magnitudes."""
+    share = np.arange(1, parts) / parts
+    ratio = (right / left)[:, None]
+    wide = np.isfinite(ratio) & (ratio > 0) & (np.abs(np.log(ratio)) > 1)
+    return np.where(wide, left[:, None] * ratio**share, left[:, None] + (right - left)[:, None] * share)
+
+
+def _inside(points: Array, problem: MomentProblem) -> Array:
+    left, right = problem.support
+    return points[(points >= max(left, -HORIZON)) & (points <= min(right, HORIZON))]
+
+
+def _distinct(points: Array, scale: float) -> Array:
+    points = np.sort(points)
+    return points[np.diff(points, prepend=-np.inf) > 1e-14 * (scale + np.abs(points))]
+
+
+def _crossings(problem: MomentProblem, known: Array) -> Array:
+    """Return points at which a function passes a bound on its moment, the first function's first."""
+    levels = [
+        (function, level)
+        for function, low, high in zip(problem.functions, problem.lower, problem.upper, strict=True)
+        for level in sorted({low, high})
+        if np.isfinite(level)
+    ]
+    ends = [end for end in problem.support if np.isfinite(end)]
+    origins = np.unique([0.0, problem.center or 0.0, *ends])
+    offsets = np.concatenate([-_DECADES, [0.0], _DECADES])
+    points = np.unique(_inside(np.append(origins[:, None] + offsets, known), problem))
+    found = [np.empty(0)]
+    for function, level in levels:
+        side = np.sign(tabulate([function], points)[0] - level)
+        cells = np.flatnonzero(np.abs(np.diff(side)) > 0)
+        cells = cells[np.argsort(np.abs(points[cells + 1] - 1e-99), kind="stable")[:_MOST_CROSSINGS]]
+        if cells.size:
+            found.append(_bisect(function, level, points[cells], points[cells + 1]))
+            # A centred moment may dip below its level only very near the mean just found.
+            points = np.union1d(points, found[-1])
+    return np.concatenate(found)
+
+
+def _bisect(function: Function, level: float, left: Array, right: Array) -> Array:
+    """Narrow each cell to the float at which `function` reaches `level`."""
+    share, rows = np.linspace(0, 1, 257), np.arange(left.size)
+    for _ in range(8):
+        points = left[:, None] + (right - left)[:, None] * share
+        points[:, -1] = right
+        excess = tabulate([function], points)[0] - level
+        first = np.maximum((np.sign(excess) != np.sign(excess[:, :1])).argmax(axis=1), 1)
+        left, right = points[rows, first - 1], points[rows, first]
+    roots = np.where(np.abs(excess[rows, first - 1]) < np.abs(excess[rows, first]), left, right)
+    return np.where(np.abs(roots) <= _DECADES[0], 0.0, roots)
+
+
+def _frame(problem: MomentProblem, crossings: Array, known: Array) -> tuple[float, float]:
+    """Return a centre and a scale, from the problem's hints or else from the crossings."""
+    if problem.center is not None:
+        center = problem.center
+    else:
+        center = crossings[0] if crossings.size else np.median(known) if known.size else 0.0
+    center = float(np.clip(center, *problem.support))
+    if problem.scale is not None:
+        return center, problem.scale
+    for marks in (crossings, known, np.zeros(1)):
+        distances = np.abs(marks - center)
+        distances = distances[distances > 1e-12 * abs(center)]
+        if distances.size:
+            return center, float(np.median(distances))
+    return center, 1.0
+
+
+def _breaks(function: Function, ladders: list[Array], scale: float) -> Array:
+    """Find kinks and jumps as isolated peaks in fourth differences, and zoom in on each.
+
+    The spacing along a ladder changes smoothly, so a smooth function has no such peak.
+    """
+    points = np.concatenate(ladders)
+    if points.size < 16:
+        return np.empty(0)
+    values = tabulate([function], points)[0]
+    label = np.repeat(np.arange(len(ladders)), [len(ladder) for ladder in ladders])
+    rough = np.where(label[4:] == label[:-4], np.abs(np.diff(values, 4)), np.nan)
+    # Rounding in a point's position shows in its value through the slope.
+    slope = np.abs((values[4:] - values[:-4]) / (points[4:] - points[:-4]))
+    noise = 64 * ROUNDING * (np.abs(values[2:-2]) + slope * np.abs(points[2:-2]))
+    padded = np.pad(rough, 5, constant_values=np.nan)
+    around = np.maximum(padded[:-10], padded[10:])
+    peak = (rough >= padded[4:-6]) & (rough > padded[6:-4]) & (rough > 4 * around + noise)
+    peak &= np.abs(points[4:] - points[:-4]) > 1e-9 * scale
+    cells = np.flatnonzero(peak)
+    cells = cells[np.argsort(np.abs(points[cells] - np.median(ladders[0])))[:_MOST_BREAKS]]
+    if not cells.size:
+        return np.empty(0)
+    left, right = points[cells], points[cells + 4]
+    share, rows = np.linspace(0, 1, 257), np.arange(cells.size)
+    for _ in range(9):
+        zoom = left[:, None] + (right - left)[:, None] * share
+        values = tabulate([function], zoom)[0]
+        first = np.nan_to_num(np.abs(np.diff(values, 4))).argmax(axis=1)
+        left, right = zoom[rows, first], zoom[rows, first + 4]
+    return (left + right) / 2

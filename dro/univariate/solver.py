@@ -1,0 +1,252 @@
+"""Solve a moment problem: search, polish, and say what was found."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dro._typing import Array
+from dro.errors import EmptySetError, InputError, SolverError
+from dro.univariate.certificate import Certificate, certify
+from dro.univariate.ends import reachable_support
+from dro.univariate.grid import first_grid
+from dro.univariate.polish import polish, snap
+from dro.univariate.problem import Function, MomentProblem, tabulate
+from dro.univariate.program import AtomProgram
+from dro.univariate.search import Step, find_member, member_at, rounds
+from dro.univariate.solution import Member, MomentSolution, RoundBounds
+
+_NUMERICAL = "The dual function was checked numerically, at {} points of [{:g}, {:g}] and toward its ends."
+
+
+def maximize_expectation(
+    objective: Function,
+    problem: MomentProblem,
+    *,
+    breaks: Sequence[float] = (),
+    tol: float = 1e-9,
+    max_iters: int = 200,
+    time_limit: float | None = None,
+    callback: Callable[[RoundBounds], bool] | None = None,
+) -> MomentSolution:
+    """Bound ``sup E objective(X)`` over the distributions of a moment problem.
+
+    A linear program over candidate atoms gives a member of the set, whose value is the lower bound, and
+    multipliers, whose dual function gives the upper bound once it is checked over the support. Atoms
+    are added wherever that check fails. The functions are black boxes, so the check is numerical: a
+    feature narrower than the grid can be missed unless `breaks` points to it.
+
+    Parameters
+    ----------
+    objective : callable
+        Maps a vector of points to a vector of values.
+    problem : MomentProblem
+        The moments and the support.
+    breaks : sequence of float, optional
+        Known kinks and jumps of the objective.
+    tol : float, default 1e-9
+        The relative distance between the bounds at which to stop.
+    max_iters : int, default 200
+        The most rounds of adding atoms, once a member is known.
+    time_limit : float, optional
+        Seconds after which no new round starts. The bounds reached by then are valid.
+    callback : callable, optional
+        Called with each round's record. Returning True stops the solver.
+
+    Returns
+    -------
+    MomentSolution
+
+    Raises
+    ------
+    EmptySetError
+        If no distribution has the moments. It names the first that cannot be met, and its range.
+    SolverError
+        If the search ends with neither a member nor a proof that there is none.
+
+    References
+    ----------
+    Guo, He, Jiang and Wang, "A Unified Framework for Generalized Moment Problems".
+
+    Examples
+    --------
+    >>> problem = MomentProblem([lambda x: x], [1.0], [1.0], support=(0, np.inf))
+    >>> round(maximize_expectation(lambda x: x >= 4, problem).upper, 8)
+    0.25
+    """
+    if not 0 < tol < 1:
+        raise InputError(f"tol is {tol}. Give a number between 0 and 1.")
+    start = time.monotonic()
+    deadline = np.inf if time_limit is None else start + time_limit
+    with np.errstate(all="ignore"):
+        grid = first_grid(problem, objective, breaks)
+        narrowed = replace(problem, support=reachable_support(problem, grid))
+        if narrowed.support != problem.support:
+            grid = first_grid(narrowed, objective, breaks)
+        program = AtomProgram(narrowed, objective, grid)
+        found = find_member(program, deadline)
+        if isinstance(found, str):
+            raise _failure(problem, found)
+        basis, first = found
+        # The first member was priced by another objective's duals.
+        members = [replace(first, error=0.0)]
+        steps: list[Step] = []
+        history: list[RoundBounds] = []
+        stop = "No further atom narrows the bounds."
+        for step in rounds(program, basis, tol):
+            steps.append(step)
+            if (member := member_at(program, step.vertex)) is not None:
+                members.append(member)
+            upper = min(earlier.certificate.upper for earlier in steps)
+            lower = max(earlier.lower for earlier in members[1:] or members)
+            history.append(RoundBounds(lower, upper, program.order.size, time.monotonic() - start))
+            if callback is not None and callback(history[-1]):
+                stop = "The callback asked to stop."
+                break
+            if len(steps) >= max_iters or time.monotonic() > deadline:
+                stop = f"The {'round' if len(steps) >= max_iters else 'time'} limit was reached."
+                break
+        return _conclude(program, steps, members[1:] or members, tuple(history), tol, stop)
+
+
+def _conclude(
+    program: AtomProgram,
+    steps: list[Step],
+    members: list[Member],
+    history: tuple[RoundBounds, ...],
+    tol: float,
+    stop: str,
+) -> MomentSolution:
+    """Choose the best bounds and the most moderate member that reaches them."""
+    last, best = steps[-1], max(members, key=lambda member: member.lower)
+    if last.vertex.unbounded or _diverges(program, steps):
+        message = (
+            "The supremum is infinite: mass that moves toward an end of the support raises the expectation "
+            "without limit while the moments hold. This was judged numerically, from the functions' growth."
+        )
+        atoms, probabilities = members[0].atoms, members[0].probabilities
+        return MomentSolution(np.inf, np.inf, 0.0, atoms, probabilities, False, None, history, message)
+
+    proof = min(reversed(steps), key=lambda step: step.certificate.upper)
+    certificate, lower = proof.certificate, best.lower
+    rounding = 2 * certificate.rounding + best.error
+    allowance = tol * max(abs(certificate.upper), abs(lower)) + rounding
+    attained = certificate.upper < np.inf and certificate.upper - lower <= allowance
+    ends, limit = _escapes(program, proof), None
+    if attained:
+        member = next(member for member in members if certificate.upper - member.lower <= allowance)
+        member, certificate = _polished(program, member, proof, allowance)
+        member = snap(program, member, certificate.duals, certificate.upper - allowance)
+        lower, stop = max(lower, member.lower), ""
+        near = max(step.value for step in steps if step.depth == steps[0].depth)
+        if ends and certificate.upper - near > allowance:
+            stop += f"The supremum is approached as mass escapes to {ends}; the member is within tolerance."
+    else:
+        member = best
+        # The limit counts as a lower bound only if members were seen to follow it to the last float.
+        if ends and certificate.upper - last.value <= allowance < np.inf and _follows(program, members):
+            lower, limit = max(lower, last.value - last.certificate.rounding), _limit(program, last)
+            stop = (
+                f"The supremum is not attained: it is approached as mass escapes to {ends}, too slowly for "
+                "a distribution with floating-point atoms to come within tolerance."
+            )
+    upper = certificate.upper
+    if lower - upper > allowance:
+        raise SolverError(
+            f"A member reaches {lower!r}, above the dual bound {upper!r}. The functions vary too fast or "
+            "round too coarsely to be checked: give their breaks, or centre them."
+        )
+    multipliers = program.multipliers(certificate.duals) if upper < np.inf else None
+    message = f"{stop} {_NUMERICAL.format(program.order.size, *program.problem.support)}".lstrip()
+    bounds = min(lower, upper), max(lower, upper), rounding
+    return MomentSolution(
+        *bounds, member.atoms, member.probabilities, attained, multipliers, history, message, limit
+    )
+
+
+def _polished(
+    program: AtomProgram, member: Member, proof: Step, allowance: float
+) -> tuple[Member, Certificate]:
+    """Replace the member and the duals by their polished forms, each if it passes its check."""
+    certificate = proof.certificate
+    answer = polish(program, member, certificate.duals)
+    if answer is None or certificate.upper - answer[0].lower > allowance:
+        return member, certificate
+    member, duals = answer
+    sharper = certify(program, program.cost, duals, proof.usage, allowance / 16)
+    return member, sharper if sharper.upper - member.lower <= allowance else certificate
+
+
+def _escapes(program: AtomProgram, proof: Step) -> str:
+    """Name the open ends at which the dual function meets the objective."""
+    rays, duals = slice(program.first_ray, program.first_atom), proof.certificate.duals
+    slack = duals @ program.matrix[:, rays] - program.cost[rays]
+    tight = slack <= 1e-6 * np.abs(duals) @ proof.usage[1:]
+    ends = {ray.end for ray, meets in zip(program.rays, tight, strict=True) if meets}
+    return " or ".join(f"{end:g}" for end in sorted(ends))
+
+
+def _limit(program: AtomProgram, step: Step) -> tuple[Array, Array] | None:
+    """Return a step's atoms and probabilities, if its rays are at finite ends and add nothing to the value."""
+    basis, used = step.vertex.basis, step.vertex.weights > step.vertex.errors
+    for column, ray in enumerate(program.rays, program.first_ray):
+        if column in basis[used] and (np.isinf(ray.end) or program.cost[column]):
+            return None
+    atoms = used & (basis >= program.first_atom)
+    probabilities = step.vertex.weights[atoms] / program.weight[basis[atoms]]
+    return program.points[basis[atoms]], probabilities / probabilities.sum()
+
+
+def _follows(program: AtomProgram, members: list[Member]) -> bool:
+    """Whether some member has an atom at the last computable point before an open end."""
+    return any(ray.last in member.atoms for ray in program.rays for member in members)
+
+
+def _diverges(program: AtomProgram, steps: list[Step]) -> bool:
+    """Whether the value rests on the deepest atoms, and grew by half again with each of the last stages.
+
+    This finds an infinite supremum that no ray shows, as when two ends cancel in the fastest moment.
+    """
+    stages = {step.depth: step.value for step in steps if step.depth < np.inf}
+    if not program.rays or len(stages) < 3:
+        return False
+    values = np.array(list(stages.values()))
+    if all(step.certificate.upper == np.inf for step in steps):
+        soars = (values[1:] > 100 * values[:-1]) & (values[:-1] > 0)
+        if (soars[1:] & soars[:-1]).any():
+            return True
+    vertex = steps[-1].vertex
+    used = vertex.basis[(vertex.basis >= program.first_atom) & (vertex.weights > 0)]
+    low, middle, high = values[-3:]
+    return bool((program.depth[used] > list(stages)[-2]).any() and 0 < 2.25 * low < 1.5 * middle < high)
+
+
+def _failure(problem: MomentProblem, reason: str) -> Exception:
+    """Explain why no member was found: by the first moment that the earlier ones rule out, if any."""
+    if reason == "unknown":
+        return SolverError(
+            "No distribution with these moments was found, and none was ruled out. Allow more time, or, if "
+            "the moments lie on the edge of their feasible range, give them as narrow bounds."
+        )
+    if reason == "limit":
+        return EmptySetError(
+            "The moments are met only in the limit, as mass escapes to an end of the support: no "
+            "distribution with floating-point atoms has them."
+        )
+    # With the last moment dropped, an earlier conflict raises its own error.
+    index = len(problem.functions) - 1
+    function, low, high = problem.functions[index], problem.lower[index], problem.upper[index]
+    earlier = replace(
+        problem, functions=problem.functions[:index], lower=problem.lower[:index], upper=problem.upper[:index]
+    )
+    largest = maximize_expectation(function, earlier)
+    smallest = maximize_expectation(lambda x: -tabulate([function], x)[0], earlier)
+    least = 0.0 - smallest.lower if smallest.attained else -smallest.upper
+    most = largest.lower if largest.attained else largest.upper
+    asked = f"{low:.10g}" if low == high else f"in [{low:.10g}, {high:.10g}]"
+    given = " and the moments before it" if index else ""
+    return EmptySetError(
+        f"{problem.name(index)} cannot be {asked}: given the support {list(map(float, problem.support))}"
+        f"{given}, its feasible range is [{least:.8g}, {most:.8g}]."
+    )
