@@ -14,8 +14,8 @@ from dro.compiling.model import Model, WorstCaseTerm
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses import find, substitute
 from dro.solving.affine import Affine
-from dro.solving.bridge import conic_rows, flat
 from dro.solving.cones import NONNEG, Rows
+from dro.solving.conic_form import conic_rows, flat
 
 # Variables with these attributes have fewer columns than entries.
 STRUCTURES = ("symmetric", "PSD", "NSD", "diag", "sparsity")

@@ -14,7 +14,8 @@ from dro.compiling.units import UnitEstimator
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
 from dro.facts.expectations.functions import BlackBoxes
-from dro.solving.bridge import cvxpy_constraints, flat
+from dro.solving.bridge import cvxpy_constraints
+from dro.solving.conic_form import flat
 from dro.solving.program import StandardForm
 
 

@@ -16,8 +16,8 @@ from dro.facts.coordinates import Frame
 from dro.losses import evaluate_at, find, freeze, shorten
 from dro.solving.affine import Affine
 from dro.solving.balance import column_scales, normalised, shifted_exponents
-from dro.solving.bridge import conic_rows, flat
 from dro.solving.cones import NONNEG, Rows
+from dro.solving.conic_form import conic_rows, flat
 
 
 def call(function: Callable[[cp.Variable], Any], z: cp.Variable, name: str) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro._typing import Array
+from dro.compiling.domains import assign
 from dro.compiling.model import Model, read_model
 from dro.compiling.outcome import Outcome, relative_gap
 from dro.distribution import Distribution
@@ -59,7 +59,7 @@ def run(
     }
     if outcome.values is not None:
         for variable, value in zip(model.variables, outcome.values, strict=True):
-            variable.value = _within_domain(variable, value)
+            assign(variable, value)
         worst_cases |= _settle_terms(model, outcome, options, fixed)
         for term, result in known.items():
             term.remember(result.value)
@@ -118,15 +118,6 @@ def _with_their_gaps(
             term.remember(result.value)
             lower, upper = lower + min(change, 0), upper + max(change, 0)
     return replace(outcome, lower=lower, upper=upper)
-
-
-def _within_domain(variable: cp.Variable, value: Array) -> Array:
-    """The value with the solver's rounding past the variable's own attributes removed."""
-    lower, upper = variable.attributes.get("bounds") or (None, None)
-    if lower is not None or upper is not None:
-        value = np.clip(value, *(getattr(bound, "value", bound) for bound in (lower, upper)))
-    value = np.clip(value, 0 if variable.is_nonneg() else None, 0 if variable.is_nonpos() else np.inf)
-    return variable.project(value + 0.0)
 
 
 def _settle_terms(

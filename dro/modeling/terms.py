@@ -16,7 +16,7 @@ from dro.errors import InputError, UnsupportedModelError
 from dro.losses import RandomLeaf, find, shorten
 from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability
 from dro.modeling.random_variable import RandomVariable
-from dro.solving.bridge import flat
+from dro.solving.conic_form import flat
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from pytest import approx
 
 from dro.solving.affine import Affine, repeated
 from dro.solving.balance import column_scales, normalised
-from dro.solving.bridge import conic_rows
 from dro.solving.cones import EXP, NONNEG, ZERO, Rows, pack, power, psd, soc, unpack
+from dro.solving.conic_form import conic_rows
 from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
 
