@@ -1,4 +1,4 @@
-"""Explain a program that has no solution."""
+"""Explain a model that has no decision to return. Every method's verdicts are made here."""
 
 from __future__ import annotations
 
@@ -6,58 +6,64 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dro.compiling.outcome import Outcome
-from dro.compiling.scaled import Scaled, ScaledTerm
+from dro.compiling.model import Model
+from dro.compiling.outcome import Verdict
+from dro.compiling.scaled import Scaled
 from dro.duality.dual import add_dual
 from dro.duality.formulations import Formulation
 from dro.solving.affine import Affine
 from dro.solving.solve import Settings, solve
 
+CONTRADICTORY = Verdict("infeasible", np.inf, "No decision satisfies the deterministic constraints.")
+INFEASIBLE = Verdict("infeasible", np.inf, "No decision satisfies the constraints in the worst case.")
+NO_INTEGERS = Verdict("infeasible", np.inf, "No integer decision satisfies the constraints.")
+UNBOUNDED = Verdict("unbounded", -np.inf, "The objective improves without limit. Bound the decisions.")
+UNDECIDED = Verdict(
+    None,
+    np.inf,
+    "No decision was found that satisfies the safe form of the constraints; one may satisfy them as they were stated.",
+)
 
-def without_decision(
-    scaled: Scaled, status: str, chosen: Sequence[Formulation], settings: Settings, method: str
-) -> Outcome:
-    """The outcome for a program of duals that is ``infeasible`` or ``unbounded``.
+
+def diagnose(scaled: Scaled, claim: str, chosen: Sequence[Formulation], settings: Settings) -> Verdict:
+    """The verdict on a model whose program of duals is ``infeasible`` or ``unbounded``.
 
     The dual of an infinite worst case is infeasible too, so the terms are tried one by one to tell that
     from constraints that conflict. A program that only restricts the model proves neither.
     """
 
-    def outcome(status: str | None, lower: float, upper: float, note: str) -> Outcome:
-        return Outcome(method, lower, upper, scaled.floor, status, notes=[note])
-
-    def feasible(indices: Sequence[int], constrained: bool = True) -> bool:
+    def is_feasible(indices: Sequence[int]) -> bool:
+        """Whether the deterministic constraints allow a decision at which these worst cases are finite."""
         program = scaled.program()
         program.objective = Affine.of(0.0)
         for index in indices:
-            term = scaled.terms[index]
-            add_dual(
-                program, term.epigraph if constrained else program.variable(), term.payoff, chosen[index]
-            )
+            add_dual(program, program.variable(), scaled.terms[index].payoff, chosen[index])
         return solve(program, settings.automatic()).status == "solved"
 
-    if status == "unbounded":
-        return outcome(status, -np.inf, -np.inf, "The objective improves without limit. Bound the decisions.")
-    if not feasible([]):
-        return outcome("infeasible", np.inf, np.inf, "No decision satisfies the deterministic constraints.")
-    exact = all(f.exact and term.original.is_exact for f, term in zip(chosen, scaled.terms, strict=True))
-    for index, term in enumerate(scaled.terms):
-        if not feasible([index], constrained=False):
-            status = "unbounded" if index < scaled.decisions.model.leading else "infeasible"
-            proven = chosen[index].exact and term.original.is_exact
-            verb = "is infinite at every" if proven else "could not be bounded at any"
-            note = f"The worst case of {term.original} {verb} decision. {_lacking(term)}"
-            return outcome(status if proven else None, np.inf if proven else -np.inf, np.inf, note)
-    if exact:
-        return outcome(
-            "infeasible", np.inf, np.inf, "No decision satisfies the constraints in the worst case."
-        )
-    note = "No decision satisfies the safe form of the constraints; one may still satisfy them as they were stated."
-    return outcome(None, -np.inf, np.inf, note)
+    if claim == "unbounded":
+        return UNBOUNDED
+    if not is_feasible([]):
+        return CONTRADICTORY
+    exact = [f.exact and term.original.is_exact for f, term in zip(chosen, scaled.terms, strict=True)]
+    for index in range(len(scaled.terms)):
+        if not is_feasible([index]):
+            return infinite_worst_case(scaled.decisions.model, index, exact[index])
+    return INFEASIBLE if all(exact) else UNDECIDED
 
 
-def _lacking(term: ScaledTerm) -> str:
-    if term.original.measure.is_pointwise:
+def infinite_worst_case(
+    model: Model, index: int, is_proven: bool = True, cause: str | None = None
+) -> Verdict:
+    """The verdict on a model with a term that no decision bounds. The default ``cause`` is what its set lacks."""
+    verb = "is infinite at every" if is_proven else "could not be bounded at any"
+    note = f"The worst case of {model.terms[index]} {verb} decision. {cause or _lacking(model, index)}"
+    status = "unbounded" if index < model.leading else "infeasible"
+    return Verdict(status if is_proven else None, np.inf, note)
+
+
+def _lacking(model: Model, index: int) -> str:
+    term = model.terms[index]
+    if term.measure.is_pointwise:
         return "The support is unbounded in a direction that breaks it: add a Box, or use chance_constraint."
     if not term.set.has_mean:
         return (

@@ -7,10 +7,8 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
-from dro.compiling.decisions import read_decisions
 from dro.compiling.model import Model
-from dro.compiling.scaled import scale
-from dro.compiling.units import UnitEstimator
+from dro.compiling.scaled import Compiled
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
 from dro.facts.expectations.functions import BlackBoxes
@@ -27,11 +25,8 @@ def to_cvxpy(model: Model, sets: Sequence[StandardizedSet] | None = None) -> cp.
                 f"{term} is over GeneralizedMoments, whose NumPy functions have no CVXPY form, so the model "
                 "cannot be exported. Use `solve`, or state the moments with sets such as ExpectationBound."
             )
-    decisions = read_decisions(model)
-    estimator = UnitEstimator(decisions)
-    scaled = scale(estimator, estimator.first_guess())
-    scaled = scaled.with_sets(sets or [term.set.finite() for term in model.terms])
-    program = scaled.program()
+    scaled = Compiled(model).scaled.with_sets(sets or [term.set.finite() for term in model.terms])
+    decisions, program = scaled.decisions, scaled.program()
     program.rows = []
     scaled.add_duals(program, [term.formulations()[-1] for term in scaled.terms])
     constraints = [*model.constraints, *decisions.epigraphs]

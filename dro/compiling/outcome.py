@@ -1,4 +1,4 @@
-"""A method's answer, in the user's units."""
+"""What a method finds, in the user's units. Every model is a minimum here: a maximum has had its sign turned."""
 
 from __future__ import annotations
 
@@ -10,45 +10,92 @@ import numpy as np
 from dro._typing import Array
 from dro.distribution import Distribution
 from dro.duality.standardized import StandardizedSet
+from dro.facts.coordinates import StandardAtoms
+
+# For each term, some checked members of its set.
+Members = Sequence[Sequence[StandardAtoms]]
 
 
 def relative_gap(lower: float, upper: float, floor: float) -> float:
+    """The distance between two bounds, relative to the larger in size or to ``floor``; 0 if they cross."""
     if lower >= upper:
         return 0.0
     return (upper - lower) / max(abs(lower), abs(upper), floor) if np.isfinite(upper - lower) else np.inf
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """A method's answer to a `Model`: bounds on its minimum, in the user's units.
+@dataclass(frozen=True, eq=False)
+class Guarantee:
+    """A decision, and a ``value`` that it cannot exceed in the worst case.
 
     Attributes
     ----------
-    lower, upper : ``upper`` is safe for ``values``; ``lower`` comes from checked members.
-    floor : the size below which the gap is no longer relative to the value.
-    status : ``infeasible`` or ``unbounded``, if proven; otherwise the gap decides.
-    values : an array for each of the model's variables, or None if there is no decision to return.
-    worst_cases : for each term, a checked member, or None.
-    term_values : for each term, a safe value at ``values``, or None where the method did not find
-        the term's own worst case (as in a slack constraint), which is then evaluated apart.
-    notes : whole sentences for the message: why it stopped, and any fallback.
-    spaces : the finite sets in use at the end, for `Problem.to_cvxpy`.
+    decisions : an array for each of the model's variables.
+    term_bounds : for each term, the bound on its worst case at the decision on which ``value`` rests.
+    tight : for each term, whether that bound is its own worst case. One in a slack constraint is not.
+    worst_cases : for each term, a checked member or None, if the method found them with the decision.
     point : the solution in scaled columns, if the method used them.
-    interrupted : the user stopped it, so no more work should follow.
+    solver, notes : the solver, and sentences that the message needs whenever this decision is returned.
+    multipliers : those of the moment constraints, from the univariate method.
+    sets : the finite sets behind the bounds, for `Problem.to_cvxpy`.
+    """
+
+    value: float
+    decisions: Sequence[Array]
+    term_bounds: Sequence[float]
+    tight: Sequence[bool]
+    worst_cases: Sequence[Distribution | None] | None = None
+    point: Array | None = None
+    solver: str | None = None
+    notes: Sequence[str] = ()
+    multipliers: Array | None = None
+    sets: Sequence[StandardizedSet] | None = None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Why there is no decision to return. `dro.certifying.diagnosis` makes them.
+
+    ``status`` is ``infeasible`` or ``unbounded``, with the optimum as ``value``; or None, if nothing is proven.
+    """
+
+    status: str | None
+    value: float
+    note: str
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The end of a search: bounds on the minimum, with a guarantee or else a verdict.
+
+    Attributes
+    ----------
+    floor : the size below which the gap is no longer relative to the value.
+    worst_cases : for each term, a checked member or None. Empty without a guarantee.
+    members : those that prove ``lower``, where the method keeps them.
+    notes : whole sentences for the message: why it stopped, and any fallback.
     """
 
     method: str
     lower: float
     upper: float
     floor: float
-    status: str | None = None
-    values: Sequence[Array] | None = None
+    guarantee: Guarantee | None = None
+    verdict: Verdict | None = None
     worst_cases: Sequence[Distribution | None] = ()
-    term_values: Sequence[float | None] = ()
+    members: Members = ()
     cone: str | None = None
     solver: str | None = None
     notes: Sequence[str] = ()
-    multipliers: Array | None = None
-    sets: Sequence[StandardizedSet] | None = None
-    point: Array | None = None
-    interrupted: bool = False
+
+    @property
+    def gap(self) -> float:
+        return float(relative_gap(self.lower, self.upper, self.floor))
+
+    @property
+    def point(self) -> Array | None:
+        return None if self.guarantee is None else self.guarantee.point
+
+    @property
+    def proven_status(self) -> str | None:
+        """``infeasible`` or ``unbounded``, if either was shown."""
+        return None if self.verdict is None else self.verdict.status

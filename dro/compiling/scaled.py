@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.compiling.decisions import Decisions
-from dro.compiling.model import WorstCaseTerm
-from dro.compiling.outcome import Outcome, relative_gap
+from dro.compiling.decisions import Decisions, read_decisions
+from dro.compiling.model import Model, WorstCaseTerm
+from dro.compiling.outcome import Guarantee, relative_gap
 from dro.compiling.units import UnitEstimator, Units, propagate, with_intercepts
 from dro.duality.dual import Dual, add_dual
 from dro.duality.formulations import Formulation, formulations
 from dro.duality.payoffs import Event, Payoff, Piecewise, Tabulated
 from dro.duality.standardized import StandardizedSet
-from dro.facts.coordinates import StandardAtoms
 from dro.losses import Loss
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.balance import normalised, shifted_exponents
@@ -99,6 +100,11 @@ class Scaled:
         return replace(self, terms=[replace(t, set=s) for t, s in zip(self.terms, sets, strict=True)])
 
     @property
+    def is_exact(self) -> bool:
+        """Whether every term is the user's statement, rather than a safe restriction of it."""
+        return all(term.original.is_exact for term in self.terms)
+
+    @property
     def floor(self) -> float:
         """The size, in the user's units, below which a gap is no longer relative to the value."""
         return FLOOR_SHARE * min(self.unit, self.spread)
@@ -113,35 +119,30 @@ class Scaled:
         """The distance from ``bound`` that makes a gap of ``tol``."""
         return tol * max(abs(self.in_user_units(bound)), self.floor) / self.unit
 
-    def outcome(
-        self,
-        method: str,
-        lower: float,
-        upper: float,
-        point: Array | None,
-        members: Sequence[StandardAtoms | None] = (),
-    ) -> Outcome:
-        """Bounds, a decision and each term's member in the user's terms. Add the rest with `replace`."""
-        outcome = Outcome(
-            method, self.in_user_units(lower), self.in_user_units(upper), self.floor, point=point
-        )
-        if point is None:
-            return outcome
+    def guarantee(self, upper: float, point: Array, tight: Sequence[bool], **details: Any) -> Guarantee:
+        """A bound and its point in the user's terms. ``details`` are further fields of the `Guarantee`."""
         values = self.units.change @ point[: self.decisions.width]
         values[self.decisions.integers] = np.round(values[self.decisions.integers])
-        return replace(
-            outcome,
-            values=[
-                values[self.decisions.columns(v)].reshape(v.shape) for v in self.decisions.model.variables
-            ],
-            worst_cases=[
-                None if atoms is None else term.original.distribution(atoms)
-                for term, atoms in zip(self.terms, members, strict=True)
-            ],
-            term_values=[
-                term.origin + term.unit * float(term.epigraph.value(point)[0]) for term in self.terms
-            ],
-        )
+        decisions = [
+            values[self.decisions.columns(v)].reshape(v.shape) for v in self.decisions.model.variables
+        ]
+        bounds = [term.origin + term.unit * float(term.epigraph.value(point)[0]) for term in self.terms]
+        return Guarantee(self.in_user_units(upper), decisions, bounds, tight, point=point, **details)
+
+
+class Compiled:
+    """A model, with the units that are first guessed for it. They are found only if a method asks."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @cached_property
+    def estimator(self) -> UnitEstimator:
+        return UnitEstimator(read_decisions(self.model))
+
+    @cached_property
+    def scaled(self) -> Scaled:
+        return scale(self.estimator, self.estimator.first_guess())
 
 
 def scale(estimator: UnitEstimator, units: Units) -> Scaled:

@@ -8,15 +8,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dro._typing import Array
-from dro.duality.formulations import MAX_ROWS, Covariance, Formulation, System, assemble
+from dro.duality.formulations import Covariance, Formulation, System, require_size
 from dro.duality.payoffs import Payoff
-from dro.errors import UnsupportedModelError
 from dro.facts.base import Fact
 from dro.facts.coordinates import StandardAtoms
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, pack, packed_positions, psd, unpack
-from dro.solving.program import Program, Solution, require_entries
-from dro.solving.solve import require_block
+from dro.solving.program import Program, Solution
 
 
 @dataclass(frozen=True)
@@ -58,16 +56,8 @@ def add_dual(program: Program, epigraph: Affine, payoff: Payoff, formulation: Fo
     and 4 of Chen, Sim and Xu, "Distributionally Robust Optimization with Infinitely Constrained
     Ambiguity Sets". Weak duality alone makes the bound safe.
     """
-    layout, system = formulation.layout, assemble(formulation)
-    rows = payoff.piece_count(layout) * (system.size + sum(len(rows.affine) for rows in system.pointwise))
-    if rows > MAX_ROWS:
-        raise UnsupportedModelError(
-            f"The program would have {rows:,} rows, and the limit is {MAX_ROWS:,}. "
-            "Use fewer pieces, dimensions or samples."
-        )
-    blocks = (*system.pointwise, *system.expected)
-    entries = payoff.piece_count(layout) * sum(block.affine.stored for block in blocks)
-    require_entries(entries, "The program", "Use fewer pieces, dimensions or samples.")
+    layout, system = formulation.layout, formulation.system
+    require_size(formulation, payoff.piece_count(layout))
     costs = payoff.costs(program, layout)
     count = len(costs) // layout.size
     if formulation.covariance is Covariance.FIXED_SLOPES:
@@ -124,7 +114,6 @@ def _one_block(
     """
     positions = np.arange(len(slack)).reshape(-1, system.size)
     count, rank = len(positions), side - 1
-    require_block(rank + count)
     if system.size > side:
         program.constrain(ZERO, slack[positions[:, side:]])
     # A congruence that brings the multiplier's probabilities, which are about 1 / K, nearer to 1.
@@ -157,7 +146,6 @@ def _fixed_slopes(program: Program, epigraph: Affine, costs: Affine, side: int) 
     best atoms are the whitened slopes, ``C^(-1/2) (a_k - E_p a)`` with C their covariance under p.
     """
     rank, positions = side - 1, np.arange(len(costs)).reshape(-1, side)
-    require_block(side + rank)
     slopes = costs[positions[:, 1:]].matrix[:, [0]].toarray().reshape(-1, rank)
     centred = slopes - slopes.mean(axis=0)
     variances, axes = np.linalg.eigh(

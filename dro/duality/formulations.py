@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from dro.facts.coordinates import Frame
 from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Cone, Rows, psd
+from dro.solving.program import require_entries
+from dro.solving.solve import require_block
 from dro.tolerances import MEMBER_TOLERANCE
 
 # The most rows that a formulation may have, and the most for one that only tightens a safe answer.
@@ -45,6 +48,10 @@ class Formulation:
     covariance: Covariance = Covariance.AS_FACT
     exact: bool = True
 
+    @cached_property
+    def system(self) -> System:
+        return assemble(self)
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -61,9 +68,7 @@ def formulations(standardized: StandardizedSet, shape: Shape) -> list[Formulatio
     """Formulations from the cheapest to the tightest. A later one is needed only if a gap stays open."""
     frame, rank, facts = standardized.frame, standardized.frame.rank, standardized.facts
     if not standardized.is_conic:
-        raise UnsupportedModelError(
-            "The set has no finite conic form. Leave `method` out to have one chosen."
-        )
+        raise UnsupportedModelError("The set has no finite conic form.")
     if (cells := standardized.cell_fact) is not None:
         return _with_cells(standardized, cells, shape)
     relaxed = [fact for fact in facts if fact.relaxed]
@@ -159,6 +164,24 @@ class System:
     pointwise: Sequence[Rows]
     expected: Sequence[Rows]
     owners: Sequence[Fact | None]
+
+
+def require_size(formulation: Formulation, pieces: int) -> None:
+    """Raise `UnsupportedModelError` if the dual for this many pieces would be beyond a limit."""
+    system, rank, advice = (
+        formulation.system,
+        formulation.frame.rank,
+        "Use fewer pieces, dimensions or samples.",
+    )
+    rows = pieces * (system.size + sum(len(rows.affine) for rows in system.pointwise))
+    if rows > MAX_ROWS:
+        raise UnsupportedModelError(
+            f"The program would have {rows:,} rows, and the limit is {MAX_ROWS:,}. {advice}"
+        )
+    stored = sum(block.affine.stored for block in (*system.pointwise, *system.expected))
+    require_entries(pieces * stored, "The program", advice)
+    if formulation.covariance is not Covariance.AS_FACT:
+        require_block(rank + (pieces if formulation.covariance is Covariance.ONE_BLOCK else 1 + rank))
 
 
 def assemble(formulation: Formulation) -> System:

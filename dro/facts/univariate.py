@@ -17,7 +17,7 @@ from dro.facts.expectations.ridges import Ridges
 from dro.facts.expressions import Constraints, Expectations
 from dro.facts.supports.regions import Ball, Linear
 from dro.losses import evaluate_at
-from dro.univariate import MomentProblem, maximize_expectation
+from dro.univariate import MomentProblem, MomentSolver
 from dro.univariate.problem import Function
 
 
@@ -117,9 +117,7 @@ def state(frame: Frame, facts: Sequence[Fact]) -> Statement:
             unstated.append(fact)
             forms = [moments_of(implied) for implied in fact.finite() if not implied.pointwise]
         if any(form is None for form in forms):
-            raise UnsupportedModelError(
-                "The moments method needs a set that is given by moments and a support. Leave `method` out."
-            )
+            raise UnsupportedModelError("It needs a set that is given by moments and a support.")
         moments += [moment for form in forms for moment in form or ()]
     located = any(isinstance(fact, MeanIs) for fact in facts)
     problem = MomentProblem(
@@ -139,7 +137,7 @@ def has_member(frame: Frame, facts: Sequence[Fact]) -> bool:
     """Whether the solver finds a member. It raises `EmptySetError`, with a range, if there is none."""
     try:
         statement = state(frame, facts)
-        maximize_expectation(np.zeros_like, statement.problem, max_iters=1)
+        MomentSolver(np.zeros_like, statement.problem).solve(most_rounds=1)
     except (SolverError, UnsupportedModelError):
         return False
     return not statement.unstated

@@ -28,8 +28,8 @@ def check_count(count: float, name: str = "The loss", bound: str = "up to") -> N
     if count > MAX_PIECES:
         size = "more than 1e300" if count > 1e300 else f"{bound} {count:{',.0f' if count < 1e15 else '.2e'}}"
         raise UnsupportedModelError(
-            f"{name} expands into {size} pieces, and the limit is {MAX_PIECES:,}. For a sum of hinges, "
-            'method="relaxation" gives a safe bound; so does a separate term for each part of a sum.'
+            f"{name} expands into {size} pieces, and the limit is {MAX_PIECES:,}. "
+            "A separate term for each part of a sum gives a safe bound."
         )
 
 

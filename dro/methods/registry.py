@@ -1,49 +1,158 @@
-"""The choice of method."""
+"""The list of methods. What ``auto`` does, and what a refusal advises, both follow from it."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
 from dro.compiling.model import Model
 from dro.compiling.outcome import Outcome
-from dro.errors import InputError, UnsupportedModelError
-from dro.methods import conic, integer
+from dro.compiling.scaled import Compiled
+from dro.errors import InputError, SolverError, UnsupportedModelError
 from dro.methods.closed_form import method as closed_form
-from dro.methods.greedy import method as gip
+from dro.methods.conic import Conic
+from dro.methods.driver import Driver
+from dro.methods.greedy import method as greedy
+from dro.methods.integer.search import OuterApproximation
 from dro.methods.options import Options
-from dro.methods.relaxation import method as relaxation
-from dro.methods.relaxation.choice import is_preferred
-from dro.methods.univariate import method as moments
+from dro.methods.relaxation import choice as relaxation
+from dro.methods.relaxation.integers import begin as begin_relaxation
+from dro.methods.rescaling import run_in_good_units
+from dro.methods.search import ScaledSearch, Search
+from dro.methods.univariate import method as univariate
+from dro.solving.clock import OutOfTime
 
-METHODS = ("auto", "closed_form", "conic", "relaxation", "gip", "moments")
+
+@dataclass(frozen=True)
+class Method:
+    """One value of the ``method`` option.
+
+    Attributes
+    ----------
+    is_preferred : whether ``auto`` should try it on a model, before those that come later in `METHODS`.
+    begin : its search on a model. It accepts the model unless it raises `UnsupportedModelError`, whose message says
+        why not, and names no method.
+    is_shortcut : ``auto`` tries it on every model, so its refusal is not worth reporting.
+    may_fall_short : if it fails or leaves a gap, ``auto`` lets the next method try too.
+    """
+
+    name: str
+    is_preferred: Callable[[Model, Options], bool]
+    begin: Callable[[Compiled, Options], Search]
+    is_shortcut: bool = False
+    may_fall_short: bool = False
 
 
-def solve(model: Model, options: Options) -> Outcome:
-    """Run the method asked for; for ``auto``, the fastest that is exact, else the tightest that is practical."""
-    method = options.method
-    steered = options.start is not None or options.cuts is not None
-    if steered and method not in ("auto", "gip"):
-        raise InputError(f'`start` and `cuts` belong to method="gip", not "{method}".')
-    # A named solver is a request for a program, which a formula would ignore.
-    if method == "closed_form" or (method == "auto" and options.settings.solver is None and not steered):
+def _begin_conic(compiled: Compiled, options: Options) -> Search:
+    return (OuterApproximation if compiled.model.has_integers else Conic)(compiled.scaled, options)
+
+
+METHODS = (
+    Method("closed_form", closed_form.is_preferred, closed_form.ClosedForm, is_shortcut=True),
+    Method("moments", univariate.is_preferred, univariate.begin, may_fall_short=True),
+    Method("gip", greedy.is_preferred, greedy.begin),
+    Method("relaxation", relaxation.is_preferred, begin_relaxation),
+    Method("conic", lambda model, options: True, _begin_conic),
+)
+NAMES = ("auto", *(method.name for method in METHODS))
+
+
+def solve(model: Model, options: Options, driver: Driver) -> Outcome:
+    """Run the method asked for; for ``auto``, the first that is preferred and accepts the model."""
+    if options.is_steered and options.method not in ("auto", "gip"):
+        raise InputError(f'`start` and `cuts` belong to method="gip", not "{options.method}".')
+    asked = "gip" if options.is_steered else options.method
+    compiled, refusals = Compiled(model), dict[str, UnsupportedModelError]()
+    earlier: tuple[Method, Outcome | SolverError] | None = None
+    for method in METHODS:
+        if not (method.is_preferred(model, options) if asked == "auto" else method.name == asked):
+            continue
         try:
-            return closed_form.solve(model, options)
-        except UnsupportedModelError:
-            if method == "closed_form":
-                raise
-    if method == "auto":
-        method = "gip" if steered else _automatic(model, options)
-    if model.has_integers and (
-        method == "conic" or (method == "gip" and options.method == "auto" and not steered)
-    ):
-        return integer.solve(model, options)
-    return {"conic": conic, "relaxation": relaxation, "gip": gip, "moments": moments}[method].solve(
-        model, options
+            answer: Outcome | SolverError = _run(method, compiled, options, driver)
+        except UnsupportedModelError as refusal:
+            refusals[method.name] = refusal
+            continue
+        except SolverError as error:
+            answer = error
+        if earlier is not None:
+            answer = _better(*earlier, answer)
+        earlier = method, answer
+        if not (method.may_fall_short and _falls_short(answer, options.tol) and driver.limit is None):
+            break
+    if earlier is None:
+        raise _refusal(compiled, options, refusals)
+    if isinstance(earlier[1], SolverError):
+        raise earlier[1]
+    return earlier[1]
+
+
+def _run(method: Method, compiled: Compiled, options: Options, driver: Driver) -> Outcome:
+    search = method.begin(compiled, options)
+    if isinstance(search, ScaledSearch):
+        return run_in_good_units(driver, search, compiled.estimator)
+    return driver.run(search)
+
+
+def _falls_short(answer: Outcome | SolverError, tol: float) -> bool:
+    if isinstance(answer, SolverError):
+        return not isinstance(answer, OutOfTime)
+    return answer.proven_status is None and not (answer.guarantee is not None and answer.gap <= tol)
+
+
+def _better(
+    method: Method, first: Outcome | SolverError, second: Outcome | SolverError
+) -> Outcome | SolverError:
+    """The second method's answer, with a note on the first, if it is the better; otherwise the first's."""
+    if isinstance(second, SolverError):
+        return first
+    if isinstance(first, SolverError):
+        return replace(second, notes=[*second.notes, f"The {method.name} method was tried first. {first}"])
+    if second.guarantee is None or (first.guarantee is not None and second.gap >= first.gap):
+        return first
+    return replace(
+        second, notes=[*second.notes, f"The {method.name} method was tried first, and left a gap."]
     )
 
 
-def _automatic(model: Model, options: Options) -> str:
-    wants_program = options.settings.solver is not None and all(term.set.is_conic for term in model.terms)
-    if not wants_program and moments.is_preferred(model):
-        return "moments"
-    if gip.is_preferred(model):
-        return "gip"
-    return "relaxation" if is_preferred(model) else "conic"
+def objection(
+    method: Method, compiled: Compiled, options: Options
+) -> UnsupportedModelError | SolverError | None:
+    """Why a method would not take the model, found without solving anything; None if it would."""
+    try:
+        method.begin(compiled, options).require_size()
+    except (UnsupportedModelError, SolverError) as error:
+        return error
+    return None
+
+
+def _refusal(
+    compiled: Compiled, options: Options, refusals: Mapping[str, UnsupportedModelError]
+) -> UnsupportedModelError:
+    """The reason of the method that was asked for or preferred, and the methods that would accept instead."""
+    tried = [method for method in METHODS if method.name in refusals]
+    first = next((method for method in tried if not method.is_shortcut), tried[0])
+    plain, reason = options.automatic(), str(refusals[first.name])
+    is_named = options.method != "auto" or options.is_steered
+    # Under its own name a method may take a model that it refused under `auto`, but never the other way round.
+    others = [method for method in METHODS if method.name not in refusals]
+    objections = {m.name: objection(m, compiled, replace(plain, method=m.name)) for m in others}
+    advice = [f'use method="{name}"' for name, error in objections.items() if error is None]
+    if is_named:
+        reason = f'method="{first.name}" does not take this model. {reason}'
+        preferred = [method for method in METHODS if method.is_preferred(compiled.model, plain)]
+        errors = [objection(method, compiled, plain) for method in preferred]
+        if None in errors:
+            advice.insert(
+                0, "leave `method`, `start` and `cuts` out" if options.is_steered else "leave `method` out"
+            )
+        elif not advice:
+            cause = next(
+                str(e) for method, e in zip(preferred, errors, strict=True) if not method.is_shortcut
+            )
+            reason += " No other method takes it either." + f" {cause}" * (cause not in reason)
+    if advice:
+        sentence = ", or ".join(advice)
+        reason += f" {sentence[0].upper()}{sentence[1:]}."
+    error = UnsupportedModelError(reason)
+    error.__cause__ = refusals[first.name]
+    return error

@@ -1,83 +1,101 @@
-"""Run a method in good units, and again in better ones if its answer shows that they were not."""
+"""Run a search in good units, and again in better ones if its answer shows that they were not."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from dro.compiling.decisions import read_decisions
-from dro.compiling.model import Model
+from dro.certifying.diagnosis import UNDECIDED
 from dro.compiling.outcome import Outcome, relative_gap
 from dro.compiling.scaled import Scaled, scale
 from dro.compiling.units import UnitEstimator
 from dro.duality.payoffs import Event
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
-from dro.methods.options import Options
+from dro.methods.driver import Driver
+from dro.methods.search import ScaledSearch
 from dro.solving.clock import OutOfTime
 
+# How often the units may be moved to the answer.
+RECENTRINGS = 2
+# An answer in better units may be this much worse, relatively, and still be the truer one.
+HIDDEN_VIOLATION = 1e-3
 
-def solve_scaled(model: Model, options: Options, run: Callable[[Scaled], Outcome]) -> Outcome:
-    """Run a method in good units, and again in better ones if its answer shows that they were not."""
-    estimator = UnitEstimator(read_decisions(model))
-    units = estimator.first_guess()
-    first = current = scale(estimator, units)
+
+def run_in_good_units(driver: Driver, search: ScaledSearch, estimator: UnitEstimator) -> Outcome:
+    """The search's outcome. Every round that it takes, in any units, is in the driver's history."""
+    outcome, search = _first_outcome(driver, search, estimator)
+    for _ in range(RECENTRINGS):
+        if outcome.point is None or driver.limit is not None:
+            break
+        if (better := estimator.around(search.scaled.units, outcome.point)) is None:
+            break
+        refined, rescaled = _again(driver, search, scale(estimator, better), outcome)
+        if refined is outcome:
+            break
+        outcome, search = refined, rescaled
+    return _with_true_floor(driver, search, outcome)
+
+
+def _first_outcome(
+    driver: Driver, search: ScaledSearch, estimator: UnitEstimator
+) -> tuple[Outcome, ScaledSearch]:
+    """In the units of the first guess; or in coarse ones, if the answer lies so far away that it looks infinite."""
+    units, outcome = search.scaled.units, None
     try:
-        outcome = run(first)
-        doubtful = outcome.point is None and (units.origin.any() or units.rough or estimator.slopes.any())
+        outcome = driver.run(search)
+        if outcome.point is not None or not (units.origin.any() or units.rough or estimator.slopes.any()):
+            return outcome, search
     except OutOfTime:
         raise
     except SolverError:
-        outcome, doubtful = None, True
-    if doubtful or outcome is None:  # the answer may lie so far from the first guess that it looked infinite
-        units = estimator.coarse()
-        options.progress.restart()
-        try:
-            current = scale(estimator, units)
-            outcome = replace(run(current), floor=first.floor)  # coarse units excuse no gap
-        except SolverError:
-            if outcome is None:
-                raise
-    for _ in range(2):
-        better = (
-            None if outcome.point is None or outcome.interrupted else estimator.around(units, outcome.point)
-        )
-        if better is None or options.settings.seconds_left <= 0:
-            break
-        rescaled = scale(estimator, better)
-        if (refined := _again(run, rescaled, outcome, options)) is outcome:
-            break
-        outcome, units, current = refined, better, rescaled
-    # The floor is a guess from the loss's slopes. One that never acts must not excuse a gap in a value that is not 0.
-    lower, upper = float(outcome.lower), float(outcome.upper)
-    if 0 < lower * upper < outcome.floor**2 and relative_gap(lower, upper, 0) > options.tol:
-        current = replace(current, spread=_spread(current, outcome))
-        if current.floor < outcome.floor / 10:
-            outcome = replace(outcome, floor=current.floor)
-            if (
-                relative_gap(outcome.lower, outcome.upper, outcome.floor) > options.tol
-                and not outcome.interrupted
-            ):
-                outcome = _again(run, current, outcome, options)
-    return outcome
-
-
-def _again(run: Callable[[Scaled], Outcome], scaled: Scaled, outcome: Outcome, options: Options) -> Outcome:
-    """The method's answer in other units; or ``outcome``, if that fails or is clearly worse."""
-    history = options.progress.restart()
+        if driver.limit is not None:
+            raise
+    if outcome is not None and driver.limit is not None:
+        if outcome.proven_status is not None:  # there is no round left to confirm it
+            outcome = replace(outcome, lower=-np.inf, upper=np.inf, verdict=UNDECIDED, notes=[UNDECIDED.note])
+        return outcome, search
     try:
-        refined = run(scaled)
+        coarse = search.in_units(scale(estimator, estimator.coarse()))
+        return replace(driver.run(coarse), floor=search.floor), coarse  # coarse units excuse no gap
     except SolverError:
-        refined = None
-    if refined is not None and refined.status == "infeasible":  # coarser units had hidden the violation
-        return refined
-    limit = outcome.upper + 1e-3 * abs(outcome.upper) + outcome.floor
-    if refined is None or refined.point is None or refined.upper > limit:
-        options.progress.history = history
+        if outcome is None:
+            raise
+        return outcome, search
+
+
+def _with_true_floor(driver: Driver, search: ScaledSearch, outcome: Outcome) -> Outcome:
+    """The floor is a guess from the loss's slopes. One that never acts must excuse no gap in a value other than 0."""
+    lower, upper, tol = outcome.lower, outcome.upper, driver.options.tol
+    if not (0 < lower * upper < outcome.floor**2 and relative_gap(lower, upper, 0) > tol):
         return outcome
-    return refined
+    narrower = replace(search.scaled, spread=_spread(search.scaled, outcome))
+    if narrower.floor >= outcome.floor / 10:
+        return outcome
+    outcome = replace(outcome, floor=narrower.floor)
+    return (
+        _again(driver, search, narrower, outcome)[0]
+        if outcome.gap > tol and driver.limit is None
+        else outcome
+    )
+
+
+def _again(
+    driver: Driver, search: ScaledSearch, scaled: Scaled, outcome: Outcome
+) -> tuple[Outcome, ScaledSearch]:
+    """The answer in other units; or ``outcome``, if that fails or is clearly worse."""
+    try:
+        refined = driver.run(rescaled := search.in_units(scaled))
+    except SolverError:
+        return outcome, search
+    if refined.proven_status == "infeasible":  # coarser units had hidden the violation
+        return refined, rescaled
+    limit = outcome.upper + HIDDEN_VIOLATION * abs(outcome.upper) + outcome.floor
+    was_cut_short = driver.limit is not None and refined.gap > max(outcome.gap, driver.options.tol)
+    if refined.point is None or refined.upper > limit or was_cut_short:
+        return outcome, search
+    return refined, rescaled
 
 
 def _spread(scaled: Scaled, outcome: Outcome) -> float:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,16 +12,17 @@ import numpy as np
 
 from dro.compiling.domains import assign
 from dro.compiling.model import Model, read_model
-from dro.compiling.outcome import Outcome, relative_gap
+from dro.compiling.outcome import Outcome
 from dro.distribution import Distribution
 from dro.duality.standardized import StandardizedSet
 from dro.errors import DROError, UnsupportedModelError
 from dro.losses import find
-from dro.methods import registry as choice
-from dro.methods.options import Options, Progress
+from dro.methods import registry
+from dro.methods.driver import Driver, Stop
+from dro.methods.options import Options, accuracy_for
 from dro.modeling.terms import Term
 from dro.result import Result
-from dro.solving.clock import OutOfTime, until
+from dro.solving import clock
 
 
 def decisions_of(roots: Any) -> list[cp.Variable]:
@@ -36,44 +36,51 @@ def run(
     fixed: bool = False,
 ) -> tuple[Result, Sequence[StandardizedSet] | None]:
     """Solve, set the variables unless they are ``fixed``, and return the result with the last finite sets."""
-    try:
-        roots = [objective, *constraints]
-        terms = find(roots, Term)
+    with clock.started(options.time_limit):
+        try:
+            return _run(objective, constraints, options, fixed)
+        except clock.OutOfTime:
+            if clock.was_interrupted():
+                raise KeyboardInterrupt from None
+            raise
+        except RecursionError as error:
+            raise UnsupportedModelError(
+                "An expression outside the terms is nested too deeply for CVXPY. Build it from vectors, not in a loop."
+            ) from error
+
+
+def _run(
+    objective: cp.Minimize | cp.Maximize, constraints: Sequence[cp.Constraint], options: Options, fixed: bool
+) -> tuple[Result, Sequence[StandardizedSet] | None]:
+    roots = [objective, *constraints]
+    terms = find(roots, Term)
+    with closing(Driver(options, 1 if isinstance(objective, cp.Minimize) else -1)) as driver:
         known = _constant_terms(roots, terms, options, fixed)
         model = read_model(
             objective, constraints, fixed, {term: result.value for term, result in known.items()}
         )
-        options.progress.sign = model.sign
-        with until(options.settings.deadline):
-            outcome = _solve(model, options, list(known.values()))
-        if not options.progress.history and np.isfinite(outcome.upper):
-            options.progress.record(outcome.lower, outcome.upper, outcome.floor)
-    except RecursionError as error:
-        raise UnsupportedModelError(
-            "An expression outside the terms is nested too deeply for CVXPY. Build it from vectors, not in a loop."
-        ) from error
-    finally:
-        options.progress.close()
+        outcome = _solve(model, options, driver, list(known.values()))
     worst_cases: dict[Any, Distribution | None] = dict.fromkeys(terms) | {
         t: r.worst_case for t, r in known.items()
     }
-    if outcome.values is not None:
-        for variable, value in zip(model.variables, outcome.values, strict=True):
+    if outcome.guarantee is not None:
+        for variable, value in zip(model.variables, outcome.guarantee.decisions, strict=True):
             assign(variable, value)
-        worst_cases |= _settle_terms(model, outcome, options, fixed)
+        is_called_off = driver.limit is Stop.CALLBACK and outcome.gap > options.tol
+        is_bare = fixed and len(model.terms) == 1  # evaluating it apart would only repeat this solve
+        worst_cases |= _settle_terms(model, outcome, None if is_called_off or is_bare else options)
         for term, result in known.items():
             term.remember(result.value)
         outcome = _with_their_gaps(outcome, objective, known)
-    first = next(iter(find(objective, Term)), None)
-    return _result(model, outcome, options, worst_cases, first), outcome.sets
+    result = _result(outcome, driver, worst_cases, next(iter(find(objective, Term)), None))
+    return result, outcome.guarantee.sets if outcome.guarantee else None
 
 
-def _solve(model: Model, options: Options, known: Sequence[Result]) -> Outcome:
+def _solve(model: Model, options: Options, driver: Driver, known: Sequence[Result]) -> Outcome:
     if model.terms or not known:
-        return choice.solve(model, options)
+        return registry.solve(model, options, driver)
     # The terms were the work, so the method that was asked for, and its report, are theirs.
-    outcome = choice.solve(model, replace(options, method="auto", start=None, cuts=None))
-    lead = known[0]
+    outcome, lead = registry.solve(model, options.automatic(), driver), known[0]
     return (
         outcome
         if model.variables
@@ -83,9 +90,9 @@ def _solve(model: Model, options: Options, known: Sequence[Result]) -> Outcome:
 
 def _alone(term: Term, options: Options, tol: float) -> Result:
     """A term's own worst case at the current decisions."""
-    settings = replace(options.settings, accuracy=min(options.settings.accuracy, tol / 5))
-    quiet = replace(options, tol=tol, settings=settings, progress=Progress())
-    return run(cp.Minimize(term) if term.risk.sign > 0 else cp.Maximize(term), (), quiet, fixed=True)[0]
+    settings = replace(options.settings, accuracy=min(options.settings.accuracy, accuracy_for(tol)))
+    objective = cp.Minimize(term) if term.risk.sign > 0 else cp.Maximize(term)
+    return _run(objective, (), options.quiet(tol=tol, settings=settings), fixed=True)[0]
 
 
 def _constant_terms(roots: list[Any], terms: list[Term], options: Options, fixed: bool) -> dict[Term, Result]:
@@ -97,10 +104,8 @@ def _constant_terms(roots: list[Any], terms: list[Term], options: Options, fixed
         return {}
     results = {}
     for index, term in enumerate(constant):  # each may take its share of the time, and must leave some
-        share = options.settings.seconds_left / (len(constant) - index + 1)
-        settings = replace(options.settings, deadline=time.monotonic() + share)
-        with suppress(OutOfTime):
-            results[term] = _alone(term, replace(options, settings=settings), options.tol / 10)
+        with suppress(clock.OutOfTime), clock.until(clock.after(1 / (len(constant) - index + 1))):
+            results[term] = _alone(term, options, options.tol / 10)
     return {term: result for term, result in results.items() if result.status == "optimal"}
 
 
@@ -120,55 +125,49 @@ def _with_their_gaps(
     return replace(outcome, lower=lower, upper=upper)
 
 
-def _settle_terms(
-    model: Model, outcome: Outcome, options: Options, fixed: bool
-) -> dict[Term, Distribution | None]:
-    """Each term's worst case at the decision; a term that did not bind is evaluated apart."""
-    worst_cases = {}
-    is_bare = fixed and len(model.terms) == 1  # evaluating it apart would only repeat this solve
-    automatic = replace(options, method="auto", start=None, cuts=None, settings=options.settings.automatic())
-    for read, case, value in zip(model.terms, outcome.worst_cases, outcome.term_values, strict=True):
+def _settle_terms(model: Model, outcome: Outcome, options: Options | None) -> dict[Term, Distribution | None]:
+    """Each term's worst case at the decision. With ``options``, a term that did not bind is evaluated apart."""
+    assert outcome.guarantee is not None
+    worst_cases, bounds, tight = {}, outcome.guarantee.term_bounds, outcome.guarantee.tight
+    for read, case, bound, is_tight in zip(model.terms, outcome.worst_cases, bounds, tight, strict=True):
         if (term := read.written) is None:
             continue
-        if value is not None:
-            term.remember(term.risk.sign * value)
-        elif not outcome.interrupted and options.settings.seconds_left > 0 and not is_bare:
-            try:
-                result = _alone(term, automatic, options.tol)
-                case = result.worst_case
-                term.remember(result.value)
-            except DROError:  # the decision and its guarantee stand without it
-                case = None
         worst_cases[term] = case
+        if is_tight:
+            term.remember(term.risk.sign * bound)
+        elif options is not None and not clock.is_late():
+            worst_cases[term] = None
+            with suppress(DROError), clock.interruptible():  # the decision and its guarantee stand without it
+                automatic = replace(options.automatic(), settings=options.settings.automatic())
+                result = _alone(term, automatic, options.tol)
+                worst_cases[term] = result.worst_case
+                term.remember(result.value)
     return worst_cases
 
 
 def _result(
-    model: Model,
-    outcome: Outcome,
-    options: Options,
-    worst_cases: dict[Any, Distribution | None],
-    first: Term | None,
+    outcome: Outcome, driver: Driver, worst_cases: dict[Any, Distribution | None], first: Term | None
 ) -> Result:
-    lower, upper = float(min(outcome.lower, outcome.upper)), float(outcome.upper)
-    gap = float(relative_gap(lower, upper, outcome.floor))
-    status = outcome.status or ("optimal" if gap <= options.tol else "conservative")
-    opening = {
-        "optimal": [f"The bounds meet to within {options.tol:g}."],
-        "conservative": ["The value is safe."],
-    }
+    lower, upper, sign, tol = float(outcome.lower), float(outcome.upper), driver.sign, driver.options.tol
+    status = outcome.proven_status or ("optimal" if upper < np.inf and outcome.gap <= tol else "conservative")
+    opening = f"The bounds meet to within tol ({tol:g})." if status == "optimal" else "The value is safe."
+    notes = [
+        opening * bool(np.isfinite(upper)),
+        *outcome.notes,
+        Stop.INTERRUPTED.value * clock.was_interrupted(),
+    ]
     return Result(
-        value=model.sign * upper + 0.0,
-        lower=lower if model.sign > 0 else -upper,
-        upper=upper if model.sign > 0 else -lower,
-        gap=gap,
+        value=sign * upper + 0.0,
+        lower=lower if sign > 0 else -upper,
+        upper=upper if sign > 0 else -lower,
+        gap=outcome.gap,
         status=status,
-        message=" ".join([*opening.get(status, []) * bool(np.isfinite(upper)), *outcome.notes]),
+        message=" ".join(dict.fromkeys(filter(None, notes))),
         method=outcome.method,
         cone=outcome.cone,
         solver=outcome.solver,
-        history=tuple(options.progress.history),
+        history=tuple(driver.history),
         worst_case=worst_cases.get(first),
         worst_cases=worst_cases,
-        multipliers=outcome.multipliers,
+        multipliers=outcome.guarantee.multipliers if outcome.guarantee else None,
     )

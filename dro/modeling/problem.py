@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -15,8 +14,8 @@ from dro.compiling.model import read_model
 from dro.duality.standardized import StandardizedSet
 from dro.errors import InputError
 from dro.losses import shorten
-from dro.methods.options import Options, Progress
-from dro.methods.registry import METHODS
+from dro.methods.options import Options, accuracy_for
+from dro.methods.registry import NAMES
 from dro.methods.run import decisions_of, run
 from dro.result import Result, Round
 from dro.solving.solve import Settings, require_installed
@@ -185,9 +184,9 @@ def _options(
     callback: Callable[[Round], Any] | None = None,
     **solver_options: Any,
 ) -> Options:
-    if method not in METHODS:
+    if method not in NAMES:
         raise InputError(
-            f"method must be one of {', '.join(METHODS)}, but is {method!r}. A solver goes in `solver`."
+            f"method must be one of {', '.join(NAMES)}, but is {method!r}. A solver goes in `solver`."
         )
     if solver is not None:
         if not isinstance(solver, str):
@@ -200,6 +199,6 @@ def _options(
     unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == np.inf)
     seconds = np.inf if unlimited else inputs.number(time_limit, "time_limit", above=0)
     start, cuts = solver_options.pop("start", None), solver_options.pop("cuts", None)
-    settings = Settings(solver, solver_options, min(tol / 5, 1e-5), time.monotonic() + seconds)
+    settings = Settings(solver, solver_options, accuracy_for(tol))
     seed = inputs.count(seed, "seed", at_least=0)
-    return Options(method, tol, rounds, seed, settings, Progress(1, callback, verbose), start, cuts)
+    return Options(method, tol, rounds, seconds, verbose, callback, seed, settings, start, cuts)

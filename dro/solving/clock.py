@@ -94,6 +94,16 @@ def interrupt() -> None:
     interruption.set()
 
 
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Turn a Ctrl-C within this block into `interrupt` and `OutOfTime`."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        interrupt()
+        raise OutOfTime from None
+
+
 def was_interrupted() -> bool:
     interruption = _CLOCK.get().interruption
     return interruption is not None and interruption.is_set()

@@ -12,6 +12,9 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.solving.affine import Affine
 
+# The kinds of program, from the easiest to the hardest.
+CONE_NAMES = ("LP", "SOCP", "SDP", "EXP")
+
 
 class Kind(IntEnum):
     """Kinds of cone, in the order in which solvers take their rows."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from dro._typing import Array
 from dro.errors import SolverError
+from dro.solving import clock
 from dro.solving.backends import Request, run_clarabel, run_scs
 from dro.solving.check import check
 from dro.solving.program import Program, Solution, StandardForm
@@ -30,7 +31,7 @@ def solve_loosely(
     if settings.solver not in (None, "SCS"):
         return solve(program, settings)
     form = StandardForm(program)
-    request = Request(settings.accuracy, max(settings.seconds_left, 1e-3), {})
+    request = Request(settings.accuracy, max(clock.seconds_left(), 1e-3), {})
     if settings.solver is None and (steps is None or form.block_work <= CLARABEL_PREFERRED):
         solver, reply = "CLARABEL", run_clarabel(form, request)
     else:

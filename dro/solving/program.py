@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.errors import UnsupportedModelError
+from dro.solving import clock
 from dro.solving.affine import Affine
 from dro.solving.cones import Cone, Kind, Rows
 
@@ -39,11 +40,13 @@ class Program:
 
     def variable(self, size: int = 1) -> Affine:
         """New free columns."""
+        clock.check()
         start, self.width = self.width, self.width + size
         return Affine.columns(np.arange(start, self.width))
 
     def constrain(self, cone: Cone, affine: Affine) -> int:
         """Put consecutive groups of entries in ``cone``. Returns the key of their multipliers."""
+        clock.check()
         self.rows.append(Rows(cone, affine))
         return len(self.rows) - 1
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -13,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro.errors import SolverError, UnsupportedModelError
+from dro.solving import clock
 from dro.solving.affine import Affine
 from dro.solving.backends import Reply, Request, run_clarabel, run_highs, run_scs
 from dro.solving.bridge import run_through_cvxpy
@@ -48,16 +48,11 @@ BRIEF = {"max_iters": 600}
 
 @dataclass(frozen=True)
 class Settings:
-    """How to solve: the user's solver and its options, the error to aim for, and when to give up."""
+    """How to solve: the user's solver and its options, and the error to aim for."""
 
     solver: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     accuracy: float = 1e-7
-    deadline: float = np.inf
-
-    @property
-    def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
 
     def automatic(self) -> Settings:
         """The same effort without the user's solver, for auxiliary programs that it may not take."""
@@ -79,7 +74,7 @@ def require_block(side: int) -> None:
     if side > MAX_BLOCK_SIDE:
         raise UnsupportedModelError(
             f"The model needs a semidefinite block of side {side}, and the limit is {MAX_BLOCK_SIDE}. "
-            'Use fewer dimensions or pieces, or method="gip".'
+            "Use fewer dimensions or pieces."
         )
 
 
@@ -99,7 +94,7 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
     unproven: Solution | None = None
     notes: list[str] = []
     for solver, options in _attempts(form, settings):
-        if settings.seconds_left <= 0:
+        if clock.is_late():
             break
         reply, solution = _run(solver, form, settings, options, best or start)
         if reply.status in ("infeasible", "unbounded") and best is None:
@@ -120,7 +115,7 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
         return best
     if unproven is not None:
         return _confirmed(program, unproven, settings)
-    if settings.seconds_left <= 0:
+    if clock.is_late():
         raise OutOfTime
     raise SolverError(f"No solver gave an answer that could be trusted: {'; '.join(notes)}.")
 
@@ -196,11 +191,11 @@ def _run(
     for _ in range(3):
         usable = start is not None and (len(start.duals), len(start.point)) == form.matrix.shape
         warm = (start.point[1:], start.duals) if start is not None and usable else None
-        reply = backend(form, Request(accuracy, max(settings.seconds_left, 1e-3), options, warm))
+        reply = backend(form, Request(accuracy, max(clock.seconds_left(), 1e-3), options, warm))
         start = check(form, reply, solver)
         if start is None or start.error <= SLACK * settings.accuracy:
             break
-        if solver != "SCS" or reply.report != "solved" or settings.seconds_left <= 0:
+        if solver != "SCS" or reply.report != "solved" or clock.is_late():
             break
         accuracy *= np.clip(settings.accuracy / start.error, 0.01, 0.1)
     return reply, start

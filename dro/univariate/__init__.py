@@ -2,6 +2,6 @@
 
 from dro.univariate.problem import MomentProblem
 from dro.univariate.solution import MomentSolution
-from dro.univariate.solver import maximize_expectation
+from dro.univariate.solver import MomentSolver
 
-__all__ = ["MomentProblem", "MomentSolution", "maximize_expectation"]
+__all__ = ["MomentProblem", "MomentSolution", "MomentSolver"]

@@ -1,12 +1,12 @@
 """The two phases of the search: find a member of the set, then the best one."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from dro._typing import Array
+from dro.solving import clock
 from dro.univariate.certificate import Certificate, certify
 from dro.univariate.exchange import Vertex, exchange, first_basis, proposed_columns
 from dro.univariate.grid import subdivide
@@ -19,7 +19,7 @@ _PATIENCE = 6
 
 
 @dataclass(frozen=True)
-class Step:
+class AtomRound:
     """One round: the best `vertex` among the atoms out to `depth`, its `value` and its `certificate`."""
 
     depth: float
@@ -29,7 +29,9 @@ class Step:
     certificate: Certificate
 
 
-def rounds(program: AtomProgram, basis: Array, tol: float, *, feasibility: bool = False) -> Iterator[Step]:
+def rounds(
+    program: AtomProgram, basis: Array, tol: float, *, feasibility: bool = False
+) -> Iterator[AtomRound]:
     """Solve the program, add atoms where its dual function may be too low, and repeat.
 
     Atoms are admitted in stages that double their depth, and the rays last. So the members found
@@ -53,7 +55,7 @@ def rounds(program: AtomProgram, basis: Array, tol: float, *, feasibility: bool 
             usage = np.append(np.abs(cost[basis]) @ weights, program.sizes[:, basis] @ weights)
             tolerance = tol * abs(value) / 4
             certificate = _best_certificate(program, cost, vertex.duals, usage, tolerance / 4)
-            yield Step(depth, vertex, value, usage, certificate)
+            yield AtomRound(depth, vertex, value, usage, certificate)
             tolerance = max(tolerance, certificate.rounding)
             if vertex.unbounded or (certificate.upper < np.inf and certificate.excess.max() <= tolerance):
                 return
@@ -101,7 +103,7 @@ def member_at(program: AtomProgram, vertex: Vertex) -> Member | None:
     return None
 
 
-def find_member(program: AtomProgram, deadline: float) -> tuple[Array, Member] | str:
+def find_member(program: AtomProgram) -> tuple[Array, Member] | str:
     """Return a feasible basis and its member, or why there is none: "empty", "limit" or "unknown".
 
     "limit" means that the moments are met with rays, and not without them.
@@ -126,7 +128,7 @@ def find_member(program: AtomProgram, deadline: float) -> tuple[Array, Member] |
                 return "limit"
         elif step.certificate.upper < -FEASIBILITY * step.usage[2:].sum() / 4:
             return "empty"
-        if nearest is None and time.monotonic() > deadline:
+        if nearest is None and clock.is_late():
             break
     if nearest is None:
         return "empty" if step.certificate.upper < 0 else "unknown"

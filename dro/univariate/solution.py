@@ -7,12 +7,11 @@ from dro._typing import Array
 
 
 class RoundBounds(NamedTuple):
-    """The bounds after one round, the number of candidate atoms, and the seconds since the start."""
+    """The bounds after one round, and the number of candidate atoms."""
 
     lower: float
     upper: float
     points: int
-    seconds: float
 
 
 @dataclass(frozen=True)
@@ -47,8 +46,6 @@ class MomentSolution:
     multipliers : ndarray or None
         ``y`` with ``f(x) <= y[0] + sum(y[i + 1] * functions[i](x))`` to within the tolerance, on the
         support less any tail in which the moments allow no mass. None when `upper` is infinite.
-    history : tuple of Progress
-        A record for each round.
     message : str
         Why the solver stopped, and what was checked.
     limit : (ndarray, ndarray) or None
@@ -63,6 +60,5 @@ class MomentSolution:
     probabilities: Array
     attained: bool
     multipliers: Array | None
-    history: tuple[RoundBounds, ...]
     message: str
     limit: tuple[Array, Array] | None = None

@@ -1,41 +1,36 @@
 """Solve a moment problem: search, polish, and say what was found."""
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from dro._typing import Array
 from dro.errors import EmptySetError, InputError, SolverError
+from dro.solving import clock
 from dro.univariate.certificate import Certificate, certify
 from dro.univariate.ends import reachable_support
 from dro.univariate.grid import first_grid
 from dro.univariate.polish import polish, snap
 from dro.univariate.problem import Function, MomentProblem, tabulate
 from dro.univariate.program import AtomProgram
-from dro.univariate.search import Step, find_member, member_at, rounds
+from dro.univariate.search import AtomRound, find_member, member_at, rounds
 from dro.univariate.solution import Member, MomentSolution, RoundBounds
 
+# More rounds than all the stages of the search can take.
+MOST_ROUNDS = 200
 _NUMERICAL = "The dual function was checked numerically, at {} points of [{:g}, {:g}] and toward its ends."
 
 
-def maximize_expectation(
-    objective: Function,
-    problem: MomentProblem,
-    *,
-    breaks: Sequence[float] = (),
-    tol: float = 1e-9,
-    max_iters: int = 200,
-    time_limit: float | None = None,
-    callback: Callable[[RoundBounds], bool] | None = None,
-) -> MomentSolution:
-    """Bound ``sup E objective(X)`` over the distributions of a moment problem.
+class MomentSolver:
+    """Bounds ``sup E objective(X)`` over the distributions of a moment problem.
 
     A linear program over candidate atoms gives a member of the set, whose value is the lower bound, and
     multipliers, whose dual function gives the upper bound once it is checked over the support. Atoms
     are added wherever that check fails. The functions are black boxes, so the check is numerical: a
-    feature narrower than the grid can be missed unless `breaks` points to it.
+    feature narrower than the grid can be missed unless ``breaks`` points to it. This is the method of Guo, He,
+    Jiang and Wang, "A Unified Framework for Generalized Moment Problems".
 
     Parameters
     ----------
@@ -45,76 +40,72 @@ def maximize_expectation(
         The moments and the support.
     breaks : sequence of float, optional
         Known kinks and jumps of the objective.
-    tol : float, default 1e-9
-        The relative distance between the bounds at which to stop.
-    max_iters : int, default 200
-        The most rounds of adding atoms, once a member is known.
-    time_limit : float, optional
-        Seconds after which no new round starts. The bounds reached by then are valid.
-    callback : callable, optional
-        Called with each round's record. Returning True stops the solver.
-
-    Returns
-    -------
-    MomentSolution
-
-    Raises
-    ------
-    EmptySetError
-        If no distribution has the moments. It names the first that cannot be met, and its range.
-    SolverError
-        If the search ends with neither a member nor a proof that there is none.
-
-    References
-    ----------
-    Guo, He, Jiang and Wang, "A Unified Framework for Generalized Moment Problems".
+    tol : float
+        The relative distance between the bounds that is aimed for.
 
     Examples
     --------
     >>> problem = MomentProblem([lambda x: x], [1.0], [1.0], support=(0, np.inf))
-    >>> round(maximize_expectation(lambda x: x >= 4, problem).upper, 8)
+    >>> round(MomentSolver(lambda x: x >= 4, problem).solve().upper, 8)
     0.25
     """
-    if not 0 < tol < 1:
-        raise InputError(f"tol is {tol}. Give a number between 0 and 1.")
-    start = time.monotonic()
-    deadline = np.inf if time_limit is None else start + time_limit
-    with np.errstate(all="ignore"):
-        grid = first_grid(problem, objective, breaks)
-        narrowed = replace(problem, support=reachable_support(problem, grid))
-        if narrowed.support != problem.support:
-            grid = first_grid(narrowed, objective, breaks)
-        program = AtomProgram(narrowed, objective, grid)
-        found = find_member(program, deadline)
-        if isinstance(found, str):
-            raise _failure(problem, found)
-        basis, first = found
-        # The first member was priced by another objective's duals.
-        members = [replace(first, error=0.0)]
-        steps: list[Step] = []
-        history: list[RoundBounds] = []
-        stop = "No further atom narrows the bounds."
-        for step in rounds(program, basis, tol):
-            steps.append(step)
-            if (member := member_at(program, step.vertex)) is not None:
-                members.append(member)
-            upper = min(earlier.certificate.upper for earlier in steps)
-            lower = max(earlier.lower for earlier in members[1:] or members)
-            history.append(RoundBounds(lower, upper, program.order.size, time.monotonic() - start))
-            if callback is not None and callback(history[-1]):
-                stop = "The callback asked to stop."
+
+    def __init__(
+        self, objective: Function, problem: MomentProblem, breaks: Sequence[float] = (), tol: float = 1e-9
+    ) -> None:
+        if not 0 < tol < 1:
+            raise InputError(f"tol is {tol}. Give a number between 0 and 1.")
+        self.objective, self.problem, self.breaks, self.tol = objective, problem, breaks, tol
+        self._steps: list[AtomRound] = []
+        self._members: list[Member] = []
+        self._is_exhausted = False
+
+    def rounds(self) -> Iterator[RoundBounds]:
+        """Find a member, then add atoms round by round while that narrows the bounds.
+
+        Raises `EmptySetError`, naming the first moment that cannot be met and its range, or `SolverError` if
+        there is neither a member nor a proof that none exists.
+        """
+        objective, problem = self.objective, self.problem
+        with np.errstate(all="ignore"):
+            grid = first_grid(problem, objective, self.breaks)
+            narrowed = replace(problem, support=reachable_support(problem, grid))
+            if narrowed.support != problem.support:
+                grid = first_grid(narrowed, objective, self.breaks)
+            self._program = program = AtomProgram(narrowed, objective, grid)
+            found = find_member(program)
+            if isinstance(found, str):
+                raise _failure(problem, found)
+        self._first = replace(found[1], error=0.0)  # it was priced by another objective's duals
+        pending = rounds(program, found[0], self.tol)
+        while True:
+            with np.errstate(all="ignore"):  # left at each yield, so that the caller's errors stay its own
+                if (step := next(pending, None)) is None:
+                    break
+                self._members += filter(None, [member_at(program, step.vertex)])
+            self._steps.append(step)
+            lower = max(member.lower for member in self._members or [self._first])
+            yield RoundBounds(lower, min(each.certificate.upper for each in self._steps), program.order.size)
+        self._is_exhausted = True
+
+    def conclude(self) -> MomentSolution:
+        """The solution after the rounds so far, of which there must be one."""
+        stop = "No further atom narrows the bounds." * self._is_exhausted
+        with np.errstate(all="ignore"):
+            return _conclude(self._program, self._steps, self._members or [self._first], self.tol, stop)
+
+    def solve(self, most_rounds: int = MOST_ROUNDS) -> MomentSolution:
+        """All the rounds that the time allows, and their conclusion."""
+        for _ in islice(self.rounds(), most_rounds):
+            if clock.is_late():
                 break
-            if len(steps) >= max_iters or time.monotonic() > deadline:
-                stop = f"The {'round' if len(steps) >= max_iters else 'time'} limit was reached."
-                break
-        return _conclude(program, steps, members[1:] or members, tuple(history), tol, stop)
+        return self.conclude()
 
 
 def _conclude(
     program: AtomProgram,
-    steps: list[Step],
+    steps: list[AtomRound],
     members: list[Member],
-    history: tuple[RoundBounds, ...],
     tol: float,
     stop: str,
 ) -> MomentSolution:
@@ -126,7 +117,7 @@ def _conclude(
             "without limit while the moments hold. This was judged numerically, from the functions' growth."
         )
         atoms, probabilities = members[0].atoms, members[0].probabilities
-        return MomentSolution(np.inf, np.inf, 0.0, atoms, probabilities, False, None, history, message)
+        return MomentSolution(np.inf, np.inf, 0.0, atoms, probabilities, False, None, message)
 
     proof = min(reversed(steps), key=lambda step: step.certificate.upper)
     certificate, lower = proof.certificate, best.lower
@@ -160,13 +151,11 @@ def _conclude(
     multipliers = program.multipliers(certificate.duals) if upper < np.inf else None
     message = f"{stop} {_NUMERICAL.format(program.order.size, *program.problem.support)}".lstrip()
     bounds = min(lower, upper), max(lower, upper), rounding
-    return MomentSolution(
-        *bounds, member.atoms, member.probabilities, attained, multipliers, history, message, limit
-    )
+    return MomentSolution(*bounds, member.atoms, member.probabilities, attained, multipliers, message, limit)
 
 
 def _polished(
-    program: AtomProgram, member: Member, proof: Step, allowance: float
+    program: AtomProgram, member: Member, proof: AtomRound, allowance: float
 ) -> tuple[Member, Certificate]:
     """Replace the member and the duals by their polished forms, each if it passes its check."""
     certificate = proof.certificate
@@ -178,7 +167,7 @@ def _polished(
     return member, sharper if sharper.upper - member.lower <= allowance else certificate
 
 
-def _escapes(program: AtomProgram, proof: Step) -> str:
+def _escapes(program: AtomProgram, proof: AtomRound) -> str:
     """Name the open ends at which the dual function meets the objective."""
     rays, duals = slice(program.first_ray, program.first_atom), proof.certificate.duals
     slack = duals @ program.matrix[:, rays] - program.cost[rays]
@@ -187,7 +176,7 @@ def _escapes(program: AtomProgram, proof: Step) -> str:
     return " or ".join(f"{end:g}" for end in sorted(ends))
 
 
-def _limit(program: AtomProgram, step: Step) -> tuple[Array, Array] | None:
+def _limit(program: AtomProgram, step: AtomRound) -> tuple[Array, Array] | None:
     """Return a step's atoms and probabilities, if its rays are at finite ends and add nothing to the value."""
     basis, used = step.vertex.basis, step.vertex.weights > step.vertex.errors
     for column, ray in enumerate(program.rays, program.first_ray):
@@ -203,7 +192,7 @@ def _follows(program: AtomProgram, members: list[Member]) -> bool:
     return any(ray.last in member.atoms for ray in program.rays for member in members)
 
 
-def _diverges(program: AtomProgram, steps: list[Step]) -> bool:
+def _diverges(program: AtomProgram, steps: list[AtomRound]) -> bool:
     """Whether the value rests on the deepest atoms, and grew by half again with each of the last stages.
 
     This finds an infinite supremum that no ray shows, as when two ends cancel in the fastest moment.
@@ -240,8 +229,8 @@ def _failure(problem: MomentProblem, reason: str) -> Exception:
     earlier = replace(
         problem, functions=problem.functions[:index], lower=problem.lower[:index], upper=problem.upper[:index]
     )
-    largest = maximize_expectation(function, earlier)
-    smallest = maximize_expectation(lambda x: -tabulate([function], x)[0], earlier)
+    largest = MomentSolver(function, earlier).solve()
+    smallest = MomentSolver(lambda x: -tabulate([function], x)[0], earlier).solve()
     least = 0.0 - smallest.lower if smallest.attained else -smallest.upper
     most = largest.lower if largest.attained else largest.upper
     asked = f"{low:.10g}" if low == high else f"in [{low:.10g}, {high:.10g}]"

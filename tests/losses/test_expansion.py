@@ -114,7 +114,7 @@ def test_large_tree_is_refused_with_its_count(n):
     expr = cp.sum(cp.pos(binary_tree(n, np.random.default_rng(0)) @ (z - cp.Variable(n))))
     loss = read_loss(expr, z, np.ones(n))
     assert loss.piece_count() == float(2 * 3 ** (n - 1))
-    with pytest.raises(UnsupportedModelError, match=f"limit is {MAX_PIECES:,}.*relaxation"):
+    with pytest.raises(UnsupportedModelError, match=f"limit is {MAX_PIECES:,}.*separate term"):
         loss.pieces()
     assert loss.hinges()[1].shape[0] == 2 * n - 1
 

@@ -7,10 +7,15 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, linprog
 
 from dro.errors import EmptySetError, InputError
-from dro.univariate import MomentProblem, maximize_expectation
+from dro.solving import clock
+from dro.univariate import MomentProblem, MomentSolver
 
 LINE, HALF_LINE = (-np.inf, np.inf), (0.0, np.inf)
 UNITS = [1e-9, 1e-3, 1.0, 1e6]
+
+
+def maximize_expectation(objective, problem, most_rounds=200, **options):
+    return MomentSolver(objective, problem, **options).solve(most_rounds)
 
 
 def identity(x):
@@ -195,11 +200,11 @@ def test_a_hint_reveals_a_narrow_event():
     assert solution.upper == pytest.approx(1 / np.pi, rel=1e-8)
 
 
-@pytest.mark.parametrize("limit", [{"max_iters": 1}, {"time_limit": 0}])
-def test_an_early_stop_keeps_valid_bounds(limit):
-    solution = maximize_expectation(hinge(1), mean_variance(0, 1, LINE), **limit)
+@pytest.mark.parametrize(("rounds", "seconds"), [(1, np.inf), (200, 0)])
+def test_an_early_stop_keeps_valid_bounds(rounds, seconds):
+    with clock.started(seconds):
+        solution = maximize_expectation(hinge(1), mean_variance(0, 1, LINE), rounds)
     assert solution.lower < (np.sqrt(2) - 1) / 2 < solution.upper < 0.21
-    assert len(solution.history) == 1 and "limit was reached" in solution.message
     assert not solution.attained
 
 

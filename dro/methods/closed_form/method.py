@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,15 @@ from dro._typing import Array
 from dro.closed_forms import Atoms, TwoLocationBound
 from dro.closed_forms._table import SetFormula, formula_of
 from dro.compiling.model import Model, WorstCaseTerm
-from dro.compiling.outcome import Outcome
+from dro.compiling.outcome import Guarantee
+from dro.compiling.scaled import Compiled
 from dro.distribution import Distribution
 from dro.errors import EmptySetError
 from dro.facts.coordinates import StandardAtoms
 from dro.losses import evaluate_at
 from dro.methods.closed_form.reading import HingeModel, no_formula, read_hinges, selector
 from dro.methods.options import Options
+from dro.methods.search import Best, Search, Step
 
 # Coefficients that should be equal may differ by this share, having been summed in different orders.
 ROUNDING = 1e-13
@@ -31,7 +34,24 @@ class Answer(NamedTuple):
     formula: str
 
 
-def solve(model: Model, options: Options) -> Outcome:
+def is_preferred(model: Model, options: Options) -> bool:
+    """A named solver is a request for a program, which a formula would ignore."""
+    return options.settings.solver is None
+
+
+class ClosedForm(Search):
+    """One round. A formula is so quick that applying it is the way to learn whether it fits."""
+
+    method, floor = "closed_form", 0.0
+
+    def __init__(self, compiled: Compiled, options: Options) -> None:
+        self._guarantee = _apply_formula(compiled.model)
+
+    def steps(self, best: Best) -> Iterator[Step]:
+        yield Step(self._guarantee, self._guarantee.value)
+
+
+def _apply_formula(model: Model) -> Guarantee:
     if len(model.terms) != 1 or model.leading != 1 or model.terms[0].measure.is_event:
         raise no_formula("it needs one worst-case expectation or CVaR, in the objective, and no other term")
     term = model.terms[0]
@@ -61,7 +81,7 @@ def solve(model: Model, options: Options) -> Outcome:
         notes.append("No worst case is returned, as its atoms do not keep the moments in floating point.")
     parts = np.split(answer.decisions, np.cumsum([variable.size for variable in model.variables], dtype=int))
     values = [part.reshape(variable.shape) for part, variable in zip(parts, model.variables, strict=False)]
-    return Outcome("closed_form", value, value, 0.0, None, values, [member], [worst], notes=notes)
+    return Guarantee(value, values, [worst], [True], [member], notes=notes)
 
 
 def _oriented(hinges: HingeModel, family: SetFormula) -> HingeModel:

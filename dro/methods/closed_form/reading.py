@@ -21,7 +21,7 @@ BOUNDING_ATTRIBUTES = ("nonneg", "nonpos", "pos", "neg", "bounds")
 
 
 def no_formula(reason: str) -> UnsupportedModelError:
-    return UnsupportedModelError(f'No closed form fits this model: {reason}. Use method="auto".')
+    return UnsupportedModelError(f"No closed form fits: {reason}.")
 
 
 @dataclass(frozen=True)

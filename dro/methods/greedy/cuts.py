@@ -92,9 +92,7 @@ class Superset:
             elif fact.conic:
                 exact.append(fact)
             else:
-                raise UnsupportedModelError(
-                    'The set has no constraints that method="gip" can add one by one. Leave `method` out.'
-                )
+                raise UnsupportedModelError("The set has no constraints that can be added one by one.")
         pools = [Pool(family, distinct(family.start(directions), distance=SAME)) for family in families]
         return Superset(standardized, tuple(exact), tuple(pools))
 

@@ -1,136 +1,106 @@
-"""Greedy improvement with integer decisions: a sequence of mixed-integer programs over supersets."""
+"""The search over integers, with greedy improvement for its continuous models."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from dro._typing import Array
-from dro.certifying.lower_bound import member_program
-from dro.errors import SolverError, UnsupportedModelError
+from dro.certifying.diagnosis import UNBOUNDED
+from dro.compiling.outcome import Outcome, relative_gap
+from dro.compiling.scaled import Scaled
+from dro.duality.formulations import Formulation
+from dro.errors import UnsupportedModelError
+from dro.methods.driver import run_quietly
 from dro.methods.greedy.cuts import Superset
-from dro.methods.greedy.rounds import Greedy, Improvement, master_program, reason_for
-from dro.methods.options import Options, Progress
+from dro.methods.greedy.rounds import Greedy, master_program
+from dro.methods.integer.master import integers_at
+from dro.methods.integer.search import ROUGH, OuterApproximation
+from dro.methods.options import Options
+from dro.methods.search import Best, Step
 from dro.solving import solve as solving
 
-DEFAULT_ROUNDS = 20
-# Continuous rounds, which are far cheaper: on the relaxation first, and then at each integer decision.
+# The rounds that are enough for a first look at some integers.
+ROUGH_ROUNDS = 5
+# In the sequence, continuous rounds are far the cheaper: so many on the relaxation, and so many at each proposal.
 WARM_UP_ROUNDS, INNER_ROUNDS = 8, 6
-PATIENCE = 5
-# The mixed-integer program only proposes a decision, so it need not be solved closely.
-PROPOSAL_GAP = 1e-3
 
 
-def improve_integer(relaxed: Greedy, options: Options) -> Improvement:
-    """Solve a model with integers, given the loop on its continuous relaxation at its first round."""
-    cone = master_program(relaxed.scaled, relaxed.supersets)[0].cone_name
-    if options.settings.solver is None and cone != "LP":
-        if cone != "SOCP":
-            raise UnsupportedModelError(
-                f'With integers, method="gip" needs a mixed-integer {cone} solver, and SCIP stops at second-order '
-                "cones. Leave `method` out."
-            )
-        solving.require_installed("SCIP")
-    relaxed.options = replace(options, settings=options.settings.automatic(), progress=Progress())
-    warm = relaxed.run(1 if options.cuts == "single" else WARM_UP_ROUNDS)
-    if warm.interrupted:
-        raise KeyboardInterrupt
-    return warm if warm.lower == np.inf else _Sequence(relaxed, warm, options).run()
+class GreedyIntegers(OuterApproximation):
+    """Outer approximation for sets with infinitely many constraints."""
+
+    method = "gip"
+
+    def first_formulations(self) -> dict[int, Formulation]:
+        return Greedy(self.scaled, self.options).first_formulations()
+
+    def continuous(self, scaled: Scaled, options: Options) -> Outcome:
+        return run_quietly(
+            Greedy(scaled, options), options.tol, ROUGH_ROUNDS if options.tol >= ROUGH else None
+        )
 
 
-class _Sequence:
-    """Chen, Sim and Xu's Appendix B, with a lower bound.
+class ConicSequence(GreedyIntegers):
+    """Chen, Sim and Xu's Appendix B: the mixed-integer program over the supersets proposes integers too.
 
-    Each round takes integers from the mixed-integer program over the supersets, and improves the cuts at
-    them. Every guarantee comes from those continuous programs, whose multipliers can be checked. The members
-    that they find make a mixed-integer program of their own, which gives the lower bound and a second decision.
+    Every guarantee still comes from a continuous program, whose multipliers can be checked, and the lower bound
+    from the master.
     """
 
-    def __init__(self, relaxed: Greedy, warm: Improvement, options: Options) -> None:
-        self.scaled, self.quiet, self.options = relaxed.scaled, relaxed.options, options
-        self.single = options.cuts == "single"
-        self.best = replace(warm, status="infeasible", upper=np.inf, point=None)
-        self.members = [list(found) for found in warm.members]
-        self.start, self.visited = warm.supersets, dict[bytes, Sequence[Superset]]()
+    default_rounds, takes_duals = 20, False
+
+    def __init__(self, scaled: Scaled, options: Options) -> None:
+        super().__init__(scaled, options)
+        self.is_single = options.cuts == "single"
+        self.patience = None if self.is_single else 5
+        cone = master_program(scaled, Greedy(scaled, options).supersets)[0].cone_name
+        if options.settings.solver is None and cone not in ("LP", "SOCP"):
+            raise UnsupportedModelError(
+                f"With integers it needs a mixed-integer {cone} solver, and SCIP stops at second-order cones."
+            )
+        if options.settings.solver is None and cone == "SOCP":
+            solving.require_installed("SCIP")
+        # The cuts to start from at new integers, and those that each visit ended with.
+        self._start: Sequence[Superset] | None = None
+        self._resume: dict[tuple[float, ...], Sequence[Superset]] = {}
         # The cuts for the next mixed-integer program, whose time grows fast with them; None if they are not new.
-        self.outer: Sequence[Superset] | None = (
-            warm.supersets if self.single else warm.essentials or warm.supersets
+        self._outer: Sequence[Superset] | None = None
+        self._key: tuple[float, ...] | None = None
+
+    def continuous(self, scaled: Scaled, options: Options) -> Outcome:
+        options = replace(options, settings=options.settings.automatic())
+        is_root = self._start is None
+        start = (
+            self._start if self.is_single or self._key is None else self._resume.get(self._key, self._start)
         )
-        self.solver = warm.solver
+        self._last = greedy = Greedy(scaled, options, start)
+        rounds = (2 - is_root) if self.is_single else WARM_UP_ROUNDS if is_root else INNER_ROUNDS
+        answer = run_quietly(greedy, options.tol, rounds)
+        if is_root or self.is_single:
+            self._start = greedy.supersets
+            self._outer = greedy.supersets if self.is_single else greedy.essentials or greedy.supersets
+        elif self._key is not None:
+            self._resume[self._key] = greedy.supersets
+        return answer
 
-    def run(self) -> Improvement:
-        scaled, options = self.scaled, self.options
-        rounds, idle = options.max_iters or DEFAULT_ROUNDS, 0
-        reason, interrupted = f"It stopped on max_iters, after {rounds} round{'s' * (rounds > 1)}.", False
-        try:
-            for _ in range(rounds):
-                earlier = self.best
-                self._round()
-                best = self.best
-                if best.status == "unbounded" or best.lower == np.inf:
-                    reason = "No integer decision satisfies the constraints in the worst case."
-                    break
-                bounds = scaled.in_user_units(best.lower), scaled.in_user_units(best.upper)
-                interrupted = options.progress.record(
-                    *bounds, scaled.floor, sum(s.size for s in best.supersets)
-                )
-                moved = max(scaled.gap(best.upper, earlier.upper), scaled.gap(earlier.lower, best.lower))
-                idle = 0 if moved > options.tol or self.single else idle + 1
-                stops = {
-                    "The callback stopped it.": interrupted,
-                    "It stopped on tol.": scaled.gap(best.lower, best.upper) <= options.tol,
-                    "It stopped on time_limit.": options.settings.seconds_left <= 0,
-                    f"It stopped because neither bound moved by tol in {PATIENCE} rounds.": idle >= PATIENCE,
-                }
-                if any(stops.values()):
-                    reason = next(text for text, holds in stops.items() if holds)
-                    break
-        except (SolverError, KeyboardInterrupt) as error:
-            if self.best.point is None:
-                raise
-            reason, interrupted = reason_for(error), isinstance(error, KeyboardInterrupt)
-        return replace(self.best, solver=self.solver, notes=(reason,), interrupted=interrupted)
-
-    def _round(self) -> None:
-        if self.outer is not None:
-            program, self.outer = master_program(self.scaled, self.outer, integer=True)[0], None
-            solution = solving.solve(program, replace(self.options.settings, accuracy=PROPOSAL_GAP))
-            self.solver = solution.solver
+    def round(self, best: Best) -> Generator[Step, None, bool]:
+        if self._outer is not None:
+            program, self._outer = master_program(self.scaled, self._outer, integer=True)[0], None
+            # It only proposes a decision, so it need not be solved closely.
+            solution = self.solve_integer(program, replace(self.options.settings, accuracy=ROUGH))
             if solution.status == "unbounded":
-                self.best = replace(self.best, status="unbounded", upper=-np.inf, point=None)
-                return
+                yield Step(verdict=UNBOUNDED)
             if solution.status == "solved":
-                self._visit(solution.point)
-        solution = solving.solve(member_program(self.scaled, self.members, integer=True), self.quiet.settings)
-        if solution.status == "infeasible" and self.best.point is None:
-            self.best = replace(self.best, lower=np.inf)
-        elif solution.status == "solved":
-            self.best = replace(self.best, lower=max(self.best.lower, solution.lower))
-            if self.scaled.gap(self.best.lower, self.best.upper) > self.options.tol and not self.single:
-                self._visit(solution.point)
+                yield from self.visit(solution.point, best)
+        proposal = yield from self.propose(best)
+        if proposal.status == "solved" and best.lower < self.cutoff(best) and not self.is_single:
+            yield from self.visit(proposal.point, best)
+        return best.guarantee is not None or proposal.status == "solved" or self._outer is not None
 
-    def _visit(self, point: Array) -> None:
+    def visit(self, point: Array, best: Best) -> Generator[Step, None, bool]:
         """Improve the cuts at these integers, from where any earlier visit ended."""
-        scaled, options = self.scaled, self.quiet
-        columns = scaled.decisions.integers
-        key = (np.round(point[columns] * scaled.units.unit[columns]) + 0.0).tobytes()
-        rounds = 2 if self.single else INNER_ROUNDS
-        if (
-            self.best.point is None and options.settings.seconds_left <= 0
-        ):  # one program makes the decision safe
-            options, rounds = replace(options, settings=replace(options.settings, deadline=np.inf)), 1
-        start = self.start if self.single else self.visited.get(key, self.start)
-        greedy = Greedy(scaled.with_integers_at(point), start, options)
-        found = greedy.run(rounds)
-        self.visited[key] = greedy.supersets
-        self.members = [[*new[:2], *old] for new, old in zip(found.members, self.members, strict=True)]
-        if found.point is not None and found.upper < self.best.upper:
-            if scaled.gap(found.upper, self.best.upper) > PROPOSAL_GAP:
-                self.outer = found.essentials
-            self.best = replace(found, lower=self.best.lower, cone=self.best.cone)
-        if self.single:
-            self.start = self.outer = greedy.supersets
-        if found.interrupted:
-            raise KeyboardInterrupt
+        self._key, earlier = integers_at(self.scaled, point), best.upper
+        yield from self.evaluate(self.scaled.with_integers_at(point), self.options.tol / 4, in_full=True)
+        if not self.is_single and relative_gap(best.upper, earlier, self.floor) > ROUGH:
+            self._outer = self._last.essentials
+        return True

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from dro._typing import Array
 from dro.certifying.lower_bound import lower_bound
-from dro.compiling.outcome import Outcome
-from dro.compiling.scaled import Scaled, ScaledTerm
+from dro.compiling.scaled import ScaledTerm
 from dro.duality.dual import Dual, add_dual
 from dro.duality.formulations import Formulation, Shape
 from dro.duality.layouts import first_moments
 from dro.duality.payoffs import Piecewise
-from dro.errors import SolverError
 from dro.facts.base import Fact, Lift
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.moments import MeanIs
@@ -23,10 +21,11 @@ from dro.facts.families.base import Family
 from dro.facts.families.directional import ImpliedSecondMoment
 from dro.facts.supports.regions import Ball
 from dro.methods.greedy.members import members_near
-from dro.methods.options import Options
+from dro.methods.search import ScaledSearch, Step
 from dro.solving import solve as solving
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.program import Program, Solution
+from dro.tolerances import BINDING_WEIGHT
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,20 +95,16 @@ def _reduction(term: ScaledTerm) -> _Reduction | None:
     return _Reduction(in_tail, formulation, family, lambda u: touching(matrix @ standardized.frame.basis @ u))
 
 
-def solve(scaled: Scaled, options: Options) -> Outcome | None:
-    """The proven optimum, if every term reduces; otherwise None, and the greedy method must take over."""
+def two_point_step(search: ScaledSearch) -> Step | None:
+    """The proven optimum, if every term reduces and there is one; otherwise None."""
+    scaled, settings = search.scaled, search.options.settings
     reductions = [found for term in scaled.terms if (found := _reduction(term))]
     if len(reductions) < len(scaled.terms):
         return None
     program = scaled.program()
     pairs = list(zip(scaled.terms, reductions, strict=True))
     duals = [add_dual(program, term.epigraph, found.payoff, found.formulation) for term, found in pairs]
-    try:
-        solution = solving.solve(program, options.settings)
-    except solving.OutOfTime:
-        raise
-    except SolverError:
-        return None
+    solution = solving.solve(program, settings)
     if solution.status != "solved":
         return None
     point = solution.point
@@ -122,22 +117,11 @@ def solve(scaled: Scaled, options: Options) -> Outcome | None:
         indices = [found.touching(law.points[0]) for law in laws]
         cuts = [fact for rows in indices if len(rows) for fact, _ in found.family.constraints(rows)]
         sets.append(term.set.with_facts([*term.set.finite().facts, *cuts]))
-    lower = lower_bound(scaled, members, options.settings, point)
-    if lower > solution.upper + max(scaled.allowance(lower, options.tol), 1e-6):
-        return None
-    worst = [next(iter(found), None) for found in members]
-    outcome = scaled.outcome("conic", lower, solution.upper, point, worst)
-    values = [
-        v if d.weight(solution) > 1e-3 else None for v, d in zip(outcome.term_values, duals, strict=True)
-    ]
-    notes = solution.notes
-    if not all(term.original.is_exact for term in scaled.terms):
-        notes = ("A chance constraint was imposed in its safe CVaR form.", *notes)
-    elif scaled.gap(lower, solution.upper) > options.tol:
-        notes = ("The solver's accuracy ran out before the bounds met.", *notes)
-    return replace(
-        outcome, term_values=values, cone=solution.cone, solver=solution.solver, notes=notes, sets=sets
+    lower = scaled.in_user_units(lower_bound(scaled, members, settings, point))
+    guarantee = search.guarantee(
+        solution, [dual.weight(solution) > BINDING_WEIGHT for dual in duals], sets=sets
     )
+    return Step(guarantee, lower, members, cone=solution.cone)
 
 
 def _laws(dual: Dual, solution: Solution, tail: float) -> Sequence[StandardAtoms]:

@@ -5,12 +5,13 @@ from __future__ import annotations
 from dro.compiling.model import Model, WorstCaseTerm
 from dro.errors import UnsupportedModelError
 from dro.facts.cells.partition import PartitionedMoments
+from dro.methods.options import Options
 from dro.methods.relaxation.polynomial import sign_polynomial
 from dro.methods.relaxation.sign_form import require_moments, unused_facts
 from dro.solving.cones import psd
 
 
-def is_preferred(model: Model) -> bool:
+def is_preferred(model: Model, options: Options) -> bool:
     """Whether some term has too many pieces for an exact program, and can be relaxed."""
     return any(_obstacle(term) is None and _is_large(term, model) for term in model.terms)
 
@@ -22,8 +23,7 @@ def terms_to_relax(model: Model) -> list[int]:
     if not able:
         reasons = [f"{term}, since {why}" for term, why in zip(model.terms, obstacles, strict=True)]
         raise UnsupportedModelError(
-            f"The relaxation does not apply to {'; nor to '.join(reasons[:3]) or 'a model with no worst case'}. "
-            "Leave `method` out to have one chosen."
+            f"The relaxation does not apply to {'; nor to '.join(reasons[:3]) or 'a model with no worst case'}."
         )
     return [i for i in able if _is_large(model.terms[i], model)] or able
 
@@ -32,7 +32,7 @@ def _obstacle(term: WorstCaseTerm) -> str | None:
     if term.measure.is_event:
         return "it is a probability"
     if term.set.outcomes is not None:
-        return "its set has finitely many outcomes, on which the conic method is exact"
+        return "its set has finitely many outcomes"
     try:
         require_moments(term.set)
         if not term.is_readable:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -16,41 +15,41 @@ from dro.duality.dual import whitened_slopes
 from dro.errors import SolverError
 from dro.facts.cells.partition import PartitionedMoments
 from dro.facts.coordinates import StandardAtoms
-from dro.methods.options import Options
 from dro.methods.relaxation.patterns import generate
 from dro.methods.relaxation.rounds import Relaxed, Tightening
 from dro.methods.relaxation.sign_form import SignForm
 from dro.methods.relaxation.supports import into_support
 from dro.methods.relaxation.tangents import add_tangents
+from dro.solving import clock
 from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
+from dro.tolerances import PROOF_ACCURACY
 
 # Under nested maxima, only this many atoms enter the lower bound whole, and the others by their tangent.
 WHOLE_ATOMS = 300
 # A cautious rate at which a member becomes rows, in coefficients of the loss times atoms.
 WORK_PER_SECOND = 4e7
+# The share of the time for members that goes to finding one, which leaves the rest for checking it.
+SEARCH_SHARE = 0.9
 
 
-def find_members(
-    scaled: Scaled, search: Tightening, options: Options, share: float
-) -> list[StandardAtoms | None]:
-    """A bad member of each term's set at the plan, within a ``share`` of the time left."""
-    solution, rng = search.plan.solution, np.random.default_rng(options.seed)
-    deadline = time.monotonic() + share * options.settings.seconds_left
-    members = []
+def find_members(scaled: Scaled, tightening: Tightening, seed: int) -> list[StandardAtoms | None]:
+    """A bad member of each term's set, at the plan that came nearest to being safe."""
+    plan, rng, members = tightening.nearest, np.random.default_rng(seed), []
+    point = plan.solution.point
     for index, term in enumerate(scaled.terms):
         candidates: list[StandardAtoms | None] = []
-        if index not in search.relaxed:
-            candidates = list(search.plan.duals[index].candidates(solution))
-        elif not search.stopped and time.monotonic() < deadline:
-            means = search.plan.means(index, search.relaxed[index].sign_form)
-            candidates = [_bad_case(term, search.relaxed[index], means, solution.point, rng, deadline)]
-        members.append(best_member(term.set, filter(None, candidates), term.payoff, solution.point, np.inf))
+        if (relaxed := tightening.relaxed.get(index)) is None:
+            candidates = list(plan.duals[index].candidates(plan.solution))
+        elif not clock.is_late():
+            with clock.until(clock.after(SEARCH_SHARE)):
+                candidates = [_bad_case(term, relaxed, plan.means(index, relaxed.sign_form), point, rng)]
+        members.append(best_member(term.set, filter(None, candidates), term.payoff, point, np.inf))
     return members
 
 
 def _bad_case(
-    term: ScaledTerm, relaxed: Relaxed, means: Array, point: Array, rng: np.random.Generator, deadline: float
+    term: ScaledTerm, relaxed: Relaxed, means: Array, point: Array, rng: np.random.Generator
 ) -> StandardAtoms | None:
     """A distribution with the set's moments, and within its faces if that can be managed."""
     sign_form, covariance = relaxed.sign_form, term.set.covariance
@@ -58,38 +57,38 @@ def _bad_case(
     if cells is not None and not (isinstance(cells, PartitionedMoments) and cells.can_fit):
         return None
     bounded = len(sign_form.faces) > 0
-    halfway = (time.monotonic() + deadline) / 2
-    mixture = generate(sign_form, point, relaxed.moments, means, rng, halfway if bounded else deadline)
+    with clock.until(clock.after(0.5 if bounded else 1)):
+        mixture = generate(sign_form, point, relaxed.moments, means, rng)
     table = sign_form.table(point)
     atoms = whitened_slopes(mixture.monomials @ table[:, 1:], mixture.probabilities)
     equal = covariance is not None and covariance.equal
     if isinstance(cells, PartitionedMoments):
-        near = into_support(sign_form, table, mixture, atoms, True, rng, deadline, strict=False)
+        near = into_support(sign_form, table, mixture, atoms, True, rng, strict=False)
         return near and cells.fitted(
             term.set.frame, term.set.facts, near.moved(near.points @ sign_form.turn.T)
         )
     deficient = equal and np.trace(atoms.second_moments()) < sign_form.side - 0.5
     if bounded and (deficient or (atoms.homogeneous @ sign_form.faces.T).min() < 0):
-        if (inside := into_support(sign_form, table, mixture, atoms, equal, rng, deadline)) is not None:
+        if (inside := into_support(sign_form, table, mixture, atoms, equal, rng)) is not None:
             atoms = inside
-        elif time.monotonic() > deadline or (
-            equal and sign_form.side > 12
-        ):  # the general repair would be slow
+        elif clock.is_late() or (equal and sign_form.side > 12):  # the general repair would be slow
             return None
     return atoms.moved(atoms.points @ sign_form.turn.T)
 
 
 def program_of_members(
     scaled: Scaled,
-    settings: Mapping[int, SignForm],
+    sign_forms: Mapping[int, SignForm],
     members: Sequence[StandardAtoms | None],
     point: Array,
     integer: bool = False,
 ) -> Program:
     """A relaxation of the model, in which each set is one member. It is tightest near ``point``."""
-    found = [[] if member is None or index in settings else [member] for index, member in enumerate(members)]
+    found = [
+        [] if member is None or index in sign_forms else [member] for index, member in enumerate(members)
+    ]
     program = member_program(scaled, found, integer)
-    for index, sign_form in settings.items():
+    for index, sign_form in sign_forms.items():
         term, atoms = scaled.terms[index], members[index]
         if atoms is None or not term.original.is_exact:
             continue
@@ -110,20 +109,21 @@ def program_of_members(
 
 def proven_bound(
     scaled: Scaled,
-    settings: Mapping[int, SignForm],
+    sign_forms: Mapping[int, SignForm],
     members: Sequence[StandardAtoms | None],
     point: Array,
     effort: Settings,
 ) -> float:
     """A lower bound on the continuous model; infinite if the members prove it infeasible."""
-    work = sum(len(s.coefficients) * len(atoms.points) for i, s in settings.items() if (atoms := members[i]))
-    if work > WORK_PER_SECOND * effort.seconds_left:  # building the program cannot be interrupted
-        members = [None if index in settings else atoms for index, atoms in enumerate(members)]
-    effort = replace(effort.automatic(), accuracy=1e-8, deadline=time.monotonic() + 0.8 * effort.seconds_left)
-    if effort.seconds_left <= 0:
-        return -np.inf
+    work = sum(
+        len(s.coefficients) * len(atoms.points) for i, s in sign_forms.items() if (atoms := members[i])
+    )
+    if work > WORK_PER_SECOND * clock.seconds_left():  # building the program cannot be interrupted
+        members = [None if index in sign_forms else atoms for index, atoms in enumerate(members)]
     try:
-        solution = solve(program_of_members(scaled, settings, members, point), effort)
+        with clock.until(clock.after(0.8)):
+            program = program_of_members(scaled, sign_forms, members, point)
+            solution = solve(program, replace(effort.automatic(), accuracy=PROOF_ACCURACY))
     except SolverError:
         return -np.inf
     return np.inf if solution.status == "infeasible" else solution.lower

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +11,7 @@ from dro._typing import Array
 from dro.methods.relaxation.cuts import sign_places
 from dro.methods.relaxation.polynomial import SignPolynomial
 from dro.methods.relaxation.sign_form import SignForm
+from dro.solving import clock
 from dro.solving.affine import row_maxima
 
 ROUNDS = 12
@@ -40,7 +40,7 @@ class _Prices:
 
 
 def generate(
-    sign_form: SignForm, point: Array, moments: Array, means: Array, rng: np.random.Generator, deadline: float
+    sign_form: SignForm, point: Array, moments: Array, means: Array, rng: np.random.Generator
 ) -> Mixture:
     """Patterns and probabilities that make the expected loss at ``point`` large.
 
@@ -63,10 +63,8 @@ def generate(
     signs = np.unique(_rounded(products[: 1 + count, : 1 + count], 3 * batch, rng), axis=0)
     probabilities = np.full(len(signs), 1 / len(signs))
     for _ in range(ROUNDS):
-        probabilities, prices = _reweighted(
-            table, polynomial.expanded(signs), probabilities, matched, STEPS, deadline
-        )
-        if time.monotonic() > deadline:
+        probabilities, prices = _reweighted(table, polynomial.expanded(signs), probabilities, matched, STEPS)
+        if clock.is_late():
             break
         starts = signs[rng.choice(len(signs), batch, p=probabilities)]
         starts *= np.where(rng.random(starts.shape) < rng.uniform(0, 0.3, (batch, 1)), -1, 1)
@@ -80,9 +78,9 @@ def generate(
         probabilities = np.append(probabilities[kept], np.full(len(found), 0.1 / max(len(signs), batch)))
         probabilities /= probabilities.sum()
     monomials = polynomial.expanded(signs)
-    if time.monotonic() < deadline:
+    if not clock.is_late():
         steps = int(np.clip(2e7 / (monomials.size * sign_form.side), 2 * STEPS, 600))
-        probabilities = _reweighted(table, monomials, probabilities, matched, steps, deadline)[0]
+        probabilities = _reweighted(table, monomials, probabilities, matched, steps)[0]
     used = probabilities > 1e-9
     return Mixture(monomials[used], probabilities[used] / probabilities[used].sum(), matched)
 
@@ -114,7 +112,7 @@ def _rounded(products: Array, count: int, rng: np.random.Generator) -> Array:
 
 
 def _reweighted(
-    table: Array, monomials: Array, probabilities: Array, matched: Array, steps: int, deadline: float
+    table: Array, monomials: Array, probabilities: Array, matched: Array, steps: int
 ) -> tuple[Array, _Prices]:
     """Multiplicative steps up the concave objective, each a Newton step with a diagonal Hessian in log p.
 
@@ -139,7 +137,7 @@ def _reweighted(
         step = np.clip(reach * (intercepts + leverage - rows @ multipliers), -2, 1)
         probabilities = np.maximum(probabilities * np.exp(step), 1e-14)
         probabilities /= probabilities.sum()
-        if time.monotonic() > deadline:
+        if clock.is_late():
             break
     return probabilities, _Prices(table[:, 0] - multipliers @ constraints, table[:, 1:] @ root, mean @ root)
 

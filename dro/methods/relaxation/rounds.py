@@ -2,29 +2,38 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.certifying.diagnosis import UNBOUNDED
 from dro.compiling.scaled import Scaled
 from dro.duality.dual import Dual, add_dual
-from dro.errors import SolverError, UnsupportedModelError
+from dro.errors import SolverError
 from dro.methods.options import Options
 from dro.methods.relaxation import bound
 from dro.methods.relaxation.cuts import Cuts, identities, violated
 from dro.methods.relaxation.sign_form import SignForm
+from dro.methods.search import ScaledSearch, Step
+from dro.solving import clock
 from dro.solving.affine import Affine
-from dro.solving.cones import NONNEG
+from dro.solving.cones import CONE_NAMES, NONNEG
 from dro.solving.loose import solve_loosely
 from dro.solving.program import Program, Solution
 from dro.solving.solve import Settings, solve
+from dro.tolerances import BINDING_WEIGHT
 
-MAX_ROUNDS = 16
-STEPS = 150
+# The most rounds of cuts, unless ``max_iters`` allows more, and the steps of SCS that each gets at first.
+MOST_ROUNDS, STEPS = 16, 150
+# A round whose error is below this was solved in full.
+SETTLED_ERROR = 1e-6
+# The least violation that is worth a cut, as a share of a sign's variance: after such a round, and after a rough one.
+ACCURATE_VIOLATION, ROUGH_VIOLATION = 1e-5, 1e-3
+# The slack, in scaled units, at which the relaxed terms surely meet their constraints.
+ROOM_TO_SPARE = 1e-2
 # Rounds end when the last two gained less than this share of what all of them did.
 STALL = 0.015
 
@@ -70,21 +79,14 @@ class SafeSolution:
     def weight(self, index: int) -> float:
         return float(self.solution.multipliers(self.keys[index])[0])
 
-
-@dataclass(frozen=True, eq=False)
-class Tightening:
-    """Where the rounds ended. ``stopped`` says that the user asked for that, and ``interrupted`` how."""
-
-    plan: SafeSolution
-    relaxed: Mapping[int, Relaxed] = field(default_factory=dict)
-    solver: str | None = None
-    reason: str = ""
-    stopped: bool = False
-    interrupted: bool = False
-
-    @property
-    def cut_count(self) -> int:
-        return sum(len(term.cuts) for term in self.relaxed.values())
+    def step(self, search: ScaledSearch, source: Solution | None = None) -> Step:
+        """What it shows. ``source`` is the rough solution that it was repaired from, whose solver did the work."""
+        solution, source = self.solution, source or self.solution
+        step = Step(cone=max(solution.cone, source.cone, key=CONE_NAMES.index), solver=source.solver)
+        if solution.status != "solved":
+            return replace(step, verdict=UNBOUNDED if solution.status == "unbounded" else None)
+        tight = [self.weight(index) > BINDING_WEIGHT for index in range(len(search.scaled.terms))]
+        return replace(step, guarantee=search.guarantee(solution, tight, solver=source.solver))
 
 
 def other_terms(
@@ -115,80 +117,117 @@ def solved_plan(
 
 
 def separate_plan(
-    scaled: Scaled, settings: Mapping[int, SignForm], options: Options, excess: bool = False
+    scaled: Scaled, sign_forms: Mapping[int, SignForm], options: Options, excess: bool = False
 ) -> SafeSolution:
     """The plan for the sum of each hinge's own bound, which needs no semidefinite block."""
-    program, epigraphs, duals = other_terms(scaled, settings, excess)
+    program, epigraphs, duals = other_terms(scaled, sign_forms, excess)
     keys = {
         index: bound.add_separate(program, epigraphs[index], sign_form)
-        for index, sign_form in settings.items()
+        for index, sign_form in sign_forms.items()
     }
     return solved_plan(program, duals, keys, options.settings)
 
 
-def first_search(plan: SafeSolution, settings: Mapping[int, SignForm]) -> Tightening:
-    """The state before any round, from a solved `separate_plan`."""
-    point, relaxed = plan.solution.point, {}
-    for index, given in settings.items():
-        sign_form, basis = bound.balanced(given, point)
-        relaxed[index] = Relaxed(
-            sign_form, basis, identities(given), bound.separate_moments(sign_form, point)
-        )
-    return Tightening(plan, relaxed)
+class Tightening:
+    """Rounds of cuts, from a solved `separate_plan`. ``plan`` is the best so far.
 
-
-def tighten(
-    scaled: Scaled,
-    search: Tightening,
-    options: Options,
-    share: float,
-    report: Callable[[Tightening], bool],
-    excess: bool = False,
-) -> Tightening:
-    """Add violated cuts in rounds, within a ``share`` of the time left, and keep the best plan.
-
-    ``report`` sees the state before each round, and returns True to stop. With ``excess``, the rounds look
-    for cuts under which the relaxed terms can meet their constraints, and end once there is room to spare.
+    With ``excess``, the rounds look for cuts under which the relaxed terms can meet their constraints, and end
+    once there is room to spare. ``nearest`` is ``plan``, or until there is one, the plan of least excess.
     """
-    settings = options.settings
-    settings = replace(settings, deadline=time.monotonic() + share * settings.seconds_left)
-    values, earlier, settled, steps = [search.plan.upper], None, True, STEPS
-    # For nested maxima the bound with no cuts is far off, and so no measure of what the rounds gain.
-    first = int(not all(term.sign_form.polynomial.is_linear for term in search.relaxed.values()))
-    try:
-        for _ in range((options.max_iters or MAX_ROUNDS) - 1):
+
+    def __init__(
+        self,
+        scaled: Scaled,
+        options: Options,
+        plan: SafeSolution,
+        sign_forms: Mapping[int, SignForm],
+        excess: bool = False,
+    ) -> None:
+        self.scaled, self.options, self.plan, self.nearest, self.excess = scaled, options, plan, plan, excess
+        self.exhausted = ""
+        self.relaxed: dict[int, Relaxed] = {}
+        for index, given in sign_forms.items():
+            sign_form, basis = bound.balanced(given, plan.solution.point)
+            moments = bound.separate_moments(sign_form, plan.solution.point)
+            self.relaxed[index] = Relaxed(sign_form, basis, identities(given), moments)
+
+    @property
+    def cut_count(self) -> int:
+        return sum(len(term.cuts) for term in self.relaxed.values())
+
+    def aim_at_objective(self) -> None:
+        """Go on from the cuts that left no excess, to find a first plan."""
+        self.excess, self.plan = False, SafeSolution(Solution("infeasible", "", "LP"), {}, {})
+
+    def rounds(self, deadline: float) -> Iterator[Solution]:
+        """Add violated cuts for as long as they gain, and yield each round's rough solution.
+
+        Raises `OutOfTime` at ``deadline``.
+        """
+        values, earlier, settled, steps = [self.plan.upper], None, True, STEPS
+        # For nested maxima the bound with no cuts is far off, and so no measure of what the rounds gain.
+        first = int(not all(term.sign_form.polynomial.is_linear for term in self.relaxed.values()))
+        self.exhausted = f"It added cuts for {MOST_ROUNDS} rounds; a larger max_iters allows more."
+        for _ in range(max(self.options.max_iters or 0, MOST_ROUNDS) - 1):
+            least = ACCURATE_VIOLATION if settled else ROUGH_VIOLATION
             fresh = {
                 index: violated(
-                    t.sign_form,
-                    t.moments,
-                    t.cuts,
-                    50 + 8 * t.sign_form.count,
-                    (1e-5 if settled else 1e-3) * t.variance,
+                    t.sign_form, t.moments, t.cuts, 50 + 8 * t.sign_form.count, least * t.variance
                 )
-                for index, t in search.relaxed.items()
+                for index, t in self.relaxed.items()
             }
-            if search.plan.solution.status == "unbounded" or (excess and search.plan.upper < -1e-2):
-                return search
+            if self.excess and self.plan.upper < -ROOM_TO_SPARE:
+                return
             if settled and earlier is not None and not any(fresh.values()):
-                return replace(search, reason="No inequality is violated any more.")
-            if _stalled(values[first:], options.tol, settled):
-                return replace(search, reason="Further inequalities had stopped lowering the bound.")
-            if settings.seconds_left <= 0:
-                return replace(search, reason="It stopped on the time limit.")
-            if report(search):
-                return replace(search, reason="The callback stopped it.", stopped=True)
+                self.exhausted = "No inequality is violated any more."
+                return
+            if _stalled(values[first:], self.options.tol, settled):
+                self.exhausted = "Further inequalities had stopped lowering the bound."
+                return
             # A run too short to gain anything is followed by a longer one.
             idle = earlier is not None and values[-1] >= values[-2]
             steps = min(2 * steps, 4 * STEPS) if idle else max(steps // 2, STEPS)
-            search, earlier = _round(scaled, search, fresh, earlier, steps, settings, options, excess)
-            values.append(search.plan.upper)
-            settled = earlier.solution.error <= 1e-6
-    except (SolverError, UnsupportedModelError) as error:
-        late = options.settings.seconds_left <= 0 or settings.seconds_left <= 0
-        return replace(search, reason="It stopped on the time limit." if late else f"A round failed: {error}")
-    except KeyboardInterrupt:
-        return replace(search, reason="It was interrupted.", stopped=True, interrupted=True)
-    return replace(search, reason="It stopped on the limit of rounds, max_iters.")
+            earlier = self._round(fresh, earlier, steps, deadline)
+            values.append(self.plan.upper)
+            settled = earlier.solution.error <= SETTLED_ERROR
+            yield earlier.solution
+
+    def _round(
+        self, fresh: Mapping[int, Cuts], earlier: _Round | None, steps: int, deadline: float
+    ) -> _Round:
+        """Swap slack cuts for ``fresh`` ones, solve the relaxation roughly, and repair it into a plan."""
+        scaled, settings = self.scaled, self.options.settings
+        with clock.until(deadline):
+            program, epigraphs, _ = other_terms(scaled, self.relaxed, self.excess)
+            shared, blocks, kept = program.width, {}, {}
+            for index, term in self.relaxed.items():
+                kept[index] = term.cuts.is_equality | (term.cuts.slacks(term.moments) < 0.03 * term.variance)
+                if earlier is not None:
+                    prices = np.abs(earlier.solution.value(earlier.blocks[index].prices))
+                    kept[index] |= prices * len(prices) > 0.01 * prices.sum()
+                cuts = Cuts.stack([term.cuts.take(kept[index]), fresh[index]])
+                blocks[index] = bound.add_relaxation(
+                    program, epigraphs[index], term.sign_form, term.basis, cuts
+                )
+            start = None if earlier is None else _carried(earlier, blocks, kept, self.relaxed, shared)
+            rough = solve_loosely(program, settings, steps, start)
+        if rough.status != "solved":
+            raise SolverError(f"{rough.solver} reported the relaxation {rough.status}.")
+
+        program, epigraphs, duals = other_terms(scaled, self.relaxed, self.excess)
+        keys, relaxed, majorants = {}, {}, {}
+        for index, term in self.relaxed.items():
+            majorants[index] = majorant = bound.majorant(term.sign_form, blocks[index], rough)
+            keys[index] = bound.add_majorant(program, epigraphs[index], term.sign_form, majorant, rough.point)
+            moments = blocks[index].moments(rough)
+            relaxed[index] = replace(
+                term, cuts=blocks[index].cuts, moments=term.moments if moments is None else moments
+            )
+        plan = replace(solved_plan(program, duals, keys, settings), majorants=majorants)
+        if plan.solution.status == "unbounded" or plan.upper < self.plan.upper:
+            self.plan = self.nearest = plan
+        self.relaxed = relaxed
+        return _Round(rough, blocks)
 
 
 def _stalled(values: list[float], tol: float, settled: bool) -> bool:
@@ -206,45 +245,6 @@ class _Round:
 
     solution: Solution
     blocks: Mapping[int, bound.Block]
-
-
-def _round(
-    scaled: Scaled,
-    search: Tightening,
-    fresh: Mapping[int, Cuts],
-    earlier: _Round | None,
-    steps: int,
-    settings: Settings,
-    options: Options,
-    excess: bool,
-) -> tuple[Tightening, _Round]:
-    """Swap slack cuts for ``fresh`` ones, solve the relaxation roughly, and repair it into a plan."""
-    program, epigraphs, _ = other_terms(scaled, search.relaxed, excess)
-    shared, blocks, kept = program.width, {}, {}
-    for index, term in search.relaxed.items():
-        kept[index] = term.cuts.is_equality | (term.cuts.slacks(term.moments) < 0.03 * term.variance)
-        if earlier is not None:
-            prices = np.abs(earlier.solution.value(earlier.blocks[index].prices))
-            kept[index] |= prices * len(prices) > 0.01 * prices.sum()
-        cuts = Cuts.stack([term.cuts.take(kept[index]), fresh[index]])
-        blocks[index] = bound.add_relaxation(program, epigraphs[index], term.sign_form, term.basis, cuts)
-    start = None if earlier is None else _carried(earlier, blocks, kept, search.relaxed, shared)
-    rough = solve_loosely(program, settings, steps, start)
-    if rough.status != "solved":
-        raise SolverError(f"{rough.solver} reported the relaxation {rough.status}.")
-
-    program, epigraphs, duals = other_terms(scaled, search.relaxed, excess)
-    keys, relaxed, majorants = {}, {}, {}
-    for index, term in search.relaxed.items():
-        majorants[index] = majorant = bound.majorant(term.sign_form, blocks[index], rough)
-        keys[index] = bound.add_majorant(program, epigraphs[index], term.sign_form, majorant, rough.point)
-        moments = blocks[index].moments(rough)
-        relaxed[index] = replace(
-            term, cuts=blocks[index].cuts, moments=term.moments if moments is None else moments
-        )
-    plan = replace(solved_plan(program, duals, keys, options.settings), majorants=majorants)
-    better = plan.solution.status == "unbounded" or plan.upper < search.plan.upper
-    return Tightening(plan if better else search.plan, relaxed, rough.solver), _Round(rough, blocks)
 
 
 def _carried(

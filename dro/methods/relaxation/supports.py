@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import time
-
 import numpy as np
 import scipy.linalg as la
 from scipy.optimize import minimize
@@ -13,6 +11,7 @@ from dro.facts.coordinates import StandardAtoms
 from dro.facts.supports.fitting import to_atoms
 from dro.methods.relaxation.patterns import Mixture
 from dro.methods.relaxation.sign_form import SignForm
+from dro.solving import clock
 
 # Atoms aim this far inside each face, so that a rough solution is inside too.
 MARGIN = 3e-4
@@ -26,10 +25,9 @@ def into_support(
     atoms: StandardAtoms,
     equal: bool,
     rng: np.random.Generator,
-    deadline: float,
     strict: bool = True,
 ) -> StandardAtoms | None:
-    """A distribution within the setting's faces, starting from ``atoms``, one for each pattern; or None.
+    """A distribution within the sign form's faces, starting from ``atoms``, one for each pattern; or None.
 
     Write atom k as the row ``c_k = sqrt(p_k) [1, w_k]``. The moments say that the matrix of these rows has
     orthonormal columns, which holds by construction if it is the Q factor of a free matrix. The expected loss
@@ -78,7 +76,7 @@ def into_support(
 
     schedule = [(1.0, penalty) for penalty in PENALTIES] + [(0.0, 1e6)] * (10 if strict else 0)
     for reward, penalty in schedule:
-        if time.monotonic() > deadline:
+        if clock.is_late():
             return None
         if not reward:
             face_prices[:] = 0

@@ -2,36 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.certifying.diagnosis import INFEASIBLE, UNBOUNDED, UNDECIDED, infinite_worst_case
 from dro.certifying.lower_bound import add_member, lower_bound
-from dro.compiling.outcome import Outcome
+from dro.compiling.outcome import Verdict
 from dro.compiling.scaled import Scaled
 from dro.duality.dual import add_dual
+from dro.duality.formulations import Formulation
 from dro.duality.payoffs import Piecewise
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
 from dro.facts.univariate import Statement
 from dro.methods.options import Options
+from dro.methods.search import Best, ScaledSearch, Step
 from dro.methods.univariate.curves import Curve, Spline
-from dro.methods.univariate.worst_case import WorstCase, worst_expectation
+from dro.methods.univariate.worst_case import WorstCase, WorstExpectation
+from dro.solving import clock
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, Solution
 from dro.solving.solve import solve
+from dro.tolerances import PROOF_ACCURACY
 
-_MOST_ROUNDS = 300
 # Decisions are of order 1, so one that must be this large is taken to be unbounded.
 _LARGEST_RADIUS = 1e8
 _RELAXED = "A set has more constraints than the moments that were used, so no lower bound was proven."
-_RESTRICTED = (
-    "A chance constraint or a set was imposed in a safe form, which may exclude some valid decisions."
-)
+_RESTRICTED = "A set was imposed in a safe form, which may exclude some valid decisions."
+_NONE_FINITE = "Bound the support, or add a moment that grows faster than the loss."
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Trial:
         return all(case.upper < np.inf for case in self.cases.values())
 
 
-class CuttingPlanes:
+class CuttingPlanes(ScaledSearch):
     """Alternate a decision against the members so far with the worst case at that decision.
 
     The first gives a lower bound. The second gives an upper bound if the decision is feasible with each
@@ -54,18 +57,22 @@ class CuttingPlanes:
     best convex combination of the decisions tried, whose worst case is at most the same combination of
     theirs. Terms with no statement here, such as robust inequalities, enter through their conic duals.
 
-    ``members`` is added to in place, so that a run in other units can start from it.
+    ``members`` are those of an earlier search in other units, and are added to in place.
     """
+
+    method = "moments"
+    default_rounds, aim = 300, 0.5
 
     def __init__(
         self,
         scaled: Scaled,
-        statements: Mapping[int, Statement],
-        members: list[list[StandardAtoms]],
         options: Options,
+        statements: Mapping[int, Statement],
+        members: list[list[StandardAtoms]] | None = None,
     ) -> None:
-        self.scaled, self.statements, self.members, self.options = scaled, statements, members, options
-        self.settings = replace(options.settings, accuracy=min(options.settings.accuracy, 1e-8))
+        super().__init__(scaled, options)
+        self.statements, self.found = statements, members or [[] for _ in scaled.terms]
+        self.settings = replace(options.settings, accuracy=min(options.settings.accuracy, PROOF_ACCURACY))
         self.others = {
             i: term.formulations()[-1] for i, term in enumerate(scaled.terms) if i not in statements
         }
@@ -75,54 +82,60 @@ class CuttingPlanes:
             if i in statements and isinstance(term.payoff, Piecewise)
         }
         self.integer = scaled.decisions.model.has_integers
-        self.exact = all(term.original.is_exact for term in scaled.terms) and all(
-            f.exact for f in self.others.values()
+        self.exact = scaled.is_exact and all(formulation.exact for formulation in self.others.values())
+        self._is_stated = not any(statement.unstated for statement in statements.values())
+        stand_ins = [
+            scaled.decisions.columns(scaled.terms[index].original.stand_in).start for index in statements
+        ]
+        self._feeds_duals = any(
+            np.isin(stand_ins, scaled.decisions.features[i].indices).any() for i in self.others
         )
         self.trials: list[Trial] = []
-        self.best: Trial | None = None
-        self.lower, self.upper, self.radius = -np.inf, np.inf, 4.0
+        # The master's bound, in scaled units. It steers the box even where `_proven` does not let it count.
+        self.lower, self.radius = -np.inf, 4.0
         self.last: Solution | None = None
 
-    def run(self) -> Outcome:
-        """Run until the bounds meet, or a limit is reached."""
-        scaled, options, note, interrupted = self.scaled, self.options, "It stopped on max_iters.", False
-        first = self._try(np.eye(1, scaled.decisions.width)[0])
-        for index, case in first.cases.items():
+    def in_units(self, scaled: Scaled) -> CuttingPlanes:
+        return CuttingPlanes(scaled, self.options, self.statements, self.found)
+
+    def first_formulations(self) -> dict[int, Formulation]:
+        return self.others
+
+    def steps(self, best: Best) -> Iterator[Step]:
+        scaled = self.scaled
+        for index, case in self._try(np.eye(1, scaled.decisions.width)[0]).cases.items():
             if (
                 case.lower == np.inf
                 and self._has_fixed_slopes(index)
                 and scaled.terms[index].original.is_exact
             ):
-                status = "unbounded" if index < scaled.decisions.model.leading else "infeasible"
-                note = f"The worst case of {scaled.terms[index].original} is infinite at every decision."
-                return Outcome("moments", np.inf, np.inf, scaled.floor, status, notes=[note, case.message])
-        try:
-            for _ in range(options.max_iters or _MOST_ROUNDS):
-                radius = self.radius
-                solution = self._next_decision()
-                if solution.status == "infeasible" or self.radius > _LARGEST_RADIUS:
-                    return self._without_decision(solution)
-                known = sum(map(len, self.members))
-                self._bound_from_above(self._try(solution.point))
-                bounds = scaled.in_user_units(self._proven()), scaled.in_user_units(self.upper)
-                stop = options.progress.record(*bounds, scaled.floor, known)
-                if scaled.gap(self.lower, self.upper) <= options.tol / 2:
-                    note = _RELAXED if self.exact else _RESTRICTED
-                    break
-                if stop or self.settings.seconds_left <= 0:
-                    note = "The callback asked to stop." if stop else "It stopped on the time limit."
-                    break
-                if self.lower > -np.inf and (known, radius) == (sum(map(len, self.members)), self.radius):
-                    note = "No new member narrows the bounds."
-                    break
-        except (SolverError, KeyboardInterrupt) as error:
-            if self.best is None:
-                raise
-            note, interrupted = (
-                f"It stopped early: {str(error) or 'interrupted.'}",
-                not isinstance(error, SolverError),
-            )
-        return replace(self._outcome(note), interrupted=interrupted)
+                yield Step(verdict=infinite_worst_case(scaled.decisions.model, index, cause=case.message))
+        while True:
+            radius, solution = self.radius, self._next_decision(best)
+            if solution.status == "infeasible" or self.radius > _LARGEST_RADIUS:
+                self.exhausted = "The members found do not bound the decisions."
+                yield Step(verdict=self._verdict(best, solution), ends_round=False)
+                return
+            known = sum(map(len, self.found))
+            yield from self._safe_steps(self._try(solution.point), best)
+            yield Step(lower=scaled.in_user_units(self._proven()), size=known, cone=solution.cone)
+            if scaled.gap(self.lower, self._upper(best)) <= self.aim * self.options.tol:
+                self.exhausted = _RELAXED if self.exact else _RESTRICTED * scaled.is_exact
+                return
+            if self.lower > -np.inf and (known, radius) == (sum(map(len, self.found)), self.radius):
+                self.exhausted = "No new member narrows the bounds." if best.guarantee else _NONE_FINITE
+                return
+
+    def last_step(self, best: Best) -> Step | None:
+        """Where the master only restricts the model, its members still bound what was stated."""
+        if self.exact or not self._is_stated or best.point is None:
+            return None
+        return Step(
+            lower=self.scaled.in_user_units(lower_bound(self.scaled, self.found, self.settings, best.point))
+        )
+
+    def _upper(self, best: Best) -> float:
+        return (best.upper - self.scaled.offset) / self.scaled.unit
 
     def _proven(self) -> float:
         members = all(case.is_member for trial in self.trials for case in trial.cases.values())
@@ -142,13 +155,13 @@ class CuttingPlanes:
                 lambda z, spline=spline, frame=frame: spline(frame.to_standard(z[:, None])[:, 0]),  # type: ignore[misc]
                 frame.to_user(spline.knots[:, None])[:, 0],
             )
-            cases[index] = worst_expectation(original, statement, curve, self.options)
+            cases[index] = WorstExpectation(original, statement, curve, self.options.tol).solve()
             atoms, term = cases[index].standard(original), self.scaled.terms[index]
             reached = max(
-                (term.payoff.expectation(known, point) for known in self.members[index]), default=-np.inf
+                (term.payoff.expectation(known, point) for known in self.found[index]), default=-np.inf
             )
             if cases[index].value > reached + 1e-4 * self.options.tol * abs(cases[index].value):
-                self.members[index].append(atoms)
+                self.found[index].append(atoms)
         self.trials.append(Trial(point, cases))
         return self.trials[-1]
 
@@ -164,7 +177,7 @@ class CuttingPlanes:
         program = self._program()
         for index in self.statements:
             term = self.scaled.terms[index]
-            for atoms in self.members[index]:
+            for atoms in self.found[index]:
                 add_member(program, replace(term, epigraph=term.epigraph - margin), atoms)
         if boxed:
             columns = Affine(sp.eye_array(self._count, 1 + self._count, k=1)) * (1 / self.radius)
@@ -179,12 +192,12 @@ class CuttingPlanes:
     def _size(self, point: Array) -> float:
         return float(np.abs(point[1 : 1 + self._count]).max(initial=0))
 
-    def _next_decision(self) -> Solution:
+    def _next_decision(self, best: Best) -> Solution:
         """The master's solution, kept in a box that grows while too few members bound it."""
         try:
             free = self._master()
         except SolverError:
-            if self.settings.seconds_left <= 0:
+            if clock.is_late():
                 raise
             free = Solution("unbounded", "", "")
         if free.status == "infeasible":
@@ -201,16 +214,20 @@ class CuttingPlanes:
             if self.radius > _LARGEST_RADIUS:
                 return boxed
         # The box grows only once the decision at its edge is about as good as the members promised.
-        if self.upper - boxed.lower <= max(1.0, abs(boxed.lower)) / 10 or self.upper == np.inf:
+        if self._upper(best) - boxed.lower <= max(1.0, abs(boxed.lower)) / 10 or best.guarantee is None:
             if self._size(boxed.point) > 0.99 * self.radius:
                 self.radius *= 4 if self.radius < 100 else 100
-            if free.status != "solved" and self.exact and not self.integer and self.best is not None:
-                found = lower_bound(self.scaled, self.members, self.settings, self.best.point)
+            if free.status != "solved" and self.exact and not self.integer and best.point is not None:
+                found = lower_bound(self.scaled, self.found, self.settings, best.point)
                 self.lower = max(self.lower, found)
         return boxed
 
-    def _bound_from_above(self, trial: Trial) -> None:
-        if not trial.is_finite or self._accept(trial):
+    def _safe_steps(self, trial: Trial, best: Best) -> Iterator[Step]:
+        """A guarantee at the trial's point if it is feasible, and otherwise at a combination of the trials."""
+        if not trial.is_finite:
+            return
+        if (point := self._with_worst_cases(trial)) is not None:
+            yield self._guarantee(float(self.scaled.objective.value(point)[0]), replace(trial, point=point))
             return
         combination = self._combination()
         if combination is None:
@@ -224,11 +241,13 @@ class CuttingPlanes:
                     self._try(inside.point)
                     combination = self._combination()
                     break
-        if combination is not None and combination.upper < self.upper:
-            self.upper, self.best = combination.upper, self._try(combination.point)
+        if combination is not None and combination.upper < self._upper(best):
+            yield self._guarantee(combination.upper, self._try(combination.point))
 
-    def _accept(self, trial: Trial) -> bool:
-        """Whether the point is as feasible with each term at its worst case. If so, it may be the best."""
+    def _with_worst_cases(self, trial: Trial) -> Array | None:
+        """The trial's point with each term at its worst case, if that is shown to be as feasible."""
+        if self._feeds_duals:  # their rows hold only at the values that the master gave these terms
+            return None
         point = trial.point.copy()
         for index, case in trial.cases.items():
             point[self.scaled.terms[index].epigraph.matrix.indices] = case.upper
@@ -241,11 +260,7 @@ class CuttingPlanes:
             )
             return max((np.abs(cone.correction(value)).max() for cone, value in values), default=0.0)
 
-        if violation(point) > violation(trial.point) + 1e-10:
-            return False
-        if (upper := float(self.scaled.objective.value(point)[0])) < self.upper:
-            self.upper, self.best = upper, replace(trial, point=point)
-        return True
+        return None if violation(point) > violation(trial.point) + 1e-10 else point
 
     def _combination(self) -> Solution | None:
         """The best feasible decision whose features are a convex combination of those tried."""
@@ -264,50 +279,32 @@ class CuttingPlanes:
             return None
         return solution if solution.status == "solved" else None
 
-    def _without_decision(self, solution: Solution) -> Outcome:
-        floor = self.scaled.floor
-        if self.best is not None:
-            if self.lower > -np.inf or self.upper > -1e-4 * _LARGEST_RADIUS:
-                return self._outcome("The members found do not bound the decisions.")
-            note = "The objective improves without limit. Bound the decisions."
-            return Outcome("moments", -np.inf, -np.inf, floor, "unbounded", notes=[note])
-        if (
-            solution.status == "infeasible"
-            and self.exact
-            and not any(s.unstated for s in self.statements.values())
-        ):
-            note = "No decision satisfies the constraints in the worst case."
-            return Outcome("moments", np.inf, np.inf, floor, "infeasible", notes=[note])
-        note = "No decision was found that satisfies the safe form of the constraints; one may still exist."
-        return Outcome("moments", -np.inf, np.inf, floor, notes=[note])
+    def _verdict(self, best: Best, solution: Solution) -> Verdict | None:
+        """What it means that the master has no solution, or none of any reasonable size."""
+        if best.guarantee is not None:
+            is_bounded = self.lower > -np.inf or self._upper(best) > -1e-4 * _LARGEST_RADIUS
+            return None if is_bounded else UNBOUNDED
+        return INFEASIBLE if solution.status == "infeasible" and self.exact and self._is_stated else UNDECIDED
 
-    def _outcome(self, note: str) -> Outcome:
-        scaled, best, lower = self.scaled, self.best, self._proven()
-        if best is None or self.last is None:
-            raise SolverError(
-                f"No decision was found that is feasible and has a finite worst case. {note} Bound the support, "
-                "or add a moment that grows faster than the loss."
-            )
-        if not self.exact and not any(statement.unstated for statement in self.statements.values()):
-            lower = lower_bound(scaled, self.members, self.settings, best.point)
-        outcome = scaled.outcome("moments", lower, self.upper, best.point, [None] * len(scaled.terms))
-        cases, values = list(outcome.worst_cases), list[float | None]([None] * len(scaled.terms))
-        for index, case in best.cases.items():
-            term = scaled.terms[index]
-            cases[index] = case.distribution(term.original, scaled.allowance(self.upper, self.options.tol))
-            if term.original.threshold is None:
-                values[index] = term.origin + term.unit * case.upper
-        notes = [note] if scaled.gap(lower, self.upper) > self.options.tol else []
-        notes += dict.fromkeys(case.message for case in best.cases.values())
-        return replace(
-            outcome,
-            worst_cases=cases,
-            term_values=values,
-            notes=notes,
-            cone=self.last.cone,
-            solver=self.last.solver,
-            multipliers=self._multipliers(best),
+    def _guarantee(self, upper: float, trial: Trial) -> Step:
+        """The step for a safe point, whose terms that are cut have been tried there."""
+        scaled, cases = self.scaled, [trial.cases.get(index) for index in range(len(self.scaled.terms))]
+        allowance = scaled.allowance(upper, self.options.tol)
+        pairs = list(zip(scaled.terms, cases, strict=True))
+        guarantee = scaled.guarantee(
+            upper,
+            trial.point,
+            [case is not None and not term.original.measure.has_threshold for term, case in pairs],
+            worst_cases=[case and case.distribution(term.original, allowance) for term, case in pairs],
+            solver=self.last and self.last.solver,
+            notes=list(dict.fromkeys(case.message for case in trial.cases.values())),
+            multipliers=self._multipliers(trial),
         )
+        bounds = [
+            bound if case is None else min(bound, term.origin + term.unit * case.upper)
+            for bound, (term, case) in zip(guarantee.term_bounds, pairs, strict=True)
+        ]
+        return Step(replace(guarantee, term_bounds=bounds), ends_round=False)
 
     def _multipliers(self, best: Trial) -> Array | None:
         """Those of the first term that is cut, in the user's units."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,16 +13,14 @@ from dro.compiling.model import WorstCaseTerm
 from dro.distribution import Distribution
 from dro.facts.coordinates import StandardAtoms
 from dro.facts.univariate import Statement
-from dro.methods.options import Options
 from dro.methods.univariate.curves import Curve
 from dro.solving.linear import maximize_linear
 from dro.tolerances import MEMBER_TOLERANCE
-from dro.univariate import maximize_expectation
+from dro.univariate import MomentSolution, MomentSolver
+from dro.univariate.solution import RoundBounds
 
-#: Takes a round's lower and upper bound and its number of atoms, and returns True to stop.
-Recorder = Callable[[float, float, int], bool]
-
-_MOST_ROUNDS = 200
+# The solver aims for this share of ``tol``: its last digits come cheaply.
+SOLVER_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,8 @@ class WorstCase:
 
     ``value`` is what that distribution reaches. ``is_member`` is False if it breaks a part of the set
     that the moments leave out, and ``lower`` is then ``-inf``. If ``is_limit``, it is only a limit of
-    members, which proves lower bounds as they do but is no worst case to return.
+    members, which proves lower bounds as they do but is no worst case to return. For a CVaR, ``threshold``
+    proves ``upper``.
     """
 
     lower: float
@@ -42,6 +42,7 @@ class WorstCase:
     multipliers: Array | None
     message: str
     is_limit: bool = False
+    threshold: float = 0.0
 
     def standard(self, term: WorstCaseTerm) -> StandardAtoms:
         return StandardAtoms(term.set.frame.to_standard(self.atoms[:, None]), self.probabilities)
@@ -53,79 +54,115 @@ class WorstCase:
         return term.variable._distribution(self.atoms[:, None], self.probabilities)
 
 
-def worst_expectation(
-    term: WorstCaseTerm, statement: Statement, curve: Curve, options: Options, record: Recorder | None = None
-) -> WorstCase:
-    """Bound the largest expectation of a curve. ``record`` and the limit on rounds apply together."""
-    solution = maximize_expectation(
-        curve.function,
-        statement.problem,
-        breaks=curve.breaks.tolist(),
-        tol=options.tol / 100,
-        max_iters=(record and options.max_iters) or _MOST_ROUNDS,
-        time_limit=options.settings.seconds_left,
-        callback=record and (lambda step: record(-np.inf if statement.unstated else step.lower, *step[1:3])),
-    )
-    atoms, probabilities, multipliers = solution.atoms, solution.probabilities, solution.multipliers
-    value = float(probabilities @ curve.function(atoms))
-    multipliers = None if multipliers is None else statement.in_user_terms(multipliers)
-    case = WorstCase(
-        solution.lower, solution.upper, atoms, probabilities, value, True, multipliers, solution.message
-    )
-    if not statement.unstated:
-        if solution.limit is None or value >= case.lower - options.tol / 10 * abs(case.lower):
-            return case
-        atoms, probabilities = solution.limit
-        value = float(probabilities @ curve.function(atoms))
-        return replace(case, atoms=atoms, probabilities=probabilities, value=value, is_limit=True)
-    frame, standard = term.set.frame, case.standard(term)
-    if all(fact.violation(frame, standard) <= MEMBER_TOLERANCE for fact in statement.unstated):
-        return replace(case, lower=min(case.lower, value))
-    reason = "The set has more constraints than the moments that were used, and their worst case breaks one."
-    return replace(case, lower=-np.inf, is_member=False, message=f"{reason} {case.message}")
+class Refinement(ABC):
+    """The worst case of one term, found in rounds."""
+
+    @abstractmethod
+    def rounds(self) -> Iterator[RoundBounds]:
+        """The bounds after each round, until no more can be gained. They are provisional."""
+
+    @abstractmethod
+    def conclude(self) -> WorstCase:
+        """The worst case after the rounds so far, of which there must be one."""
 
 
-def worst_cvar(
-    term: WorstCaseTerm,
-    statement: Statement,
-    curve: Curve,
-    options: Options,
-    floor: float,
-    record: Recorder | None,
-) -> tuple[WorstCase, float]:
-    """Bound the largest CVaR of any curve f, and return the threshold that proves the upper bound.
+class WorstExpectation(Refinement):
+    """The largest expectation of a curve."""
+
+    def __init__(self, term: WorstCaseTerm, statement: Statement, curve: Curve, tol: float) -> None:
+        self.term, self.statement, self.curve, self.tol = term, statement, curve, tol
+        self._solver = MomentSolver(
+            curve.function, statement.problem, curve.breaks.tolist(), tol * SOLVER_SHARE
+        )
+
+    def rounds(self) -> Iterator[RoundBounds]:
+        for bounds in self._solver.rounds():
+            yield bounds._replace(lower=-np.inf) if self.statement.unstated else bounds
+
+    def solve(self) -> WorstCase:
+        """All the rounds at once."""
+        return self._case(self._solver.solve())
+
+    def conclude(self) -> WorstCase:
+        return self._case(self._solver.conclude())
+
+    def _case(self, solution: MomentSolution) -> WorstCase:
+        statement, function = self.statement, self.curve.function
+        atoms, probabilities, multipliers = solution.atoms, solution.probabilities, solution.multipliers
+        value = float(probabilities @ function(atoms))
+        multipliers = None if multipliers is None else statement.in_user_terms(multipliers)
+        case = WorstCase(
+            solution.lower, solution.upper, atoms, probabilities, value, True, multipliers, solution.message
+        )
+        if not statement.unstated:
+            if solution.limit is None or value >= case.lower - self.tol / 10 * abs(case.lower):
+                return case
+            atoms, probabilities = solution.limit
+            value = float(probabilities @ function(atoms))
+            return replace(case, atoms=atoms, probabilities=probabilities, value=value, is_limit=True)
+        frame, standard = self.term.set.frame, case.standard(self.term)
+        if all(fact.violation(frame, standard) <= MEMBER_TOLERANCE for fact in statement.unstated):
+            return replace(case, lower=min(case.lower, value))
+        reason = (
+            "The set has more constraints than the moments that were used, and their worst case breaks one."
+        )
+        return replace(case, lower=-np.inf, is_member=False, message=f"{reason} {case.message}")
+
+
+class WorstCVaR(Refinement):
+    """The largest CVaR of any curve f.
 
     Each threshold t gives the upper bound ``t + sup E (f - t)+ / tail``, and a member. The mixture of
     the members with the largest CVaR gives the lower bound, and its multiplier the next threshold.
     """
-    tail, inner = term.tail, replace(options, tol=options.tol * term.tail**0.5)
-    cases = [worst_expectation(term, statement, curve, inner)]
-    best, threshold, lower, proof = replace(cases[0], upper=np.inf), 0.0, -np.inf, 0.0
-    tried: list[float] = []
-    while True:
-        atoms, probabilities, threshold = _best_mixture(cases, curve, tail)
-        value = term.measure.of(curve.function(atoms), probabilities)
-        if value > lower and all(case.is_member for case in cases):
-            lower = value
+
+    def __init__(
+        self, term: WorstCaseTerm, statement: Statement, curve: Curve, tol: float, floor: float
+    ) -> None:
+        self.term, self.statement, self.curve, self.tol, self.floor = term, statement, curve, tol, floor
+
+    def _expectation(self, curve: Curve) -> WorstCase:
+        return WorstExpectation(self.term, self.statement, curve, self.tol * self.term.tail**0.5).solve()
+
+    def rounds(self) -> Iterator[RoundBounds]:
+        curve, tail, cases = self.curve, self.term.tail, [self._expectation(self.curve)]
+        self._case = replace(cases[0], lower=-np.inf, upper=np.inf, is_member=False)
+        threshold, tried = self._mix(cases)[0], []
+        while threshold not in tried:
+            tried.append(threshold)
+            cases.append(case := self._expectation(_excess(curve, threshold)))
+            if case.lower == np.inf:
+                self._case = case
+                yield RoundBounds(np.inf, np.inf, len(cases))
+                return
+            if (upper := threshold + case.upper / tail) < self._case.upper:
+                multipliers = None
+                if case.multipliers is not None:
+                    multipliers = case.multipliers / tail + threshold * np.eye(1, len(case.multipliers))[0]
+                self._case = replace(
+                    self._case,
+                    upper=upper,
+                    multipliers=multipliers,
+                    message=case.message,
+                    threshold=threshold,
+                )
+            threshold, value = self._mix(cases)
+            yield RoundBounds(self._case.lower, self._case.upper, len(cases))
+            if self._case.upper - value <= self.tol / 2 * max(abs(value), self.floor):  # member or not
+                return
+
+    def _mix(self, cases: list[WorstCase]) -> tuple[float, float]:
+        """Keep the best mixture of the cases, if it is a better member. Returns its threshold and its CVaR."""
+        atoms, probabilities, threshold = _best_mixture(cases, self.curve, self.term.tail)
+        value = self.term.measure.of(self.curve.function(atoms), probabilities)
+        if value > self._case.lower and all(case.is_member for case in cases):
             is_limit = any(case.is_limit and np.isin(case.atoms, atoms).all() for case in cases)
-            best = replace(best, atoms=atoms, probabilities=probabilities, value=value, is_limit=is_limit)
-        if tried and (
-            (record is not None and record(lower, best.upper, len(cases)))
-            or best.upper - value <= options.tol / 2 * max(abs(value), floor)
-            or threshold in tried
-            or len(tried) >= (options.max_iters or _MOST_ROUNDS)
-            or options.settings.seconds_left <= 0
-        ):
-            return replace(best, lower=lower, is_member=lower > -np.inf), proof
-        tried.append(threshold)
-        cases.append(case := worst_expectation(term, statement, _excess(curve, threshold), inner))
-        if case.lower == np.inf:
-            return case, threshold
-        if (upper := threshold + case.upper / tail) < best.upper:
-            multipliers = None
-            if case.multipliers is not None:
-                multipliers = case.multipliers / tail + threshold * np.eye(1, len(case.multipliers))[0]
-            best, proof = replace(best, upper=upper, multipliers=multipliers, message=case.message), threshold
+            member = replace(self._case, atoms=atoms, probabilities=probabilities, is_member=True)
+            self._case = replace(member, lower=value, value=value, is_limit=is_limit)
+        return threshold, value
+
+    def conclude(self) -> WorstCase:
+        return self._case
 
 
 def _excess(curve: Curve, threshold: float) -> Curve:

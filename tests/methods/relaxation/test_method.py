@@ -190,5 +190,5 @@ def test_a_run_that_is_cut_short_keeps_a_safe_plan(error, monkeypatch):
         monkeypatch.setattr(rounds, "solve_loosely", fail)
     result = minimize(term, method="relaxation", callback=lambda _: error is None)
     assert result.status == "conservative"
-    assert any(word in result.message for word in ("interrupted", "No time", "callback"))
+    assert any(word in result.message for word in ("interrupted", "time limit", "callback"))
     assert dro.evaluate(term, method="conic").value <= result.value < np.inf

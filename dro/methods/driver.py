@@ -1,0 +1,223 @@
+"""The one loop. It keeps the best bounds and the history, and alone decides when a search stops."""
+
+from __future__ import annotations
+
+import time
+from contextlib import suppress
+from dataclasses import replace
+from enum import Enum
+
+import numpy as np
+from tqdm import tqdm
+
+from dro.certifying.bounds import CrossedBounds, uncrossed
+from dro.certifying.diagnosis import INFEASIBLE, UNDECIDED
+from dro.compiling.outcome import Outcome, relative_gap
+from dro.errors import SolverError, UnsupportedModelError
+from dro.methods.options import Options
+from dro.methods.search import Best, Search, Step
+from dro.result import Round
+from dro.solving import clock
+from dro.solving.cones import CONE_NAMES
+
+# The seconds in which a search that is out of time may still put its worst cases together.
+CLOSING_SECONDS = 1.0
+
+
+class Stop(Enum):
+    """Every reason for which a search ends, with the sentence that reports it."""
+
+    CONVERGED = ""
+    VERDICT = "It ended with no decision to return."
+    EXHAUSTED = "{exhausted}"
+    STALLED = "It stopped because neither bound moved by tol in {patience} rounds."
+    MAX_ITERS = "It stopped on max_iters, after {rounds}."
+    TIME_LIMIT = "It stopped on the time limit; a larger time_limit may narrow the gap."
+    CALLBACK = "The callback stopped it."
+    INTERRUPTED = "It was interrupted."
+    FAILURE = "It stopped on a solver failure. {error}"
+
+
+class Driver:
+    """Runs the searches of one solve: one, or several if it is tried again in other units or by another method.
+
+    They share the history, ``max_iters`` and the callback. The deadline is that of `dro.solving.clock`. ``sign`` is
+    -1 if the user maximises.
+    """
+
+    def __init__(self, options: Options, sign: int = 1) -> None:
+        self.options, self.sign, self.start = options, sign, time.monotonic()
+        self.history: list[Round] = []
+        self._called_off = False
+        self._bar = tqdm(desc="dro", unit=" rounds") if options.verbose else None
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    @property
+    def limit(self) -> Stop | None:
+        """What the user has done or asked for that allows no further round, if anything."""
+        if clock.was_interrupted() and clock.is_late():
+            return Stop.INTERRUPTED
+        if self._called_off:
+            return Stop.CALLBACK
+        if clock.is_late():
+            return Stop.TIME_LIMIT
+        return Stop.MAX_ITERS if self._is_out_of_rounds(len(self.history)) else None
+
+    def run(self, search: Search) -> Outcome:
+        """Take a search's steps until there is a reason to stop, and return the best of them.
+
+        Raises `SolverError` if a failure comes before any safe decision, and its subclass `OutOfTime` if the
+        deadline or Ctrl-C does.
+        """
+        run, stop, failure = _Run(search, self.options.tol), None, None
+        try:
+            with clock.interruptible():
+                while stop is None:
+                    stop = self._round(run)
+        except CrossedBounds:
+            raise
+        except clock.OutOfTime:
+            stop = Stop.INTERRUPTED if clock.was_interrupted() else Stop.TIME_LIMIT
+        except (SolverError, UnsupportedModelError) as error:
+            stop, failure = Stop.FAILURE, error
+        with clock.until(-np.inf if self._called_off else np.inf):
+            run.finish()
+        if run.best.guarantee is None and run.best.verdict is None:
+            if failure is not None:
+                raise failure
+            if stop in (Stop.TIME_LIMIT, Stop.INTERRUPTED):
+                raise clock.OutOfTime
+        if run.has_news and not (self._called_off or self._is_out_of_rounds(len(self.history))):
+            self._record(run)  # a round that was cut short
+        return run.outcome(stop, failure)
+
+    def _round(self, run: _Run) -> Stop | None:
+        """Run and record one round. Returns the reason to stop, if there is one."""
+        if not run.advance():
+            return Stop.EXHAUSTED
+        if run.best.verdict is not None:
+            return Stop.VERDICT
+        is_last = self._is_out_of_rounds(len(self.history) + 1) or (
+            self.options.max_iters is None and len(run.rounds) + 1 >= run.search.default_rounds
+        )
+        stop = Stop.CONVERGED if run.has_converged else Stop.STALLED if run.has_stalled else None
+        stop = stop or self.limit or (Stop.MAX_ITERS if is_last else None)
+        if stop is not None:
+            run.finish()  # so that the last round shows the bounds that are returned
+        self._record(run)
+        return stop or self.limit
+
+    def _is_out_of_rounds(self, count: int) -> bool:
+        return self.options.max_iters is not None and count >= self.options.max_iters
+
+    def _record(self, run: _Run) -> None:
+        run.rounds.append((run.best.lower, run.best.upper))
+        lower, upper = run.bounds
+        gap, seconds = float(relative_gap(lower, upper, run.search.floor)), time.monotonic() - self.start
+        lower, upper = (lower, upper) if self.sign > 0 else (-upper, -lower)
+        self.history.append(Round(len(self.history) + 1, lower, upper, gap, run.best.size, seconds))
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"bounds [{lower:.6g}, {upper:.6g}], gap {gap:.1e}", refresh=False)
+            self._bar.update()
+        if self.options.callback is not None and self.options.callback(self.history[-1]) is True:
+            self._called_off = True
+
+
+def run_quietly(search: Search, tol: float, rounds: int | None = None) -> Outcome:
+    """Run a search that is part of one round of another."""
+    return Driver(Options(tol=tol, max_iters=rounds)).run(search)
+
+
+class _Run:
+    """One search in progress: the best of its steps, and its bounds after each recorded round."""
+
+    def __init__(self, search: Search, tol: float) -> None:
+        self.search, self.tol, self.best = search, tol, Best()
+        self.rounds: list[tuple[float, float]] = []
+        self._steps, self._is_finished = search.steps(self.best), False
+
+    def advance(self) -> bool:
+        """Take the steps of one round. False if they run out first."""
+        for step in self._steps:
+            self._take(step)
+            if step.ends_round or self.best.verdict is not None:
+                return True
+        return False
+
+    def finish(self) -> None:
+        """Take the search's last step, once."""
+        if not self._is_finished and self.best.verdict is None:
+            self._is_finished = True
+            with suppress(clock.OutOfTime), clock.interruptible():
+                self._take(self.search.last_step(self.best) or Step())
+
+    def _take(self, step: Step) -> None:
+        best = self.best
+        if step.is_final:
+            best.guarantee, best.lower = None, -np.inf
+        if step.guarantee is not None and step.guarantee.value <= best.upper:
+            best.guarantee = step.guarantee
+        if step.lower >= best.lower:
+            best.lower, best.members = step.lower, step.members or best.members
+        best.size = best.size if step.size is None else step.size
+        best.cone = max(filter(None, (best.cone, step.cone)), key=CONE_NAMES.index, default=None)
+        best.solver = step.solver or best.solver
+        lower = self.bounds[0]
+        verdict = step.verdict or (INFEASIBLE if lower == np.inf else None)
+        # A search that can no longer find a decision keeps the one that it has, unless any value can be beaten.
+        if verdict is not None and (best.guarantee is None or verdict.value == -np.inf):
+            best.verdict = verdict
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return uncrossed(self.best.lower, self.best.upper, self.search.floor, self.tol)
+
+    @property
+    def has_news(self) -> bool:
+        """Whether the bounds have moved since the last recorded round."""
+        recorded = self.rounds[-1] if self.rounds else (-np.inf, np.inf)
+        return self.best.verdict is None and (self.best.lower, self.best.upper) != recorded
+
+    @property
+    def has_converged(self) -> bool:
+        return relative_gap(self.best.lower, self.best.upper, self.search.floor) <= self.search.aim * self.tol
+
+    @property
+    def has_stalled(self) -> bool:
+        best, search = self.best, self.search
+        if search.patience is None or len(self.rounds) < search.patience or best.guarantee is None:
+            return False
+        lower, upper = self.rounds[-search.patience]
+        allowance = self.tol * max(abs(best.upper), search.floor)
+        return upper <= best.upper + allowance and best.lower <= lower + allowance
+
+    def outcome(self, stop: Stop, failure: Exception | None) -> Outcome:
+        best, search, (lower, upper) = self.best, self.search, self.bounds
+        outcome = Outcome(search.method, lower, upper, search.floor, cone=best.cone, solver=best.solver)
+        if best.verdict is not None and best.verdict.status is not None:
+            value = best.verdict.value
+            return replace(outcome, lower=value, upper=value, verdict=best.verdict, notes=[best.verdict.note])
+        rounds = f"{len(self.rounds)} round{'s' * (len(self.rounds) != 1)}"
+        reason = stop.value.format(
+            exhausted=search.exhausted, patience=search.patience, rounds=rounds, error=failure
+        )
+        if best.guarantee is None:
+            verdict = best.verdict or UNDECIDED
+            return replace(
+                outcome, verdict=verdict, notes=[verdict.note, reason * (stop is not Stop.VERDICT)]
+            )
+        notes = [reason, *search.caveats(best)] if outcome.gap > self.tol else []
+        if (worst_cases := best.guarantee.worst_cases) is None:
+            with clock.overtime(CLOSING_SECONDS):
+                worst_cases = search.worst_cases(best)
+        return replace(
+            outcome,
+            guarantee=best.guarantee,
+            worst_cases=worst_cases,
+            members=search.members(best),
+            solver=search.solver or best.guarantee.solver,
+            notes=[*notes, *best.guarantee.notes],
+        )

@@ -1,0 +1,1 @@
+"""Integer decisions, by outer approximation over the worst cases found so far."""

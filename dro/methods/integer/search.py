@@ -1,0 +1,194 @@
+"""Each round, a master program proposes integers and proves a lower bound.
+
+Fixing the integers leaves a continuous model, which gives a guarantee and new members for the master.
+"""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Generator, Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+
+import numpy as np
+
+from dro._typing import Array
+from dro.certifying.diagnosis import NO_INTEGERS
+from dro.compiling.outcome import Outcome
+from dro.compiling.scaled import Scaled
+from dro.duality.formulations import Formulation
+from dro.methods.conic import Conic
+from dro.methods.driver import run_quietly
+from dro.methods.integer.master import Master, distance_from, integers_at
+from dro.methods.options import Options, accuracy_for
+from dro.methods.search import Best, ScaledSearch, Step
+from dro.solving import clock
+from dro.solving import solve as solving
+from dro.solving.affine import Affine
+from dro.solving.program import Program, Solution
+from dro.solving.solve import Settings
+
+INTEGER_SOLVERS = ("HIGHS", "SCIP", "GLPK_MI", "CBC", "SCIPY")
+# Each round also visits this many of the other feasible points that the integer solver came across.
+OTHER_POINTS = 3
+# The gap that is enough for a first look at some integers.
+ROUGH = 1e-3
+# A proposal this many units from the continuous optimum is a sign that the master knows too little.
+FAR = 4.0
+# A proposal must beat the best decision by this share of ``tol``, so that finding none closes the gap.
+CUTOFF_SHARE = 0.8
+# After Ctrl-C, the seconds in which the integer solver's best point may still be made safe.
+GRACE_SECONDS = 1.0
+
+
+class OuterApproximation(ScaledSearch):
+    """The search over integers, with the conic method for the continuous models. A subclass may use another."""
+
+    method = "conic"
+    default_rounds: float = 200
+    exhausted = "No other integer decision looks better against the members found."
+    # Whether the master may hold a term by its dual, where that is linear.
+    takes_duals = True
+
+    def __init__(self, scaled: Scaled, options: Options) -> None:
+        super().__init__(scaled, options)
+        self.visits: Counter[tuple[float, ...]] = Counter()
+        self._root_seconds, self._was_cut_short = 0.0, False
+
+    def first_formulations(self) -> dict[int, Formulation]:
+        return Conic(self.scaled, self.options).first_formulations()
+
+    def continuous(self, scaled: Scaled, options: Options) -> Outcome:
+        """Solve a model whose integers are fixed or relaxed."""
+        return run_quietly(Conic(scaled, options), options.tol)
+
+    def steps(self, best: Best) -> Iterator[Step]:
+        scaled, began = self.scaled, time.monotonic()
+        self.master = Master(scaled, self.takes_duals)
+        self.root = root = self.learn_from(scaled, self.options.tol / 4)
+        self._root_seconds = time.monotonic() - began
+        if root.point is None:
+            # An unbounded relaxation says nothing if no integer decision is feasible.
+            is_empty = root.upper == -np.inf and self._solve_master(Affine.of(0.0)).status == "infeasible"
+            yield Step(
+                lower=min(root.lower, np.inf),
+                verdict=NO_INTEGERS if is_empty else root.verdict,
+                cone=root.cone,
+            )
+            return
+        self.centre = root.point[: scaled.decisions.width]
+        yield Step(lower=root.lower, ends_round=False)
+        has_learnt = True
+        while has_learnt:
+            has_learnt = yield from self.round(best)
+            yield Step(size=self.master.member_count)
+            if self._was_cut_short:
+                raise clock.OutOfTime
+
+    def round(self, best: Best) -> Generator[Step, None, bool]:
+        """One proposal and its visits. False if they taught nothing new."""
+        is_first = not self.visits and not self.master.is_complete  # too few members yet to point anywhere
+        proposal = yield from self.propose(best, nearest=is_first)
+        if proposal.status != "solved" or best.lower >= self.cutoff(best):
+            return False
+        has_learnt = yield from self.visit(proposal.point, best)
+        for point in proposal.others[:OTHER_POINTS] if has_learnt and not self.master.is_complete else ():
+            if integers_at(self.scaled, point) not in self.visits:
+                yield from self.visit(point, best)
+        return has_learnt
+
+    def cutoff(self, best: Best) -> float:
+        """What a decision must cost less than, to be worth finding."""
+        if best.guarantee is None:
+            return np.inf
+        return best.upper - CUTOFF_SHARE * self.options.tol * max(abs(best.upper), self.floor)
+
+    def propose(self, best: Best, nearest: bool = False) -> Generator[Step, None, Solution]:
+        """The master's best integers; or, if asked or if it has no best, the nearest to the continuous optimum."""
+        scaled, cutoff = self.scaled, self.cutoff(best)
+        proposal = None if nearest else self._solve_master(scaled.objective, cutoff)
+        if proposal is None or proposal.status == "unbounded":
+            proposal = self._solve_master(None, cutoff)
+        elif proposal.status == "solved" and scaled.is_exact:
+            yield Step(lower=min(scaled.in_user_units(proposal.lower), cutoff), ends_round=False)
+        if proposal.status == "infeasible" and scaled.is_exact:
+            yield Step(lower=cutoff, verdict=NO_INTEGERS if cutoff == np.inf else None, ends_round=False)
+        return proposal
+
+    def _solve_master(self, objective: Affine | None, cutoff: float = np.inf) -> Solution:
+        scaled, settings = self.scaled, self.options.settings
+        program = self.master.program((cutoff - scaled.offset) / scaled.unit)
+        program.objective = (
+            distance_from(program, scaled.decisions.integers, self.centre) if objective is None else objective
+        )
+        # A solver that the user names goes to the programs that it can take.
+        return self.solve_integer(
+            program, settings.automatic() if settings.solver in ("CLARABEL", "SCS") else settings
+        )
+
+    def solve_integer(self, program: Program, settings: Settings) -> Solution:
+        """Solve a mixed-integer program, leaving enough of the time to make its best point safe."""
+        left = clock.seconds_left()
+        deadline = clock.after(max(0.5, 0.95 - 3 * self._root_seconds / left) if left > 0 else 0)
+        with clock.until(deadline):
+            solution = solving.solve(program, settings)
+        self._was_cut_short |= time.monotonic() > deadline
+        self.solver = self.solver if self.solver == "SCIP" else solution.solver
+        return solution
+
+    def visit(self, point: Array, best: Best) -> Generator[Step, None, bool]:
+        """Learn what these integers cost: roughly at first, and in full if they come back. False after that."""
+        scaled, tol, is_complete = self.scaled, self.options.tol / 4, self.master.is_complete
+        point, integers, rough = point[: len(self.centre)], scaled.decisions.integers, max(tol, ROUGH)
+        self.visits[key := integers_at(scaled, point)] += 1
+        count, step = self.visits[key], point - self.centre
+        distance = np.abs(step[integers]).max()
+        is_far = best.guarantee is not None and distance > FAR * (1 + (1 / scaled.units.unit[integers]).max())
+        if is_far and count == 1:  # by convexity, a cut on the way there usually rules it out too
+            self.learn_from(scaled.with_integers_at(self.centre + step * (FAR / distance)), rough)
+            return True
+        if count > 2 + is_far:
+            return False
+        fixed, again = scaled.with_integers_at(point), count > 1 + is_far
+        answer = yield from self.evaluate(fixed, tol if again or is_complete else rough, in_full=again)
+        if answer.point is None:  # the worst cases of the least violation rule these integers out
+            self.learn_from(fixed.elastic(), tol, in_full=again)
+            return True
+        if answer.lower < self.cutoff(best) and not again and answer.gap > tol:
+            answer = yield from self.evaluate(fixed, tol)
+        # The cut that rules out most touches the edge of the region that could still beat the best decision.
+        # Near the continuous optimum the cost grows about quadratically, which says where that edge is.
+        least = self.root.upper
+        if not is_complete and 0 < best.upper - least < 0.7 * (answer.upper - least):
+            share = ((best.upper - least) / (answer.upper - least)) ** 0.6
+            self.learn_from(scaled.with_integers_at(self.centre + share * step), rough)
+        return True
+
+    def evaluate(self, fixed: Scaled, tol: float, in_full: bool = False) -> Generator[Step, None, Outcome]:
+        """`learn_from` a model whose integers are fixed, and hand over its guarantee first."""
+        with clock.overtime(GRACE_SECONDS) if clock.was_interrupted() else nullcontext():
+            answer = self.continuous(fixed, self._options_for(tol))
+        if answer.guarantee is not None:
+            guarantee = replace(answer.guarantee, worst_cases=answer.worst_cases)
+            yield Step(guarantee, cone=answer.cone, ends_round=False)
+        elif answer.upper == -np.inf:
+            yield Step(verdict=answer.verdict)
+        self._learn(fixed, answer, in_full)
+        return answer
+
+    def learn_from(self, scaled: Scaled, tol: float, in_full: bool = False) -> Outcome:
+        """Solve a continuous model for the sake of its members."""
+        answer = self.continuous(scaled, self._options_for(tol))
+        self._learn(scaled, answer, in_full)
+        return answer
+
+    def _learn(self, solved: Scaled, answer: Outcome, in_full: bool) -> None:
+        if answer.point is not None:
+            members = [found[:2] for found in answer.members]
+            self.master.learn(solved, members, None if in_full else answer.point, self.options.settings)
+
+    def _options_for(self, tol: float) -> Options:
+        settings = self.options.settings
+        settings = settings.automatic() if settings.solver in (None, *INTEGER_SOLVERS) else settings
+        return replace(self.options, tol=tol, settings=replace(settings, accuracy=accuracy_for(tol)))

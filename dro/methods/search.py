@@ -1,0 +1,167 @@
+"""What a method gives the driver: a search that yields steps."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dro._typing import Array
+from dro.certifying.lower_bound import worst_mixture
+from dro.compiling.outcome import Guarantee, Members, Verdict
+from dro.compiling.scaled import Scaled, ScaledTerm
+from dro.distribution import Distribution
+from dro.duality.formulations import Formulation, require_size
+from dro.facts.coordinates import StandardAtoms
+from dro.methods.options import Options
+from dro.solving.program import Solution
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a method has just found, in the user's units. It need not be better than what came before.
+
+    Attributes
+    ----------
+    guarantee : a safe decision.
+    lower, members : a proven lower bound, and the checked members behind it.
+    verdict : that there is no decision to return, which ends the search.
+    size : how many constraints, members or atoms are in use.
+    cone, solver : of the program that was solved.
+    ends_round : False for a step that only puts something in safe keeping, while its round goes on.
+    is_final : it replaces the earlier bounds, which were provisional.
+    """
+
+    guarantee: Guarantee | None = None
+    lower: float = -np.inf
+    members: Members = ()
+    verdict: Verdict | None = None
+    size: int | None = None
+    cone: str | None = None
+    solver: str | None = None
+    ends_round: bool = True
+    is_final: bool = False
+
+
+@dataclass
+class Best:
+    """The best of a search's steps so far. The driver writes it; a method may read it."""
+
+    guarantee: Guarantee | None = None
+    lower: float = -np.inf
+    members: Members = ()
+    verdict: Verdict | None = None
+    size: int = 0
+    cone: str | None = None
+    solver: str | None = None
+
+    @property
+    def upper(self) -> float:
+        return np.inf if self.guarantee is None else self.guarantee.value
+
+    @property
+    def point(self) -> Array | None:
+        return None if self.guarantee is None else self.guarantee.point
+
+
+def listed(members: Sequence[StandardAtoms | None]) -> list[list[StandardAtoms]]:
+    """One member or none for each term, as `Members`."""
+    return [[] if member is None else [member] for member in members]
+
+
+def no_member(term: ScaledTerm) -> str:
+    return f"No member of the set was found for {term.original}, so it has no worst case."
+
+
+class Search(ABC):
+    """One method at work on one model. Making it is quick, and raises `UnsupportedModelError` to refuse.
+
+    It keeps no best bounds, history or deadline, and never asks whether to stop: it yields steps for as long as
+    it has something left to try.
+    """
+
+    # Its name in the result.
+    method: str
+    # The size below which the gap is no longer relative to the value.
+    floor: float
+    # The solver to name in the result, if not the one behind the guarantee.
+    solver: str | None = None
+    # The most rounds, unless the user says otherwise.
+    default_rounds: float = np.inf
+    # It is given up when neither bound has moved in this many rounds.
+    patience: int | None = None
+    # It goes on until the gap is this share of ``tol``.
+    aim: float = 1.0
+    # Once its steps have run out: a sentence that says what it ran out of.
+    exhausted: str = ""
+
+    @abstractmethod
+    def steps(self, best: Best) -> Iterator[Step]:
+        """The rounds. ``best`` takes in each step before the next is asked for."""
+
+    def last_step(self, best: Best) -> Step | None:
+        """Work that is done once, however the rounds end. The time may be up."""
+        return None
+
+    def members(self, best: Best) -> Members:
+        """Checked members of each term's set, the costliest at the best decision first."""
+        return best.members
+
+    def worst_cases(self, best: Best) -> Sequence[Distribution | None]:
+        """Each term's worst member at the best decision, if its guarantee came without them."""
+        return ()
+
+    def caveats(self, best: Best) -> Sequence[str]:
+        """Sentences that explain an open gap, whatever stopped the search."""
+        return ()
+
+    def require_size(self) -> None:  # noqa: B027 (a search with no large program has nothing to check)
+        """Raise `UnsupportedModelError` if the first program would be beyond a limit, without building it."""
+
+
+class ScaledSearch(Search):
+    """A search whose programs are in the columns of ``scaled``."""
+
+    def __init__(self, scaled: Scaled, options: Options) -> None:
+        self.scaled, self.options, self.floor = scaled, options, scaled.floor
+
+    def in_units(self, scaled: Scaled) -> ScaledSearch:
+        """A new search of the same kind, on the same model in other units."""
+        return type(self)(scaled, self.options)
+
+    def guarantee(self, solution: Solution, tight: Sequence[bool], **details: Any) -> Guarantee:
+        """The guarantee of a solved program in which every term has a safe bound."""
+        return self.scaled.guarantee(
+            solution.upper,
+            solution.point,
+            tight,
+            **{"solver": solution.solver, "notes": solution.notes} | details,
+        )
+
+    def members(self, best: Best) -> Members:
+        return best.members or [[] for _ in self.scaled.terms]
+
+    def worst_cases(self, best: Best) -> Sequence[Distribution | None]:
+        pairs = zip(self.scaled.terms, self.members(best), strict=True)
+        worst = [
+            (term, worst_mixture(self.scaled, term, found, np.asarray(best.point))) for term, found in pairs
+        ]
+        return [None if atoms is None else term.original.distribution(atoms) for term, atoms in worst]
+
+    def caveats(self, best: Best) -> Sequence[str]:
+        if self.scaled.is_exact:
+            return ()
+        return [
+            "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
+        ]
+
+    def first_formulations(self) -> dict[int, Formulation]:
+        """The formulation of each term that enters the first program by its dual, by the term's position."""
+        return {}
+
+    def require_size(self) -> None:
+        for index, formulation in self.first_formulations().items():
+            require_size(formulation, self.scaled.terms[index].payoff.piece_count(formulation.layout))
