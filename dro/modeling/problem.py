@@ -19,6 +19,7 @@ from dro.methods.registry import NAMES
 from dro.methods.run import decisions_of, run
 from dro.result import Result, Round
 from dro.solving.solve import Settings, require_installed
+from dro.solving.time_limits import warn_if_unlimited
 from dro.tolerances import DEFAULT_TOL
 
 
@@ -198,6 +199,7 @@ def _options(
     rounds = None if max_iters is None else inputs.count(max_iters, "max_iters")
     unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == np.inf)
     seconds = np.inf if unlimited else inputs.number(time_limit, "time_limit", above=0)
+    warn_if_unlimited(solver, seconds, stacklevel=2)
     start, cuts = solver_options.pop("start", None), solver_options.pop("cuts", None)
     settings = Settings(solver, solver_options, accuracy_for(tol))
     seed = inputs.count(seed, "seed", at_least=0)

@@ -20,6 +20,7 @@ from dro.solving.check import check, has_proof
 from dro.solving.clock import OutOfTime
 from dro.solving.cones import ZERO, Kind
 from dro.solving.program import Program, Solution, StandardForm
+from dro.solving.scip import run_scip
 
 MAX_BLOCK_SIDE = 1000
 # Clarabel factors a dense matrix per semidefinite block, so its work is the sum of the cubes of the
@@ -40,6 +41,7 @@ BACKENDS: dict[str, Callable[[StandardForm, Request], Reply]] = {
     "CLARABEL": run_clarabel,
     "SCS": run_scs,
     "HIGHS": run_highs,
+    "SCIP": run_scip,
 }
 # Shorter steps and no rescaling of data that is already scaled: what gets Clarabel past a stall.
 CAUTIOUS = {"max_step_fraction": 0.8, "equilibrate_enable": False, "min_switch_step_length": 1e-2}
@@ -61,7 +63,7 @@ class Settings:
 
 @cache
 def installed(solver: str) -> bool:
-    return solver in BACKENDS or solver in cp.installed_solvers()
+    return (solver in BACKENDS and solver != "SCIP") or solver in cp.installed_solvers()
 
 
 def require_installed(solver: str) -> None:

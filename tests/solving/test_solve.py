@@ -109,10 +109,8 @@ def test_balancing_removes_the_units(unit):
     assert balanced(unit) == approx(balanced(1), abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    "settings", [Settings("SCIPY"), Settings("SCIP", {"scip_params": {"limits/gap": 0.5}})]
-)
-def test_an_integer_solver_whose_gap_is_unknown_proves_no_bound(settings):
+def test_an_integer_solver_whose_gap_is_unknown_proves_no_bound():
+    settings = Settings("GLPK_MI", {"mip_gap": 0.5})
     program = Program()
     x = program.variable()
     program.constrain(NONNEG, x - 1.1)

@@ -1,0 +1,117 @@
+"""Calls to SCIP, on linear and second-order cones. Nothing returned from here has been checked."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.errors import InputError
+from dro.solving import signals
+from dro.solving.backends import CVXPY_KEYWORDS, Reply, Request, cannot_solve
+from dro.solving.cones import Kind
+from dro.solving.program import StandardForm
+from dro.solving.time_limits import limited
+
+# A cone is given in squares, so SCIP's default of 1e-6 would let its tip be missed by 1e-3.
+FEASIBILITY = 1e-8
+
+
+def run_scip(form: StandardForm, request: Request) -> Reply:
+    import pyscipopt  # an optional dependency
+
+    if form.cone_name not in ("LP", "SOCP"):
+        raise cannot_solve("SCIP", form)
+    model = pyscipopt.Model()
+    model.hideOutput(not request.options.get("solver_verbose"))
+    if not form.steps:  # multipliers are known only for rows that reach the simplex method as they were given
+        model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
+        model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
+        model.disablePropagation()
+    parameters = {"limits/gap": request.accuracy, "numerics/feastol": FEASIBILITY} | _user_parameters(request)
+    _set(model, parameters)
+    if not form.steps and form.cone_name != "LP":
+        return Reply("failed", "it gives no multipliers for second-order cones")
+    if (built := _build(model, form, request)) is None:
+        return Reply("failed", "timelimit")
+    _set(model, limited("SCIP", parameters, request.seconds_left))
+    with signals.watching() as watch:
+        # SCIP's own handler reaches into its heuristics, as no callback would. It serves the whole process.
+        _set(model, {"misc/catchctrlc": watch.is_listening and parameters.get("misc/catchctrlc", True)})
+        try:
+            model.optimize()
+        except Exception as error:  # PySCIPOpt has no narrower class. An incumbent outlives such a failure.
+            return replace(_reply(model, form, *built), report=str(error), bound=-np.inf)
+        if model.getStatus() == "userinterrupt":
+            signals.hand_back()
+        return _reply(model, form, *built)
+
+
+def _user_parameters(request: Request) -> dict[str, Any]:
+    """As in CVXPY, parameters are keywords, or entries of the keyword ``scip_params``."""
+    keywords = {name: value for name, value in request.options.items() if name not in CVXPY_KEYWORDS}
+    nested = keywords.pop("scip_params", None) or {}
+    if not isinstance(nested, dict):
+        raise InputError(f"scip_params must be a dictionary, not a {type(nested).__name__}.")
+    return keywords | nested
+
+
+def _set(model: Any, parameters: dict[str, Any]) -> None:
+    for name, value in parameters.items():
+        try:
+            model.setParam(name, value)
+        except (LookupError, TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"SCIP does not take the option {name}={value!r}.") from error
+
+
+def _build(model: Any, form: StandardForm, request: Request) -> tuple[list[Any], list[Any]] | None:
+    """Add the program to ``model``, and return its columns and its linear rows; None if the time runs out."""
+    from pyscipopt import quicksum
+
+    spacing, integer = form.spacing()
+    columns = [
+        model.addVar(vtype="I" if whole else "C", lb=None, obj=cost)
+        for cost, whole in zip(form.cost[1:] * spacing, integer, strict=True)
+    ]
+    matrix = sp.csr_array(form.slopes @ sp.diags(spacing))
+    starts, indices, slopes = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
+    constants = form.constants.tolist()
+
+    def product(row: int) -> Any:
+        return quicksum(slopes[k] * columns[indices[k]] for k in range(starts[row], starts[row + 1]))
+
+    linear = []
+    for cone, rows in form.blocks():
+        for first in range(rows.start, rows.stop, cone.size):
+            if request.seconds_left <= 0:
+                return None
+            if cone.kind is Kind.ZERO:
+                linear.append(model.addCons(product(first) == -constants[first]))
+            elif cone.kind is Kind.NONNEG:
+                linear.append(model.addCons(product(first) >= -constants[first]))
+            else:  # SCIP recognises a cone as a sum of squares of variables
+                entries = [model.addVar(lb=None if k else 0) for k in range(cone.size)]
+                for row, entry in enumerate(entries, first):
+                    model.addCons(entry - product(row) == constants[row])
+                model.addCons(quicksum(entry * entry for entry in entries[1:]) <= entries[0] * entries[0])
+    return columns, linear
+
+
+def _reply(model: Any, form: StandardForm, columns: list[Any], linear: list[Any]) -> Reply:
+    status = model.getStatus()
+    if status in ("infeasible", "unbounded"):
+        return Reply(status, status)
+    if not model.getNSols():
+        return Reply("failed", status)
+    best = model.getBestSol()
+    point: Array = np.array([best[column] for column in columns])
+    if not form.steps:
+        if status not in ("optimal", "gaplimit"):
+            return Reply("failed", status)
+        return Reply("solved", status, point, np.array([model.getDualSolVal(row) for row in linear]))
+    spacing, integer = form.spacing()
+    bound = -np.inf if model.isInfinity(abs(model.getDualbound())) else model.getDualbound()
+    return Reply("solved", status, np.where(integer, np.round(point), point) * spacing, bound=bound)
