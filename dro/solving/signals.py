@@ -9,10 +9,11 @@ from __future__ import annotations
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from dro.solving import clock
 
@@ -20,6 +21,10 @@ from dro.solving import clock
 WATCHED = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGALRM", "SIGHUP") if hasattr(signal, name)
 ]
+# How often Ctrl-C is taken back from a call that would discard it: too short a gap for a person to hit.
+RECLAIM_SECONDS = 0.02
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -75,3 +80,18 @@ def hand_back() -> None:
     with watching() as watch:
         watch.raised.append(KeyboardInterrupt())
         signal.raise_signal(signal.SIGINT)
+
+
+def keeping_ctrl_c(call: Callable[[], T]) -> T | None:
+    """The result of a call that installs a handler of its own and discards what it hears; None after a Ctrl-C.
+
+    The call runs to its end in a thread, because only the main one can put Python's handler back meanwhile.
+    """
+    with watching() as watch:
+        if not (watch.is_listening and callable(signal.getsignal(signal.SIGINT))):
+            return call()
+        with ThreadPoolExecutor(1) as pool:
+            running = pool.submit(call)
+            while wait([running], RECLAIM_SECONDS).not_done:
+                signal.signal(signal.SIGINT, signal.getsignal(signal.SIGINT))
+    return None if watch.raised else running.result()

@@ -113,6 +113,26 @@ def test_the_ctrl_c_that_scs_catches_reaches_the_clock_and_the_programs_handler(
         assert clock.was_interrupted() and heard == [signal.SIGINT]
 
 
+def test_a_ctrl_c_while_scs_factorises_is_not_lost(monkeypatch):
+    install, reclaimed = signal.signal, threading.Event()
+
+    def spy(number, handler):
+        if handler is signal.getsignal(number):
+            reclaimed.set()
+        return install(number, handler)
+
+    def factorise(*data, **settings):
+        assert reclaimed.wait(60)
+        signal.raise_signal(signal.SIGINT)
+        return "a solver that must not be run"
+
+    monkeypatch.setattr(signal, "signal", spy)
+    monkeypatch.setattr(scs, "SCS", factorise)
+    with clock.started(np.inf):
+        assert run_scs(StandardForm(packing_lp(200)), request()).report == "interrupted"
+        assert clock.was_interrupted()
+
+
 def test_the_answer_of_a_solver_that_cannot_be_stopped_is_kept(monkeypatch):
     milp = scipy.optimize.milp
 
