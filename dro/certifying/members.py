@@ -11,7 +11,7 @@ from dro._typing import Array
 from dro.duality.payoffs import Payoff
 from dro.duality.standardized import StandardizedSet
 from dro.facts.coordinates import StandardAtoms
-from dro.facts.expectations.moments import MeanIs
+from dro.facts.supports.base import rounding_growth
 from dro.facts.supports.fitting import fit, to_atoms
 from dro.facts.supports.regions import least_step
 from dro.solving.clock import is_late
@@ -92,18 +92,10 @@ def _variants(standardized: StandardizedSet, raw: StandardAtoms) -> Iterator[Sta
         return
     atoms = repaired(standardized, raw)
     yield atoms
-    for fact in standardized.facts:
+    for fact in standardized.expectations:
         if fact.relaxed and fact.violation(standardized.frame, atoms) > REPAIRED:
             for completed in fact.completions(standardized.frame, atoms, standardized.facts):
                 yield completed.moved(standardized.region.project(completed.points))
-
-
-def lifted_violation(standardized: StandardizedSet, atoms: StandardAtoms) -> float:
-    """How far a distribution is from the set's finite conic facts, with fixed moments taken as ceilings."""
-    return max(
-        (fact.lifted_violation(standardized.frame, atoms) for fact in standardized.facts if fact.conic),
-        default=0.0,
-    )
 
 
 def repaired(standardized: StandardizedSet, atoms: StandardAtoms) -> StandardAtoms:
@@ -117,12 +109,10 @@ def repaired(standardized: StandardizedSet, atoms: StandardAtoms) -> StandardAto
     ):  # the atoms cannot move, and their layout has mended the probabilities
         return atoms
     frame, earlier = standardized.frame, np.inf
-    facts = sorted(
-        (fact for fact in standardized.facts if fact.conic), key=lambda fact: isinstance(fact, MeanIs)
-    )
+    facts = sorted(standardized.facts, key=lambda fact: fact in standardized.means)
     for _ in range(12):
         atoms = atoms.moved(_into_support(standardized, atoms.points))
-        if (violation := lifted_violation(standardized, atoms)) <= REPAIRED:
+        if (violation := standardized.lifted_violation(atoms)) <= REPAIRED:
             return atoms
         for fact in facts:
             atoms = fact.repair(frame, atoms)
@@ -133,7 +123,7 @@ def repaired(standardized: StandardizedSet, atoms: StandardAtoms) -> StandardAto
         return atoms
     for shrinkage in np.append(0, np.geomspace(1e-9, 1, 31)):
         shrunk = atoms.moved((1 - shrinkage) * atoms.points)
-        if lifted_violation(standardized, shrunk) <= REPAIRED:
+        if standardized.lifted_violation(shrunk) <= REPAIRED:
             return shrunk
     return atoms
 
@@ -142,12 +132,8 @@ def _into_support(standardized: StandardizedSet, points: Array) -> Array:
     """Project onto the support's explicit parts, and pull each point toward the centre for the rest."""
 
     def outside(trial: Array) -> Array:
-        excess = [
-            fact.excess(standardized.frame, trial)
-            for fact in standardized.facts
-            if fact.pointwise and fact.conic
-        ]
-        slack = REPAIRED * (1 + 1e-6 * np.linalg.norm(trial, axis=1))
+        excess = [fact.excess(standardized.frame, trial) for fact in standardized.supports]
+        slack = REPAIRED * rounding_growth(trial)
         return np.hstack([np.zeros((len(trial), 0)), *excess]).max(axis=1, initial=0) > slack
 
     points = standardized.region.project(points)

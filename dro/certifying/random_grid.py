@@ -35,7 +35,7 @@ def suits_random_grid(term: ScaledTerm) -> bool:
         and standardized.covariance.equal
         and standardized.frame.rank <= LARGEST_RANK
     )
-    return exact and bool(standardized.binding) and all(fact.pointwise for fact in standardized.binding)
+    return exact and bool(standardized.binding) and set(standardized.binding) <= set(standardized.supports)
 
 
 def grid_members(

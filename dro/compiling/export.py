@@ -11,7 +11,6 @@ from dro.compiling.model import Model
 from dro.compiling.scaled import Compiled
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
-from dro.facts.expectations.functions import BlackBoxes
 from dro.solving.bridge import cvxpy_constraints
 from dro.solving.conic_form import flat
 from dro.solving.program import StandardForm
@@ -20,7 +19,7 @@ from dro.solving.program import StandardForm
 def to_cvxpy(model: Model, sets: Sequence[StandardizedSet] | None = None) -> cp.Problem:
     """The user's objective and constraints, with each term's tightest dual over the same variables."""
     for term in model.terms:
-        if term.written is not None and any(isinstance(fact, BlackBoxes) for fact in term.set.facts):
+        if term.written is not None and term.set.black_boxes:
             raise UnsupportedModelError(
                 f"{term} is over GeneralizedMoments, whose NumPy functions have no CVXPY form, so the model "
                 "cannot be exported. Use `solve`, or state the moments with sets such as ExpectationBound."

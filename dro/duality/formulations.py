@@ -13,9 +13,10 @@ from dro._typing import Array
 from dro.duality.layouts import first_moments, moment_matrices
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
-from dro.facts.base import Fact, Layout
+from dro.facts.base import ConicFact, Fact
+from dro.facts.cells.base import CellFact, Layout
 from dro.facts.coordinates import Frame
-from dro.facts.expectations.moments import MeanIs, SecondMoment
+from dro.facts.expectations.moments import SecondMoment
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Cone, Rows, psd
 from dro.solving.program import require_entries
@@ -43,7 +44,7 @@ class Formulation:
     """
 
     frame: Frame
-    facts: Sequence[Fact]
+    facts: Sequence[ConicFact]
     layout: Layout
     covariance: Covariance = Covariance.AS_FACT
     exact: bool = True
@@ -66,7 +67,7 @@ class Shape:
 
 def formulations(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
     """Formulations from the cheapest to the tightest. A later one is needed only if a gap stays open."""
-    frame, rank, facts = standardized.frame, standardized.frame.rank, standardized.facts
+    frame, rank, facts = standardized.frame, standardized.frame.rank, standardized.conic_facts
     if not standardized.is_conic:
         raise UnsupportedModelError("The set has no finite conic form.")
     if (cells := standardized.cell_fact) is not None:
@@ -84,7 +85,7 @@ def formulations(standardized: StandardizedSet, shape: Shape) -> list[Formulatio
     found = []
     covariance, blocks = standardized.covariance, shape.pieces * psd(1 + rank).size
     if covariance is None:
-        if any(isinstance(fact, SecondMoment) for fact in facts) and not squared:
+        if standardized.second_moments and not squared:
             found.append(Formulation(frame, facts, moment_matrices(rank), exact=exact))
         else:
             found.append(Formulation(frame, facts, first_moments(rank), exact=exact))
@@ -96,10 +97,13 @@ def formulations(standardized: StandardizedSet, shape: Shape) -> list[Formulatio
             and standardized.has_mean
             and shape.pieces > (10 if standardized.binding else 1) * (1 + rank)
         ):
-            mean = [fact for fact in facts if isinstance(fact, MeanIs)]
             found.append(
                 Formulation(
-                    frame, mean, first_moments(rank), Covariance.FIXED_SLOPES, not standardized.binding
+                    frame,
+                    standardized.means,
+                    first_moments(rank),
+                    Covariance.FIXED_SLOPES,
+                    not standardized.binding,
                 )
             )
         if not found or (standardized.binding and not squared and blocks <= AFFORDABLE_ROWS * 10):
@@ -118,11 +122,11 @@ def tightest(standardized: StandardizedSet) -> Formulation:
     """A formulation for one piece, with every fact stated in rows."""
     if (cells := standardized.cell_fact) is not None:
         return _with_cells(standardized, cells, Shape())[-1]
-    return Formulation(standardized.frame, standardized.facts, first_moments(standardized.frame.rank))
+    return Formulation(standardized.frame, standardized.conic_facts, first_moments(standardized.frame.rank))
 
 
-def _with_cells(standardized: StandardizedSet, cells: Fact, shape: Shape) -> list[Formulation]:
-    others = [fact for fact in standardized.facts if fact is not cells]
+def _with_cells(standardized: StandardizedSet, cells: CellFact, shape: Shape) -> list[Formulation]:
+    others = standardized.conic_facts
     found = []
     for layout in cells.layouts(standardized.frame, standardized.facts, shape.kinks):
         if shape.quadratic and layout.squares is None:

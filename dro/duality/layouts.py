@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.facts.base import Layout
+from dro.facts.cells.base import Layout
 from dro.facts.coordinates import StandardAtoms, conditional_means
 from dro.facts.supports.fitting import factor, fit, to_atoms
 from dro.facts.supports.regions import Region

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.duality.formulations import Shape
-from dro.facts.base import Layout
+from dro.facts.cells.base import Layout
 from dro.facts.coordinates import StandardAtoms
 from dro.losses import Loss
 from dro.solving.affine import Affine, repeated, row_maxima

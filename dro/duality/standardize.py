@@ -11,76 +11,84 @@ from dro._typing import Array
 from dro.duality.formulations import assemble, tightest
 from dro.duality.standardized import StandardizedSet
 from dro.errors import EmptySetError, UnsupportedModelError
-from dro.facts.base import Fact, Witness
+from dro.facts.base import Fact, conic_in
+from dro.facts.cells.base import cells_in
 from dro.facts.coordinates import Frame, whiten
-from dro.facts.expectations.moments import MeanIs, SecondMoment
-from dro.sets.base import AmbiguitySet, facts_of
+from dro.facts.expectations.moments import means_in, second_moments_in
+from dro.facts.supports.base import supports_in
+from dro.sets.base import AmbiguitySet, break_down
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
 from dro.tolerances import MEMBER_TOLERANCE
 
-Sources = dict[Fact, str]  # each fact, with the name of the set that it came from
 # A ceiling on the standard deviation that is this many times what other facts allow no longer sets the scale.
 LOOSE = 100
 
 
 def standardize(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> StandardizedSet:
     """The set in standard coordinates. Raises `EmptySetError` if it can be shown to be empty."""
-    found = {fact: type(part).__name__ for part in ambiguity.parts for fact in facts_of(part, shape)}
-    witnesses = tuple(fact for fact in found if isinstance(fact, Witness))
-    sources = _merge_cells({fact: name for fact, name in found.items() if fact not in witnesses})
-    facts, size = tuple(sources), int(np.prod(shape))
-    hints = [
-        fact.hint()
-        for fact in sorted(facts, key=lambda fact: (fact.pointwise, fact.hint().lower is not None))
-    ]
-    centres = [hint.mean for hint in hints] + [hint.centre for hint in hints] + [np.zeros(size)]
-    standardized = StandardizedSet(
-        facts, _frame(facts, next(centre for centre in centres if centre is not None)), witnesses
-    )
+    sources: dict[Fact, str] = {}
+    witnesses = []
+    for part in ambiguity.parts:
+        found, fitted_to = break_down(part, shape)
+        sources |= dict.fromkeys(found, type(part).__name__)
+        witnesses += fitted_to
+    _merge_cells(sources)
+    facts = tuple(sources)
+    frame = _frame(facts, _first_centre(facts, int(np.prod(shape))))
+    standardized = StandardizedSet(facts, frame, tuple(witnesses), sources)
 
-    if standardized.cell_fact is not None:
-        if next(standardized.known_members(), None) is None and not standardized.cell_fact.shows_nonempty(
-            standardized.frame, facts
-        ):
-            _inner_point(standardized, sources)
+    if (cells := standardized.cell_fact) is not None:
+        if next(standardized.known_members(), None) is None and not cells.shows_nonempty(frame, facts):
+            _inner_point(standardized)
         return standardized
     if standardized.has_mean:
-        _require_mean_fits(standardized, sources)
+        _require_mean_fits(standardized)
     else:
-        for attempt in range(4):
-            excess = max(
-                (
-                    f.excess(standardized.frame, standardized.point_mass().points).max(initial=-1)
-                    for f in facts
-                ),
-                default=-1,
-            )
-            if excess < -1e-3 or (attempt and excess <= 1e-10):
-                break
-            standardized = replace(standardized, frame=_frame(facts, _inner_point(standardized, sources)))
+        standardized = _centred_inside(standardized)
     any(fact.shows_nonempty(standardized.frame, facts) for fact in facts)
     return standardized
 
 
-def _merge_cells(sources: Sources) -> Sources:
-    with_cells = [fact for fact in sources if fact.has_cells]
+def _first_centre(facts: Sequence[Fact], size: int) -> Array:
+    """The mean if it is known; otherwise a fact's guess, where a box's is the poorest."""
+    supports = supports_in(facts)
+    ranked = sorted(facts, key=lambda fact: (fact in supports, fact.hint().lower is not None))
+    hints = [fact.hint() for fact in ranked]
+    centres = [hint.mean for hint in hints] + [hint.centre for hint in hints]
+    return next((centre for centre in centres if centre is not None), np.zeros(size))
+
+
+def _centred_inside(standardized: StandardizedSet) -> StandardizedSet:
+    """The set in a frame whose centre satisfies the conic facts, strictly if it can."""
+    for attempt in range(4):
+        frame, centre = standardized.frame, standardized.point_mass().points
+        excess = max((f.excess(frame, centre).max(initial=-1) for f in standardized.conic_facts), default=-1)
+        if excess < -1e-3 or (attempt and excess <= 1e-10):
+            break
+        standardized = replace(standardized, frame=_frame(standardized.facts, _inner_point(standardized)))
+    return standardized
+
+
+def _merge_cells(sources: dict[Fact, str]) -> None:
+    """Replace the facts that have cells by one."""
+    with_cells = cells_in(sources)
     while len(with_cells) > 1:
         first, other, *rest = with_cells
-        merged, names = first.merged(other), f"{sources.pop(first)} & {sources.pop(other)}"
-        if merged is None:
+        names = f"{sources.pop(first)} & {sources.pop(other)}"
+        if first.merge_key() != other.merge_key():
             raise UnsupportedModelError(
                 f"The intersection {names} is not supported. Keep one of the two: either is a safe superset, "
                 "and joins with supports and moments."
             )
+        merged = first.merged(other)
         sources[merged], with_cells = names, [merged, *rest]
-    return sources
 
 
 def _frame(facts: Sequence[Fact], centre: Array) -> Frame:
     """Whiten by a covariance if there is one; otherwise scale each axis by how far the set reaches."""
-    moments = [fact for fact in facts if isinstance(fact, SecondMoment)]
+    moments = second_moments_in(facts)
     shapes = [hint for fact in facts if (hint := fact.hint()).covariance is not None]
     spreads = [hint.spread for fact in facts if (hint := fact.hint()).spread is not None]
     anchor = centre
@@ -94,7 +102,7 @@ def _frame(facts: Sequence[Fact], centre: Array) -> Frame:
         anchor = next((c for c in (shapes[0].mean, shapes[0].centre) if c is not None), centre)
     else:
         basis = inverse = np.eye(len(centre))
-    if len(inverse) < len(centre) and not any(isinstance(fact, MeanIs) for fact in facts):
+    if len(inverse) < len(centre) and not means_in(facts):
         centre = anchor + basis @ (inverse @ (centre - anchor))  # the members lie in this flat
     if not len(inverse):  # a constant: one coordinate that has no effect
         return Frame(centre, np.zeros((len(centre), 1)), np.zeros((1, len(centre))))
@@ -112,8 +120,7 @@ def _stretched(frame: Frame, factors: Array) -> Frame:
 
 def _narrowed(frame: Frame, facts: Sequence[Fact]) -> Frame:
     """The frame of a ceiling on the covariance, shrunk along the axes where other facts allow far less."""
-    others = [fact for fact in facts if fact.conic and not fact.has_cells]
-    room = _extent(frame, others, enclosed=True)[0]
+    room = _extent(frame, conic_in(facts), enclosed=True)[0]
     return frame if room.min() > 1 / LOOSE else _stretched(frame, np.minimum(room, 1))
 
 
@@ -140,17 +147,17 @@ def _filled(spread: Array, place: Array) -> Array:
     )
 
 
-def _require_mean_fits(standardized: StandardizedSet, sources: Sources) -> None:
+def _require_mean_fits(standardized: StandardizedSet) -> None:
     """By Jensen's inequality, convex facts admit some distribution only if they admit its mean."""
-    frame, point = standardized.frame, standardized.point_mass()
+    frame, point, sources = standardized.frame, standardized.point_mass(), standardized.sources
     for fact in standardized.facts:
-        if any(f.lifted_violation(frame, point) > MEMBER_TOLERANCE for f in fact.finite()):
+        if standardized.with_facts(fact.finite()).lifted_violation(point) > MEMBER_TOLERANCE:
             cause = (
                 "the mean is outside the support"
-                if fact.pointwise
+                if fact in standardized.supports
                 else "no distribution with this mean satisfies it"
             )
-            cause = "it gives a different mean" if isinstance(fact, MeanIs) else cause
+            cause = "it gives a different mean" if fact in standardized.means else cause
             raise EmptySetError(f"The set is empty because of {sources[fact]}: {cause}.")
     known = standardized.covariance
     if known is None or not known.equal:
@@ -158,7 +165,7 @@ def _require_mean_fits(standardized: StandardizedSet, sources: Sources) -> None:
     # Both moments are known, so E [1, u] [1, u]' is the identity, and whatever it determines can be checked.
     identity = np.append(1, np.eye(1 + frame.rank).ravel())
     for fact in standardized.binding:
-        for rows in (rows for implied in fact.finite() for rows in implied.on_squares(frame) or ()):
+        for rows in (rows for implied in conic_in(fact.finite()) for rows in implied.on_squares(frame) or ()):
             if np.abs(rows.cone.correction(rows.affine.value(identity).reshape(rows.count, -1))).max() > 1e-7:
                 raise EmptySetError(
                     f"The set is empty: the covariance of {sources[known]} breaks {sources[fact]}."
@@ -167,7 +174,7 @@ def _require_mean_fits(standardized: StandardizedSet, sources: Sources) -> None:
     if np.min(faces @ faces.T, initial=0) < -1e-7 or any(
         np.sum(b[1:] ** 2) > (1 + 1e-7) * b[0] @ b[0] for b in balls
     ):
-        names = " & ".join(dict.fromkeys(sources[fact] for fact in standardized.binding if fact.pointwise))
+        names = standardized.names(supports_in(standardized.binding))
         raise EmptySetError(
             f"The set is empty: no distribution on {names} has the mean and covariance of {sources[known]}. "
             "(Non-negative coordinates, for example, need cov[i, j] >= -mean[i] * mean[j].) "
@@ -175,10 +182,11 @@ def _require_mean_fits(standardized: StandardizedSet, sources: Sources) -> None:
         )
 
 
-def _inner_point(standardized: StandardizedSet, sources: Sources) -> Array:
+def _inner_point(standardized: StandardizedSet) -> Array:
     """The mean of a member far from the set's boundary. If there is none, name the sets that conflict."""
     if (mean := _deepest_mean(standardized)) is not None:
         return standardized.frame.to_user(mean)
+    sources = standardized.sources
     culprits = list(dict.fromkeys(sources.values()))
     flat = standardized.frame.rank < len(
         standardized.frame.centre

@@ -2,37 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from dro._typing import Array
-from dro.facts.base import Fact, Witness
+from dro.facts.base import ConicFact, Fact, Role, Witness, conic_in, with_role
+from dro.facts.cells.base import CellFact, LiftedCovariance, cells_in
 from dro.facts.coordinates import Frame, StandardAtoms
-from dro.facts.expectations.moments import MeanIs, SecondMoment
+from dro.facts.expectations.base import ExpectationFact, expectations_in
+from dro.facts.expectations.moments import MeanIs, SecondMoment, means_in, second_moments_in
+from dro.facts.families.base import Family, families_in
+from dro.facts.supports.base import SupportFact, supports_in
 from dro.facts.supports.regions import Region
 from dro.tolerances import MEMBER_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
 class StandardizedSet:
-    """The distributions that satisfy all of ``facts``. ``witnesses`` are data that may be members."""
+    """The distributions that satisfy all of ``facts``. Ask it for the facts of a kind; never test their types.
+
+    Attributes
+    ----------
+    witnesses : data that may be members.
+    sources : the name of the public set that each fact came from, for messages.
+    """
 
     facts: tuple[Fact, ...]
     frame: Frame
     witnesses: tuple[Witness, ...] = ()
+    sources: Mapping[Fact, str] = field(default_factory=dict)
 
     def with_facts(self, facts: Iterable[Fact]) -> StandardizedSet:
-        standardized = replace(self, facts=tuple(facts))
-        if "region" in vars(self) and [f for f in self.facts if f.pointwise] == [
-            f for f in standardized.facts if f.pointwise
-        ]:
-            vars(standardized)["region"] = (
-                self.region
-            )  # the same support, so its geometry need not be found again
-        return standardized
+        """Another set in the same coordinates."""
+        other = replace(self, facts=tuple(facts))
+        if "region" in vars(self) and self.supports == other.supports:
+            vars(other)["region"] = self.region  # the same geometry need not be found again
+        return other
 
     def finite(self) -> StandardizedSet:
         """A superset that has a finite conic form."""
@@ -40,21 +48,56 @@ class StandardizedSet:
 
     def support(self) -> StandardizedSet:
         """Every distribution on this set's support."""
-        return StandardizedSet(
-            tuple(implied for fact in self.facts for implied in fact.support()), self.frame
-        )
+        of_cells = () if self.cell_fact is None else self.cell_fact.support()
+        return StandardizedSet((*self.supports, *of_cells), self.frame, sources=self.sources)
+
+    def names(self, facts: Iterable[Fact]) -> str:
+        """The public sets that these facts came from, joined by ``&``."""
+        return " & ".join(dict.fromkeys(self.sources[fact] for fact in facts if fact in self.sources))
+
+    @cached_property
+    def supports(self) -> Sequence[SupportFact]:
+        return supports_in(self.facts)
+
+    @cached_property
+    def expectations(self) -> Sequence[ExpectationFact]:
+        """The conic bounds on expectations, `means` and `second_moments` among them."""
+        return expectations_in(self.facts)
+
+    @cached_property
+    def conic_facts(self) -> Sequence[ConicFact]:
+        """The `supports` and the `expectations`."""
+        return conic_in(self.facts)
+
+    @cached_property
+    def means(self) -> Sequence[MeanIs]:
+        return means_in(self.facts)
+
+    @cached_property
+    def second_moments(self) -> Sequence[SecondMoment]:
+        return second_moments_in(self.facts)
+
+    @cached_property
+    def families(self) -> Sequence[Family]:
+        return families_in(self.facts)
+
+    @cached_property
+    def black_boxes(self) -> Sequence[Fact]:
+        """The moments of NumPy functions, which only the moments method takes."""
+        return with_role(self.facts, Role.BLACK_BOX)
+
+    @cached_property
+    def cell_fact(self) -> CellFact | None:
+        return next(iter(cells_in(self.facts)), None)
 
     @property
     def is_conic(self) -> bool:
-        return all(fact.conic for fact in self.facts)
+        """Whether the set has a finite conic form."""
+        return not (self.families or self.black_boxes)
 
     @cached_property
     def region(self) -> Region:
-        return Region.of(self.frame, self.facts)
-
-    @property
-    def cell_fact(self) -> Fact | None:
-        return next((fact for fact in self.facts if fact.has_cells), None)
+        return Region.of(self.frame, self.supports)
 
     @property
     def outcomes(self) -> Array | None:
@@ -62,29 +105,39 @@ class StandardizedSet:
         return None if self.cell_fact is None else self.cell_fact.outcomes()
 
     @property
+    def lifted_covariance(self) -> LiftedCovariance | None:
+        """The covariance of a longer vector than u, if the set knows one."""
+        return None if self.cell_fact is None else self.cell_fact.lifted_covariance()
+
+    @property
     def has_mean(self) -> bool:
         """Whether the mean is known. It is then the frame's centre."""
-        return any(isinstance(fact, MeanIs) for fact in self.facts)
+        return bool(self.means)
 
     @cached_property
     def covariance(self) -> SecondMoment | None:
         """The fact that reads ``E u u' <= I`` or ``= I``, if the frame whitens one."""
-        moments = [
-            fact for fact in self.facts if isinstance(fact, SecondMoment) and fact.is_standard(self.frame)
-        ]
-        return min(moments, key=lambda fact: not fact.equal, default=None)
+        standard = [fact for fact in self.second_moments if fact.is_standard(self.frame)]
+        return min(standard, key=lambda fact: not fact.equal, default=None)
 
     @cached_property
     def binding(self) -> Sequence[Fact]:
         """The facts beyond the mean and `covariance`, without supports that the frame already implies."""
-        others = (f for f in self.facts if f is not self.covariance and not isinstance(f, MeanIs))
-        return [f for f in others if not (f.pointwise and f.conic and not f.lift(self.frame).pointwise)]
+        implied = [support for support in self.supports if not support.lift(self.frame).pointwise]
+        left_out = {self.covariance, *self.means, *implied}
+        return [fact for fact in self.facts if fact not in left_out]
 
     def point_mass(self) -> StandardAtoms:
         return StandardAtoms(np.zeros((1, self.frame.rank)), np.ones(1))
 
     def violation(self, atoms: StandardAtoms) -> float:
         return max((fact.violation(self.frame, atoms) for fact in self.facts), default=0.0)
+
+    def lifted_violation(self, atoms: StandardAtoms) -> float:
+        """How far a distribution is from the finite conic facts, with fixed moments taken as ceilings."""
+        violations = [fact.violation(self.frame, atoms) for fact in (*self.supports, *cells_in(self.facts))]
+        violations += [fact.lifted_violation(self.frame, atoms) for fact in self.expectations]
+        return max(violations, default=0.0)
 
     def contains(self, atoms: StandardAtoms) -> bool:
         probabilities = atoms.probabilities

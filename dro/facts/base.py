@@ -1,17 +1,27 @@
-"""The questions that a fact answers."""
+"""What every fact answers.
+
+A set is a list of facts of four kinds. Each kind has a folder, with its own interface in ``base.py``:
+
+- ``supports``: constraints on every outcome.
+- ``expectations``: finitely many constraints on expectations.
+- ``cells``: constraints on how the mass is shared among samples or intervals.
+- ``families``: infinitely many constraints on expectations.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from enum import Enum, auto
+from typing import Any, ClassVar
 
 import numpy as np
-import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.facts.coordinates import Frame, StandardAtoms
-from dro.solving.cones import Cone, Rows
+from dro.solving.cones import Rows
+from dro.univariate.problem import Function
 
 
 @dataclass(frozen=True)
@@ -44,101 +54,98 @@ class Lift:
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The n variables v that stand for the part of a distribution on which one piece of the loss is active.
+class Moment:
+    """``lower <= E function(z) <= upper``, with the function's known ``breaks``.
 
-    The outcomes are split into C cells: samples, intervals, or just one.
-
-    Attributes
-    ----------
-    cones : the self-dual cones that v lies in, in order, each with a count; ``ZERO`` marks free entries.
-    moments : (C (1 + r), n). Maps v to each cell's ``E [1, u]``, taken over the cell.
-    realise : the values (K, n) of v for K pieces -> candidate distributions, best guess first.
-    squares : (C (1 + r)^2, n). Maps v to each cell's flattened ``E [1, u] [1, u]'``, if v determines it.
-    pointwise : rows over ``[1, v]``, with no constant, that hold for each piece.
-    expected : rows over ``[1, the sum of v over the pieces, y]``, with ``extra`` free variables y.
-    points : (C, r). Given if each cell is one point, so that only the loss's values there matter.
-    alone : the layout cannot carry other facts, so it serves only as a first try without the support.
-        Only the sum of its cells has a meaning, so the loss's pieces must be affine.
-    exact : it admits only what the fact does; otherwise a later layout is tighter.
+    The user's own function is ``offset + unit * function``, where centring or scaling saves digits.
     """
 
-    cones: Sequence[tuple[Cone, int]]
-    moments: sp.csr_array
-    realise: Callable[[Array], Iterable[StandardAtoms]]
-    squares: sp.csr_array | None = None
-    pointwise: Sequence[Rows] = ()
-    expected: Sequence[Rows] = ()
-    extra: int = 0
-    points: Array | None = None
-    alone: bool = False
-    exact: bool = True
-
-    @property
-    def size(self) -> int:
-        return int(self.moments.shape[1])
+    name: str
+    function: Function
+    lower: float
+    upper: float
+    breaks: Sequence[float] = ()
+    offset: float = 0.0
+    unit: float = 1.0
 
 
-class Fact:
-    """One statement about a distribution. The defaults say nothing; a fact overrides what it knows."""
+class Role(Enum):
+    """The part that a fact plays in its set, which fixes the interface that it has.
+
+    It is read only by `with_role`. Callers use the typed lists built on that, such as `supports_in`, or
+    the attributes of `StandardizedSet`.
+    """
+
+    SUPPORT = auto()
+    MEAN = auto()
+    SECOND_MOMENT = auto()
+    OTHER_EXPECTATION = auto()
+    CELLS = auto()
+    FAMILY = auto()
+    BLACK_BOX = auto()  # NumPy functions of a scalar, which have no conic form
+
+
+class Fact(ABC):
+    """One statement about a distribution. Subclass one of the four kinds, and not this."""
+
+    role: ClassVar[Role]
+
+    @abstractmethod
+    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        """How far a distribution is from satisfying the fact, in standard units; infinite if unknown."""
+
+    def repair(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
+        """A nearby distribution that is closer to satisfying the fact's conic form."""
+        return atoms
+
+    def hint(self) -> Hint:
+        return Hint()
+
+    def reach(self, frame: Frame) -> tuple[Array, Array]:
+        """Two arrays (2, r) of distances from the centre along each axis, up and down, to within a factor of 4.
+
+        The first is to the nearest point that violates a constraint which the centre satisfies (infinite if
+        none). The second is as far as one must go to satisfy those that the centre violates (0 if none).
+        """
+        return np.full((2, frame.rank), np.inf), np.zeros((2, frame.rank))
+
+    def finite(self) -> Sequence[Fact]:
+        """Facts with a finite conic form that this one implies: itself, if it has one."""
+        return (self,)
+
+    def scalar_moments(self) -> Sequence[Moment] | None:
+        """For a scalar: the fact as bounds on moments, or None if it has no such form."""
+        return None
+
+    def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
+        """Whether the fact can tell that the whole set has a member. It raises `EmptySetError` if it has none."""
+        return False
+
+
+class ConicFact(Fact):
+    """What supports and expectations share: rows that the dual can write on any layout."""
 
     # It restricts each outcome, rather than an expectation.
-    pointwise: ClassVar[bool] = False
-    # It has a finite conic form: `lift` or `layouts`.
-    conic: ClassVar[bool] = True
-    # It brings its own cells, through `layouts`. A set may have one such fact, or ones that merge.
-    has_cells: ClassVar[bool] = False
+    pointwise: ClassVar[bool]
 
     @property
     def relaxed(self) -> bool:
         """Whether `lift` only bounds a moment that the fact fixes."""
         return False
 
-    def hint(self) -> Hint:
-        return Hint()
-
+    @abstractmethod
     def lift(self, frame: Frame) -> Lift:
         """The fact's conic form, scaled to order 1. It must admit every member."""
-        return Lift()
 
     def on_squares(self, frame: Frame) -> Sequence[Rows] | None:
         """Rows over ``[1, flattened E [1, u] [1, u]']`` that replace `lift` where a layout has those."""
         return None
 
-    def layouts(self, frame: Frame, facts: Sequence[Fact], kinks: Array) -> Iterable[Layout]:
-        """For a fact with cells: its layouts, cheapest first.
-
-        ``facts`` are all of the set's facts. ``kinks`` are the standard coordinates at which a loss
-        of one variable stops being convex; a cell that ends there makes the bound exact.
-        """
-        return ()
-
-    def merged(self, other: Fact) -> Fact | None:
-        """One fact that says the same as this and another that has cells, if there is one."""
-        return None
-
-    def finite(self) -> Sequence[Fact]:
-        """Conic facts that this one implies: itself, or an infinite family's starting constraints."""
-        return (self,) if self.conic else ()
-
-    def support(self) -> Sequence[Fact]:
-        """What the fact says of every outcome."""
-        return (self,) if self.pointwise else ()
-
-    def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
-        """Whether the fact can tell that the whole set has a member. It raises `EmptySetError` if it has none."""
-        return False
-
-    def outcomes(self) -> Array | None:
-        """The points (n, N) that every member stays on, if there are finitely many."""
-        return None
+    def excess(self, frame: Frame, points: Array) -> Array:
+        """(n, m) functions of order 1 that must be at most 0: at each point, or in expectation."""
+        return np.zeros((len(points), 0))
 
     def reach(self, frame: Frame) -> tuple[Array, Array]:
-        """Distances (2, r) along each axis, up and down, to within a factor of 4.
-
-        The first is to the nearest place where a satisfied constraint breaks (infinite if none), and
-        the second to the farthest place where a broken one is mended or least broken (0 if none).
-        """
         rank = frame.rank
         level = self.excess(frame, np.zeros((1, rank)))[0]
         breaks, mends = np.full((2 * rank, len(level)), np.inf), np.zeros((2 * rank, len(level)))
@@ -152,36 +159,23 @@ class Fact:
             breaks[(level < 0) & ~(excess <= 0) & np.isinf(breaks)] = step / 2
         return breaks.min(axis=1, initial=np.inf).reshape(2, -1), mends.max(axis=1, initial=0).reshape(2, -1)
 
-    def excess(self, frame: Frame, points: Array) -> Array:
-        """(n, m) functions of order 1 that must be at most 0: at each point, or in expectation."""
-        return np.zeros((len(points), 0))
 
-    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
-        """How far a distribution is from satisfying the fact, in standard units; infinite if unknown."""
-        excess = self.excess(frame, atoms.points)
-        if self.pointwise:  # a far atom's coordinates carry its rounding
-            excess = excess / (1 + 1e-6 * np.linalg.norm(atoms.points, axis=1))[:, None]
-        worst = np.max(excess if self.pointwise else atoms.probabilities @ excess, initial=0)
-        return float(np.inf if np.isnan(worst) else worst)
+def with_role(facts: Iterable[Fact], *roles: Role) -> list[Any]:
+    """The facts that have one of these roles, in order."""
+    return [fact for fact in facts if fact.role in roles]
 
-    def lifted_violation(self, frame: Frame, atoms: StandardAtoms) -> float:
-        """The same for what `lift` says, which is less than the fact if it is `relaxed`."""
-        return self.violation(frame, atoms)
 
-    def repair(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
-        """A nearby distribution that is closer to satisfying `lift`."""
-        return atoms
+def conic_in(facts: Iterable[Fact]) -> list[ConicFact]:
+    return with_role(facts, Role.SUPPORT, Role.MEAN, Role.SECOND_MOMENT, Role.OTHER_EXPECTATION)
 
-    def completions(
-        self, frame: Frame, atoms: StandardAtoms, facts: Sequence[Fact]
-    ) -> Iterable[StandardAtoms]:
-        """For a `relaxed` fact: ways to make up the moment that ``atoms`` falls short of."""
-        return ()
+
+# To the type checker, a witness may stand wherever `describe` is declared to yield facts.
+_Described: Any = object
 
 
 @dataclass(frozen=True, eq=False)
-class Witness(Fact):
-    """The data (n, N) that a set was fitted to: no constraint, but a likely member.
+class Witness(_Described):
+    """The data (n, N) that a set was fitted to. It constrains nothing, but is a likely member.
 
     With ``weights``, the rows are the cells of a set built around samples.
     """

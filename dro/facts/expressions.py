@@ -1,4 +1,4 @@
-"""Facts that the user wrote in CVXPY."""
+"""What the supports and expectations that are written in CVXPY share."""
 
 from __future__ import annotations
 
@@ -11,13 +11,12 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.errors import DROError, InputError, UnsupportedModelError
-from dro.facts.base import Fact, Lift
+from dro.facts.base import ConicFact
 from dro.facts.coordinates import Frame
-from dro.losses import evaluate_at, find, freeze, shorten
+from dro.losses import evaluate_at, find, freeze
 from dro.solving.affine import Affine
 from dro.solving.balance import column_scales, normalised, shifted_exponents
-from dro.solving.cones import NONNEG, Rows
-from dro.solving.conic_form import conic_rows, flat
+from dro.solving.cones import Rows
 
 
 def call(function: Callable[[cp.Variable], Any], z: cp.Variable, name: str) -> Any:
@@ -33,7 +32,7 @@ def call(function: Callable[[cp.Variable], Any], z: cp.Variable, name: str) -> A
         ) from error
 
 
-def _checked(item: Any, z: cp.Variable, name: str) -> Any:
+def checked(item: Any, z: cp.Variable, name: str) -> Any:
     if any(variable is not z for variable in find(item, cp.Variable)):
         raise UnsupportedModelError(f"{name} may depend on its argument only, but has another variable.")
     if find(item, cp.Parameter):
@@ -41,7 +40,7 @@ def _checked(item: Any, z: cp.Variable, name: str) -> Any:
     return freeze(item)
 
 
-class _UserExpressions(Fact):
+class UserExpressions(ConicFact):
     """Conic ``rows`` over ``[1, z, lifted]``, and the expression ``surplus`` of z that they keep at most 0."""
 
     z: cp.Variable
@@ -74,76 +73,3 @@ class _UserExpressions(Fact):
         if not self.pointwise:
             units = np.where(level > 1e-6 * units, np.minimum(units, 10 * level), units)
         return values[len(probes) :] / np.where(units > 0, units, 1)
-
-
-def _surplus(constraint: cp.Constraint) -> cp.Expression:
-    """An expression whose entries are at most 0 exactly when the constraint holds."""
-    kinds, arguments = cp.constraints, constraint.args
-    if isinstance(constraint, kinds.Inequality | kinds.NonPos):
-        return constraint.expr
-    if isinstance(constraint, kinds.Equality | kinds.Zero):
-        return cp.abs(constraint.expr)
-    if isinstance(constraint, kinds.NonNeg):
-        return -constraint.expr
-    if isinstance(constraint, kinds.PSD):
-        return -cp.lambda_min((constraint.expr + constraint.expr.T) / 2)
-    if isinstance(constraint, kinds.SOC):
-        axis = constraint.axis if arguments[1].ndim == 2 else None
-        return cp.norm(arguments[1], 2, axis=axis) - arguments[0]
-    if isinstance(constraint, kinds.ExpCone):
-        return arguments[0] + cp.rel_entr(arguments[1], arguments[2])
-    if isinstance(constraint, kinds.PowCone3D):
-        logs = cp.multiply(constraint.alpha, cp.log(arguments[0])) + cp.multiply(
-            1 - constraint.alpha, cp.log(arguments[1])
-        )
-        return cp.abs(arguments[2]) - cp.exp(logs)
-    raise UnsupportedModelError(
-        f"Support cannot read a {type(constraint).__name__}. Write it as an inequality."
-    )
-
-
-def _domain(expression: cp.Expression) -> list[cp.Expression]:
-    return [flat(_surplus(constraint)) for constraint in expression.domain if constraint.variables()]
-
-
-class Constraints(_UserExpressions):
-    """CVXPY constraints on z that hold at every outcome."""
-
-    pointwise = True
-
-    def __init__(self, z: cp.Variable, constraints: Sequence[cp.Constraint]) -> None:
-        constraints = [_checked(constraint, z, "Support") for constraint in constraints]
-        for constraint in constraints:
-            if not constraint.is_dcp():
-                raise UnsupportedModelError(
-                    f"Support needs convex (DCP) constraints, but {shorten(constraint)} is not one."
-                )
-        domain = [entry for constraint in constraints for side in constraint.args for entry in _domain(side)]
-        self.z, self.rows = z, conic_rows(constraints, [z])
-        self.surplus = cp.hstack([*(flat(_surplus(constraint)) for constraint in constraints), *domain])
-
-    def lift(self, frame: Frame) -> Lift:
-        rows, width = self._balanced(frame)
-        return Lift(rows, width=width)
-
-
-class Expectations(_UserExpressions):
-    """``E expression <= bound``, entry by entry, for a convex CVXPY expression of z."""
-
-    def __init__(self, z: cp.Variable, expression: cp.Expression, bound: Array) -> None:
-        expression = flat(_checked(expression, z, "ExpectationBound"))
-        if not expression.is_convex():
-            raise UnsupportedModelError(
-                f"ExpectationBound needs a convex (DCP) function, but {shorten(expression.args[0])} is not "
-                "one. In one dimension, GeneralizedMoments takes any function."
-            )
-        # The lifted variable is the excess over the bound, which stays small when z is far from 0.
-        excess = cp.Variable(expression.size)
-        self.z, self.surplus = z, expression - bound
-        self.rows = conic_rows([self.surplus <= excess], [z, excess])
-        self.domain = [constraint for constraint in expression.domain if constraint.variables()]
-
-    def lift(self, frame: Frame) -> Lift:
-        count, start = self.surplus.size, 1 + frame.rank
-        rows, width = self._balanced(frame)
-        return Lift(rows, [Rows(NONNEG, Affine(-sp.eye_array(count, start + count, k=start)))], width)

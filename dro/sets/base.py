@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import cloudpickle
@@ -37,7 +37,7 @@ class AmbiguitySet(ABC):
     _observed: Array | None = None
 
     @abstractmethod
-    def describe(self, shape: tuple[int, ...]) -> Iterable[AmbiguitySet | Fact]:
+    def describe(self, shape: tuple[int, ...]) -> Iterable[AmbiguitySet | Fact | Witness]:
         """Yield simpler sets whose intersection is this one, for a random variable of this shape."""
 
     @property
@@ -142,11 +142,19 @@ class Intersection(AmbiguitySet):
         return " & ".join(map(repr, self._parts))
 
 
-def facts_of(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Iterator[Fact]:
+def facts_of(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> list[Fact]:
     """Everything that a set says, broken down to facts."""
+    return break_down(ambiguity, shape)[0]
+
+
+def break_down(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> tuple[list[Fact], list[Witness]]:
+    """A set's facts, and the data that it and the sets within it were fitted to."""
+    facts, witnesses = [], []
     for item in ambiguity.describe(shape):
         if isinstance(item, Fact):
-            yield item
+            facts.append(item)
+        elif isinstance(item, Witness):
+            witnesses.append(item)
         elif not isinstance(item, AmbiguitySet):
             raise InputError(
                 f"{type(ambiguity).__name__}.describe must yield sets, not a {type(item).__name__}."
@@ -156,9 +164,12 @@ def facts_of(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Iterator[Fact]:
                 f"{type(ambiguity).__name__} has shape {shape}, but yields a set of shape {item.shape}."
             )
         else:
-            yield from facts_of(item if ambiguity.labels is None else item._aligned(ambiguity.labels), shape)
+            inner = break_down(item if ambiguity.labels is None else item._aligned(ambiguity.labels), shape)
+            facts += inner[0]
+            witnesses += inner[1]
     if ambiguity._observed is not None:
-        yield Witness(ambiguity._observed)
+        witnesses.append(Witness(ambiguity._observed))
+    return facts, witnesses
 
 
 def _require_agreement(ambiguity: Intersection) -> None:

@@ -15,8 +15,7 @@ from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.coordinates import whiten
-from dro.facts.expectations.moments import MeanIs
-from dro.facts.families.directional import ImpliedSecondMoment
+from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.facts.families.entropic import Entropic
 from dro.facts.families.log_mgf import Empirical, LogMgf, Written, stretch_to
 from dro.facts.families.marginals import Independent, Marginal
@@ -129,7 +128,7 @@ class EntropicDominance(AmbiguitySet):
     def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
         mean = self.mean.ravel()
         yield MeanIs(mean)
-        yield from ImpliedSecondMoment(mean, self._cov).with_null_space()
+        yield from SecondMoment(mean, self._cov, implied=True).with_null_space()
         if len(self._inverse):
             yield Entropic(mean, self._cov, self._bound, self._inverse)
         if self._lower is not None and self._upper is not None:

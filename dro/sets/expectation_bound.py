@@ -12,7 +12,9 @@ from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
-from dro.facts.expressions import Constraints, Expectations, call
+from dro.facts.expectations.written import Expectations
+from dro.facts.expressions import call
+from dro.facts.supports.written import Constraints
 from dro.losses import evaluate_at
 from dro.sets.base import AmbiguitySet
 

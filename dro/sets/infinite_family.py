@@ -13,7 +13,7 @@ from dro import inputs
 from dro._typing import Array
 from dro.distribution import Distribution
 from dro.errors import InputError
-from dro.facts.base import Fact, Witness
+from dro.facts.base import ConicFact, Fact, conic_in
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.families.base import Family, SeparationContext
 from dro.sets.base import AmbiguitySet, facts_of
@@ -86,7 +86,7 @@ class _UserFamily(Family):
     family: InfiniteFamily
     shape: tuple[int, ...]
     index_shape: tuple[int, ...]
-    compiled: dict[bytes, list[Fact]] = field(default_factory=dict)
+    compiled: dict[bytes, list[ConicFact]] = field(default_factory=dict)
     start_bounds_growth = False
 
     def _name(self, method: str) -> str:
@@ -105,7 +105,7 @@ class _UserFamily(Family):
                 )
         return np.reshape(arrays, (len(arrays), int(np.prod(self.index_shape))))
 
-    def facts(self, row: Array) -> list[Fact]:
+    def facts(self, row: Array) -> list[ConicFact]:
         if (key := row.tobytes()) not in self.compiled:
             found = self.family.constraint(row.reshape(self.index_shape).copy()[()])
             if not isinstance(found, AmbiguitySet):
@@ -117,18 +117,18 @@ class _UserFamily(Family):
                 raise InputError(
                     f"{self._name('constraint')} returned a set of shape {found.shape}, not {self.shape}."
                 )
-            facts = [fact for fact in facts_of(found, self.shape) if not isinstance(fact, Witness)]
-            if any(not fact.conic or fact.has_cells for fact in facts):
+            facts = facts_of(found, self.shape)
+            if len(conic := conic_in(facts)) < len(facts):
                 raise InputError(
                     f"{self._name('constraint')} must return supports or bounds on expectations, not {found!r:.60}."
                 )
-            self.compiled[key] = facts
+            self.compiled[key] = conic
         return self.compiled[key]
 
     def start(self, directions: Array | None = None) -> Array:
         return self.rows((), "start")
 
-    def constraints(self, indices: Array) -> Sequence[tuple[Fact, Array]]:
+    def constraints(self, indices: Array) -> Sequence[tuple[ConicFact, Array]]:
         return [(fact, np.array([place])) for place, row in enumerate(indices) for fact in self.facts(row)]
 
     def _distribution(self, frame: Frame, atoms: StandardAtoms) -> Distribution:

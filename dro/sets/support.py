@@ -10,7 +10,8 @@ import cvxpy as cp
 from dro import inputs
 from dro.errors import InputError
 from dro.facts.base import Fact
-from dro.facts.expressions import Constraints, call
+from dro.facts.expressions import call
+from dro.facts.supports.written import Constraints
 from dro.sets.base import AmbiguitySet
 
 

@@ -11,7 +11,6 @@ import dro
 from dro.compiling.scaled import ScaledTerm
 from dro.duality.formulations import Covariance, Formulation
 from dro.duality.layouts import first_moments, moment_matrices
-from dro.facts.expectations.moments import MeanIs
 
 MEAN, COV = np.array([1.0, 1.5]), np.array([[0.8, -0.3], [-0.3, 0.6]])
 HEIGHTS = np.linspace(0, 2.2, 200)
@@ -105,9 +104,7 @@ def test_the_three_covariance_forms_agree_with_the_textbook(form, monkeypatch):
         frame, facts = term.set.frame, term.set.facts
         if form is Covariance.AS_FACT:
             return [Formulation(frame, facts, moment_matrices(frame.rank))]
-        return [
-            Formulation(frame, [f for f in facts if isinstance(f, MeanIs)], first_moments(frame.rank), form)
-        ]
+        return [Formulation(frame, term.set.means, first_moments(frame.rank), form)]
 
     monkeypatch.setattr(ScaledTerm, "formulations", forced)
     z = dro.RandomVariable(dro.CovarianceBound(MEAN, COV))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,10 +11,10 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.errors import EmptySetError
-from dro.facts.base import Fact, Hint, Layout
+from dro.facts.base import Fact, Hint, Moment
+from dro.facts.cells.base import CellFact, Layout
 from dro.facts.coordinates import Frame, StandardAtoms
-from dro.facts.expectations.moments import MeanIs
-from dro.facts.univariate import Moment, has_member, interval, moments_of
+from dro.facts.univariate import has_member, interval, is_alone_with_mean
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Rows, soc
 
@@ -61,18 +61,20 @@ class Partition:
 
 
 @dataclass(frozen=True, eq=False)
-class CellMoments(Fact):
+class CellMoments(CellFact):
     """The second moments of one or more partitions. The mean is a fact of its own."""
 
     partitions: tuple[Partition, ...]
-    has_cells = True
 
     def hint(self) -> Hint:
         variance = np.array([self.partitions[0].variance])
         return Hint(variance=variance, spread=np.sqrt(variance))
 
-    def merged(self, other: Fact) -> Fact | None:
-        return CellMoments(self.partitions + other.partitions) if isinstance(other, CellMoments) else None
+    def merge_key(self) -> Hashable:
+        return "intervals"  # any partitions of the line have a common refinement
+
+    def merged(self, other: CellMoments) -> CellMoments:
+        return CellMoments(self.partitions + other.partitions)
 
     def equations(self, frame: Frame, z: Array) -> Array:
         return np.concatenate([partition.equations(frame, z) for partition in self.partitions])
@@ -84,10 +86,8 @@ class CellMoments(Fact):
 
     def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
         first = self.partitions[0]
-        others = [fact for fact in facts if fact is not self and not fact.pointwise]
         at_mean = first.origin == first.mean and first.breakpoints.tolist() == [first.mean]
-        same_mean = all(isinstance(fact, MeanIs) and fact.mean.item() == first.mean for fact in others)
-        if len(self.partitions) == 1 and at_mean and same_mean:
+        if len(self.partitions) == 1 and at_mean and is_alone_with_mean(self, first.mean, facts):
             _require_asymmetry_fits(first, *interval(frame, facts))
             return True
         return has_member(frame, facts)
@@ -125,16 +125,16 @@ class CellMoments(Fact):
         )
         return [layout]
 
+    def scalar_moments(self) -> Sequence[Moment]:
+        def moment(partition: Partition, index: int) -> Moment:
+            edges, level = [-np.inf, *partition.breakpoints, np.inf], partition.levels[index]
+            square = f"(z - {partition.origin:g})^2" if partition.origin else "z^2"
+            name = f"E {square} over [{edges[index]:g}, {edges[index + 1]:g})"
+            return Moment(
+                name, partial(partition.square, index), level, level, partition.breakpoints.tolist()
+            )
 
-@moments_of.register
-def _cell_moments(fact: CellMoments) -> Sequence[Moment]:
-    def moment(partition: Partition, index: int) -> Moment:
-        edges, level = [-np.inf, *partition.breakpoints, np.inf], partition.levels[index]
-        square = f"(z - {partition.origin:g})^2" if partition.origin else "z^2"
-        name = f"E {square} over [{edges[index]:g}, {edges[index + 1]:g})"
-        return Moment(name, partial(partition.square, index), level, level, partition.breakpoints.tolist())
-
-    return [moment(part, index) for part in fact.partitions for index in range(len(part.levels))]
+        return [moment(part, index) for part in self.partitions for index in range(len(part.levels))]
 
 
 def _require_asymmetry_fits(partition: Partition, left: float, right: float) -> None:

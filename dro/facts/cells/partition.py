@@ -11,10 +11,12 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.facts.base import Fact, Layout
+from dro.facts.base import Fact
+from dro.facts.cells.base import CellFact, Layout, LiftedCovariance
 from dro.facts.coordinates import Frame, StandardAtoms, whiten
+from dro.facts.supports.base import supports_in
 from dro.facts.supports.fitting import even_factor, factor, fit, to_atoms
-from dro.facts.supports.regions import Linear, Region
+from dro.facts.supports.regions import Region
 from dro.solving.affine import Affine, repeated
 from dro.solving.clock import is_late
 from dro.solving.cones import NONNEG, ZERO, Rows, pack, psd, unpack, unpacking
@@ -38,13 +40,12 @@ def _products(faces: Array) -> sp.csr_array:
 
 
 @dataclass(frozen=True, eq=False)
-class PartitionedMoments(Fact):
+class PartitionedMoments(CellFact):
     """The parts ``x = [(z - mean)+, (mean - z)+]`` have the mean ``first`` (2 N,) and the covariance ``cov``."""
 
     mean: Array
     first: Array
     cov: Array
-    has_cells = True
 
     @cached_property
     def whitening(self) -> tuple[Array, Array, Array]:
@@ -55,6 +56,9 @@ class PartitionedMoments(Fact):
             if len(inverse)
             else (np.zeros((len(basis), 1)), np.zeros((1, len(basis))), null)
         )
+
+    def lifted_covariance(self) -> LiftedCovariance:
+        return self
 
     def lifted(self, frame: Frame, facts: Sequence[Fact]) -> tuple[Array, Array]:
         """The matrix that takes w to u, and faces over ``[1, w]`` that hold at every outcome."""
@@ -73,12 +77,12 @@ class PartitionedMoments(Fact):
         faces = faces[faces[:, 1:].any(axis=1)]
         return turn, faces / np.linalg.norm(faces, axis=1, keepdims=True)
 
-    def _room(self, facts: Sequence[Fact]) -> tuple[Array, list[Fact]]:
-        """The most that each part can be within the bounds on the coordinates, and the facts that are no bounds."""
+    def _room(self, facts: Sequence[Fact]) -> tuple[Array, Sequence[Fact]]:
+        """The most that each part can be within the bounds on the coordinates, and the other supports."""
         room, others = np.full(len(self.first), np.inf), []
-        for fact in facts:
+        for fact in supports_in(facts):
             hint = fact.hint()
-            if isinstance(fact, Linear) and hint.upper is not None and hint.lower is not None:
+            if hint.upper is not None and hint.lower is not None:
                 room = np.minimum(room, np.append(hint.upper - self.mean, self.mean - hint.lower))
             else:
                 others.append(fact)

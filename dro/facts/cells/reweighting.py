@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from dro._typing import Array
-from dro.facts.base import Fact, Hint, Layout
+from dro.facts.base import Fact, Hint
+from dro.facts.cells.base import CellFact, Layout
 from dro.facts.coordinates import Frame, StandardAtoms, by_cell
-from dro.facts.expectations.moments import SecondMoment
+from dro.facts.expectations.moments import second_moments_in
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, require_entries
@@ -39,13 +40,12 @@ class Divergence(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Reweighting(Fact):
+class Reweighting(CellFact):
     """z takes only the values ``samples`` (n, N), with probabilities within every one of ``limits``."""
 
     samples: Array
     weights: Array
     limits: tuple[Divergence, ...] = ()
-    has_cells = True
 
     def hint(self) -> Hint:
         centre = self.weights @ self.samples
@@ -59,18 +59,18 @@ class Reweighting(Fact):
     def support(self) -> Sequence[Fact]:
         return (replace(self, limits=()),)
 
-    def merged(self, other: Fact) -> Fact | None:
-        if not isinstance(other, Reweighting):
-            return None
-        same = np.array_equal(self.samples, other.samples) and np.array_equal(self.weights, other.weights)
-        return replace(self, limits=self.limits + other.limits) if same else None
+    def merge_key(self) -> Hashable:
+        return (self.samples + 0.0).tobytes(), self.weights.tobytes()  # adding 0 removes the sign of a zero
+
+    def merged(self, other: Reweighting) -> Reweighting:
+        return replace(self, limits=self.limits + other.limits)
 
     def layouts(self, frame: Frame, facts: Sequence[Fact], kinks: Array) -> Sequence[Layout]:
         """v is the samples' probabilities."""
         points = frame.to_standard(self.samples)
         rows = np.column_stack([np.ones(len(points)), points])
         squares = None
-        if any(isinstance(fact, SecondMoment) for fact in facts):
+        if second_moments_in(facts):
             require_entries(
                 rows.size * rows.shape[1], "A covariance on these samples", "Use fewer samples or dimensions."
             )

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.facts.base import Fact, Hint, Layout
+from dro.facts.base import Fact, Hint
+from dro.facts.cells.base import CellFact, Layout
 from dro.facts.coordinates import Frame, StandardAtoms, by_cell, conditional_means
 from dro.solving.affine import Affine, repeated
 from dro.solving.cones import NONNEG, ZERO, Rows, soc
@@ -18,14 +19,13 @@ from dro.solving.program import require_entries
 
 
 @dataclass(frozen=True, eq=False)
-class Transport(Fact):
+class Transport(CellFact):
     """``E |z - samples[i]| <= radius`` for some coupling with the samples (n, N). Cell i is sample i's mass."""
 
     samples: Array
     weights: Array
     radius: float
     norm: float
-    has_cells = True
 
     def hint(self) -> Hint:
         centre = self.weights @ self.samples

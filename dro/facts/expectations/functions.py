@@ -12,11 +12,11 @@ from scipy.special import logsumexp
 
 from dro._typing import Array
 from dro.errors import EmptySetError
-from dro.facts.base import Fact, Hint, Lift
+from dro.facts.base import Fact, Hint, Lift, Moment, Role
 from dro.facts.coordinates import Frame, StandardAtoms
-from dro.facts.expectations.moments import MeanIs
+from dro.facts.expectations.base import ExpectationFact
 from dro.facts.expectations.ridges import Profile, Ridges
-from dro.facts.univariate import Moment, has_member, interval, moments_of
+from dro.facts.univariate import has_member, interval, is_alone_with_mean
 from dro.solving.cones import EXP, NONNEG, power, soc
 from dro.univariate import MomentProblem
 from dro.univariate.grid import locate
@@ -35,7 +35,7 @@ class BlackBoxes(Fact):
     """
 
     source: object
-    conic = False
+    role = Role.BLACK_BOX
 
     @property
     def problem(self) -> MomentProblem:
@@ -55,6 +55,9 @@ class BlackBoxes(Fact):
             else Hint(centre=np.array(self._place[:1]), spread=np.array(self._place[1:]))
         )
 
+    def finite(self) -> Sequence[Fact]:
+        return ()
+
     def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
         return has_member(frame, facts)
 
@@ -67,20 +70,22 @@ class BlackBoxes(Fact):
         misses = np.abs(means - np.clip(means, problem.lower, problem.upper))
         return float(np.max(misses / np.maximum(sizes + misses, 1e-300)))
 
-
-@moments_of.register
-def _black_boxes(fact: BlackBoxes) -> Sequence[Moment]:
-    problem = fact.problem
-    return [
-        Moment(
-            f"E functions[{index}](z)", function, problem.lower[index], problem.upper[index], problem.breaks
-        )
-        for index, function in enumerate(problem.functions)
-    ]
+    def scalar_moments(self) -> Sequence[Moment]:
+        problem = self.problem
+        return [
+            Moment(
+                f"E functions[{index}](z)",
+                function,
+                problem.lower[index],
+                problem.upper[index],
+                problem.breaks,
+            )
+            for index, function in enumerate(problem.functions)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
-class Growth(Fact):
+class Growth(ExpectationFact):
     """``log E g(z) = log g(mean) + surplus``, where g is ``z ** rate`` if ``is_power``, else ``exp(rate z)``.
 
     The conic form takes the moment as a ceiling. That loses nothing for a convex loss on a support that
@@ -91,6 +96,7 @@ class Growth(Fact):
     rate: float
     surplus: float
     is_power: bool
+    steep = True
 
     @property
     def relaxed(self) -> bool:
@@ -148,10 +154,8 @@ class Growth(Fact):
         return float(np.nan_to_num(abs(self._miss(frame, atoms)), nan=np.inf, posinf=np.inf))
 
     def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
-        alone = all(fact is self or fact.pointwise for fact in facts if not isinstance(fact, MeanIs))
         left, right = interval(frame, facts)
-        same_mean = all(fact.mean.item() == self.mean for fact in facts if isinstance(fact, MeanIs))
-        if not (alone and same_mean and left <= self.mean <= right):
+        if not (is_alone_with_mean(self, self.mean, facts) and left <= self.mean <= right):
             return has_member(frame, facts)
         if not self._is_open_ended(left, right):
             self._require_below_chord(left, right)
@@ -214,6 +218,15 @@ class Growth(Fact):
             pair = mix * np.array([1 - shares[best], shares[best]])
             yield StandardAtoms(points, np.append((1 - mix) * atoms.probabilities, pair))
 
+    def scalar_moments(self) -> Sequence[Moment]:
+        at_mean = self.log_g(self.mean)
+        mean, rate = f"{self.mean:g}", f"{self.rate:g}"
+        name = f"E (z / {mean})^{rate}" if self.is_power else f"E exp({rate} (z - {mean}))"
+        small = self.surplus < 1
+        name += " - 1" if small else f" / exp({self.surplus:g})"
+        unit = float(np.exp(np.clip(at_mean + (0 if small else self.surplus), -700, 700)))
+        return [Moment(name, self.scaled, self.level, self.level, offset=unit * small, unit=unit)]
+
 
 def exp_text(logarithm: float) -> str:
     """A number, written from its logarithm without overflow."""
@@ -242,14 +255,3 @@ def _above_tangent(size: float, values: Array) -> Array:
 
 def _absolute_power(order: float, values: Array) -> Array:
     return np.asarray(np.abs(values) ** order)
-
-
-@moments_of.register
-def _growth(fact: Growth) -> Sequence[Moment]:
-    at_mean = fact.log_g(fact.mean)
-    mean, rate = f"{fact.mean:g}", f"{fact.rate:g}"
-    name = f"E (z / {mean})^{rate}" if fact.is_power else f"E exp({rate} (z - {mean}))"
-    small = fact.surplus < 1
-    name += " - 1" if small else f" / exp({fact.surplus:g})"
-    unit = float(np.exp(np.clip(at_mean + (0 if small else fact.surplus), -700, 700)))
-    return [Moment(name, fact.scaled, fact.level, fact.level, offset=unit * small, unit=unit)]

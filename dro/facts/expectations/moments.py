@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.facts.base import Fact, Hint, Lift
+from dro.facts.base import Fact, Hint, Lift, Moment, Role, with_role
 from dro.facts.coordinates import Frame, StandardAtoms, whiten
+from dro.facts.expectations.base import ExpectationFact
 from dro.facts.supports.fitting import spreadings
 from dro.facts.supports.regions import Linear, Region
 from dro.solving.affine import Affine
@@ -20,10 +21,11 @@ from dro.solving.program import require_entries
 
 
 @dataclass(frozen=True, eq=False)
-class MeanIs(Fact):
+class MeanIs(ExpectationFact):
     """``E z = mean``."""
 
     mean: Array
+    role = Role.MEAN
 
     def hint(self) -> Hint:
         return Hint(mean=self.mean)
@@ -44,9 +46,13 @@ class MeanIs(Fact):
     def repair(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
         return atoms.moved(atoms.points + self._target(frame)[0] - atoms.probabilities @ atoms.points)
 
+    def scalar_moments(self) -> Sequence[Moment]:
+        mean = self.mean.item()
+        return [Moment(f"E (z - {mean:g})", lambda z: z - mean, 0.0, 0.0, offset=mean)]
+
 
 @dataclass(frozen=True, eq=False)
-class MeanWithin(Fact):
+class MeanWithin(ExpectationFact):
     """``|matrix @ (E z - centre)| <= radius``, where ``matrix`` whitens z."""
 
     matrix: Array
@@ -63,17 +69,25 @@ class MeanWithin(Fact):
         offset = frame.affine_rows(self.matrix, self.centre) @ (atoms.probabilities @ atoms.homogeneous)
         return max(float(np.linalg.norm(offset)) - self.radius, 0.0)
 
+    def scalar_moments(self) -> Sequence[Moment]:
+        centre, slope = self.centre.item(), float(np.linalg.norm(self.matrix))
+        reach = self.radius / slope if slope else np.inf
+        return [Moment(f"E (z - {centre:g})", lambda z: z - centre, -reach, reach, offset=centre)]
+
 
 @dataclass(frozen=True, eq=False)
-class SecondMoment(Fact):
+class SecondMoment(ExpectationFact):
     """``E (z - centre) (z - centre)'`` is at most ``cov`` in the semidefinite order, or ``equal`` to it.
 
-    This covers the range of ``cov``; `with_null_space` adds the rest.
+    This covers the range of ``cov``; `with_null_space` adds the rest. An ``implied`` bound follows from a
+    family in the same set, so nothing is lost by imposing it in cuts.
     """
 
     centre: Array
     cov: Array
     equal: bool = False
+    implied: bool = False
+    role = Role.SECOND_MOMENT
 
     @cached_property
     def whitening(self) -> tuple[Array, Array, Array]:
@@ -152,3 +166,16 @@ class SecondMoment(Fact):
         if len(rows) == frame.rank:
             back = np.linalg.inv(np.vstack([np.eye(1, 1 + frame.rank), rows]))
             yield from spreadings(atoms, back @ back.T, Region.of(frame, facts))
+
+    def scalar_moments(self) -> Sequence[Moment]:
+        centre, variance = self.centre.item(), self.cov.item()
+        lower = variance if self.equal else -np.inf
+        return [Moment(f"E (z - {centre:g})^2", lambda z: (z - centre) ** 2, lower, variance)]
+
+
+def means_in(facts: Iterable[Fact]) -> list[MeanIs]:
+    return with_role(facts, Role.MEAN)
+
+
+def second_moments_in(facts: Iterable[Fact]) -> list[SecondMoment]:
+    return with_role(facts, Role.SECOND_MOMENT)

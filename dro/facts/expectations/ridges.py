@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dro._typing import Array
-from dro.facts.base import Fact, Lift
+from dro.facts.base import Lift, Moment
 from dro.facts.coordinates import Frame
+from dro.facts.expectations.base import ExpectationFact
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, Cone, Rows, soc
 from dro.solving.program import require_entries
@@ -31,7 +32,7 @@ SQUARE = Profile(np.square, [(soc(3), [[1, 0, 1], [-1, 0, 1], [0, 2, 0]])])
 
 
 @dataclass(frozen=True, eq=False)
-class Ridges(Fact):
+class Ridges(ExpectationFact):
     """``E f(directions[j] @ (z - origin) + offsets[j]) <= bounds[j]`` for each j.
 
     Scale the directions so that the arguments and the bounds are of order 1.
@@ -70,3 +71,15 @@ class Ridges(Fact):
         forms = self._forms(frame)
         with np.errstate(over="ignore"):
             return self.profile.function(forms[:, 0] + points @ forms[:, 1:].T) - self._limits()
+
+    def scalar_moments(self) -> Sequence[Moment]:
+        origin = np.asarray(self.origin).item()
+
+        def ridge(slope: float, offset: float, bound: float) -> Moment:
+            def function(z: Array) -> Array:
+                return self.profile.function(slope * (z - origin) + offset)
+
+            return Moment("A scaled moment", function, -np.inf, bound)
+
+        table = np.column_stack(np.broadcast_arrays(self.directions[:, 0], self.offsets, self.bounds))
+        return [ridge(*row) for row in table.tolist()]

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from dro._typing import Array
-from dro.facts.base import Fact
+from dro.facts.base import ConicFact, Fact, Role, with_role
 from dro.facts.coordinates import Frame, StandardAtoms
 
 # A constraint that is broken by less than this is not worth a cut, nor a pull.
@@ -35,13 +35,13 @@ class SeparationContext:
     single: bool = False
 
 
-class Family(Fact, ABC):
+class Family(Fact):
     """One constraint for each index q, a row of numbers that only the family reads.
 
     `violation` must be a proof: an upper bound over every q, or infinity.
     """
 
-    conic = False
+    role = Role.FAMILY
     # A piecewise-affine loss has a finite worst case over the default start if it has one over the family.
     start_bounds_growth: ClassVar[bool] = True
     # Its worst cases swing from side to side, so it pays to separate a law nearer to the best member too.
@@ -52,7 +52,7 @@ class Family(Fact, ABC):
         """The first indices. ``directions`` (J, N) are the user's, for a family that can use them."""
 
     @abstractmethod
-    def constraints(self, indices: Array) -> Sequence[tuple[Fact, Array]]:
+    def constraints(self, indices: Array) -> Sequence[tuple[ConicFact, Array]]:
         """Conic facts for these indices, each with the positions of those that its multipliers belong to."""
 
     @abstractmethod
@@ -83,6 +83,10 @@ class Family(Fact, ABC):
     def finite(self) -> Sequence[Fact]:
         indices = self.start()
         return [fact for fact, _ in self.constraints(indices)] if len(indices) else []
+
+
+def families_in(facts: Iterable[Fact]) -> list[Family]:
+    return with_role(facts, Role.FAMILY)
 
 
 def shrunk(atoms: StandardAtoms, factor: float) -> StandardAtoms:

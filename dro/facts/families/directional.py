@@ -10,9 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from dro._typing import Array
-from dro.facts.base import Fact, Hint
+from dro.facts.base import ConicFact, Fact, Hint
 from dro.facts.coordinates import Frame, StandardAtoms, whiten
-from dro.facts.expectations.moments import SecondMoment
 from dro.facts.expectations.ridges import SQUARE, Ridges
 from dro.facts.families.base import NEGLIGIBLE, Family, SeparationContext, unit_rows
 from dro.facts.supports.regions import Linear
@@ -90,7 +89,7 @@ class Directional(Whitened):
         basis = self.whitening[0]
         return unsigned(basis if directions is None else directions @ basis)
 
-    def constraints(self, indices: Array) -> Sequence[tuple[Fact, Array]]:
+    def constraints(self, indices: Array) -> Sequence[tuple[ConicFact, Array]]:
         return [(self.ridges(indices), np.arange(len(indices)))]
 
 
@@ -144,7 +143,3 @@ def _price(held: Array, prices: Array) -> Array:
 def _main_axes(matrix: Array, floor: float) -> Array:
     sizes, axes = np.linalg.eigh(matrix)
     return axes.T[sizes > floor * sizes[-1]][::-1]
-
-
-class ImpliedSecondMoment(SecondMoment):
-    """A covariance bound that follows from a family, so that nothing is lost by imposing it in cuts."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.integrate import IntegrationWarning, quad, tanhsinh
 
 from dro._typing import Array
-from dro.facts.base import Fact, Hint
+from dro.facts.base import ConicFact, Fact, Hint
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.ridges import Profile, Ridges
 from dro.facts.families.base import NEGLIGIBLE, Family, SeparationContext
@@ -128,7 +128,7 @@ class Dominance(Family):
     def start(self, directions: Array | None = None) -> Array:
         return np.vstack([_indices(n, b.quantile(START_LEVELS)) for n, b in enumerate(self.benchmarks)])
 
-    def constraints(self, indices: Array) -> Sequence[tuple[Fact, Array]]:
+    def constraints(self, indices: Array) -> Sequence[tuple[ConicFact, Array]]:
         (means, scaling), coordinates = self._scales, indices[:, 0].astype(int)
         bounds = np.zeros(len(indices))
         for n in np.unique(coordinates):

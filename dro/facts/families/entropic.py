@@ -9,12 +9,12 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 from dro._typing import Array
-from dro.facts.base import Fact
+from dro.facts.base import ConicFact
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.ridges import Profile, Ridges
 from dro.facts.families.base import NEGLIGIBLE, SeparationContext, distinct, shrunk, unit_rows
 from dro.facts.families.directional import Whitened
-from dro.facts.families.log_mgf import Gaussian, LogMgf, stretch_to, tilted, two_point_variance
+from dro.facts.families.log_mgf import LogMgf, stretch_to, tilted, two_point_variance
 from dro.solving.cones import EXP
 
 EXPONENTIAL = Profile(np.exp, [(EXP, [[0, 1, 0], [1, 0, 0], [0, 0, 1]])])
@@ -46,7 +46,7 @@ class Entropic(Whitened):
         indices = 2 * np.vstack([np.eye(len(self.inverse)), -np.eye(len(self.inverse))])
         return indices[np.isfinite([self.bound.value(q) for q in indices])]
 
-    def constraints(self, indices: Array) -> Sequence[tuple[Fact, Array]]:
+    def constraints(self, indices: Array) -> Sequence[tuple[ConicFact, Array]]:
         offsets = -np.array([self.bound.value(q) for q in indices])
         return [(Ridges(EXPONENTIAL, indices @ self.inverse, self.centre, offsets), np.arange(len(indices)))]
 
@@ -115,7 +115,7 @@ class Entropic(Whitened):
 
     def two_point(self, probability: float) -> tuple[Array, Callable[[Array], Array]] | None:
         """Two atoms a distance D apart are sub-Gaussian with the deviation ``D sqrt(two_point_variance)``."""
-        if not isinstance(self.bound, Gaussian):
+        if not self.bound.is_gaussian:
             return None
         root = np.sqrt(two_point_variance(probability))
         touching = 2 * root * (np.log1p(-probability) - np.log(probability))

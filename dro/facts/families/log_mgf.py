@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.optimize import approx_fprime, brentq, minimize
@@ -116,6 +117,8 @@ class Minorant:
 class LogMgf(ABC):
     """A convex bound ``psi(q)`` on ``log E exp(q' w)``, for a centred w whose implied covariance is I."""
 
+    is_gaussian: ClassVar[bool] = False
+
     @abstractmethod
     def value(self, q: Array) -> float:
         """psi at one point; infinite where it says nothing."""
@@ -170,6 +173,8 @@ class LogMgf(ABC):
 
 class Gaussian(LogMgf):
     """``|q|^2 / 2``."""
+
+    is_gaussian = True
 
     def value(self, q: Array) -> float:
         return float(q @ q / 2)

@@ -12,12 +12,13 @@ from scipy.optimize import nnls
 from dro._typing import Array
 from dro.facts.base import Fact, Hint, Lift
 from dro.facts.coordinates import Frame
+from dro.facts.supports.base import SupportFact, supports_in
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows, soc
 
 
 @dataclass(frozen=True, eq=False)
-class Linear(Fact):
+class Linear(SupportFact):
     """``matrix @ (z - origin) <= limits`` at every outcome, or ``==`` if ``equal``."""
 
     matrix: Array
@@ -27,7 +28,7 @@ class Linear(Fact):
     bounds: Hint = Hint()
     # The last frame with its slacks, which every repair and every round asks for again.
     _latest: list[Any] = field(default_factory=lambda: [None, None], init=False, repr=False)
-    pointwise = True
+    polyhedral = True
 
     def hint(self) -> Hint:
         return self.bounds
@@ -62,15 +63,20 @@ class Linear(Fact):
         slack = rows[:, 0] + points @ rows[:, 1:].T
         return np.abs(slack) if self.equal else -slack
 
+    def ends(self, frame: Frame) -> tuple[float, float]:
+        slopes = self.matrix[:, 0]
+        roots = np.asarray(self.origin).item() + self.limits / np.where(slopes == 0, 1, slopes)
+        below, above = (slopes != 0, slopes != 0) if self.equal else (slopes < 0, slopes > 0)
+        return roots[below].max(initial=-np.inf), roots[above].min(initial=np.inf)
+
 
 @dataclass(frozen=True, eq=False)
-class Ball(Fact):
+class Ball(SupportFact):
     """``|matrix @ (z - centre)| <= 1`` at every outcome."""
 
     matrix: Array
     centre: Array
     extent: Array
-    pointwise = True
 
     def hint(self) -> Hint:
         return Hint(centre=self.centre, covariance=self.extent)
@@ -83,6 +89,10 @@ class Ball(Fact):
         rows = frame.affine_rows(self.matrix, self.centre)
         radius = np.linalg.norm(rows[:, 0] + points @ rows[:, 1:].T, axis=1, keepdims=True)
         return (radius - 1) / (np.linalg.norm(rows[:, 1:], axis=0).max() or 1.0)
+
+    def ends(self, frame: Frame) -> tuple[float, float]:
+        radius = np.sqrt(self.extent.item())
+        return self.centre.item() - radius, self.centre.item() + radius
 
 
 @dataclass(frozen=True)
@@ -100,7 +110,7 @@ class Region:
     def of(frame: Frame, facts: Sequence[Fact]) -> Region:
         side = 1 + frame.rank
         faces, balls = [np.zeros((0, side))], []
-        for rows in (rows for fact in facts if fact.pointwise for rows in fact.lift(frame).pointwise):
+        for rows in (rows for fact in supports_in(facts) for rows in fact.lift(frame).pointwise):
             matrix = rows.affine.padded(max(side, rows.affine.matrix.shape[1]))
             explicit = (row_maxima(matrix[:, side:]) == 0).reshape(rows.count, -1).all(axis=1)
             blocks = matrix[:, :side].toarray().reshape(rows.count, -1, side)[explicit]

@@ -15,9 +15,8 @@ from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
 from dro.facts.base import Fact
 from dro.facts.coordinates import StandardAtoms
-from dro.facts.expectations.moments import SecondMoment
 from dro.facts.families.base import Family, SeparationContext, distinct
-from dro.facts.families.directional import ImpliedSecondMoment, Variances
+from dro.facts.families.directional import Variances
 from dro.methods.greedy.members import slopes_at
 from dro.solving.program import Solution
 
@@ -82,17 +81,16 @@ class Superset:
         """The starting superset. With ``cut_covariance``, every covariance becomes a family too."""
         shape = payoff.shape(on_points=standardized.outcomes is not None)
         long_block = standardized.frame.rank + shape.pieces > LONGEST_IMPLIED_BLOCK
-        exact, families = [], []
-        for fact in standardized.facts:
-            wanted = cut_covariance or (long_block and isinstance(fact, ImpliedSecondMoment))
-            if isinstance(fact, Family):
-                families.append(fact)
-            elif isinstance(fact, SecondMoment) and wanted and not shape.quadratic:
-                families += [Variances(fact.centre, fact.cov)] * bool(len(fact.whitening[1]))
-            elif fact.conic:
-                exact.append(fact)
-            else:
-                raise UnsupportedModelError("The set has no constraints that can be added one by one.")
+        if standardized.black_boxes:
+            raise UnsupportedModelError(
+                'The set has no constraints that method="gip" can add one by one. Leave `method` out.'
+            )
+        in_cuts: dict[Fact, list[Family]] = {family: [family] for family in standardized.families}
+        for moment in standardized.second_moments:
+            if (cut_covariance or (long_block and moment.implied)) and not shape.quadratic:
+                in_cuts[moment] = [Variances(moment.centre, moment.cov)] * bool(len(moment.whitening[1]))
+        exact = [fact for fact in standardized.facts if fact not in in_cuts]
+        families = [family for fact in standardized.facts for family in in_cuts.get(fact, ())]
         pools = [Pool(family, distinct(family.start(directions), distance=SAME)) for family in families]
         return Superset(standardized, tuple(exact), tuple(pools))
 

@@ -12,7 +12,7 @@ from dro.certifying.members import best_member, repaired
 from dro.duality.payoffs import Payoff, Piecewise
 from dro.duality.standardized import StandardizedSet
 from dro.facts.coordinates import StandardAtoms
-from dro.facts.families.base import Family, least_share, on_a_line
+from dro.facts.families.base import least_share, on_a_line
 
 
 def closest_reading(
@@ -71,9 +71,8 @@ def between(worst: StandardAtoms, member: StandardAtoms) -> StandardAtoms | None
 
 
 def _pulled(standardized: StandardizedSet, atoms: StandardAtoms) -> StandardAtoms:
-    for fact in standardized.facts:
-        if isinstance(fact, Family):
-            atoms = fact.pull(standardized.frame, atoms)
+    for family in standardized.families:
+        atoms = family.pull(standardized.frame, atoms)
     return atoms
 
 

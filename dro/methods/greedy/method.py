@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 from dro.compiling.model import Model
 from dro.compiling.scaled import Compiled
-from dro.facts.families.base import Family
 from dro.methods.greedy.integers import ConicSequence, GreedyIntegers
 from dro.methods.greedy.rounds import Greedy
 from dro.methods.greedy.starts import cuts_covariance
@@ -17,7 +16,7 @@ from dro.methods.search import Best, Search, Step
 
 def is_preferred(model: Model, options: Options) -> bool:
     """Whether the user steers the cuts, or some set is infinitely constrained."""
-    return options.is_steered or any(isinstance(f, Family) for term in model.terms for f in term.set.facts)
+    return options.is_steered or any(term.set.families for term in model.terms)
 
 
 def begin(compiled: Compiled, options: Options) -> Search:

@@ -12,7 +12,7 @@ from dro.certifying.members import best_member
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.errors import InputError, UnsupportedModelError
 from dro.facts.coordinates import StandardAtoms
-from dro.facts.expectations.moments import SecondMoment
+from dro.facts.expectations.moments import second_moments_in
 from dro.methods.greedy.cuts import Superset
 from dro.methods.options import Options
 from dro.solving import solve as solving
@@ -90,7 +90,7 @@ def eigenvector_start(
     members = []
     for term, dual in zip(scaled.terms, duals, strict=True):
         prices = [(term.set.frame.inverse, dual.curvature)] if dual.curvature is not None else []
-        prices += [(f.whitening[1], price) for f, price in dual.prices.items() if isinstance(f, SecondMoment)]
+        prices += [(f.whitening[1], dual.prices[f]) for f in second_moments_in(dual.prices)]
         rows = [np.linalg.eigh(unpack(solution.value(price)))[1].T @ inverse for inverse, price in prices]
         directions.append(np.vstack(rows) if rows else None)
         member = best_member(term.set, dual.candidates(solution), term.payoff, solution.point, np.inf)

@@ -14,11 +14,10 @@ from dro.duality.dual import Dual, add_dual
 from dro.duality.formulations import Formulation, Shape
 from dro.duality.layouts import first_moments
 from dro.duality.payoffs import Piecewise
-from dro.facts.base import Fact, Lift
+from dro.facts.base import Lift
 from dro.facts.coordinates import Frame, StandardAtoms
-from dro.facts.expectations.moments import MeanIs
 from dro.facts.families.base import Family
-from dro.facts.families.directional import ImpliedSecondMoment
+from dro.facts.supports.base import SupportFact
 from dro.facts.supports.regions import Ball
 from dro.methods.greedy.members import members_near
 from dro.methods.search import ScaledSearch, Step
@@ -29,12 +28,11 @@ from dro.tolerances import BINDING_WEIGHT
 
 
 @dataclass(frozen=True, eq=False)
-class _Opposite(Fact):
+class _Opposite(SupportFact):
     """A support, imposed on the point ``-ratio * u``."""
 
-    fact: Fact
+    fact: SupportFact
     ratio: float
-    pointwise = True
 
     def lift(self, frame: Frame) -> Lift:
         return self.fact.lift(Frame(frame.centre, -self.ratio * frame.basis, -frame.inverse / self.ratio))
@@ -71,12 +69,15 @@ def _reduction(term: ScaledTerm) -> _Reduction | None:
     CVaR is the loss at u. Both atoms must be in the support, and u in the family's ellipsoid.
     """
     standardized, payoff, tail = term.set, term.payoff, term.original.tail
-    others = [
-        f for f in standardized.facts if not (f.pointwise or isinstance(f, MeanIs | ImpliedSecondMoment))
+    covered = [
+        *standardized.supports,
+        *standardized.means,
+        *(f for f in standardized.second_moments if f.implied),
     ]
-    if term.original.threshold is None or tail >= 1 or len(others) != 1 or not isinstance(others[0], Family):
+    others = [fact for fact in standardized.facts if fact not in covered]
+    if term.original.threshold is None or tail >= 1 or len(others) != 1 or not standardized.families:
         return None
-    family, side = others[0], 1 + standardized.frame.rank
+    family, side = standardized.families[0], 1 + standardized.frame.rank
     if not isinstance(payoff, Piecewise) or not payoff.convex or payoff.loss.links.shape[1] != 1:
         return None
     if payoff.shape().pieces != 2 or (ellipsoid := family.two_point(tail)) is None:
@@ -88,7 +89,7 @@ def _reduction(term: ScaledTerm) -> _Reduction | None:
     weights = np.where(sloped, tail, 1 - tail)
     in_tail = _InTail(payoff.loss, pieces[:side] * weights[0] + pieces[side:] * weights[1])
     matrix, touching = ellipsoid
-    supports = [fact for fact in standardized.facts if fact.pointwise]
+    supports = standardized.supports
     ball = Ball(matrix, standardized.frame.centre, np.linalg.pinv(matrix.T @ matrix))
     facts = [ball, *supports, *(_Opposite(fact, tail / (1 - tail)) for fact in supports)]
     formulation = Formulation(standardized.frame, facts, first_moments(standardized.frame.rank))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dro.compiling.model import Model, WorstCaseTerm
 from dro.errors import UnsupportedModelError
-from dro.facts.cells.partition import PartitionedMoments
 from dro.methods.options import Options
 from dro.methods.relaxation.polynomial import sign_polynomial
 from dro.methods.relaxation.sign_form import require_moments, unused_facts
@@ -49,7 +48,7 @@ def _is_large(term: WorstCaseTerm, model: Model) -> bool:
     if loss.links.shape[1] <= 1:  # one maximum is its own list of pieces
         return False
     pieces, rank = loss.piece_count(), standardized.frame.rank
-    if isinstance(standardized.cell_fact, PartitionedMoments):
+    if standardized.lifted_covariance is not None:
         return pieces * psd(1 + 2 * rank).size > 3_000
     entries = loss.coefficients.tocoo()
     if ((entries.col > 0) & (entries.row % (1 + loss.dimension) > 0)).any():  # decisions in the slopes

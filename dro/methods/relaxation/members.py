@@ -13,7 +13,6 @@ from dro.certifying.members import best_member
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.duality.dual import whitened_slopes
 from dro.errors import SolverError
-from dro.facts.cells.partition import PartitionedMoments
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.relaxation.patterns import generate
 from dro.methods.relaxation.rounds import Relaxed, Tightening
@@ -53,8 +52,8 @@ def _bad_case(
 ) -> StandardAtoms | None:
     """A distribution with the set's moments, and within its faces if that can be managed."""
     sign_form, covariance = relaxed.sign_form, term.set.covariance
-    cells = term.set.cell_fact
-    if cells is not None and not (isinstance(cells, PartitionedMoments) and cells.can_fit):
+    cells = term.set.lifted_covariance
+    if term.set.cell_fact is not None and not (cells and cells.can_fit):
         return None
     bounded = len(sign_form.faces) > 0
     with clock.until(clock.after(0.5 if bounded else 1)):
@@ -62,7 +61,7 @@ def _bad_case(
     table = sign_form.table(point)
     atoms = whitened_slopes(mixture.monomials @ table[:, 1:], mixture.probabilities)
     equal = covariance is not None and covariance.equal
-    if isinstance(cells, PartitionedMoments):
+    if cells is not None:
         near = into_support(sign_form, table, mixture, atoms, True, rng, strict=False)
         return near and cells.fitted(
             term.set.frame, term.set.facts, near.moved(near.points @ sign_form.turn.T)

@@ -22,7 +22,6 @@ from dro.methods.relaxation.members import find_members, proven_bound
 from dro.methods.relaxation.rounds import Tightening, separate_plan
 from dro.methods.relaxation.sign_form import read_sign_form, unused_facts
 from dro.methods.search import Best, ScaledSearch, Step, listed, no_member
-from dro.sets.base import facts_of
 from dro.solving import clock
 from dro.solving.solve import require_block
 
@@ -119,16 +118,9 @@ class Relaxation(ScaledSearch):
 def _left_out(scaled: Scaled, index: int) -> str:
     """Name the sets that the relaxation could not use in full."""
     term = scaled.terms[index]
-    kinds = {type(fact) for fact in unused_facts(term.set)}
-    if not kinds:
+    if not (unused := unused_facts(term.set)):
         return ""
-    variable = term.original.variable
-    names = [
-        type(part).__name__
-        for part in variable.ambiguity.parts
-        if kinds & {type(fact) for fact in facts_of(part, variable.shape)}
-    ]
     return (
         f"The bound uses one covariance and the flat faces of the support; leaving out the rest of "
-        f"{' & '.join(dict.fromkeys(names))} is safe, but loosens it."
+        f"{term.set.names(unused)} is safe, but loosens it."
     )

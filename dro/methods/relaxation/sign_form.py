@@ -13,8 +13,6 @@ from dro._typing import Array
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
 from dro.facts.base import Fact
-from dro.facts.cells.partition import PartitionedMoments
-from dro.facts.supports.regions import Linear
 from dro.losses import Loss
 from dro.methods.relaxation.polynomial import SignPolynomial, sign_polynomial
 from dro.solving.affine import Affine, row_maxima
@@ -84,7 +82,7 @@ def read_sign_form(loss: Loss, standardized: StandardizedSet) -> SignForm:
     polynomial = sign_polynomial(loss)
     coefficients = Affine(loss.polynomials(polynomial.selection)[0])
     sign_form = SignForm(polynomial, coefficients, np.eye(standardized.frame.rank), standardized.region.faces)
-    if isinstance(partition := standardized.cell_fact, PartitionedMoments):
+    if (partition := standardized.lifted_covariance) is not None:
         turn, faces = partition.lifted(standardized.frame, standardized.facts)
         return replace(sign_form.turned(turn), faces=faces)
     return sign_form
@@ -92,4 +90,5 @@ def read_sign_form(loss: Loss, standardized: StandardizedSet) -> SignForm:
 
 def unused_facts(standardized: StandardizedSet) -> list[Fact]:
     """The facts that a `SignForm` leaves out."""
-    return [fact for fact in standardized.binding if not isinstance(fact, Linear | PartitionedMoments)]
+    used = [standardized.lifted_covariance, *(fact for fact in standardized.supports if fact.polyhedral)]
+    return [fact for fact in standardized.binding if fact not in used]

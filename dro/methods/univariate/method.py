@@ -5,8 +5,7 @@ from __future__ import annotations
 from dro.compiling.model import Model, WorstCaseTerm
 from dro.compiling.scaled import Compiled
 from dro.errors import UnsupportedModelError
-from dro.facts.expectations.functions import BlackBoxes, Growth
-from dro.facts.univariate import Statement, moments_of, state
+from dro.facts.univariate import Statement, state
 from dro.methods.options import Options
 from dro.methods.search import Search
 from dro.methods.univariate.cuts import CuttingPlanes
@@ -23,14 +22,11 @@ def is_preferred(model: Model, options: Options) -> bool:
 
 
 def _is_better(term: WorstCaseTerm, statement: Statement, fixed: bool) -> bool:
-    facts = term.set.facts
-    if any(not fact.conic and moments_of(fact) is not None for fact in facts) or (
-        fixed and not term.is_readable
-    ):
+    if term.set.black_boxes or (fixed and not term.is_readable):
         return True
     if statement.unstated or not term.is_readable:
         return False
-    growths = [fact for fact in facts if isinstance(fact, Growth)]
+    growths = [fact for fact in term.set.expectations if fact.steep]
     if fixed:
         special = bool(growths) or term.set.cell_fact is not None
         return special or term.measure.is_event or not term.network.is_convex
@@ -61,7 +57,7 @@ def _statements(model: Model) -> dict[int, Statement]:
             try:
                 statements[index] = state(term.set.frame, term.set.facts)
             except UnsupportedModelError as error:
-                if any(isinstance(fact, BlackBoxes) for fact in term.set.facts):  # no other method takes it
+                if term.set.black_boxes:  # no other method takes it
                     raise UnsupportedModelError(
                         f"The set of {term} is not supported: GeneralizedMoments joins only with an interval and "
                         "with other moments, not with a set around samples such as KullbackLeibler or Wasserstein. "

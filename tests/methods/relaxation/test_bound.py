@@ -83,7 +83,7 @@ def test_every_cut_holds_for_real_data_and_breaks_where_it_was_found(name):
 
 def test_a_store_shortage_implies_a_total_one_only_if_online_demand_is_not_negative():
     _, term, sign_form, _ = read("omnichannel")
-    free = term.set.with_facts(fact for fact in term.set.facts if not fact.pointwise)
+    free = term.set.with_facts(fact for fact in term.set.facts if fact not in term.set.supports)
     unbounded = read_sign_form(term.payoff.loss, free)
     assert len(cuts.identities(sign_form)) - len(cuts.identities(unbounded)) == 2 * 3
 

@@ -1,0 +1,103 @@
+"""The interface of a fact that splits the outcomes into cells, and the layout that it gives the dual."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.facts.base import Fact, Role, with_role
+from dro.facts.coordinates import Frame, StandardAtoms
+from dro.solving.cones import Cone, Rows
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The n variables v that stand for the part of a distribution on which one piece of the loss is active.
+
+    The outcomes are split into C cells: samples, intervals, or just one.
+
+    Attributes
+    ----------
+    cones : the self-dual cones that v lies in, in order, each with a count; ``ZERO`` marks free entries.
+    moments : (C (1 + r), n). Maps v to each cell's ``E [1, u]``, taken over the cell.
+    realise : the values (K, n) of v for K pieces -> candidate distributions, best guess first.
+    squares : (C (1 + r)^2, n). Maps v to each cell's flattened ``E [1, u] [1, u]'``, if v determines it.
+    pointwise : rows over ``[1, v]``, with no constant, that hold for each piece.
+    expected : rows over ``[1, the sum of v over the pieces, y]``, with ``extra`` free variables y.
+    points : (C, r). Given if each cell is one point, so that only the loss's values there matter.
+    alone : the layout cannot carry other facts, so it serves only as a first try without the support.
+        Only the sum of its cells has a meaning, so the loss's pieces must be affine.
+    exact : it admits only what the fact does; otherwise a later layout is tighter.
+    """
+
+    cones: Sequence[tuple[Cone, int]]
+    moments: sp.csr_array
+    realise: Callable[[Array], Iterable[StandardAtoms]]
+    squares: sp.csr_array | None = None
+    pointwise: Sequence[Rows] = ()
+    expected: Sequence[Rows] = ()
+    extra: int = 0
+    points: Array | None = None
+    alone: bool = False
+    exact: bool = True
+
+    @property
+    def size(self) -> int:
+        return int(self.moments.shape[1])
+
+
+class LiftedCovariance(Protocol):
+    """A known mean and covariance of a longer vector w, of which u is a linear image."""
+
+    @property
+    def can_fit(self) -> bool:
+        """Whether `fitted` is affordable."""
+
+    def lifted(self, frame: Frame, facts: Sequence[Fact]) -> tuple[Array, Array]:
+        """The matrix that takes the whitened w to u, and faces over ``[1, w]`` that hold at every outcome."""
+
+    def fitted(self, frame: Frame, facts: Sequence[Fact], atoms: StandardAtoms) -> StandardAtoms:
+        """A nearby distribution that has those moments, if one is found."""
+
+
+class CellFact(Fact):
+    """A fact that brings its own variables for the dual. A set may have one, or several that merge."""
+
+    role = Role.CELLS
+
+    @abstractmethod
+    def layouts(self, frame: Frame, facts: Sequence[Fact], kinks: Array) -> Iterable[Layout]:
+        """Its layouts, cheapest first.
+
+        ``facts`` are all of the set's facts. ``kinks`` are the standard coordinates at which a loss
+        of one variable stops being convex; a cell that ends there makes the bound exact.
+        """
+
+    def merge_key(self) -> Hashable:
+        """Facts with equal keys have cells in common, so that `merged` can join them."""
+        return self
+
+    def merged(self, other: Self) -> Self:
+        """One fact that says the same as this and another with the same `merge_key`."""
+        return self
+
+    def outcomes(self) -> Array | None:
+        """The points (n, N) that every member stays on, if there are finitely many."""
+        return None
+
+    def support(self) -> Sequence[Fact]:
+        """What the fact says of every outcome."""
+        return ()
+
+    def lifted_covariance(self) -> LiftedCovariance | None:
+        """The fact as the covariance of a longer vector, if it is one."""
+        return None
+
+
+def cells_in(facts: Iterable[Fact]) -> list[CellFact]:
+    return with_role(facts, Role.CELLS)

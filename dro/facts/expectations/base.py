@@ -1,0 +1,42 @@
+"""The interface of a fact that bounds finitely many expectations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from dro.facts.base import ConicFact, Fact, Role, with_role
+from dro.facts.coordinates import Frame, StandardAtoms
+
+
+class ExpectationFact(ConicFact):
+    """``E g(z)`` lies in a convex set, for finitely many convex functions g."""
+
+    role: ClassVar[Role] = Role.OTHER_EXPECTATION
+    pointwise = False
+    # It fixes a power or an exponential of a scalar, which the moments method resolves better than cones do.
+    steep: ClassVar[bool] = False
+
+    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        worst = np.max(atoms.probabilities @ self.excess(frame, atoms.points), initial=0)
+        return float(np.inf if np.isnan(worst) else worst)
+
+    def lifted_violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        """The violation of what `lift` says, which is less than the fact if it is `relaxed`."""
+        return self.violation(frame, atoms)
+
+    def completions(
+        self, frame: Frame, atoms: StandardAtoms, facts: Sequence[Fact]
+    ) -> Iterable[StandardAtoms]:
+        """For a `relaxed` fact: ways to make up the moment that ``atoms`` falls short of."""
+        return ()
+
+    def suits_cones(self, support: tuple[float, float]) -> bool:
+        """For a `steep` fact: whether `lift` is exact and accurate for a convex loss on this interval."""
+        return True
+
+
+def expectations_in(facts: Iterable[Fact]) -> list[ExpectationFact]:
+    return with_role(facts, Role.MEAN, Role.SECOND_MOMENT, Role.OTHER_EXPECTATION)

@@ -1,0 +1,45 @@
+"""The interface of a fact that holds at every outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from dro._typing import Array
+from dro.errors import UnsupportedModelError
+from dro.facts.base import ConicFact, Fact, Moment, Role, with_role
+from dro.facts.coordinates import Frame, StandardAtoms
+
+# Beyond this distance from the centre, in standard units, a point's own rounding exceeds a fixed tolerance.
+FAR = 1e6
+
+
+class SupportFact(ConicFact):
+    """A closed convex set that every outcome lies in."""
+
+    role = Role.SUPPORT
+    pointwise = True
+    # Its faces in `Region` say all that it does.
+    polyhedral: ClassVar[bool] = False
+
+    def ends(self, frame: Frame) -> tuple[float, float]:
+        """For a scalar: the least and the largest outcome, in the user's units."""
+        raise UnsupportedModelError("This support cannot be read as an interval. Write it as a Box.")
+
+    def scalar_moments(self) -> Sequence[Moment]:
+        return ()
+
+    def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
+        worst = np.max(self.excess(frame, atoms.points) / rounding_growth(atoms.points)[:, None], initial=0)
+        return float(np.inf if np.isnan(worst) else worst)
+
+
+def rounding_growth(points: Array) -> Array:
+    """(n,) factors by which a tolerance widens at far points."""
+    return 1 + np.linalg.norm(points, axis=1) / FAR
+
+
+def supports_in(facts: Iterable[Fact]) -> list[SupportFact]:
+    return with_role(facts, Role.SUPPORT)
