@@ -10,6 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.solving import clock
+
+# An operation on more entries than this takes long enough to look at the clock for.
+MANY_ENTRIES = 1_000_000
 
 
 class Affine:
@@ -29,6 +33,7 @@ class Affine:
 
     @staticmethod
     def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Affine:
+        _check_time(len(values))
         affine = Affine.__new__(Affine)
         affine._rows, affine._columns, affine._values, affine._shape = rows, columns, values, shape
         return affine
@@ -108,9 +113,11 @@ class Affine:
         """The vector to whose entry ``rows[i]`` is added ``weights[i]`` times entry ``sources[i]`` of this."""
         order, indptr = self._by_row
         counts = indptr[sources + 1] - indptr[sources]
+        _check_time(len(sources) + counts.sum())
         taken = order[
             np.arange(counts.sum()) + np.repeat(indptr[sources] - np.cumsum(counts) + counts, counts)
         ]
+        _check_time(len(taken))
         values = self._values[taken] * np.repeat(weights, counts)
         return Affine.from_entries(np.repeat(rows, counts), self._columns[taken], values, (size, self.width))
 
@@ -195,6 +202,11 @@ class Affine:
         return Affine.from_entries(base._rows, base._columns, values, base._shape)
 
     __rmul__ = __mul__
+
+
+def _check_time(entries: int) -> None:
+    if entries > MANY_ENTRIES:
+        clock.check()
 
 
 def _entries(matrix: Any) -> tuple[Array, Array, Array, tuple[int, int]]:
