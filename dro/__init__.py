@@ -2,6 +2,14 @@
 
 Declare what you know of an uncertain quantity as an ambiguity set, write the loss in CVXPY, and get the
 best decision against the worst distribution in the set, that distribution, and bounds that prove it.
+
+Examples
+--------
+>>> demand = dro.RandomVariable(dro.MeanCovariance(100, 30**2) & dro.Box(lower=0))
+>>> stock = cp.Variable(nonneg=True)
+>>> problem = dro.Problem(cp.Minimize(stock + 5 * dro.sup_expectation(cp.pos(demand - stock))))
+>>> round(problem.solve(), 1), round(float(stock.value), 1), problem.status
+(160.0, 122.5, 'optimal')
 """
 
 from dro import closed_forms, datasets, inventory

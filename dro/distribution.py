@@ -14,6 +14,9 @@ from dro._typing import Array
 from dro.errors import InputError
 from dro.losses import RandomLeaf, evaluate_at, find, shorten
 from dro.plotting import plot_atoms
+from dro.tolerances import SINGLE_PRECISION
+
+ATOMS_SHOWN = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +30,18 @@ class Distribution:
     probabilities : ndarray, shape (n,)
     variable : RandomVariable or None
         The random variable that this is a distribution of.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.MeanCovariance(100, 30**2))
+    >>> worst = dro.Distribution([90, 190], [0.9, 0.1], demand)
+    >>> worst
+    Distribution with 2 atoms
+     probability  value
+             0.9     90
+             0.1    190
+    >>> worst.expectation(cp.pos(demand - 140))
+    5.0
     """
 
     atoms: Any
@@ -40,7 +55,7 @@ class Distribution:
                 f"atoms must have a row for each probability, but the shapes are {atoms.shape} and {shares.shape}."
             )
         inputs.require_nonnegative(shares, "probabilities")
-        if abs(shares.sum() - 1) > 1e-6:
+        if abs(shares.sum() - 1) > SINGLE_PRECISION:
             raise InputError(f"probabilities must add up to 1, but add up to {shares.sum():g}.")
         if self.variable is not None and atoms[0].size != self.variable.size:
             raise InputError(
@@ -61,7 +76,15 @@ class Distribution:
     def expectation(self, expr: cp.Expression) -> Any:
         """The mean of any CVXPY expression of the random variable, at the decisions' current values.
 
-        Returns a float for a scalar expression, and otherwise an array.
+        Parameters
+        ----------
+        expr : cvxpy.Expression
+            It need not be convex, and may hold no other random variable.
+
+        Returns
+        -------
+        float or ndarray
+            In the shape of ``expr``.
         """
         if not isinstance(expr, cp.Expression):
             raise InputError(
@@ -76,7 +99,20 @@ class Distribution:
         return float(mean) if mean.ndim == 0 else mean
 
     def sample(self, n: int, seed: Any = 0) -> Any:
-        """``n`` independent draws, laid out like `atoms`. ``seed`` is anything that NumPy's ``default_rng`` takes."""
+        """Draw independent outcomes.
+
+        Parameters
+        ----------
+        n : int
+            How many.
+        seed : int or numpy.random.Generator
+            Or anything else that NumPy's ``default_rng`` takes.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            A row per draw, laid out like `atoms`.
+        """
         size = inputs.count(n, "n", at_least=0)
         rows = np.random.default_rng(seed).choice(len(self.probabilities), size, p=self.probabilities)
         if isinstance(self.atoms, pd.DataFrame):
@@ -84,9 +120,18 @@ class Distribution:
         return np.asarray(self.atoms)[rows]
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the atoms with Matplotlib, and return the axes. Needs the ``plot`` extra.
+        """Draw the atoms with Matplotlib. Needs the ``plot`` extra.
 
         One coordinate is drawn as stems or a histogram, two as a scatter, and more as a line for each atom.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
         """
         name, size = "z" if self.variable is None else self.variable.name(), self._table.shape[1]
         names = [name] if size == 1 else [f"{name}[{index}]" for index in range(size)]
@@ -97,11 +142,12 @@ class Distribution:
         columns = self.atoms.columns if isinstance(self.atoms, pd.DataFrame) else None
         frame = pd.DataFrame(self._table, columns=columns if np.ndim(self.atoms) > 1 else ["value"])
         frame.insert(0, "probability", self.probabilities, allow_duplicates=True)
-        return frame.iloc[np.argsort(-np.asarray(self.probabilities), kind="stable")[:6]]
+        return frame.iloc[np.argsort(-np.asarray(self.probabilities), kind="stable")[:ATOMS_SHOWN]]
 
     def _heading(self) -> str:
         count = len(self.probabilities)
-        return f"Distribution with {count} atom{'s' * (count > 1)}{', the 6 likeliest:' * (count > 6)}"
+        cut = f", the {ATOMS_SHOWN} likeliest:" * (count > ATOMS_SHOWN)
+        return f"Distribution with {count} atom{'s' * (count > 1)}{cut}"
 
     def __repr__(self) -> str:
         return f"{self._heading()}\n{self._frame().to_string(index=False, max_cols=7, float_format='{:.5g}'.format)}"

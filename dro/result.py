@@ -29,6 +29,13 @@ class Round:
         How many constraints, members or atoms the method was using.
     seconds : float
         Time since the solve began.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.Mean(50) & dro.Box(0, 200))
+    >>> last = dro.evaluate(dro.sup_expectation(cp.pos(demand - 120))).history[-1]
+    >>> round(last.lower, 2), round(last.upper, 2)
+    (20.0, 20.0)
     """
 
     iteration: int
@@ -69,6 +76,13 @@ class Result:
         From every term to its own worst case.
     multipliers : ndarray or None
         The dual multipliers of the moment constraints, from ``method="moments"``.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.MeanCovariance(100, 30**2))
+    >>> result = dro.evaluate(dro.sup_expectation(cp.pos(demand - 140)))
+    >>> result.status, round(result.lower, 2), round(result.upper, 2)
+    ('optimal', 5.0, 5.0)
     """
 
     value: float
@@ -86,7 +100,17 @@ class Result:
     multipliers: Array | None = None
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the bounds by round with Matplotlib, and return the axes. Needs the ``plot`` extra."""
+        """Draw the bounds by round with Matplotlib. Needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         if not self.history:
             raise InputError(f"There are no rounds to plot: the result is {self.status}.")
         rounds, lower, upper = np.array([(r.iteration, r.lower, r.upper) for r in self.history]).T

@@ -20,3 +20,12 @@ MEMBER_TOLERANCE = 1e-7
 
 # The accuracy of the small programs that prove lower bounds, so that their error takes little of the gap.
 PROOF_ACCURACY = 1e-8
+
+# What a user computed to lie on the edge of its range, such as a moment or a sum of costs, may miss it by this share.
+INPUT_ROUNDING = 1e-12
+
+# An identity in the input, such as probabilities that add up to 1, need hold only to single precision.
+SINGLE_PRECISION = 1e-6
+
+# A variance below this share of the squares that it is the difference of is what rounding leaves of zero.
+NO_VARIANCE = 1e-14

@@ -9,6 +9,14 @@ import numpy as np
 from dro._typing import Array
 from dro.errors import InputError
 
+# Bounds on the rounding of a result, as a share of its terms: after a few operations, and after a few dozen.
+SHORT_ROUNDING = 1e-15
+LONG_ROUNDING = 1e-14
+# Just below 1, so that a logarithm of its distance from 1, or a division by that, is finite.
+ALMOST_ONE = 1 - 2e-16
+# Floats end near exp(709) and 1e-308. These leave room for a further factor.
+LARGEST_EXPONENT = 700.0
+SMALLEST_FLOAT = 1e-300
 # A formula's temporaries stay in the processor's cache at this many items.
 BLOCK = 8192
 

@@ -23,6 +23,11 @@ class Atoms(NamedTuple):
         same k, so some atoms may have probability 0.
     probabilities : ndarray
         Shape (..., k).
+
+    Examples
+    --------
+    >>> dro.closed_forms.ScarfBound(100, 30).worst_case(140)
+    Atoms(atoms=array([ 90., 190.]), probabilities=array([0.9, 0.1]))
     """
 
     atoms: Array
@@ -38,6 +43,12 @@ class Order(NamedTuple):
         How much to order.
     cost : ndarray
         The worst-case cost of that order.
+
+    Examples
+    --------
+    >>> quantity, cost = dro.closed_forms.ScarfBound(100, 30).order([0.5, 0.8])
+    >>> quantity, cost
+    (array([100. , 122.5]), array([65., 32.]))
     """
 
     quantity: Array
@@ -49,6 +60,14 @@ class ShortfallBound:
 
     This is the common base of the bounds, and is not built directly. The moments and the arguments of every
     method broadcast against each other; a single problem gives NumPy scalars.
+
+    Examples
+    --------
+    >>> bound = dro.closed_forms.ScarfBound(mean=100, std=[30, 75])
+    >>> bound.shortfall(140)
+    array([ 5. , 22.5])
+    >>> bound.cvar(tail=0.2)
+    array([160., 250.])
     """
 
     # A family's kernels take their own arguments and then `_parameters`: `_shortfall(q, ...)`, and
@@ -72,6 +91,7 @@ class ShortfallBound:
         Returns
         -------
         ndarray
+            A bound for each problem.
         """
         return self._apply(self._shortfall, number("q", q))
 
@@ -107,6 +127,7 @@ class ShortfallBound:
         Returns
         -------
         ndarray
+            A bound for each problem.
         """
         tail = number("tail", tail)
         require((tail > 0) & (tail <= 1), "tail must lie in (0, 1], but it is {}.", tail)
@@ -126,6 +147,7 @@ class ShortfallBound:
         Returns
         -------
         ndarray
+            A bound for each problem.
         """
         a, b = number("slopes", slopes), number("intercepts", intercepts)
         trailing("slopes", a, 2)
@@ -156,7 +178,15 @@ class ShortfallBound:
 
 
 class TightBound(ShortfallBound):
-    """A `ShortfallBound` that is the supremum itself, with a distribution that attains it."""
+    """A `ShortfallBound` that is the supremum itself, with a distribution that attains it.
+
+    Examples
+    --------
+    >>> bound = dro.closed_forms.ScarfBound(100, 30)
+    >>> atoms, probabilities = bound.worst_case(140)
+    >>> round(float(probabilities @ np.maximum(atoms - 140, 0)), 6), float(bound.shortfall(140))
+    (5.0, 5.0)
+    """
 
     _worst_case: Kernel
 

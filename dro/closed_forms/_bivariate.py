@@ -6,16 +6,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dro._typing import Array
-from dro.closed_forms._arrays import choose, columns, common_shape, divide, override, positive
+from dro.closed_forms._arrays import LONG_ROUNDING, choose, columns, common_shape, divide, override, positive
 from dro.closed_forms._base import TightBound
 from dro.closed_forms._checks import number, numbers, pair_moments, require, trailing
 from dro.closed_forms._scarf import half_line_shortfall, half_line_worst_case, line_order, spread, weigh
 
+# What rounding leaves of a variance that a regression explains in full, as a share of it.
+REGRESSION_ROUNDING = 4e-15
+# Two conditions' values tie within this share, which covers the rounding of both formulas.
+TIE = 1e-13
+
 
 def _unexplained(variance: Array, explained: Array) -> Array:
-    """Subtract, and drop what is only rounding: its square root would move atoms by 1e-8."""
+    """The variance left after a regression. What is only rounding is 0: its square root would move atoms by 1e-8."""
     rest = variance - explained
-    return choose(rest > 4e-15 * variance, rest, 0.0)
+    return choose(rest > REGRESSION_ROUNDING * variance, rest, 0.0)
 
 
 class Pair(NamedTuple):
@@ -56,7 +61,7 @@ class Axis(NamedTuple):
         apex = positive(m1 + v12 / m2), m2 + rise
         on, mean = rise / apex[1], m1 - m2 * slope
         # The axis of the steadier variable always qualifies, whatever rounding does to its mean.
-        exists = (v2 > 0) & ((mean > 0) | (rise / m2 * m1 * m1 >= v1 * (1 - 1e-14)))
+        exists = (v2 > 0) & ((mean > 0) | (rise / m2 * m1 * m1 >= v1 * (1 - LONG_ROUNDING)))
         std = np.sqrt(_unexplained(v1, v12 * slope) / on) * (mean > 0)
         return cls(exists, on, m2 / apex[1], positive(mean), std, w1, apex, w1 * apex[0] + w2 * apex[1])
 
@@ -169,7 +174,7 @@ def worst_case(q: Array, *parameters: Array) -> tuple[Array, Array]:
     bound, attained = total.scarf(q, pair)
     one, two = first.shortfall(q), second.shortfall(q)
     # On the edge of condition 6 its atoms have no room to split, and an axis is as bad.
-    pooled = (attained & (np.maximum(one, two) < bound * (1 - 1e-13))) | ~(first.exists | second.exists)
+    pooled = (attained & (np.maximum(one, two) < bound * (1 - TIE))) | ~(first.exists | second.exists)
     # At a correlation of -1 the axes are the two ends of X's range, and tie at an end. The nearer end is
     # always a worst case, and is the one that also attains the CVaR.
     ends = first.exists & second.exists & (first.std == 0) & (second.std == 0)
@@ -218,7 +223,7 @@ class BivariateBound(TightBound):
 
     Examples
     --------
-    >>> bound = BivariateBound([1, 1], [[5, 0], [0, 1]])
+    >>> bound = dro.closed_forms.BivariateBound([1, 1], [[5, 0], [0, 1]])
     >>> round(float(bound.shortfall(2)), 7), int(bound.condition(2))
     (1.0346832, 3)
     """

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from dro._typing import Array
 from dro.closed_forms._arrays import blockwise, common_shape
 from dro.errors import DROError, EmptySetError, InputError
+from dro.tolerances import INPUT_ROUNDING
 
-# Moments computed from a distribution on the edge of the feasible range miss it by rounding.
-ROUNDING = 1e-12
+# Mirrored correlations that were computed apart, as by an inverse, may differ by this much.
+ASYMMETRY = 1e-9
 
 
 def require(holds: Any, message: str, *values: Any, error: type[DROError] = InputError) -> None:
@@ -99,8 +100,8 @@ def pair_moments(mean: Array, cov: Array, nonnegative: bool) -> tuple[Array, ...
     def screen(m1: Array, m2: Array, v1: Array, v2: Array, v12: Array, v21: Array) -> tuple[Array, ...]:
         high = np.sqrt(v1) * np.sqrt(v2)
         low = -np.minimum(high, m1 * m2) if nonnegative else -high
-        skewed = abs(v12 - v21) > 1e-9 * high + ROUNDING * abs(v12)
-        return ~skewed, (v12 >= low - ROUNDING * high) & (v12 <= high * (1 + ROUNDING)), low, high
+        skewed = abs(v12 - v21) > ASYMMETRY * high + INPUT_ROUNDING * abs(v12)
+        return ~skewed, (v12 >= low - INPUT_ROUNDING * high) & (v12 <= high * (1 + INPUT_ROUNDING)), low, high
 
     symmetric, inside, low, high = blockwise(screen, m1, m2, v1, v2, v12, cov[..., 1, 0])
     require(symmetric, "cov must be symmetric, but it has {} and {} off the diagonal.", v12, cov[..., 1, 0])
@@ -134,17 +135,19 @@ def check_covariance(cov: Array, size: int) -> None:
             scaled = np.where(constant, np.sign(scaled), scaled)
         asymmetry = abs(scaled - np.swapaxes(scaled, -1, -2))
         fine = np.zeros(cov.shape[:-2])
-        asymmetry = asymmetry.max(axis=(-1, -2)) if (asymmetry > 1e-9).any() else fine
+        asymmetry = asymmetry.max(axis=(-1, -2)) if (asymmetry > ASYMMETRY).any() else fine
         try:
-            np.linalg.cholesky(scaled + size * ROUNDING * np.eye(size))
+            np.linalg.cholesky(scaled + size * INPUT_ROUNDING * np.eye(size))
         except np.linalg.LinAlgError:
             return asymmetry, np.linalg.eigvalsh(scaled)[..., 0]
         return asymmetry, fine
 
     asymmetry, smallest = blockwise(screen, cov, core=2)
-    require(asymmetry <= 1e-9, "cov must be symmetric, but mirrored correlations differ by {}.", asymmetry)
+    require(
+        asymmetry <= ASYMMETRY, "cov must be symmetric, but mirrored correlations differ by {}.", asymmetry
+    )
     message = (
         "cov is not positive semidefinite: scaled to unit variances, it has the eigenvalue {}, outside "
         "[0, inf). If it was estimated pairwise, drop incomplete rows."
     )
-    feasible((smallest >= -size * ROUNDING, message, smallest))
+    feasible((smallest >= -size * INPUT_ROUNDING, message, smallest))

@@ -8,7 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dro._typing import Array
-from dro.closed_forms._arrays import choose, columns, common_shape, override, positive
+from dro.closed_forms._arrays import (
+    LARGEST_EXPONENT,
+    LONG_ROUNDING,
+    choose,
+    columns,
+    common_shape,
+    override,
+    positive,
+)
 from dro.closed_forms._base import TightBound
 from dro.closed_forms._checks import feasible, nonnegative_mean, numbers, require
 from dro.closed_forms._roots import find_root, remainders, rise
@@ -30,7 +38,7 @@ def _top_atom(m: Array, excess: Array) -> tuple[Array]:
     """Return v for the member with atoms 0 and v: (exp(v) - 1 - v) / v = (E exp(X) - 1 - m) / m."""
     low = m + excess
     target = low + np.log((remainders(low)[1] + excess * np.exp(-low)) / m)
-    high = np.minimum(2 * np.exp(np.minimum(target, 700.0)), 2 * positive(target) + 2)
+    high = np.minimum(2 * np.exp(np.minimum(target, LARGEST_EXPONENT)), 2 * positive(target) + 2)
     start = choose(target < 1, 2 * np.log1p(np.exp(np.minimum(target, 1.0))), target + np.log1p(abs(target)))
     return (find_root(_top_step, start, low, high, target),)
 
@@ -58,6 +66,7 @@ def _curved(q: Array, mean: Array, rate: Array, excess: Array) -> tuple[Array, A
     offset, high = rate * (q - mean), rate * q + np.minimum(rate * q, 1.0)
     low = np.maximum(abs(offset), np.minimum(np.sqrt(excess), high / 2))
     quadratic = 2 * np.sqrt(offset * offset + 2 * np.expm1(np.minimum(excess, 1.0)))
+    # Two starts for Newton's method, for a narrow pair and a wide one. The bracket clips a wild one.
     wide = (offset + 1) / np.maximum(1 - rise(excess) * np.exp(excess - offset - 1), 1e-9)
     g = find_root(_width_step, choose(offset + excess > 1, wide, quadratic), low, high, offset, excess)
 
@@ -138,7 +147,7 @@ class ExponentialBound(TightBound):
 
     Examples
     --------
-    >>> round(float(ExponentialBound(1, 1, 4).shortfall(3)), 8)
+    >>> round(float(dro.closed_forms.ExponentialBound(1, 1, 4).shortfall(3)), 8)
     0.02951914
     """
 
@@ -160,10 +169,12 @@ class ExponentialBound(TightBound):
         with np.errstate(all="ignore"):
             least = m if moment is None else np.exp(m)
             excess = (
-                given - m if moment is None else np.where(m < 700, np.log(given / least), np.log(given) - m)
+                given - m
+                if moment is None
+                else np.where(m < LARGEST_EXPONENT, np.log(given / least), np.log(given) - m)
             )
             excess = np.where(np.isposinf(excess), np.log(given) - m, excess)
-        slack = 1e-14 * (m if moment is None else 1 + m)
+        slack = LONG_ROUNDING * (m if moment is None else 1 + m)
         feasible(
             nonnegative_mean(mean),
             (

@@ -7,10 +7,16 @@ from numpy.typing import ArrayLike
 
 from dro._typing import Array
 from dro.closed_forms import _bivariate
-from dro.closed_forms._arrays import common_shape, divide, positive
+from dro.closed_forms._arrays import (
+    ALMOST_ONE,
+    SHORT_ROUNDING,
+    SMALLEST_FLOAT,
+    common_shape,
+    divide,
+    positive,
+)
 from dro.closed_forms._base import ShortfallBound
 from dro.closed_forms._checks import (
-    ROUNDING,
     check_covariance,
     dimension,
     feasible,
@@ -21,7 +27,9 @@ from dro.closed_forms._checks import (
     trailing,
 )
 from dro.errors import InputError
+from dro.tolerances import INPUT_ROUNDING
 
+# The search for a split stops at this relative gap, far below any solve's. Every split is safe, however early.
 GAP = 1e-10
 MAX_ROUNDS = 80
 # The largest score searched: a tail of about 1e-30, beyond which the shortfall is lost in rounding.
@@ -66,7 +74,7 @@ def _split(q: Array, *arrays: Array) -> tuple[Array, Array]:
     orders = orders + positive(q - _sum(orders)) / shape[-1]
     high = np.hstack([np.full_like(q, FARTHEST), _sum(_bivariate.shortfall(orders, *parameters)), orders])
     floor, score = positive(mean - q), (q - mean) / std
-    last = np.hstack([score + 1e3, q + 1e3 * std])
+    last = np.hstack([score + 1e3, q + 1e3 * std])  # a far point on Scarf's line, for the first secant
     for _ in range(MAX_ROUNDS):
         if not active.size:
             break
@@ -81,13 +89,13 @@ def _split(q: Array, *arrays: Array) -> tuple[Array, Array]:
         better = (trial < value[active])[:, 0]
         split[active[better]], value[active[better]] = mixture[better, 2:], trial[better]
 
-        slope = np.clip(divide(low[:, 1:2] - high[:, 1:2], width), 1e-300, 1 - 2e-16)
+        slope = np.clip(divide(low[:, 1:2] - high[:, 1:2], width), SMALLEST_FLOAT, ALMOST_ONE)
         chord = (0.5 - slope) / np.sqrt(slope * (1 - slope))
         secant = score + (q - ordered) * (score - last[:, :1]) / (ordered - last[:, 1:])
         progress = abs(ordered - q) < abs(last[:, 1:] - q) / 2
         usable = progress & (secant > low[:, :1]) & (secant < high[:, :1])
         last, score = np.hstack([score, ordered]), np.where(usable, secant, chord)
-        keep = np.flatnonzero(value[active] - floor > GAP * floor + 1e-15 * cost)
+        keep = np.flatnonzero(value[active] - floor > GAP * floor + SHORT_ROUNDING * cost)
         active, q, score, last, floor, low, high, *parameters = (
             array[keep] for array in (active, q, score, last, floor, low, high, *parameters)
         )
@@ -145,7 +153,7 @@ class PairwiseBound(ShortfallBound):
     Examples
     --------
     >>> cov = np.diag([9.0, 16.0, 4.0])
-    >>> round(float(PairwiseBound([50, 50, 50], cov).shortfall(150)), 6)
+    >>> round(float(dro.closed_forms.PairwiseBound([50, 50, 50], cov).shortfall(150)), 6)
     3.5
     """
 
@@ -169,7 +177,7 @@ class PairwiseBound(ShortfallBound):
         feasible(*possible_std(mean, np.sqrt(positive(np.diagonal(cov, axis1=-2, axis2=-1)))))
         least = -mean[..., :, None] * mean[..., None, :]
         message = "cov has the entry {}, but non-negative variables with these means allow only [{}, inf)."
-        feasible((cov >= least * (1 + ROUNDING), message, cov, least))
+        feasible((cov >= least * (1 + INPUT_ROUNDING), message, cov, least))
 
         first, second = _groups(pairs, size).T
         present, second = second < size, second % size

@@ -4,15 +4,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dro._typing import Array
-from dro.closed_forms._arrays import blockwise, choose, columns, common_shape, divide, positive
+from dro.closed_forms._arrays import (
+    SHORT_ROUNDING,
+    blockwise,
+    choose,
+    columns,
+    common_shape,
+    divide,
+    positive,
+)
 from dro.closed_forms._base import Atoms
-from dro.closed_forms._checks import ROUNDING, feasible, nonnegative_mean, numbers
+from dro.closed_forms._checks import feasible, nonnegative_mean, numbers
 from dro.closed_forms._scarf import half_line_shortfall
+from dro.tolerances import INPUT_ROUNDING
+
+# A variance that is found by subtraction may be too small by this share of the second moment.
+VARIANCE_ROUNDING = 4e-16
 
 
 def _shortfall_range(mean: Array, second: Array, q: Array) -> tuple[Array, Array]:
-    # The variance is a difference, so give it the benefit of its rounding.
-    variance = positive(second - mean * mean) + 4e-16 * second
+    variance = positive(second - mean * mean) + VARIANCE_ROUNDING * second
     return positive(mean - q), half_line_shortfall(q, mean, np.sqrt(variance))
 
 
@@ -63,7 +74,7 @@ class UpperPartialBound:
 
     Examples
     --------
-    >>> float(UpperPartialBound(2, 8, 1, 1.5).value())
+    >>> float(dro.closed_forms.UpperPartialBound(2, 8, 1, 1.5).value())
     4.5
     """
 
@@ -72,14 +83,14 @@ class UpperPartialBound:
         mean, second, q, given = self._parameters
         low, high = blockwise(_shortfall_range, mean, second, q)
         common_shape(given.shape, low.shape)
-        square, slack = mean * mean, 1e-15 * mean
-        inside = (given >= low * (1 - ROUNDING) - slack * (low > 0)) & (
-            given <= high * (1 + ROUNDING) + slack
+        square, slack = mean * mean, SHORT_ROUNDING * mean
+        inside = (given >= low * (1 - INPUT_ROUNDING) - slack * (low > 0)) & (
+            given <= high * (1 + INPUT_ROUNDING) + slack
         )
         feasible(
             nonnegative_mean(mean),
             (
-                second >= square * (1 - ROUNDING),
+                second >= square * (1 - INPUT_ROUNDING),
                 "second_moment is {}, but mean {} allows only [{}, inf).",
                 second,
                 mean,
@@ -88,7 +99,7 @@ class UpperPartialBound:
             ((mean != 0) | (second == 0), "second_moment is {}, but with mean 0 it can only be 0.", second),
             (inside, "shortfall is {}, but these moments and q allow only [{}, {}].", given, low, high),
             (
-                (given > 0) | (second <= q * mean * (1 + ROUNDING)),
+                (given > 0) | (second <= q * mean * (1 + INPUT_ROUNDING)),
                 "shortfall is 0, so X <= q and second_moment must lie in [{}, {}], but it is {}.",
                 square,
                 q * mean,

@@ -8,7 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dro._typing import Array
-from dro.closed_forms._arrays import choose, columns, common_shape, override, positive
+from dro.closed_forms._arrays import (
+    ALMOST_ONE,
+    LONG_ROUNDING,
+    SHORT_ROUNDING,
+    SMALLEST_FLOAT,
+    choose,
+    columns,
+    common_shape,
+    override,
+    positive,
+)
 from dro.closed_forms._base import TightBound
 from dro.closed_forms._checks import feasible, nonnegative_mean, numbers, require
 from dro.closed_forms._roots import find_root, remainders, rise
@@ -45,11 +55,12 @@ def _width_step(g: Array, offset: Array, s: Array, excess: Array) -> tuple[Array
     # As u nears 0 the residual flattens in g, but is nearly linear in exp(-pace * g). Step in that.
     pace = np.minimum(s, 1.0)
     proposal = g - np.log1p(pace * residual / slope) / pace
-    return residual, choose(abs(residual) <= 1e-15 * depth, g, proposal)
+    return residual, choose(abs(residual) <= SHORT_ROUNDING * depth, g, proposal)
 
 
 def _curved(offset: Array, mean: Array, s: Array, excess: Array) -> tuple[Array, Array, Array, Array]:
     variance = 2 * np.minimum(excess, 1.0) / (s * (1 + s))
+    # A generous bracket for g: from a sliver of the spread, to where the lower atom no longer shows in any sum.
     low = np.maximum(abs(offset), 1e-3 * np.sqrt(variance))
     high = abs(offset) + 80 / np.minimum(s, 1.0)
     start = np.minimum(2 * np.sqrt(offset**2 + variance), abs(offset) + np.log1p(1 / s) + np.sqrt(variance))
@@ -85,7 +96,7 @@ def _worst_case(q: Array, *parameters: Array) -> tuple[Array, Array]:
 
 def _depth(w: Array, ratio: Array, tail: Array) -> Array:
     """Return the d that keeps the mean at 1 when v has probability `tail`."""
-    return -np.log1p(-np.minimum(np.expm1(w) * tail / ratio, 1 - 2e-16))
+    return -np.log1p(-np.minimum(np.expm1(w) * tail / ratio, ALMOST_ONE))
 
 
 def _order_step(w: Array, ratio: Array, tail: Array, s: Array, target: Array) -> tuple[Array, Array]:
@@ -136,7 +147,7 @@ class PowerBound(TightBound):
 
     Examples
     --------
-    >>> round(float(PowerBound(50, 3, 187500).shortfall(100)), 6)
+    >>> round(float(dro.closed_forms.PowerBound(50, 3, 187500).shortfall(100)), 6)
     1.261846
     """
 
@@ -149,14 +160,14 @@ class PowerBound(TightBound):
             excess = np.log(moment / least)
             # The quotient has the smaller rounding error, unless it leaves the range of normal floats.
             excess = np.where(
-                np.isfinite(excess) & (least > 1e-300), excess, np.log(moment) - t * np.log(mean)
+                np.isfinite(excess) & (least > SMALLEST_FLOAT), excess, np.log(moment) - t * np.log(mean)
             )
         zero = mean == 0
         feasible(
             nonnegative_mean(mean),
             (~zero | (moment == 0), "moment is {}, but with mean 0 it can only be 0.", moment),
             (
-                zero | (excess >= -1e-14 * t),
+                zero | (excess >= -LONG_ROUNDING * t),
                 "moment is {}, but mean {} and order {} allow only [{}, inf).",
                 moment,
                 mean,

@@ -30,7 +30,7 @@ class ProjectionBound(TightBound):
 
     Examples
     --------
-    >>> float(ProjectionBound([1, 2], [[9, 0], [0, 16]]).cvar(0.5))
+    >>> float(dro.closed_forms.ProjectionBound([1, 2], [[9, 0], [0, 16]]).cvar(0.5))
     8.0
     """
 

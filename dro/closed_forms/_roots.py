@@ -5,12 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from dro._typing import Array
-from dro.closed_forms._arrays import choose
+from dro.closed_forms._arrays import LONG_ROUNDING, choose
 from dro.errors import SolverError
 
 # Newton's method doubles the digits, so the point that a step this small reaches is exact.
 STEP_TOLERANCE = 1e-8
 MAX_ITERATIONS = 200
+# Below this the remainders' formulas lose more digits to cancellation than six terms of the series leave out.
+SERIES_BELOW = 0.02
 
 
 def find_root(
@@ -30,7 +32,7 @@ def find_root(
         settled = abs(proposal - x) <= STEP_TOLERANCE * x
         inside = (proposal > low) & (proposal < high)
         x = choose(settled | inside, proposal, np.sqrt(low) * np.sqrt(high))
-        done = settled | (high - low <= 1e-14 * high)
+        done = settled | (high - low <= LONG_ROUNDING * high)
         if x.ndim == 0:
             if done:
                 return x
@@ -55,5 +57,5 @@ def remainders(x: Array) -> tuple[Array, Array]:
     """Return exp(-x) - 1 + x and 1 - (1 + x) exp(-x). Both are x^2 / 2 near 0, and never negative."""
     first = rise(x)
     series = x * x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * (1 / 720 - x / 5040)))))
-    small = abs(x) < 0.02
+    small = abs(x) < SERIES_BELOW
     return choose(small, series, x - first), choose(small, x * first - series, first - x * np.exp(-x))

@@ -9,6 +9,8 @@ from dro.closed_forms._base import TightBound
 from dro.closed_forms._checks import feasible, numbers, possible_std
 
 TINY = np.finfo(float).tiny
+# Numbers between this and its reciprocal have squares that keep all their digits.
+SAFE_TO_SQUARE = 1e150
 
 
 def spread(q: Array, mean: Array, std: Array) -> tuple[Array, Array]:
@@ -19,7 +21,7 @@ def spread(q: Array, mean: Array, std: Array) -> tuple[Array, Array]:
     excess = q - mean
     radius = np.sqrt(excess * excess + std * std)
     # hypot is several times slower, and is needed only when the squares leave the range of floats.
-    if not ((radius > 1e-150) & (radius < 1e150)).all():
+    if not ((radius > 1 / SAFE_TO_SQUARE) & (radius < SAFE_TO_SQUARE)).all():
         radius = np.hypot(excess, std)
     short = std * (std / (radius + abs(excess) + TINY))
     return short + 2 * positive(-excess), short + 2 * positive(excess)
@@ -86,7 +88,7 @@ class ScarfBound(TightBound):
 
     Examples
     --------
-    >>> float(ScarfBound(100, 30).shortfall(140))
+    >>> float(dro.closed_forms.ScarfBound(100, 30).shortfall(140))
     5.0
     """
 

@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike
 from dro._typing import Array
 from dro.closed_forms._arrays import choose, columns, common_shape, divide, positive
 from dro.closed_forms._base import TightBound
-from dro.closed_forms._checks import ROUNDING, feasible, number, numbers, possible_std
+from dro.closed_forms._checks import feasible, number, numbers, possible_std
 from dro.closed_forms._scarf import line_order, line_shortfall, line_worst_case
+from dro.tolerances import INPUT_ROUNDING
 
 
 class ExtremeMembers:
@@ -104,7 +105,7 @@ class SemivarianceBound(TightBound):
 
     Examples
     --------
-    >>> round(float(SemivarianceBound(100, 50, 0.3).shortfall(60)), 5)
+    >>> round(float(dro.closed_forms.SemivarianceBound(100, 50, 0.3).shortfall(60)), 5)
     45.46875
     """
 
@@ -113,7 +114,7 @@ class SemivarianceBound(TightBound):
         common_shape(mean.shape, std.shape, s.shape)
         with np.errstate(all="ignore"):
             least = 1 - 2 / (1 + np.square(divide(std, mean)))
-        inside = (std == 0) | ((s >= least - ROUNDING) & (s < 1) & (s > -1))
+        inside = (std == 0) | ((s >= least - INPUT_ROUNDING) & (s < 1) & (s > -1))
         message = "asymmetry is {}, but a non-negative variable with mean {} and std {} allows only [{}, 1)."
         feasible(*possible_std(mean, std), (inside, message, s, mean, std, least))
         self._parameters, self._mean = (mean, std, s), mean

@@ -44,7 +44,10 @@ def _scalar(formula: str, mean: Any, origin: Array, build: Callable[[], TightBou
 
 
 def _two_moments(moments: MeanCovariance | CovarianceBound, lower: Array) -> SetFormula | None:
-    """A ceiling on the covariance is as good as its value, except on the quadrant."""
+    """The formula for a mean and a covariance, on the full space, a half line or the quadrant.
+
+    A bound on the covariance has the same worst case as an exact covariance, except on the quadrant.
+    """
     mean, cov = moments.mean.ravel(), moments.cov
     if np.isinf(lower).all():
         return SetFormula(

@@ -9,6 +9,11 @@ from dro.closed_forms._base import Atoms, Order
 from dro.closed_forms._checks import number, numbers, pair_moments, require, trailing
 from dro.errors import UnsupportedModelError
 
+# As nu nears 1 the six points merge. With 2 (nu^2 - 1) below this, dividing by it leaves no digits to certify with.
+LEAST_SEPARATION = 1e-5
+# A probability that should be 0 may come out this far below it.
+PROBABILITY_ROUNDING = 1e-12
+
 
 def _radius(d1: Array, d2: Array, v1: Array, v2: Array, v12: Array, nu: Array) -> Array:
     return np.sqrt(positive(d1 * d1 + v1 + d2 * d2 + v2 + (nu - 1) * (d1 * d2 + v12)) / (nu + 1))
@@ -30,13 +35,12 @@ def _probabilities(d1: Array, d2: Array, v1: Array, v2: Array, v12: Array, nu: A
     fifth = (s1 - s2 + (nu - 1) * (a1 - a2)) / k
     w = (positive(np.maximum(first, fifth)) + np.minimum(np.minimum(second, third), fourth)) / 2
     chances = columns((nu - 1) * (w - first), second - w, third - w, (nu - 1) * (fourth - w), w - fifth, w)
-    # As nu nears 1 the points merge, and dividing by k leaves no digits to certify with.
-    chances = np.where((k > 1e-5)[..., None], chances, np.nan)
+    chances = np.where((k > LEAST_SEPARATION)[..., None], chances, np.nan)
     return np.where(((radius == 0) & (v1 + v2 == 0))[..., None], 1 / 6, chances)
 
 
 def _is_exact(*parameters: Array) -> Array:
-    return np.min(_probabilities(*parameters), axis=-1) >= -1e-12
+    return np.min(_probabilities(*parameters), axis=-1) >= -PROBABILITY_ROUNDING
 
 
 def _worst_case(y1: Array, y2: Array, *parameters: Array) -> tuple[Array, Array]:
@@ -96,7 +100,7 @@ class TwoLocationBound:
 
     Examples
     --------
-    >>> bound = TwoLocationBound([100, 100], [[900, 0], [0, 900]], 1, 20, 1, 5)
+    >>> bound = dro.closed_forms.TwoLocationBound([100, 100], [[900, 0], [0, 900]], 1, 20, 1, 5)
     >>> bool(bound.is_exact(bound.order().quantity))
     True
     """

@@ -26,6 +26,11 @@ def load_bakery(product: int = 101) -> pd.DataFrame:
     -------
     DataFrame
         A row per date and a column per store.
+
+    Examples
+    --------
+    >>> dro.datasets.load_bakery().shape
+    (1215, 35)
     """
     with files(__package__).joinpath("bakery.csv").open() as source:
         table = pd.read_csv(source, parse_dates=["date"], index_col="date")

@@ -14,6 +14,7 @@ from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
 from dro.inventory._tree import Group, describe
+from dro.tolerances import INPUT_ROUNDING, SINGLE_PRECISION
 
 # The linkages whose heights are distances between locations and never fall from child to parent.
 LINKAGES = ("average", "complete", "single", "weighted")
@@ -44,7 +45,7 @@ def read_distances(value: Any, names: pd.Index | None) -> tuple[Array, pd.Index 
             f"distances must not be negative, but is {distances[pair]:g} at {_pair(pair, names)}."
         )
     asymmetry = np.abs(distances - distances.T)
-    if asymmetry.max() > 1e-6 * distances.max():  # forgives single precision
+    if asymmetry.max() > SINGLE_PRECISION * distances.max():
         pair = np.unravel_index(np.argmax(asymmetry), distances.shape)
         raise InputError(
             f"distances is not symmetric: it has {distances[pair]:g} and {distances.T[pair]:g} for "
@@ -58,7 +59,7 @@ def _pair(pair: tuple[Any, ...], names: pd.Index | None) -> str:
 
 
 def priced(distances: Array, cost: Callable[[float], float]) -> Array:
-    """``cost`` of each distance. It is called with one float at a time, so any Python function serves."""
+    """The cost of each distance. ``cost`` is called with one float at a time, so any Python function serves."""
     if not callable(cost):
         raise InputError(
             f"cost must be a function of distance, such as `lambda d: 1 + d / 50`, not {cost!r:.60}."
@@ -87,7 +88,7 @@ def cluster(distances: Array, linkage: str, max_levels: int | None) -> tuple[lis
         groups.append(tuple(sorted(groups[left] + groups[right])))
         parents[[left, right]] = index
     heights = merges[:, 2]
-    level = np.cumsum(np.diff(heights, prepend=heights[0]) > 1e-12 * heights[-1])
+    level = np.cumsum(np.diff(heights, prepend=heights[0]) > INPUT_ROUNDING * heights[-1])
     if bands is not None and level[-1] >= bands:
         level = np.searchsorted(np.linspace(heights[0], heights[-1], bands + 1)[1:-1], heights)
     kept = np.flatnonzero(np.append(level[parents[size:-1]] > level[:-1], True))

@@ -11,7 +11,10 @@ from dro.plotting import axes
 
 
 def draw(tree: Tree, ax: Any) -> Any:
-    """SciPy's dendrogram takes binary trees with leaves at zero; here groups are wider and leaves have costs."""
+    """Draw each group as a bar at the height of its cost, joined to the groups inside it.
+
+    SciPy's dendrogram does not serve: it takes binary trees whose leaves are at zero.
+    """
     ax, size = axes(ax), tree.size
     # Sorting by membership, from the root down, keeps every group's locations side by side.
     order = np.lexsort([np.arange(size), *~tree.members[size:]])

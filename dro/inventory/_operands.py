@@ -54,7 +54,10 @@ class Operands:
 
 
 def read_operands(stock: Any, demand: Any, size: int, names: pd.Index | None = None) -> Operands:
-    """Check and align the two. One without labels follows the other's order, and failing that ``names``."""
+    """Check stock and demand, and put them in one order of locations.
+
+    One without labels follows the other's order. If neither has any, both follow ``names``.
+    """
     given = {"demand": demand, "stock": stock}
     given = {name: pd.Series(value) if isinstance(value, dict) else value for name, value in given.items()}
     own = {name: _labels(value, name) for name, value in given.items()}

@@ -31,6 +31,14 @@ class Backtest:
         A row per plan: its total ``stock``, its ``fitted cost`` (the mean on the days that it was made from),
         and on the held-out days its ``mean cost``, the mean of the ``worst 5%`` of days (at least one), and
         its ``fill rate``, the share of demand that was met.
+
+    Examples
+    --------
+    >>> sales = dro.datasets.load_bakery().loc["2018", ["store_2", "store_3"]]
+    >>> network = dro.NestedFulfillment.flat(sales.columns, transfer_cost=1)
+    >>> report = dro.inventory.backtest(sales.iloc[:300], sales.iloc[300:], network, holding=1, penalty=4)
+    >>> report.costs.shape, list(report.summary.columns)
+    ((65, 3), ['stock', 'fitted cost', 'mean cost', 'worst 5%', 'fill rate'])
     """
 
     plan: Plan
@@ -71,8 +79,26 @@ def backtest(
     ----------
     train, test : DataFrame or array_like
         A row per day and a column per location.
-    network, holding, penalty, nonnegative, **options
-        As for `plan_stock`. The options apply to the robust pooled plan.
+    network : NestedFulfillment
+    holding, penalty : float
+        The cost of a unit left over, and of a unit of demand that is not met.
+    nonnegative : bool
+        Whether the two robust plans rule out negative demand.
+    **options
+        As for `Problem.solve`. They apply to the robust pooled plan.
+
+    Returns
+    -------
+    Backtest
+        Each plan's stock, and its costs on ``test``.
+
+    Examples
+    --------
+    >>> sales = dro.datasets.load_bakery().loc["2018", ["store_2", "store_3"]]
+    >>> network = dro.NestedFulfillment.flat(sales.columns, transfer_cost=1)
+    >>> report = dro.inventory.backtest(sales.iloc[:300], sales.iloc[300:], network, holding=1, penalty=4)
+    >>> report.summary["fill rate"].round(2).to_dict()
+    {'robust pooled': 0.9, 'Scarf per location': 0.91, 'sample average': 0.84}
     """
     train = read_demand(train, "train", network)
     test = read_demand(test, "test", network, train.columns)

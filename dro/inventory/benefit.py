@@ -14,6 +14,7 @@ from dro.modeling.problem import evaluate
 from dro.modeling.random_variable import RandomVariable
 from dro.modeling.terms import sup_expectation
 from dro.result import Result
+from dro.tolerances import INPUT_ROUNDING
 
 
 def pooling_benefit(stock: Any, demand: Any, transfer_cost: float, holding: float, penalty: float) -> Any:
@@ -35,10 +36,15 @@ def pooling_benefit(stock: Any, demand: Any, transfer_cost: float, holding: floa
     -------
     CVXPY expression, float, ndarray or Series
         An expression if either argument is one; otherwise the realised saving of each row.
+
+    Examples
+    --------
+    >>> dro.inventory.pooling_benefit([10, 0], [4, 8], transfer_cost=2, holding=1, penalty=9)
+    48.0
     """
     lost_sale = inputs.number(holding, "holding", at_least=0) + inputs.number(penalty, "penalty", at_least=0)
     transfer_cost = inputs.number(transfer_cost, "transfer_cost", at_least=0)
-    if transfer_cost > lost_sale * (1 + 1e-12):
+    if transfer_cost > lost_sale * (1 + INPUT_ROUNDING):
         raise InputError(
             f"transfer_cost is {transfer_cost:g}, above penalty + holding, {lost_sale:g}. "
             "No transfer is then worth making, and pooling saves nothing."
@@ -76,6 +82,13 @@ def largest_pooling_benefit(
     -------
     Result
         Its ``worst_case`` is the distribution under which pooling saves most.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.MeanCovariance([10, 10], 4 * np.eye(2)))
+    >>> best = dro.inventory.largest_pooling_benefit([10, 10], demand, transfer_cost=2, holding=1, penalty=9)
+    >>> round(best.value, 2)
+    11.31
     """
     if not isinstance(demand, cp.Expression):
         raise InputError(

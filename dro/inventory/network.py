@@ -16,6 +16,7 @@ from dro.inventory._clustering import cluster, priced, read_distances, read_squa
 from dro.inventory._dendrogram import draw
 from dro.inventory._operands import read_operands
 from dro.inventory._tree import Tree, grow, read_levels, read_local_cost, read_names
+from dro.tolerances import INPUT_ROUNDING
 
 
 class NestedFulfillment:
@@ -43,7 +44,7 @@ class NestedFulfillment:
 
     Examples
     --------
-    >>> network = NestedFulfillment([[[0, 1], [2]], [[0, 1, 2]]], [[2, 1], [4]], local_cost=1)
+    >>> network = dro.NestedFulfillment([[[0, 1], [2]], [[0, 1, 2]]], [[2, 1], [4]], local_cost=1)
     >>> network.cost([10, 0, 0], [0, 6, 6], holding=1, penalty=9)
     46.0
     """
@@ -67,6 +68,10 @@ class NestedFulfillment:
         transfer_cost : float
             The whole cost of a unit met from another location.
         local_cost : float, array_like or Series
+
+        Returns
+        -------
+        NestedFulfillment
         """
         names = read_names(locations) if np.iterable(locations) else None
         size = inputs.count(locations, "locations") if names is None else len(names)
@@ -103,6 +108,16 @@ class NestedFulfillment:
         linkage : {"average", "complete", "single", "weighted"}
             With ``complete`` no shipment is priced below its true cost, so a guarantee holds for the true costs.
         names : sequence, optional
+
+        Returns
+        -------
+        NestedFulfillment
+
+        Examples
+        --------
+        >>> distances = [[0, 1, 4], [1, 0, 6], [4, 6, 0]]
+        >>> dro.NestedFulfillment.from_distances(distances, cost=lambda d: 1 + d, names=["a", "b", "c"]).groups
+        {('a',): 1.0, ('b',): 1.0, ('c',): 1.0, ('a', 'b'): 2.0, ('a', 'b', 'c'): 6.0}
         """
         distances, names = read_distances(distances, read_names(names))
         true_costs = priced(distances, cost)
@@ -127,6 +142,10 @@ class NestedFulfillment:
         cost : callable
         **options
             As for `from_distances`.
+
+        Returns
+        -------
+        NestedFulfillment
         """
         points = inputs.samples(coordinates, "coordinates")[0]
         distances = cdist(points, points)
@@ -198,11 +217,11 @@ class NestedFulfillment:
         return operands.cost(np.full(tree.size, holding), tree.costs[: tree.size] - holding, shortfalls)
 
     def _rates(self, holding: Any, penalty: Any) -> tuple[float, Array]:
-        """The checked holding cost, and each group's eta."""
+        """The checked holding cost, and for each group the extra cost of a unit from outside it (eta in `cost`)."""
         holding = inputs.number(holding, "holding", at_least=0)
         penalty = inputs.number(penalty, "penalty", at_least=0)
         dearest = self._tree.costs[-1]
-        if penalty + holding < dearest * (1 - 1e-12):
+        if penalty + holding < dearest * (1 - INPUT_ROUNDING):
             raise InputError(
                 f"penalty + holding is {penalty + holding:g}, below the root's cost of {dearest:g}, so losing a "
                 f"sale is cheaper than shipping. Cap the network's costs at {penalty + holding:g} to model that."
@@ -238,7 +257,17 @@ class NestedFulfillment:
         return table.sort_values("error", key=np.abs, ascending=False, kind="stable")
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the dendrogram, each group at the height of its cost, and return the axes. Needs the ``plot`` extra."""
+        """Draw the dendrogram, each group at the height of its cost. Needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         return draw(self._tree, ax)
 
     def __repr__(self) -> str:

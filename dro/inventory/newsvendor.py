@@ -32,6 +32,12 @@ class NewsvendorOrder:
         The distribution of demand that is worst for this order.
     result : Result
         The solve's status, bounds and method.
+
+    Examples
+    --------
+    >>> order = dro.inventory.newsvendor(dro.MeanCovariance(100, 30**2), underage=4, overage=1)
+    >>> round(order.quantity, 1), round(order.cost, 1), order.result.status
+    (122.5, 60.0, 'optimal')
     """
 
     quantity: Any
@@ -69,7 +75,8 @@ def newsvendor(
 
     Examples
     --------
-    >>> order = newsvendor(MeanCovariance(100, 30**2) & Box(lower=0), underage=4, overage=1)
+    >>> demand = dro.MeanCovariance(100, 30**2) & dro.Box(lower=0)
+    >>> order = dro.inventory.newsvendor(demand, underage=4, overage=1)
     >>> round(order.quantity, 1), round(order.cost, 1)
     (122.5, 60.0)
     """

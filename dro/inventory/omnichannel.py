@@ -11,6 +11,7 @@ import pandas as pd
 from dro import inputs
 from dro.errors import InputError
 from dro.inventory._operands import _labels, _operand
+from dro.tolerances import INPUT_ROUNDING
 
 
 def omnichannel_cost(
@@ -55,7 +56,7 @@ def omnichannel_cost(
     Examples
     --------
     >>> costs = dict(holding=1, store_penalty=9, online_penalty=6, local_cost=1, cross_cost=3)
-    >>> omnichannel_cost([10, 2], [4, 3], [1, 2], **costs)
+    >>> dro.inventory.omnichannel_cost([10, 2], [4, 3], [1, 2], **costs)
     19.0
     """
     holding = inputs.number(holding, "holding", at_least=0)
@@ -98,13 +99,13 @@ def omnichannel_cost(
 
 
 def _margin(larger: float, smaller: float, complaint: str) -> float:
-    if larger < smaller * (1 - 1e-12):
+    if larger < smaller * (1 - INPUT_ROUNDING):
         raise InputError(complaint.format(larger, smaller))
     return max(larger - smaller, 0.0)
 
 
 def _aligned(stock: Any, store_demand: Any, online_demand: Any) -> tuple[Any, Any, Any, pd.Index | None]:
-    """The three in the order of the first that has labels, and the labels of their days."""
+    """Stock, store demand and online demand in the order of the first that has labels, and their days' labels."""
     given = {"store_demand": store_demand, "online_demand": online_demand, "stock": stock}
     given = {name: pd.Series(value) if isinstance(value, dict) else value for name, value in given.items()}
     symbolic = any(isinstance(value, cp.Expression) for value in given.values())

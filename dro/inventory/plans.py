@@ -33,6 +33,13 @@ class Plan:
         By location name.
     result : Result
         The solve behind it, with its status, method and the worst distribution found.
+
+    Examples
+    --------
+    >>> network = dro.NestedFulfillment.flat(["north", "south"], transfer_cost=1)
+    >>> plan = dro.inventory.plan_stock([[8, 20], [12, 14], [10, 26]], network, holding=1, penalty=4)
+    >>> round(plan.lower, 2), round(plan.guarantee, 2)
+    (9.44, 9.44)
     """
 
     stock: pd.Series
@@ -61,7 +68,7 @@ class Plan:
         ]
 
     def _shown(self) -> pd.Series:
-        """The stock to five digits of the largest, which hides a solver's dust."""
+        """The stock, rounded to five digits of its largest entry so that a solver's 1e-9 shows as 0."""
         return self.stock.round(4 - int(np.floor(np.log10(self.stock.max() or 1))))
 
     def __repr__(self) -> str:
@@ -98,10 +105,17 @@ def plan_stock(
     **options
         As for `Problem.solve`, such as ``time_limit`` or ``tol``.
 
+    Returns
+    -------
+    Plan
+        The stock, with its guarantee and a lower bound on any plan's.
+
     Examples
     --------
-    >>> demand = load_bakery().iloc[:, :4]
-    >>> plan_stock(demand, NestedFulfillment.flat(demand.columns, 1.0), holding=1, penalty=4).stock
+    >>> demand = pd.DataFrame({"north": [8, 12, 10], "south": [20, 14, 26]})
+    >>> network = dro.NestedFulfillment.flat(demand.columns, transfer_cost=1)
+    >>> dro.inventory.plan_stock(demand, network, holding=1, penalty=4).stock.round(1).to_dict()
+    {'north': 11.2, 'south': 22.3}
     """
     table = read_demand(demand, "demand", network)
     moments = MeanCovariance.from_samples(table)

@@ -24,6 +24,12 @@ class PoolingComparison:
         the cost is the total.
     one_dimensional : Order
         One stock, against the mean and variance of the total alone.
+
+    Examples
+    --------
+    >>> comparison = dro.inventory.compare_pooling([100, 100], 30**2 * np.eye(2), ratio=0.8)
+    >>> round(float(comparison.centralised.quantity), 1), comparison.decentralised.quantity
+    (231.8, array([122.5, 122.5]))
     """
 
     centralised: Order
@@ -69,7 +75,7 @@ def compare_pooling(mean: ArrayLike, cov: ArrayLike, ratio: ArrayLike) -> Poolin
 
     Examples
     --------
-    >>> round(float(compare_pooling([1, 1], [[1, 0], [0, 5]], 0.9).decentralised_gap), 3)
+    >>> round(float(dro.inventory.compare_pooling([1, 1], [[1, 0], [0, 5]], 0.9).decentralised_gap), 3)
     0.252
     """
     centralised = BivariateBound(mean, cov).order(ratio)

@@ -30,6 +30,14 @@ class ProductPlans:
         From product to `Plan`, in the order given.
     errors : dict
         From each product that failed to its error's type and message.
+
+    Examples
+    --------
+    >>> demands = {"rye": [[8, 20], [12, 14], [10, 26]], "spelt": [[3, -1]]}
+    >>> network = dro.NestedFulfillment.flat(2, transfer_cost=1)
+    >>> products = dro.inventory.plan_products(demands, network, 1, 4, n_jobs=1, progress=False)
+    >>> list(products.plans), list(products.errors)
+    (['rye'], ['spelt'])
     """
 
     plans: dict[Any, Plan]
@@ -99,6 +107,20 @@ def plan_products(
         Show a progress bar.
     **options
         As for `plan_stock`. A ``time_limit`` applies to each product.
+
+    Returns
+    -------
+    ProductPlans
+        The plans, and the reason for each product that has none.
+
+    Examples
+    --------
+    >>> demands = {"rye": [[8, 20], [12, 14], [10, 26]], "spelt": [[3, 1], [5, 2], [4, 6]]}
+    >>> network = dro.NestedFulfillment.flat(["north", "south"], transfer_cost=1)
+    >>> dro.inventory.plan_products(demands, network, 1, 4, n_jobs=1, progress=False).stock.round(1)
+            rye  spelt
+    north  11.2    4.6
+    south  22.3    4.3
     """
     if not isinstance(demands, Mapping):
         raise InputError(

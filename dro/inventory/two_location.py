@@ -11,6 +11,7 @@ from dro._typing import Array
 from dro.errors import InputError
 from dro.inventory._clustering import read_square
 from dro.inventory._operands import read_operands
+from dro.tolerances import INPUT_ROUNDING
 
 
 def two_location_cost(stock: Any, demand: Any, costs: Any, holding: float, penalty: float) -> Any:
@@ -38,7 +39,7 @@ def two_location_cost(stock: Any, demand: Any, costs: Any, holding: float, penal
 
     Examples
     --------
-    >>> two_location_cost([10, 0], [4, 8], [[1, 3], [6, 2]], holding=1, penalty=9)
+    >>> dro.inventory.two_location_cost([10, 0], [4, 8], [[1, 3], [6, 2]], holding=1, penalty=9)
     40.0
     """
     costs, names = read_square(costs, "costs", None)
@@ -54,7 +55,7 @@ def two_location_cost(stock: Any, demand: Any, costs: Any, holding: float, penal
             f"costs has a local cost of {local.max():g} above a transfer cost of {transfer.min():g}, so the cost "
             "of serving local demand first is not convex. A transfer's cost includes the handling at its end."
         )
-    if transfer.max() > lost_sale * (1 + 1e-12):
+    if transfer.max() > lost_sale * (1 + INPUT_ROUNDING):
         raise InputError(
             f"costs has a transfer cost of {transfer.max():g} above penalty + holding, {lost_sale:g}, so the cost "
             f"is not convex. For a transfer that is never worth making, give {lost_sale:g}."
@@ -92,14 +93,14 @@ def two_period_cost(
 
     Examples
     --------
-    >>> two_period_cost([10, 0], [4, 8], fulfillment=3, carrying=1, holding=2, penalty=9)
+    >>> dro.inventory.two_period_cost([10, 0], [4, 8], fulfillment=3, carrying=1, holding=2, penalty=9)
     54.0
     """
     fulfillment = inputs.number(fulfillment, "fulfillment", at_least=0)
     carrying = inputs.number(carrying, "carrying", at_least=0)
     holding = inputs.number(holding, "holding", at_least=0)
     lost_sale = holding + inputs.number(penalty, "penalty", at_least=0)
-    if fulfillment > lost_sale * (1 + 1e-12):
+    if fulfillment > lost_sale * (1 + INPUT_ROUNDING):
         raise InputError(
             f"fulfillment is {fulfillment:g}, above penalty + holding, {lost_sale:g}: a sale costs more than "
             "losing it, and the cost is not convex. The penalty should include the price of the lost sale."

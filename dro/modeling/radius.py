@@ -17,6 +17,9 @@ from dro.losses import evaluate_at, find, substitute
 from dro.modeling.problem import Problem
 from dro.modeling.terms import Risk, Term
 
+# Radii that lead to one decision have scores that differ by the solver's error. Within this share they tie.
+TIE = 1e-9
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RadiusChoice:
@@ -29,6 +32,18 @@ class RadiusChoice:
     scores : DataFrame
         The held-out objective, with a row per radius and a column per fold. NaN marks a solve that
         gave no decision; such a radius is never chosen.
+
+    Examples
+    --------
+    >>> def build(samples, radius):
+    ...     demand, stock = dro.RandomVariable(dro.TotalVariation(samples, radius)), cp.Variable()
+    ...     return dro.Problem(cp.Minimize(stock + 3 * dro.sup_expectation(cp.pos(demand - stock))))
+    >>> choice = dro.select_radius(build, [8, 9, 9, 10, 12, 11, 13, 30], [0, 0.5], folds=1, time_ordered=True)
+    >>> choice.scores.round(1)
+    fold       0
+    radius
+    0.0     31.5
+    0.5     29.5
     """
 
     radius: float
@@ -72,6 +87,19 @@ def select_radius(
         For the shuffle.
     **options
         Passed to `Problem.solve`.
+
+    Returns
+    -------
+    RadiusChoice
+        The best radius, and every score.
+
+    Examples
+    --------
+    >>> def build(samples, radius):
+    ...     demand, stock = dro.RandomVariable(dro.TotalVariation(samples, radius)), cp.Variable()
+    ...     return dro.Problem(cp.Minimize(stock + 3 * dro.sup_expectation(cp.pos(demand - stock))))
+    >>> dro.select_radius(build, [8, 9, 9, 10, 12, 11, 13, 30], [0, 0.5], folds=1, time_ordered=True).radius
+    0.5
     """
     from joblib import Parallel, delayed  # not at the top, because importing it sets an environment variable
 
@@ -98,7 +126,7 @@ def select_radius(
     means = signs[0] * scores.mean(axis=1, skipna=False).to_numpy()
     if np.isnan(means).all():
         raise SolverError("No radius gave a decision in every fold. Solve build(data, radius) to see why.")
-    tied = means <= np.nanmin(means) + 1e-9 * np.nanmax(np.abs(means))
+    tied = means <= np.nanmin(means) + TIE * np.nanmax(np.abs(means))
     return RadiusChoice(float(candidates[tied].max()), scores.rename_axis(columns="fold"))
 
 

@@ -11,6 +11,7 @@ from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.coordinates import whiten
+from dro.tolerances import SINGLE_PRECISION
 
 
 def read_spread(
@@ -23,7 +24,7 @@ def read_spread(
     if correlation is None:
         return values, spreads, None, labels
     matrix, labels = inputs.covariance(correlation, "correlation", values.size, labels)
-    if (off := np.abs(np.diag(matrix) - 1) > 1e-6).any():
+    if (off := np.abs(np.diag(matrix) - 1) > SINGLE_PRECISION).any():
         index = np.argmax(off)
         raise InputError(
             f"correlation must have ones on its diagonal, but has {matrix[index, index]:g} at "

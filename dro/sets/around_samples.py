@@ -15,6 +15,7 @@ from dro.facts.base import Fact, Witness
 from dro.facts.cells.reweighting import Divergence, Reweighting
 from dro.sets.base import AmbiguitySet
 
+# Each sample adds rows to the program, for every piece of the loss.
 MAX_SAMPLES = 200_000
 
 
@@ -46,7 +47,22 @@ class AroundSamples(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any, radius: float, **options: Any) -> Self:
-        """The same as the constructor. `select_radius` chooses a radius from the data."""
+        """The same as the constructor. `select_radius` chooses a radius from the data.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        radius : float
+            The size of the ball. 0 gives the sample average.
+        **options
+            The constructor's other arguments, such as ``weights``.
+
+        Returns
+        -------
+        AmbiguitySet
+            A ball of this class.
+        """
         return cls(data, radius, **options)
 
 

@@ -18,10 +18,18 @@ from dro.sets.base import AmbiguitySet
 class Box(AmbiguitySet):
     """Every distribution with ``lower <= z <= upper``.
 
+    Convex piecewise-affine losses are exact. Alone it is classical robust optimization: the worst case is one point.
+
     Parameters
     ----------
     lower, upper : scalar, vector or None
         Scalars apply to every coordinate. None, or an infinite entry, is no bound.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.Box(80, 120))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 100))).value, 2)
+    20.0
     """
 
     lower: Array
@@ -44,7 +52,17 @@ class Box(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any) -> Self:
-        """The smallest box that holds every row of ``data``."""
+        """The smallest box that holds every row of ``data``.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+
+        Returns
+        -------
+        Box
+        """
         table, shape, labels = inputs.samples(data)
         return cls(*(inputs.labelled(end, shape, labels) for end in (table.min(axis=0), table.max(axis=0))))
 

@@ -35,6 +35,12 @@ class ChiSquare(DivergenceBall):
         0 gives the sample average.
     weights : vector, optional
         The samples' relative weights w. They are equal by default.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.ChiSquare([90, 110], radius=0.25))
+    >>> round(dro.evaluate(dro.sup_expectation(demand)).value, 2)
+    105.0
     """
 
     _divergence = Pearson

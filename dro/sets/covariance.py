@@ -25,7 +25,18 @@ class _TwoMoments(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any) -> Self:
-        """The set with the mean and covariance (divided by n) of the rows of ``data``."""
+        """The set with the mean and covariance (divided by n) of the rows of ``data``.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+
+        Returns
+        -------
+        MeanCovariance or CovarianceBound
+            A set of this class.
+        """
         table, shape, labels = inputs.samples(data)
         mean, cov = inputs.moments(table)
         return cls(inputs.labelled(mean, shape, labels), cov)._seen(table)
@@ -50,7 +61,9 @@ class MeanCovariance(_TwoMoments):
 
     Examples
     --------
-    >>> demand = MeanCovariance(100, 30**2) & Box(lower=0)
+    >>> demand = dro.RandomVariable(dro.MeanCovariance(100, 30**2) & dro.Box(lower=0))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 140))).value, 2)
+    5.0
     """
 
     _equal = True
@@ -67,6 +80,12 @@ class CovarianceBound(_TwoMoments):
     mean : scalar or vector
     cov : positive semidefinite matrix
         The variance, for a scalar. It may be singular.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.CovarianceBound([10, 20], [[9, 0], [0, 16]]))
+    >>> round(dro.evaluate(dro.sup_cvar(cp.sum(demand), tail=0.2)).value, 2)
+    40.0
     """
 
     _equal = False

@@ -15,7 +15,10 @@ from dro.facts.coordinates import whiten
 from dro.facts.expectations.moments import MeanIs, MeanWithin, SecondMoment
 from dro.sets.base import AmbiguitySet
 
+# Enough for the 95% quantile to rest on 50 of them.
 RESAMPLES = 1000
+# A resample with less than this share of the data's variance in some direction is flat, and cannot hold the data.
+FLAT_VARIANCE = 1e-10
 
 
 class DelageYe(AmbiguitySet):
@@ -23,14 +26,23 @@ class DelageYe(AmbiguitySet):
 
     It has ``(E z - mean)' inv(cov) (E z - mean) <= gamma1`` and ``E (z - mean) (z - mean)' <= gamma2 cov``
     (Delage and Ye, "Distributionally Robust Optimization under Moment Uncertainty with Application to
-    Data-Driven Problems"). Piecewise-affine losses are exact on any convex support.
+    Data-Driven Problems").
+
+    Piecewise-affine losses are exact on any convex support.
 
     Parameters
     ----------
     mean : scalar or vector
     cov : positive semidefinite matrix
+        The variance, for a scalar. It may be singular.
     gamma1, gamma2 : float
-        0 and 1 give `CovarianceBound`.
+        How far the mean, and the second moment, may be from their estimates. 0 and 1 give `CovarianceBound`.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.DelageYe(100, 30**2, gamma1=0.04, gamma2=1.5))
+    >>> round(dro.evaluate(dro.sup_expectation(demand)).value, 2)
+    106.0
     """
 
     mean: Array
@@ -55,6 +67,18 @@ class DelageYe(AmbiguitySet):
         The parameters come from the bootstrap: they are the smallest, at a common quantile, for which the
         sets fitted to that share of the resamples hold the data's own distribution. (The paper's
         finite-sample formulas need a known support and many thousands of rows.)
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        confidence : float in (0, 1)
+        seed : int
+            For the resampling.
+
+        Returns
+        -------
+        DelageYe
         """
         confidence = inputs.share(confidence, "confidence")
         table, shape, labels = inputs.samples(data)
@@ -88,11 +112,14 @@ class DelageYe(AmbiguitySet):
 
 
 def _needed(points: Array, counts: Array) -> tuple[float, float]:
-    """The least parameters at which a resample's set holds the whitened data: mean 0, covariance I."""
+    """The least ``gamma1`` and ``gamma2`` at which the set fitted to a resample holds the data's own distribution.
+
+    ``points`` are the data, whitened to mean 0 and covariance I. The resample takes each ``counts`` times.
+    """
     mean, cov = inputs.moments(points, counts / len(points))
     variances, directions = np.linalg.eigh(cov)
-    if variances.min(initial=1) < 1e-10:
+    if variances.min(initial=1) < FLAT_VARIANCE:
         return np.inf, np.inf
     offset = directions.T @ mean / np.sqrt(variances)
     second = np.diag(1 / variances) + np.outer(offset, offset)
-    return float(offset @ offset), float(np.linalg.eigvalsh(second).max(initial=1e-300))
+    return float(offset @ offset), float(np.linalg.eigvalsh(second).max(initial=np.finfo(float).tiny))

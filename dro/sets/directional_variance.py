@@ -14,6 +14,7 @@ from dro.facts.expectations.moments import MeanIs
 from dro.facts.expectations.ridges import SQUARE, Ridges
 from dro.facts.supports.regions import Linear
 from dro.sets.base import AmbiguitySet
+from dro.tolerances import NO_VARIANCE
 
 
 class DirectionalVariance(AmbiguitySet):
@@ -28,6 +29,14 @@ class DirectionalVariance(AmbiguitySet):
     cov : positive semidefinite matrix
     directions : matrix, optional
         A row per direction. The default is the coordinates, which bounds the marginal variances.
+
+    Examples
+    --------
+    With only the marginal variances bounded, the two demands may move together.
+
+    >>> demand = dro.RandomVariable(dro.DirectionalVariance([10, 20], [[9, 0], [0, 16]]))
+    >>> round(dro.evaluate(dro.sup_cvar(cp.sum(demand), tail=0.2)).value, 2)
+    44.0
     """
 
     mean: Array
@@ -44,7 +53,19 @@ class DirectionalVariance(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any, directions: Any = None) -> Self:
-        """The set with the mean and covariance (divided by n) of the rows of ``data``."""
+        """The set with the mean and covariance (divided by n) of the rows of ``data``.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        directions : matrix, optional
+            A row per direction. The default is the coordinates.
+
+        Returns
+        -------
+        DirectionalVariance
+        """
         table, shape, labels = inputs.samples(data)
         mean, cov = inputs.moments(table)
         return cls(inputs.labelled(mean, shape, labels), cov, directions)._seen(table)
@@ -52,7 +73,7 @@ class DirectionalVariance(AmbiguitySet):
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         mean, rows = self.mean.ravel(), self.directions
         variances = np.sum(rows @ self.cov * rows, axis=1)
-        live = variances > 1e-14 * (np.abs(rows) @ np.sqrt(np.abs(np.diag(self.cov)))) ** 2
+        live = variances > NO_VARIANCE * (np.abs(rows) @ np.sqrt(np.abs(np.diag(self.cov)))) ** 2
         yield MeanIs(mean)
         if live.any():
             yield Ridges(SQUARE, rows[live] / np.sqrt(variances[live, None]), mean)

@@ -18,12 +18,20 @@ from dro.sets.base import AmbiguitySet
 class Ellipsoid(AmbiguitySet):
     """Every distribution with ``(z - center)' inv(shape) (z - center) <= 1``.
 
+    Convex piecewise-affine losses are exact, by a second-order cone program.
+
     Parameters
     ----------
     center : scalar or vector
     shape : positive semidefinite matrix
         Its eigenvalues are the squared half-axes, so a ball of radius r is ``r**2 * I``. A singular
         matrix gives a flat ellipsoid. It is kept as the attribute ``matrix``.
+
+    Examples
+    --------
+    >>> z = dro.RandomVariable(dro.Ellipsoid([0, 0], 2**2 * np.eye(2)))
+    >>> round(dro.evaluate(dro.sup_expectation(3 * z[0] + 4 * z[1])).value, 2)
+    10.0
     """
 
     center: Array
@@ -37,7 +45,17 @@ class Ellipsoid(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any) -> Self:
-        """The smallest multiple of the covariance's ellipsoid, about the mean, that holds every row."""
+        """The smallest multiple of the covariance's ellipsoid, about the mean, that holds every row.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+
+        Returns
+        -------
+        Ellipsoid
+        """
         table, shape, labels = inputs.samples(data)
         mean, cov = inputs.moments(table)
         reach = np.sum(((table - mean) @ whiten(cov)[1].T) ** 2, axis=1).max()

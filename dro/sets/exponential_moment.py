@@ -17,6 +17,9 @@ from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
 from dro.sets.scalar import sample_mean, scalar_mean
 
+# The rounding of one product and one logarithm, relative to their size.
+LOG_ROUNDING = 5e-16
+
 
 class ExponentialMoment(AmbiguitySet):
     """Every distribution of a scalar with this mean and ``E exp(rate z) = moment``.
@@ -24,18 +27,22 @@ class ExponentialMoment(AmbiguitySet):
     A positive rate makes the right tail light, and a negative one the left. See Guo, He, Jiang and Wang,
     "A Unified Framework for Generalized Moment Problems", section 5.
 
+    Piecewise-affine losses are exact, and at fixed decisions so is any loss.
+
     Parameters
     ----------
     mean : float
     rate : float, not 0
-    moment : float, at least ``exp(rate * mean)``
-    log_moment : float
-        The logarithm of the moment, in its place, for one that would overflow.
+    moment : float, optional
+        At least ``exp(rate * mean)``.
+    log_moment : float, optional
+        The logarithm of the moment, for one that would overflow. Give exactly one of the two.
 
     Examples
     --------
-    >>> demand = ExponentialMoment(50, 0.01, 2) & Box(lower=0)
-    >>> large = ExponentialMoment(5000, 1, log_moment=5020) & Box(lower=0)
+    >>> demand = dro.RandomVariable(dro.ExponentialMoment(1, rate=1, moment=4) & dro.Box(lower=0))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 3))).value, 4)
+    0.0295
     """
 
     mean: float
@@ -66,7 +73,18 @@ class ExponentialMoment(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any, rate: float) -> Self:
-        """The set with the mean of ``data``, and the mean of ``exp(rate * data)``."""
+        """The set with the mean of ``data``, and the mean of ``exp(rate * data)``.
+
+        Parameters
+        ----------
+        data : vector
+            The observations.
+        rate : float, not 0
+
+        Returns
+        -------
+        ExponentialMoment
+        """
         table, deviations, mean = sample_mean(data, "ExponentialMoment")
         rate = inputs.number(rate, "rate")
         surplus = max(logsumexp(rate * deviations) - np.log(len(table)), 0.0)
@@ -75,7 +93,7 @@ class ExponentialMoment(AmbiguitySet):
     def _surplus(self) -> float:
         """``log_moment - rate * mean``, or 0 where that is only rounding."""
         surplus = self.log_moment - self.rate * self.mean
-        return 0.0 if abs(surplus) <= 5e-16 * (1 + abs(self.rate * self.mean)) else surplus
+        return 0.0 if abs(surplus) <= LOG_ROUNDING * (1 + abs(self.rate * self.mean)) else surplus
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
         if not (surplus := self._surplus()):

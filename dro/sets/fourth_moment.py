@@ -16,6 +16,9 @@ from dro.facts.families.quartic import FourthMoments
 from dro.sets._spread import fit_spread
 from dro.sets.base import AmbiguitySet
 
+# A fitted set is widened by this share more than is proven, so that rounding cannot leave the data outside.
+MARGIN = 1e-6
+
 
 class FourthMoment(AmbiguitySet):
     """The distributions whose second and fourth moments are at most those of independent coordinates.
@@ -38,7 +41,9 @@ class FourthMoment(AmbiguitySet):
 
     Examples
     --------
-    >>> demand = FourthMoment(100, 20, 3 * 20**4) & Box(lower=0)
+    >>> demand = dro.RandomVariable(dro.FourthMoment(100, 20, 3 * 20**4) & dro.Box(lower=0))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 140))).value, 2)
+    0.79
     """
 
     mean: Array
@@ -60,6 +65,15 @@ class FourthMoment(AmbiguitySet):
 
         One column needs no widening. Several do, since no sample is exactly independent; for columns that
         are clearly correlated, `CovarianceBound` is tighter.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+
+        Returns
+        -------
+        FourthMoment
         """
         table, shape, labels = inputs.samples(data)
         mean, std, correlation, _ = fit_spread(table)
@@ -68,7 +82,8 @@ class FourthMoment(AmbiguitySet):
         if np.count_nonzero(std) > 1:
             family = FourthMoments(mean, np.diag(std**2), kurtosis)
             widening = max(
-                widening, (1 + 1e-6) * family.proven_ratio(standard[:, std > 0] / len(table) ** 0.25) ** 0.25
+                widening,
+                (1 + MARGIN) * family.proven_ratio(standard[:, std > 0] / len(table) ** 0.25) ** 0.25,
             )
         if not np.isfinite(widening):
             raise UnsupportedModelError(

@@ -15,13 +15,19 @@ from dro.facts.families.dispersion import HuberLosses
 from dro.sets._spread import equal_weights, fit_spread, read_spread, spread_matrix
 from dro.sets.base import AmbiguitySet
 
+# The search for a fitted scale, in standard deviations. It is at most 1, and a small delta makes it tiny, so only
+# the relative tolerance acts.
+SCALE_SEARCH: dict[str, Any] = {"a": 1e-12, "b": 2, "xtol": 1e-20, "rtol": 1e-12}
+
 
 class Huber(AmbiguitySet):
     """Every distribution with this mean and ``E H(q' (z - mean)) <= 1 / 2`` whenever ``q' S q = 1``.
 
     Here ``S = diag(scale) @ correlation @ diag(scale)``, and Huber's loss ``H(t)`` is ``t^2 / 2`` up to
     ``|t| = delta`` and grows linearly beyond. The set holds ``CovarianceBound(mean, S)``, and tends to it as
-    ``delta`` grows. Piecewise-affine losses are solved by a sequence of second-order cone programs.
+    ``delta`` grows.
+
+    Piecewise-affine losses are solved by a sequence of second-order cone programs.
 
     Parameters
     ----------
@@ -35,7 +41,9 @@ class Huber(AmbiguitySet):
 
     Examples
     --------
-    >>> demand = Huber(100, 20, delta=2) & Box(lower=0)
+    >>> demand = dro.RandomVariable(dro.Huber(100, 20, delta=2) & dro.Box(0, 200))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 100))).value, 2)
+    10.0
     """
 
     mean: Array
@@ -53,15 +61,25 @@ class Huber(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any, delta: float = 1.0) -> Self:
-        """The set with the mean and correlations of ``data``, and the least scales that are shown to hold it."""
+        """The set with the mean and correlations of ``data``, and the least scales that are shown to hold it.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        delta : float
+            Where the loss turns linear, in units of the scale.
+
+        Returns
+        -------
+        Huber
+        """
         table, shape, labels = inputs.samples(data)
         mean, std, correlation, points = fit_spread(table)
         family = HuberLosses(mean, spread_matrix(std, correlation), inputs.number(delta, "delta", above=0))
         if points.size:
             weights = equal_weights(table)
-            std = std * brentq(
-                lambda c: family.largest_loss(points / c, weights) - 0.5, 1e-12, 2, xtol=1e-20, rtol=1e-12
-            )
+            std = std * brentq(lambda c: family.largest_loss(points / c, weights) - 0.5, **SCALE_SEARCH)
         return cls(inputs.labelled(mean, shape, labels), std.reshape(shape), delta, correlation)._seen(table)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:

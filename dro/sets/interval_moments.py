@@ -16,9 +16,7 @@ from dro.facts.expectations.moments import MeanIs
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
 from dro.sets.scalar import breakpoints_of, sample_mean, scalar_mean
-
-# A variance below this share of the squared mean is what rounding leaves of zero.
-_NO_VARIANCE = 1e-14
+from dro.tolerances import NO_VARIANCE
 
 
 class IntervalMoments(AmbiguitySet):
@@ -38,7 +36,9 @@ class IntervalMoments(AmbiguitySet):
 
     Examples
     --------
-    >>> demand = IntervalMoments(10, [10], [26.9, 98.1]) & Box(lower=0)
+    >>> demand = dro.RandomVariable(dro.IntervalMoments(10, [10], [26.9, 98.1]) & dro.Box(lower=0))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 12))).value, 2)
+    1.69
     """
 
     mean: float
@@ -58,7 +58,7 @@ class IntervalMoments(AmbiguitySet):
                 f"second_moments has {levels.min():g}, but each one's feasible range is [0, inf)."
             )
         square, own = located["mean"] ** 2, levels[np.searchsorted(cuts, located["mean"], side="right")]
-        if levels.sum() <= square * (1 + _NO_VARIANCE) and own < square * (1 - _NO_VARIANCE):
+        if levels.sum() <= square * (1 + NO_VARIANCE) and own < square * (1 - NO_VARIANCE):
             raise EmptySetError(
                 f"second_moments add up to {levels.sum():.10g}, but with this mean the sum's feasible range is "
                 f"[{square:.10g}, inf), and its lower end puts everything in the mean's cell."
@@ -67,7 +67,19 @@ class IntervalMoments(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any, breakpoints: Any) -> Self:
-        """The set with the mean of ``data``, and its second moment in each cell."""
+        """The set with the mean of ``data``, and its second moment in each cell.
+
+        Parameters
+        ----------
+        data : vector
+            The observations.
+        breakpoints : increasing vector
+            They cut the line into cells. Each belongs to the cell above it.
+
+        Returns
+        -------
+        IntervalMoments
+        """
         table, _, mean = sample_mean(data, "IntervalMoments")
         cuts, values = breakpoints_of(breakpoints), table[:, 0]
         inside = np.arange(len(cuts) + 1)[:, None] == np.searchsorted(cuts, values, side="right")
@@ -75,7 +87,7 @@ class IntervalMoments(AmbiguitySet):
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
         partition = Partition(self.breakpoints, 0.0, self.second_moments, self.mean)
-        if partition.variance <= _NO_VARIANCE * self.mean**2:
+        if partition.variance <= NO_VARIANCE * self.mean**2:
             yield MeanCovariance(self.mean, 0)
             return
         yield MeanIs(np.array([self.mean]))

@@ -12,9 +12,14 @@ from dro.solving.affine import Affine
 from dro.solving.cones import EXP, NONNEG, ZERO, soc
 from dro.solving.program import Program
 
+# Below this radius, exponential cones have too few digits left to tell the ball from its centre.
+TINY_RADIUS = 1e-3
+# Below this relative change of a probability, the divergence's formula cancels, and its series is exact to 1e-13.
+SERIES_BELOW = 1e-4
+
 
 class RelativeEntropy(Divergence):
-    """``sum w f(p / w - 1)``, with ``f(s) = (1 + s) log(1 + s) - s``.
+    """The divergence ``sum w f(p / w - 1)``, with ``f(s) = (1 + s) log(1 + s) - s``.
 
     A tiny ball is lost in the rounding of exponential cones. The rough form puts Bernstein's bound
     ``s^2 / (2 + 2 s / 3) <= f(s)`` in f's place: it agrees to third order, needs only second-order cones,
@@ -23,12 +28,13 @@ class RelativeEntropy(Divergence):
 
     @property
     def has_rough_form(self) -> bool:
-        return self.radius < 1e-3
+        return self.radius < TINY_RADIUS
 
     def distance(self, probabilities: Array, weights: Array) -> float:
         s = probabilities / weights - 1
         return float(
-            weights @ np.where(np.abs(s) < 1e-4, s * s * (0.5 - s / 6 + s * s / 12), xlog1py(1 + s, s) - s)
+            weights
+            @ np.where(np.abs(s) < SERIES_BELOW, s * s * (0.5 - s / 6 + s * s / 12), xlog1py(1 + s, s) - s)
         )
 
     def constrain(self, program: Program, probabilities: Affine, weights: Array, rough: bool) -> None:
@@ -57,6 +63,12 @@ class KullbackLeibler(DivergenceBall):
         0 gives the sample average.
     weights : vector, optional
         The samples' relative weights w. They are equal by default.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.KullbackLeibler([90, 110], radius=0.1))
+    >>> round(dro.evaluate(dro.sup_expectation(demand)).value, 2)
+    104.4
     """
 
     _divergence = RelativeEntropy

@@ -15,7 +15,18 @@ from dro.sets.base import AmbiguitySet
 class Mean(AmbiguitySet):
     """Every distribution with ``E z = mean``.
 
-    Alone, this bounds only losses that are affine in z. Join it with a support or a measure of spread.
+    Convex piecewise-affine losses are exact. Alone the set lets mass go arbitrarily far, so join it with a
+    support or a measure of spread.
+
+    Parameters
+    ----------
+    mean : scalar or vector
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.Mean(50) & dro.Box(0, 200))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 120))).value, 2)
+    20.0
     """
 
     mean: Array
@@ -27,7 +38,17 @@ class Mean(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any) -> Self:
-        """The set with the mean of the rows of ``data``."""
+        """The set with the mean of the rows of ``data``.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+
+        Returns
+        -------
+        Mean
+        """
         table, shape, labels = inputs.samples(data)
         return cls(inputs.labelled(inputs.moments(table)[0], shape, labels))._seen(table)
 

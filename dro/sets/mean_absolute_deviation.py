@@ -18,8 +18,10 @@ class MeanAbsoluteDeviation(AmbiguitySet):
     """Every distribution with this mean and ``E |q' (z - mean)| <= sqrt(q' S q)`` for every q.
 
     Here ``S = diag(deviation) @ correlation @ diag(deviation)``. The set holds ``CovarianceBound(mean, S)``,
-    and heavier tails too. Piecewise-affine losses are solved by a sequence of linear programs. To bound
-    the coordinates alone, use ``Mean(mean) & ExpectationBound(lambda z: cp.abs(z - mean), deviation)``.
+    and heavier tails too. To bound the coordinates alone, use
+    ``Mean(mean) & ExpectationBound(lambda z: cp.abs(z - mean), deviation)``.
+
+    Piecewise-affine losses are solved by a sequence of linear programs.
 
     Parameters
     ----------
@@ -31,7 +33,9 @@ class MeanAbsoluteDeviation(AmbiguitySet):
 
     Examples
     --------
-    >>> demand = MeanAbsoluteDeviation(100, 20) & Box(0, 200)
+    >>> demand = dro.RandomVariable(dro.MeanAbsoluteDeviation(100, 20) & dro.Box(0, 200))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 140))).value, 2)
+    6.0
     """
 
     mean: Array
@@ -48,6 +52,15 @@ class MeanAbsoluteDeviation(AmbiguitySet):
         """The set with the mean and correlations of ``data``, and deviations that are shown to hold it.
 
         For one column, that is its mean absolute deviation.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+
+        Returns
+        -------
+        MeanAbsoluteDeviation
         """
         table, shape, labels = inputs.samples(data)
         mean, std, correlation, points = fit_spread(table)

@@ -16,6 +16,11 @@ from dro.facts.cells.partition import PartitionedMoments, parts_of
 from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.sets.base import AmbiguitySet
 
+# Moments that were stored or printed may break their identities by this much, in standard units.
+MOMENT_ROUNDING = 1e-7
+# A constant coordinate's unit: so small that any moment but 0 is refused, and its square is still a float.
+LEAST_SCALE = 1e-150
+
 
 class PartitionedStatistics(AmbiguitySet):
     """Every distribution whose parts above and below the mean have these first and second moments.
@@ -44,7 +49,9 @@ class PartitionedStatistics(AmbiguitySet):
 
     Examples
     --------
-    >>> demand = PartitionedStatistics.from_samples([[8, 3], [9, 5], [10, 4], [21, 12]]) & Box(lower=0)
+    >>> demand = dro.RandomVariable(dro.PartitionedStatistics.from_samples([8, 9, 10, 21]))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 12))).value, 2)
+    2.25
     """
 
     mean: Array
@@ -69,7 +76,17 @@ class PartitionedStatistics(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any) -> Self:
-        """The set with the mean of the rows of ``data``, and the moments (divided by n) of their parts."""
+        """The set with the mean of the rows of ``data``, and the moments (divided by n) of their parts.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+
+        Returns
+        -------
+        PartitionedStatistics
+        """
         table, shape, labels = inputs.samples(data)
         mean = inputs.moments(table)[0]
         centred = table - table[0]  # exact for a constant column, and spares the digits that an offset takes
@@ -110,7 +127,7 @@ def _consistent(first: Array, second: Array, labels: pd.Index | None) -> tuple[A
     size = len(first) // 2
     above, below = np.arange(size), size + np.arange(size)
     std = np.sqrt(np.maximum(second[above, above] + second[below, below], 0))
-    scales = np.tile(np.where(std > 0, std, 1e-150), 2)
+    scales = np.tile(np.where(std > 0, std, LEAST_SCALE), 2)
     means, squares = first / scales, second / np.outer(scales, scales)
 
     def refuse(bad: Array, cause: str) -> None:
@@ -118,21 +135,20 @@ def _consistent(first: Array, second: Array, labels: pd.Index | None) -> tuple[A
             where = f" at {inputs.coordinate(labels, np.argmax(bad) % size)}" if size > 1 else ""
             raise EmptySetError(f"PartitionedStatistics is empty{where}: {cause}.")
 
-    rounding = 1e-7
     refuse(
-        np.minimum(means, squares.min(axis=1)) < -rounding,
+        np.minimum(means, squares.min(axis=1)) < -MOMENT_ROUNDING,
         "the parts are never negative, nor are their moments",
     )
     refuse(
-        np.abs(means[above] - means[below]) > rounding,
+        np.abs(means[above] - means[below]) > MOMENT_ROUNDING,
         "first_moments must be equal for the parts above and below the mean",
     )
     refuse(
-        squares[above, below] > rounding,
+        squares[above, below] > MOMENT_ROUNDING,
         "second_moments must be 0 for the two parts of one coordinate. Give E x x', not the covariance of x",
     )
     refuse((std > 0) & (means[above] <= 0), "a coordinate that varies has positive first_moments")
-    if np.linalg.eigvalsh(squares - np.outer(means, means))[0] < -rounding:
+    if np.linalg.eigvalsh(squares - np.outer(means, means))[0] < -MOMENT_ROUNDING:
         raise EmptySetError(
             "PartitionedStatistics is empty: first_moments is too large for second_moments, since the covariance "
             "of the parts that they imply is not positive semidefinite."

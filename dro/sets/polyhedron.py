@@ -20,11 +20,19 @@ from dro.sets.base import AmbiguitySet
 class Polyhedron(AmbiguitySet):
     """Every distribution with ``A @ z <= b``.
 
+    Convex piecewise-affine losses are exact, by a linear program.
+
     Parameters
     ----------
     A : matrix
         A row per inequality and a column per coordinate.
     b : scalar or vector
+
+    Examples
+    --------
+    >>> z = dro.RandomVariable(dro.Polyhedron([[1, 1]], 10) & dro.Box(lower=0))
+    >>> round(dro.evaluate(dro.sup_expectation(2 * z[0] + 3 * z[1])).value, 2)
+    30.0
     """
 
     A: Array
@@ -50,7 +58,16 @@ class Polyhedron(AmbiguitySet):
     def from_samples(cls, data: Any, directions: Any = None) -> Self:
         """The tightest slabs that hold every row of ``data``, one along each row of ``directions``.
 
-        The directions default to the coordinates and the directions that whiten the data.
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        directions : matrix, optional
+            A row per direction. The default is the coordinates and the directions that whiten the data.
+
+        Returns
+        -------
+        Polyhedron
         """
         table, shape, labels = inputs.samples(data)
         if directions is None:

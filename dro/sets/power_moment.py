@@ -17,12 +17,19 @@ from dro.sets.box import Box
 from dro.sets.covariance import MeanCovariance
 from dro.sets.scalar import sample_mean, scalar_mean
 
+# The rounding of a power and a logarithm, for each unit of the exponent or of the logarithm.
+POWER_ROUNDING = 1e-15
+# Two numbers with logarithms below this have a ratio that is still a float.
+SAFE_LOG = 350
+
 
 class PowerMoment(AmbiguitySet):
     """Every distribution of a scalar ``z >= 0`` with this mean and ``E z^order = moment``.
 
     Unlike other sets, this one implies its support. An order below 2 admits heavy tails with no
     variance. See Guo, He, Jiang and Wang, "A Unified Framework for Generalized Moment Problems", section 3.
+
+    Piecewise-affine losses are exact, and at fixed decisions so is any loss.
 
     Parameters
     ----------
@@ -32,7 +39,9 @@ class PowerMoment(AmbiguitySet):
 
     Examples
     --------
-    >>> demand = PowerMoment(50, 1.5, 530)
+    >>> demand = dro.RandomVariable(dro.PowerMoment(50, order=3, moment=187_500))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 100))).value, 2)
+    1.26
     """
 
     mean: float
@@ -57,7 +66,18 @@ class PowerMoment(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any, order: float) -> Self:
-        """The set with the mean of ``data``, and the mean of its ``order``-th power."""
+        """The set with the mean of ``data``, and the mean of its ``order``-th power.
+
+        Parameters
+        ----------
+        data : vector
+            The observations, none of them negative.
+        order : float, above 1
+
+        Returns
+        -------
+        PowerMoment
+        """
         table, _, mean = sample_mean(data, "PowerMoment")
         if table.min() < 0:
             raise InputError(
@@ -71,11 +91,15 @@ class PowerMoment(AmbiguitySet):
             return 0.0
         if self.moment <= 0:
             return -np.inf
-        if max(abs(self.order * np.log(self.mean)), abs(np.log(self.moment))) < 350:
+        if max(abs(self.order * np.log(self.mean)), abs(np.log(self.moment))) < SAFE_LOG:
             surplus = np.log(self.moment / np.power(self.mean, self.order))
         else:  # the power or the ratio might overflow
             surplus = self.order * np.log(self.moment ** (1 / self.order) / self.mean)
-        return 0.0 if abs(surplus) <= 1e-15 * (4 * self.order + abs(np.log(self.moment))) else float(surplus)
+        return (
+            0.0
+            if abs(surplus) <= POWER_ROUNDING * (4 * self.order + abs(np.log(self.moment)))
+            else float(surplus)
+        )
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
         yield Box(lower=0)

@@ -32,7 +32,9 @@ class Semivariance(AmbiguitySet):
 
     Examples
     --------
-    >>> demand = Semivariance(100, 50, 0.3) & Box(lower=0)
+    >>> demand = dro.RandomVariable(dro.Semivariance(100, 50, asymmetry=0.3) & dro.Box(lower=0))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 60))).value, 2)
+    45.47
     """
 
     mean: float
@@ -50,7 +52,17 @@ class Semivariance(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any) -> Self:
-        """The set with the mean and the two semivariances (divided by n) of ``data``."""
+        """The set with the mean and the two semivariances (divided by n) of ``data``.
+
+        Parameters
+        ----------
+        data : vector
+            The observations.
+
+        Returns
+        -------
+        Semivariance
+        """
         table, deviations, mean = sample_mean(data, "Semivariance")
         variance = np.mean(deviations**2)
         asymmetry = np.mean(deviations * np.abs(deviations)) / variance if variance else 0.0

@@ -15,9 +15,10 @@ class SubGaussian(EntropicDominance):
     """Every distribution with ``log E exp(q' (z - mean)) <= q' S q / 2`` for every q.
 
     Here ``S = diag(sigma) @ correlation @ diag(sigma)``. Independent coordinates are members if each is normal
-    with a standard deviation up to ``sigma``, or stays in an interval of length ``2 * sigma``. The CVaR of an
-    affine loss is one second-order cone program, on any support. Other piecewise-affine losses are solved as
-    for `EntropicDominance`.
+    with a standard deviation up to ``sigma``, or stays in an interval of length ``2 * sigma``.
+
+    The CVaR of an affine loss is one second-order cone program, on any support. Other piecewise-affine losses
+    are solved as for `EntropicDominance`.
 
     Parameters
     ----------
@@ -29,7 +30,9 @@ class SubGaussian(EntropicDominance):
 
     Examples
     --------
-    >>> factors = SubGaussian(np.zeros(50), 1) & Box(-1, 1)
+    >>> factors = dro.RandomVariable(dro.SubGaussian(np.zeros(4), sigma=1))
+    >>> round(dro.evaluate(dro.sup_cvar(cp.sum(factors), tail=0.05)).value, 2)
+    4.86
     """
 
     sigma: Array
@@ -48,6 +51,15 @@ class SubGaussian(EntropicDominance):
 
         For one column they are the least such. For several they can be a good deal larger, and
         `EntropicDominance.from_samples` is tighter.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+
+        Returns
+        -------
+        SubGaussian
         """
         table, shape, labels = inputs.samples(data)
         mean, std, correlation, points = fit_spread(table)

@@ -26,17 +26,22 @@ class HalfDistance(Divergence):
 class TotalVariation(DivergenceBall):
     """Every distribution p on the samples with ``sum |p - w| / 2 <= radius``.
 
-    The radius is the share of probability that may move between samples. It takes any loss that is convex
-    in the decisions at each sample.
+    It takes any loss that is convex in the decisions at each sample.
 
     Parameters
     ----------
     samples : table
         A row per observation; a vector for a scalar.
     radius : float
-        0 gives the sample average.
+        The share of probability that may move between samples. 0 gives the sample average.
     weights : vector, optional
         The samples' relative weights w. They are equal by default.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.TotalVariation([90, 110], radius=0.1))
+    >>> round(dro.evaluate(dro.sup_expectation(demand)).value, 2)
+    102.0
     """
 
     _divergence = HalfDistance

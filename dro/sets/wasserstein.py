@@ -35,7 +35,11 @@ class Wasserstein(AroundSamples):
 
     Examples
     --------
-    >>> returns = RandomVariable(Wasserstein(history, radius=0.01, norm=1) & Box(lower=-1))
+    The sample average is 5, and moving mass adds the radius times the loss's slope.
+
+    >>> demand = dro.RandomVariable(dro.Wasserstein([90, 110], radius=2) & dro.Box(lower=0))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 100))).value, 2)
+    7.0
     """
 
     norm: float

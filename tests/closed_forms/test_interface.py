@@ -1,6 +1,5 @@
 """What all the bounds share: broadcasting, derived quantities and errors."""
 
-import doctest
 import pickle
 
 import numpy as np
@@ -123,11 +122,3 @@ def test_infeasible_moments(build, message):
 def test_malformed_input(call, message):
     with pytest.raises(InputError, match=message):
         call()
-
-
-def test_docstring_examples():
-    runner = doctest.DocTestRunner()
-    for name in cf.__all__:
-        for example in doctest.DocTestFinder().find(getattr(cf, name), globs={"np": np, **vars(cf)}):
-            runner.run(example)
-    assert runner.tries >= 9 and not runner.failures
