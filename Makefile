@@ -2,6 +2,8 @@ VENV := .venv
 PYTHON := $(VENV)/bin/python
 # The tests run one process to a core, so threads inside each would only compete.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 RAYON_NUM_THREADS=1
+# Workers take tests one at a time, in the order of tests/conftest.py, so they finish together.
+PYTEST := pytest -q -n auto --maxschedchunk 1
 # Each lower bound of the package's dependencies, as a pin.
 OLDEST = $(shell sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
 
@@ -11,7 +13,7 @@ demo: $(VENV)/.installed
 	$(PYTHON) examples/bakery.py
 
 test: $(VENV)/.installed-dev
-	$(ONE_THREAD) $(PYTHON) -m pytest -q -n auto
+	$(ONE_THREAD) $(PYTHON) -m $(PYTEST)
 
 lint: $(VENV)/.installed-dev
 	$(PYTHON) -m ruff check .
@@ -21,7 +23,7 @@ lint: $(VENV)/.installed-dev
 test-oldest:
 	python3 -m venv $(VENV)-oldest
 	$(VENV)-oldest/bin/python -m pip install --quiet --editable ".[dev]" $(OLDEST)
-	$(ONE_THREAD) $(VENV)-oldest/bin/python -m pytest -q -n auto -m "not packaging"
+	$(ONE_THREAD) $(VENV)-oldest/bin/python -m $(PYTEST) -m "not packaging"
 
 notebooks: $(VENV)/.installed-notebooks
 	$(ONE_THREAD) $(PYTHON) notebooks/run.py
