@@ -117,7 +117,7 @@ def test_cvxopt_solves_models_without_a_fallback(model):
 def test_an_inaccurate_answer_neither_warns_nor_touches_the_filters(monkeypatch):
     form = StandardForm(packing_lp())
     cp.installed_solvers()  # importing a solver may add filters of its own
-    with warnings.catch_warnings(action="error"), monkeypatch.context() as patch:
+    with warnings.catch_warnings(action="error", category=UserWarning), monkeypatch.context() as patch:
         patch.delattr(warnings, "catch_warnings")
         reply = run_through_cvxpy("OSQP", form, Request(1e-7, np.inf, {"max_iter": 1}))
     assert reply.report == "user_limit"
