@@ -13,10 +13,14 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.errors import InputError
 
+# The most coordinates of a random variable: its covariance and its standard coordinates are dense matrices.
 MAX_DIMENSION = 2000
 # A covariance may be this far from symmetric or from semidefinite, relative to its scale.
 ROUNDING = 1e-9
-FAINT = 1e-4
+# Data that was stored in single precision carries this much rounding instead.
+SINGLE_ROUNDING = 1e-6
+# Rounding in a covariance's largest entries may spill into a small coordinate, up to this much of a correlation.
+SPILLED_ROUNDING = 1e-4
 
 
 def read_only(values: Array) -> Array:
@@ -213,12 +217,14 @@ def covariance(value: Any, name: str, size: int, labels: pd.Index | None) -> tup
             f"{name} has the negative variance {variances[index]:g} at {coordinate(labels, index)}."
         )
     # Judged on correlations, so that a small coordinate cannot hide behind a large one.
-    std = np.sqrt(np.where(variances > 0, variances, max(np.abs(values).max(), 1e-300)))
+    std = np.sqrt(np.where(variances > 0, variances, max(np.abs(values).max(), np.finfo(float).tiny)))
     correlation = values / np.outer(std, std)
 
     def is_rounding(in_correlation: Array, in_covariance: Array) -> Array:
         """Rounding at the largest entry's size is forgiven too, while it stays small as a correlation."""
-        return (in_correlation <= _precision(value)) | ((in_covariance <= slack) & (in_correlation <= FAINT))
+        return (in_correlation <= _precision(value)) | (
+            (in_covariance <= slack) & (in_correlation <= SPILLED_ROUNDING)
+        )
 
     asymmetry = np.abs(correlation - correlation.T)
     if not is_rounding(asymmetry, np.abs(values - values.T)).all():
@@ -242,7 +248,7 @@ def covariance(value: Any, name: str, size: int, labels: pd.Index | None) -> tup
 def _precision(value: Any) -> float:
     """The rounding to forgive: more for data that was stored in single precision."""
     dtypes = list(value.dtypes) if isinstance(value, pd.DataFrame) else [getattr(value, "dtype", None)]
-    return 1e-6 if any(str(dtype).lower() == "float32" for dtype in dtypes) else ROUNDING
+    return SINGLE_ROUNDING if any(str(dtype).lower() == "float32" for dtype in dtypes) else ROUNDING
 
 
 def samples(data: Any, name: str = "data") -> tuple[Array, tuple[int, ...], pd.Index | None]:

@@ -10,15 +10,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.compiling.domains import Domain, domain_of
 from dro.compiling.model import Model, WorstCaseTerm
+from dro.cvxpy_internals import declared
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses import find, substitute
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, Rows
 from dro.solving.conic_form import conic_rows, flat
 
-# Variables with these attributes have fewer columns than entries.
-STRUCTURES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
+# A variable's continuous copy keeps the attributes that CVXPY's rules read. The others become constraints.
+SIGNS = ("nonneg", "nonpos", "pos", "neg")
+# Variables with these have fewer columns than entries.
+STRUCTURES = ("symmetric", "PSD", "NSD", "diag")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +60,17 @@ def read_decisions(model: Model) -> Decisions:
     starts = {id(variable): int(start) for variable, start in zip(variables, ends, strict=False)}
 
     # Continuous copies, since CVXPY gives no conic form for integers, and so that no user's variable is touched.
-    copies, holders, links = {}, [], []
+    copies, holders, links, marks = {}, [], [], [np.zeros(0, dtype=int)]
     for variable in variables:
         copy = copies[id(variable)] = _continuous(variable)
-        structured = any(variable.attributes.get(name) for name in STRUCTURES)
+        structured = declared(copy).keys() & STRUCTURES
         holders.append(cp.Variable(variable.shape) if structured else copy)
-        links += [holders[-1] == copy] * structured
-        if (booleans := _marked(variable, "boolean")).size:
-            links += [flat(copy)[booleans] >= 0, flat(copy)[booleans] <= 1]
+        if structured:
+            links.append(holders[-1] == copy)
+        if declared(variable).keys() - SIGNS:
+            domain = domain_of(variable)
+            links += _bounds(copy, domain)
+            marks.append(starts[id(variable)] + np.flatnonzero(domain.integer))
     level = cp.Variable()
     constraints = [model.objective <= level, *model.constraints, *epigraphs]
     try:
@@ -81,10 +88,8 @@ def read_decisions(model: Model) -> Decisions:
         columns = np.concatenate([[0], *(starts[id(part)] + np.arange(part.size) for part in parts)])
         return sp.eye_array(len(cost), format="csr")[columns if term.table is None else columns[1:]]
 
-    marks = [starts[id(v)] + _marked(v, kind) for v in model.variables for kind in ("integer", "boolean")]
-    integers = np.unique(np.concatenate([np.zeros(0, dtype=int), *marks]))
     maps = [selection(term, parts) for term, parts in zip(model.terms, features, strict=True)]
-    return Decisions(model, variables, epigraphs, rows, cost, maps, starts, integers)
+    return Decisions(model, variables, epigraphs, rows, cost, maps, starts, np.concatenate(marks))
 
 
 def _features(term: WorstCaseTerm) -> Sequence[cp.Expression]:
@@ -116,29 +121,22 @@ def _continuous(variable: cp.Variable) -> cp.Variable:
         raise UnsupportedModelError(
             f"The variable {variable.name()} is complex. Use its real and imaginary parts."
         )
-    attributes = {
-        name: value for name, value in variable.attributes.items() if value is not False and value is not None
-    }
-    if attributes.pop("boolean", None) is True:
-        attributes["nonneg"] = True
-    attributes.pop("integer", None)
-    if "bounds" in attributes:
-        attributes["bounds"] = [_current(bound) for bound in attributes["bounds"]]
-    return cp.Variable(variable.shape, **attributes)
+    given = declared(variable)
+    kept = {name: True for name in (*SIGNS, *STRUCTURES) if given.get(name)}
+    return cp.Variable(variable.shape, **kept | ({"nonneg": True} if given.get("boolean") is True else {}))
 
 
-def _current(bound: object) -> object:
-    if isinstance(bound, cp.Expression) and bound.value is None:
-        raise InputError(f"The bound {bound} has no value. Set its value first.")
-    return bound.value if isinstance(bound, cp.Expression) else bound
-
-
-def _marked(variable: cp.Variable, kind: str) -> Array:
-    """The flat positions of a variable's integer or boolean entries."""
-    marks = variable.attributes[kind]
-    if isinstance(marks, bool):
-        return np.arange(variable.size if marks else 0)
-    return np.ravel(np.ravel_multi_index(tuple(marks), variable.shape or (1,)))
+def _bounds(copy: cp.Variable, domain: Domain) -> list[cp.Constraint]:
+    """The bounds and the zeros of a domain, where the copy's own attributes do not impose them."""
+    entries, lower, upper = flat(copy), domain.lower.ravel(), domain.upper.ravel()
+    free, constraints = ~domain.zero.ravel(), []
+    if (places := np.flatnonzero(free & (lower != -np.inf))).size:
+        constraints.append(entries[places] >= lower[places])
+    if (places := np.flatnonzero(free & (upper != np.inf))).size:
+        constraints.append(entries[places] <= upper[places])
+    if not free.all() and "diag" not in declared(copy):
+        constraints.append(entries[np.flatnonzero(~free)] == 0)
+    return constraints
 
 
 def _without_objective(rows: list[Rows], column: int) -> tuple[list[Rows], Array]:

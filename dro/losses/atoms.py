@@ -6,53 +6,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.broadcast_to import broadcast_to
-from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.vstack import Vstack
-from cvxpy.atoms.affine.wraps import Wrap
-from cvxpy.atoms.atom import Atom
 
+from dro import cvxpy_internals as internals
 from dro._typing import Array
 from dro.errors import UnsupportedModelError
-from dro.losses.trees import RandomLeaf, children, current_value, shorten
-
-# Atoms of which every entry is an entry of an argument.
-REARRANGING = (
-    index,
-    special_index,
-    cp.reshape,
-    transpose,
-    Hstack,
-    Vstack,
-    Concatenate,
-    Promote,
-    broadcast_to,
-    Wrap,
-)
-
-# The function `cp.power` of newer CVXPY releases was a class in older ones.
-POWER: Any = tuple(
-    kind for kind in type(cp.square(cp.Variable())).__mro__ if "power" in kind.__name__.lower()
-)
-
-
-def is_plain(node: Any) -> bool:
-    """Tell whether a node is an atom whose ``numeric`` is a function of its children's values."""
-    return isinstance(node, Atom) and not isinstance(node, cp.perspective)
+from dro.losses.trees import RandomLeaf, current_value, shorten
 
 
 def operands(node: Any) -> Sequence[Any]:
     """Return the children of a plain atom; any other node is evaluated whole."""
-    return children(node) if is_plain(node) else ()
-
-
-def dense(value: Any) -> Array:
-    """Return a number, an array or a sparse matrix as an array."""
-    return value.toarray() if sp.issparse(value) else np.asarray(value)
+    return internals.children(node) if internals.is_plain(node) else ()
 
 
 def second_random_variable(leaf: RandomLeaf) -> UnsupportedModelError:
@@ -74,8 +37,7 @@ def leaf_value(leaf: Any) -> Any:
 
 def numeric(node: Any, values: Sequence[Any]) -> Array:
     """Apply an atom to values of its children."""
-    result = node.numeric([dense(value) for value in values[: len(node.args)]])
-    return dense(result).reshape(node.shape)
+    return internals.numeric(node, values).reshape(node.shape)
 
 
 def sources(node: Any) -> Array:
@@ -84,7 +46,7 @@ def sources(node: Any) -> Array:
     for arg in node.args:
         positions.append(np.arange(start, start + arg.size, dtype=float).reshape(arg.shape))
         start += arg.size
-    return np.asarray(node.numeric(positions)).astype(np.int64).ravel()
+    return internals.numeric(node, positions).astype(np.int64).ravel()
 
 
 def reduced_axes(node: Any) -> tuple[int, ...]:

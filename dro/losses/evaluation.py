@@ -6,23 +6,25 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.elementwise import Elementwise
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.expressions.leaf import Leaf
-from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.special import logsumexp
 
+from dro import cvxpy_internals as internals
 from dro._typing import Array
-from dro.errors import InputError
-from dro.losses.atoms import (
+from dro.cvxpy_internals import (
     REARRANGING,
+    Add,
+    Divide,
+    Elementwise,
+    Leaf,
+    MatMul,
+    Negate,
+    PartialProblem,
+    Sum,
     dense,
     is_plain,
+)
+from dro.errors import InputError
+from dro.losses.atoms import (
     leaf_value,
     numeric,
     operands,
@@ -94,7 +96,7 @@ def _evaluate_whole(node: Any, leaf: Any, points: Array) -> Any:
 
     # A partial optimization chooses some of its variables itself, and reads the others.
     partial = isinstance(node, PartialProblem)
-    for variable in node.dont_opt_vars if partial else ():
+    for variable in internals.children(node)[1:] if partial else ():
         current_value(variable)
     kinds = (cp.Parameter,) if partial else (cp.Parameter, cp.Variable)
 
@@ -113,9 +115,9 @@ def _evaluate_whole(node: Any, leaf: Any, points: Array) -> Any:
 
 def _evaluate_atom(node: Any, parts: list[Any], count: int) -> Array:
     """Return an atom's values at all points, in any shape that flattens to the right order."""
-    if type(node) is MulExpression and all(1 <= arg.ndim <= 2 for arg in node.args):
+    if type(node) is MatMul and all(1 <= arg.ndim <= 2 for arg in node.args):
         return _matmul(node, parts)
-    if isinstance(node, Elementwise | AddExpression | NegExpression | cp.multiply | DivExpression):
+    if isinstance(node, Elementwise | Add | Negate | cp.multiply | Divide):
         return _elementwise(node, parts, count)
     if isinstance(node, REARRANGING):
         flat = [_spread(part, count).reshape(count, -1) for part in parts]
@@ -135,12 +137,12 @@ def _elementwise(node: Any, parts: list[Any], count: int) -> Array:
         else dense(part)
         for arg, part in zip(node.args, parts, strict=True)
     ]
-    if isinstance(node, AddExpression):
+    if isinstance(node, Add):
         return reduce(np.add, aligned)
     if isinstance(node, Elementwise):
         # Some atoms assume arguments of one shape with at most two axes.
         aligned = [np.broadcast_to(values, (count, *node.shape)).ravel() for values in aligned]
-    return np.asarray(node.numeric(aligned))
+    return internals.numeric(node, aligned)
 
 
 def _matmul(node: Any, parts: list[Any]) -> Array:
@@ -170,7 +172,7 @@ def _along_axes(node: Any, values: Array, others: list[Array]) -> Array | None:
         return np.abs(values).sum(axes)
     if isinstance(node, cp.norm_inf):
         return np.abs(values).max(axes)
-    if isinstance(node, Pnorm) and node.p > 1:
+    if isinstance(node, cp.Pnorm) and node.p > 1:
         return (np.abs(values) ** float(node.p)).sum(axes) ** (1 / float(node.p))
     if isinstance(node, cp.quad_over_lin):
         return (np.abs(values) ** 2).sum(axes) / others[0].item()
@@ -178,7 +180,7 @@ def _along_axes(node: Any, values: Array, others: list[Array]) -> Array | None:
         return logsumexp(values, axes)
     if isinstance(node, cp.cumsum) and len(axes) == 1:
         return values.cumsum(axes[0])
-    if isinstance(node, QuadForm):
+    if isinstance(node, cp.QuadForm):
         flat = values.reshape(len(values), -1)
         return ((flat.conj() @ others[0]) * flat).sum(1).real
     return None

@@ -17,6 +17,8 @@ from dro.losses.triplets import Triplets, add, from_csr
 
 # Points are evaluated in batches whose arrays hold about this many numbers.
 _BATCH_NUMBERS = 4_000_000
+# A matrix of links with a side this short is faster dense than sparse.
+_DENSE_SIDE = 8
 
 
 class _Level(NamedTuple):
@@ -250,7 +252,7 @@ class Loss:
             top, bottom = first_row[start], first_row[stop] + (start == stop)
             block = links.take(np.arange(top, bottom))
             children, columns = np.unique(block.columns, return_inverse=True)
-            if min(block.size, len(children)) > 8:
+            if min(block.size, len(children)) > _DENSE_SIDE:
                 matrix = Triplets(block.size, block.rows, columns, block.values).to_csr(len(children))
             else:
                 matrix = np.zeros((block.size, len(children)))

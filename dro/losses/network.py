@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.cvxpy_internals import dense
 from dro.errors import InputError, UnsupportedModelError
-from dro.losses.atoms import dense
 from dro.losses.loss import Loss
 from dro.losses.trees import find, fold, freeze, shorten
 from dro.losses.triplets import Triplets, add, merge, single, stack
@@ -22,6 +22,7 @@ from dro.losses.triplets import Triplets, add, merge, single, stack
 MAX_DEPTH = 200
 """The deepest nesting of a non-affine term in the decisions alone, which CVXPY compiles by recursion."""
 
+# A column's low bits hold its entry of phi, and the others its monomial.
 _SHIFT = 28
 _MASK = (1 << _SHIFT) - 1
 

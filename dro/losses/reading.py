@@ -4,15 +4,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import DivExpression
-from cvxpy.expressions.leaf import Leaf
 
 from dro._typing import Array
+from dro.cvxpy_internals import AffAtom, Divide, Leaf, Power, exponents, is_plain
 from dro.errors import InputError
 from dro.losses.atoms import (
-    POWER,
-    is_plain,
     leaf_value,
     numeric,
     operands,
@@ -104,12 +100,12 @@ def _contents(expr: cp.Expression, leaf: Any, fixed: bool) -> dict[int, int]:
 
 def _is_linear(node: Any, holds: dict[int, int]) -> bool:
     """Tell whether an atom is affine in those of its arguments that are not constant."""
-    if isinstance(node, DivExpression):
+    if isinstance(node, Divide):
         return not holds[id(node.args[1])]
     if isinstance(node, BILINEAR):
         return not all(holds[id(arg)] for arg in node.args)
-    if isinstance(node, POWER):
-        return bool(node.p.value == 1)
+    if isinstance(node, Power):
+        return bool(exponents(node)[0] == 1)
     return isinstance(node, AffAtom) and not isinstance(node, cp.cumprod)
 
 

@@ -3,8 +3,8 @@
 Each argument is a multiple of u_g - t, where u_g is one of a few directions (linear forms in the monomials
 and features, taken as free coordinates) and t is a threshold. The k thresholds of a direction cut its line
 into k + 1 intervals, its states. A circuit is an identity sum_g lambda_g u_g = 0. It rules out the states
-on which that sum has one sign throughout. Only patterns that no open set realises, up to rounding, are ruled
-out, so the maximum over those that remain is the sum of hinges at every outcome and every decision.
+on which that sum has one sign throughout. A pattern is ruled out only if, up to rounding, no open set of
+outcomes has it, so the maximum over those that remain is the sum of hinges at every outcome and every decision.
 """
 
 import math
@@ -21,6 +21,10 @@ from dro.losses.triplets import EPSILON, Triplets
 _ROUNDING = 256 * EPSILON
 # A circuit is guessed with this tolerance, then fitted and checked to rounding.
 _GUESS = 1e-9
+# A direction of unit length that is this close to the span of others counts as dependent on them.
+_RANK = 1e-12
+# The rounding in a constant, as a share of the numbers that it was computed from: a few operations' worth.
+_CANCELLATION = 16 * EPSILON
 # With more directions the patterns are far too many whatever the circuits, so none are sought.
 _MAX_DIRECTIONS = 256
 
@@ -147,7 +151,7 @@ def arrange(arguments: Triplets, magnitudes: Array) -> Arrangement:
     leading = slopes.values[starts[:-1]]
     units = Triplets(count, slopes.rows, slopes.columns, slopes.values / leading[slopes.rows])
     levels = -np.bincount(arguments.rows, arguments.values * (arguments.columns == 0), count) / leading
-    errors = 16 * EPSILON * magnitudes / np.abs(leading) + _ROUNDING * np.abs(levels)
+    errors = _CANCELLATION * magnitudes / np.abs(leading) + _ROUNDING * np.abs(levels)
 
     # Equal forms have equal scores, so sorting makes them neighbours.
     scores = np.bincount(units.rows, units.values * (2 + np.sin(units.columns + 0.5)), count)
@@ -185,7 +189,7 @@ def arrange(arguments: Triplets, magnitudes: Array) -> Arrangement:
 def _null_vectors(matrix: Array) -> Array:
     """Return rows that express each column outside a basis in that basis."""
     triangle, order = scipy.linalg.qr(matrix, mode="r", pivoting=True)
-    rank = int((np.abs(np.diag(triangle)) > 1e-12).sum())
+    rank = int((np.abs(np.diag(triangle)) > _RANK).sum())
     vectors = np.zeros((len(order) - rank, len(order)))
     vectors[:, order[:rank]] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:]).T
     vectors[:, order[rank:]] = -np.eye(len(vectors))

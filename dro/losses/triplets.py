@@ -10,6 +10,9 @@ from dro._typing import Array
 
 EPSILON = float(np.finfo(float).eps)
 
+# A sum smaller than this share of its terms' sizes is what rounding leaves of a zero.
+_CANCELLED = 2 * EPSILON
+
 # Products with more terms than this go to SciPy, which never holds them all at once.
 _DIRECT_TERMS = 20_000
 
@@ -88,7 +91,7 @@ def merge(size: int, rows: Array, columns: Array, values: Array) -> Triplets:
     first[1:] = (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
     if not first.all():
         starts = first.nonzero()[0]
-        noise = 2 * EPSILON * np.add.reduceat(np.abs(values), starts)
+        noise = _CANCELLED * np.add.reduceat(np.abs(values), starts)
         rows, columns, values = rows[starts], columns[starts], np.add.reduceat(values, starts)
         values[(np.abs(values) < noise) & (columns != 0)] = 0
     result = Triplets(size, rows, columns, values)

@@ -10,6 +10,7 @@ import numpy as np
 
 from dro import inputs
 from dro.compiling import export
+from dro.compiling.domains import assign
 from dro.compiling.model import read_model
 from dro.duality.standardized import StandardizedSet
 from dro.errors import InputError
@@ -134,7 +135,7 @@ class Problem:
         )
         self.result, self._sets = None, None
         for variable in decisions_of([self._objective, *self._constraints]):
-            variable.value = None
+            assign(variable, None)
         self.result, self._sets = run(self._objective, self._constraints, options)
         return self.result.value
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
 
 from dro import inputs
 from dro._typing import Array
+from dro.cvxpy_internals import OpaqueAtom, declared, stored_value
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses import RandomLeaf, find, shorten
 from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability
@@ -34,7 +34,7 @@ class Risk:
     joint: cp.Expression | None = None
 
 
-class Term(Atom):
+class Term(OpaqueAtom):
     """A `Risk` as a scalar CVXPY expression. Its arguments are the loss's variables and parameters.
 
     The loss itself is hidden from CVXPY, which could neither canonicalise nor evaluate it.
@@ -48,9 +48,9 @@ class Term(Atom):
 
     def remember(self, value: float) -> None:
         """Make ``value`` this term's value for as long as its arguments keep theirs."""
-        self._known = [np.array(argument.value) for argument in self.args], value
+        self._known = [np.array(stored_value(argument)) for argument in self.args], value
 
-    def numeric(self, values: Sequence[Array]) -> float:
+    def _value_at(self, values: Sequence[Array]) -> float:
         if self._known is None or not all(map(np.array_equal, self._known[0], values)):
             raise UnsupportedModelError(
                 f"{self.name()} has no value at these decisions. Use dro.evaluate(term), or solve with dro.Problem: "
@@ -58,49 +58,28 @@ class Term(Atom):
             )
         return self._known[1]
 
-    def graph_implementation(self, *args: Any, **kwargs: Any) -> Any:
-        raise UnsupportedModelError(f"A plain cvxpy.Problem cannot hold {self.name()}. Use dro.Problem.")
-
-    def copy(self, args: Any = None, id_objects: Any = None) -> Term:
-        """Itself. CVXPY copies an atom to rewrite its arguments, which only a plain problem would do."""
-        if args is not None:
-            self.graph_implementation()
-        return self
+    def _refusal(self) -> Exception:
+        return UnsupportedModelError(f"A plain cvxpy.Problem cannot hold {self.name()}. Use dro.Problem.")
 
     def name(self) -> str:
         return (
             f"{self.risk.name}({shorten(self.risk.loss if self.risk.sign > 0 else self.risk.loss.args[0])})"
         )
 
-    def shape_from_args(self) -> tuple[int, ...]:
-        return ()
+    def _is_convex(self) -> bool:
+        return self.risk.sign > 0
 
-    def sign_from_args(self) -> tuple[bool, bool]:
+    def _signs(self) -> tuple[bool, bool]:
         if self.risk.measure.is_event:
             return True, False
+        # Older CVXPY releases take every entry of a partly boolean variable for non-negative.
+        if any(declared(leaf).get("boolean", True) is not True for leaf in self.args):
+            return False, False
         try:
             signs = self.risk.loss.is_nonneg(), self.risk.loss.is_nonpos()
         except RecursionError:
             return False, False
         return signs if self.risk.sign > 0 else (signs[1], signs[0])
-
-    def is_constant(self) -> bool:
-        return False
-
-    def is_atom_convex(self) -> bool:
-        return self.risk.sign > 0
-
-    def is_atom_concave(self) -> bool:
-        return self.risk.sign < 0
-
-    def is_incr(self, idx: int) -> bool:
-        return False
-
-    def is_decr(self, idx: int) -> bool:
-        return False
-
-    def _grad(self, values: Sequence[Array]) -> list[None]:
-        return [None] * len(values)
 
 
 def random_variable_of(root: Any, place: str) -> RandomVariable | None:
@@ -122,6 +101,7 @@ def _term(
     sign: int = 1,
     joint: cp.Expression | None = None,
 ) -> cp.Expression:
+    """Check a loss and make it a term. A loss with no random variable is its own worst case."""
     if not isinstance(loss, cp.Expression):
         if isinstance(loss, cp.Constraint | list | tuple) or callable(loss):
             raise InputError(f"{name} takes a CVXPY expression, not a {type(loss).__name__}.")
@@ -144,7 +124,7 @@ def _term(
 
 
 def sup_expectation(loss: cp.Expression) -> cp.Expression:
-    """The largest expectation of ``loss`` over its random variable's set. Convex in the decisions.
+    """The largest expectation of ``loss`` over its random variable's set.
 
     Parameters
     ----------
@@ -152,31 +132,64 @@ def sup_expectation(loss: cp.Expression) -> cp.Expression:
         A convex piecewise-affine function of one random variable, in which decisions may multiply it.
         With no decisions inside, or under `evaluate`, it need not be convex.
 
+    Returns
+    -------
+    cvxpy.Expression
+        A scalar that is convex in the decisions, for `Problem` or `evaluate`.
+
     Examples
     --------
-    >>> cost = 2 * stock + sup_expectation(5 * cp.pos(demand - stock))
+    >>> demand = dro.RandomVariable(dro.MeanCovariance(100, 30**2))
+    >>> shortfall = dro.sup_expectation(cp.pos(demand - 140))
+    >>> round(dro.evaluate(shortfall).value, 3)
+    5.0
     """
     return _term("sup_expectation", Expectation(), loss)
 
 
 def inf_expectation(gain: cp.Expression) -> cp.Expression:
-    """The smallest expectation of ``gain``: ``-sup_expectation(-gain)``. Concave in the decisions.
+    """The smallest expectation of ``gain`` over its random variable's set: ``-sup_expectation(-gain)``.
+
+    Parameters
+    ----------
+    gain : scalar CVXPY expression
+        A concave piecewise-affine function of one random variable, in which decisions may multiply it.
+
+    Returns
+    -------
+    cvxpy.Expression
+        A scalar that is concave in the decisions, for `Problem` or `evaluate`.
 
     Examples
     --------
-    >>> profit = inf_expectation(5 * cp.minimum(demand, stock)) - 2 * stock
+    >>> demand = dro.RandomVariable(dro.MeanCovariance(100, 30**2))
+    >>> sales = dro.inf_expectation(cp.minimum(demand, 140))
+    >>> round(dro.evaluate(sales).value, 3)
+    95.0
     """
     return _term("inf_expectation", Expectation(), gain, sign=-1)
 
 
 def sup_cvar(loss: cp.Expression, tail: float = 0.05) -> cp.Expression:
-    """The largest mean of the worst ``tail`` share of ``loss``'s outcomes. Convex in the decisions.
+    """The largest mean of the worst ``tail`` share of ``loss``'s outcomes.
 
     Parameters
     ----------
     loss : scalar CVXPY expression
+        As for `sup_expectation`.
     tail : float in (0, 1]
         0.05 means the worst 5%, which is also called CVaR at the 95% level.
+
+    Returns
+    -------
+    cvxpy.Expression
+        A scalar that is convex in the decisions, for `Problem` or `evaluate`.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.MeanCovariance(100, 30**2))
+    >>> round(dro.evaluate(dro.sup_cvar(demand, tail=0.1)).value, 2)
+    190.0
     """
     tail = inputs.share(tail, "tail", allow_one=True)
     return _term("sup_cvar", CVaR(tail) if tail < 1 else Expectation(), loss)
@@ -208,6 +221,19 @@ def chance_constraint(inequality: Any, tail: float = 0.05) -> cp.Constraint:
         scales, since the CVaR form compares their violations; if their spreads differ more than a
         thousandfold, each is divided by its own.
     tail : float in (0, 1)
+        The largest probability of failure that is allowed.
+
+    Returns
+    -------
+    cvxpy.Constraint
+        A constraint for `Problem`.
+
+    Examples
+    --------
+    >>> demand, stock = dro.RandomVariable(dro.MeanCovariance(100, 30**2)), cp.Variable()
+    >>> served = dro.chance_constraint(demand <= stock, tail=0.1)
+    >>> round(dro.Problem(cp.Minimize(stock), [served]).solve(), 2)
+    190.0
     """
     tail = inputs.share(tail, "tail")
     largest, joint = _excesses(inequality, "chance_constraint")
@@ -222,6 +248,17 @@ def sup_probability(inequality: Any) -> cp.Expression:
     inequality : CVXPY inequality, or a list of them
         A half-space, a polyhedron (a list, or a vector inequality), or any piecewise-affine event such
         as ``cp.abs(z) >= 2``. The event includes its boundary.
+
+    Returns
+    -------
+    cvxpy.Expression
+        A scalar between 0 and 1.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.MeanCovariance(100, 30**2))
+    >>> round(dro.evaluate(dro.sup_probability(demand >= 160)).value, 4)
+    0.2
     """
     largest, joint = _excesses(inequality, "sup_probability")
     return _term("sup_probability", Probability(), -largest, joint=joint)

@@ -9,7 +9,9 @@ import cvxpy as cp
 import numpy as np
 
 from dro._typing import Array
+from dro.compiling.domains import domain_of
 from dro.compiling.model import Model
+from dro.cvxpy_internals import declared
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses import Loss, read_loss, shorten
 
@@ -120,18 +122,6 @@ def _bounds(model: Model) -> tuple[Array, Array]:
 
 
 def _declared_bounds(variable: cp.Variable) -> Array:
-    for name, value in variable.attributes.items():
-        if value is not None and value is not False and name not in BOUNDING_ATTRIBUTES:
-            raise no_formula(f"the variable {variable.name()} is declared {name}")
-    box = np.repeat([[-np.inf], [np.inf]], variable.size, axis=1)
-    for side, bound in enumerate(variable.attributes.get("bounds") or ()):
-        if bound is not None:
-            value = bound.value if isinstance(bound, cp.Expression) else bound
-            if value is None:
-                raise no_formula(f"a bound of {variable.name()} has no value")
-            box[side] = np.broadcast_to(value, variable.shape).ravel()
-    if variable.attributes["nonneg"] or variable.attributes["pos"]:
-        box[0] = np.maximum(box[0], 0)
-    if variable.attributes["nonpos"] or variable.attributes["neg"]:
-        box[1] = np.minimum(box[1], 0)
-    return box
+    if other := sorted(declared(variable).keys() - BOUNDING_ATTRIBUTES):
+        raise no_formula(f"the variable {variable.name()} is declared {other[0]}")
+    return np.reshape(domain_of(variable).box, (2, -1))
