@@ -37,6 +37,7 @@ class Guarantee:
     solver, notes : the solver, and sentences that the message needs whenever this decision is returned.
     multipliers : those of the moment constraints, from the univariate method.
     sets : the finite sets behind the bounds, for `Problem.to_cvxpy`.
+    units : for each decision, the unit of its entries in the program that was solved, if there was one.
     """
 
     value: float
@@ -49,6 +50,7 @@ class Guarantee:
     notes: Sequence[str] = ()
     multipliers: Array | None = None
     sets: Sequence[StandardizedSet] | None = None
+    units: Sequence[Array] = ()
 
 
 @dataclass(frozen=True)

@@ -123,11 +123,14 @@ class Scaled:
         """A bound and its point in the user's terms. ``details`` are further fields of the `Guarantee`."""
         values = self.units.change @ point[: self.decisions.width]
         values[self.decisions.integers] = np.round(values[self.decisions.integers])
-        decisions = [
-            values[self.decisions.columns(v)].reshape(v.shape) for v in self.decisions.model.variables
-        ]
+        decisions, units = (
+            [each[self.decisions.columns(v)].reshape(v.shape) for v in self.decisions.model.variables]
+            for each in (values, self.units.unit)
+        )
         bounds = [term.origin + term.unit * float(term.epigraph.value(point)[0]) for term in self.terms]
-        return Guarantee(self.in_user_units(upper), decisions, bounds, tight, point=point, **details)
+        return Guarantee(
+            self.in_user_units(upper), decisions, bounds, tight, point=point, units=units, **details
+        )
 
 
 class Compiled:

@@ -64,8 +64,9 @@ def _run(
         t: r.worst_case for t, r in known.items()
     }
     if outcome.guarantee is not None:
-        for variable, value in zip(model.variables, outcome.guarantee.decisions, strict=True):
-            assign(variable, value)
+        units = outcome.guarantee.units or [np.ones(())] * len(model.variables)
+        for variable, value, unit in zip(model.variables, outcome.guarantee.decisions, units, strict=True):
+            assign(variable, value, unit)
         is_called_off = driver.limit is Stop.CALLBACK and outcome.gap > options.tol
         is_bare = fixed and len(model.terms) == 1  # evaluating it apart would only repeat this solve
         worst_cases |= _settle_terms(model, outcome, None if is_called_off or is_bare else options)
