@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Hashable, Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -24,6 +25,7 @@ SPILLED_ROUNDING = 1e-4
 
 
 def read_only(values: Array) -> Array:
+    """The same array, locked against writing."""
     values.setflags(write=False)
     return values
 
@@ -32,13 +34,10 @@ def array(value: Any, name: str, infinite: bool = False) -> Array:
     """A float copy of ``value``, with every entry a real number; finite, unless ``infinite``."""
     if value is None:
         raise InputError(f"{name} is None. Give a number or an array of numbers.")
-    if isinstance(value, pd.DataFrame) and all(dtype.kind in "biuf" for dtype in value.dtypes):
-        raw = value.to_numpy(dtype=float, na_value=np.nan)
-    elif isinstance(value, pd.DataFrame | pd.Series):
-        raw = (
-            value.to_numpy()
-            if isinstance(getattr(value, "dtype", None), np.dtype)
-            else value.to_numpy(object)
+    if isinstance(value, pd.DataFrame | pd.Series):
+        columns = [_cells(column) for column in _columns(value)]
+        raw = np.array(columns, dtype=np.result_type(bool, *{c.dtype for c in columns})).T.reshape(
+            value.shape
         )
     elif isinstance(value, np.ma.MaskedArray):
         raw = np.ma.filled(value.astype(float), np.nan)
@@ -49,7 +48,7 @@ def array(value: Any, name: str, infinite: bool = False) -> Array:
             raise InputError(f"{name} has rows of different lengths. Give a rectangular array.") from error
         if raw.dtype.kind in "US":  # NumPy has turned the numbers beside the text into text too
             raw = np.asarray(value, dtype=object)
-    if raw.dtype.kind not in "biuf":
+    if raw.dtype.kind not in "biuf" and not set(map(type, raw.flat)) <= {int, float, np.int64, np.float64}:
         for index in np.ndindex(raw.shape):
             entry = raw[index]
             if entry is None or entry is pd.NA:
@@ -67,6 +66,17 @@ def array(value: Any, name: str, infinite: bool = False) -> Array:
             raise _missing(value, name, index)
         raise InputError(f"{name} is infinite{_place(value, index)}. Give a finite number.")
     return read_only(values)
+
+
+def _columns(data: pd.DataFrame | pd.Series) -> list[pd.Series]:
+    return [data] if isinstance(data, pd.Series) else [column for _, column in data.items()]
+
+
+def _cells(column: pd.Series) -> Array:
+    """A column's entries. pandas' own conversions, and ``dtypes``, swap the warning filters, which races in threads."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return column.to_numpy()
+    return np.fromiter(column.array, dtype=object, count=len(column))
 
 
 def _missing(value: Any, name: str, index: tuple[Any, ...]) -> InputError:
@@ -122,6 +132,7 @@ def count(value: Any, name: str, at_least: int = 1) -> int:
 
 
 def labels_of(index: pd.Index, name: str) -> pd.Index:
+    """A copy of an index that is to label coordinates, so has no label twice."""
     if index.has_duplicates:
         raise InputError(
             f"{name} has the label {_quoted(index[index.duplicated()][0])} twice. Make labels unique."
@@ -129,14 +140,50 @@ def labels_of(index: pd.Index, name: str) -> pd.Index:
     return index.copy()
 
 
+def _key(label: Any, position: int) -> Any:
+    """What two labels must share to match. pandas' look-ups are looser: they find 1 in (0, 10], or "2024" in dates.
+
+    True is not 1. A missing label equals nothing, so it matches only its like in the same position.
+    """
+    if isinstance(label, str):
+        return label
+    if isinstance(label, tuple):
+        return tuple(_key(part, position) for part in label)
+    if isinstance(label, bool | np.bool_):
+        return bool, bool(label)
+    if pd.isna(label) is True:
+        return type(None), str(label), position
+    return pd.Timestamp(label) if isinstance(label, np.datetime64) else label
+
+
+def positions(labels: Iterable[Any], wanted: Iterable[Any]) -> Array:
+    """The position in ``labels`` of the one label that equals each of ``wanted``; -1 if there is not just one."""
+    places: dict[Any, int] = {}
+    for place, label in enumerate(labels):
+        key = _key(label, place)
+        places[key] = -1 if key in places else place
+    keys = (_key(label, place) for place, label in enumerate(wanted))
+    return np.array([places.get(key, -1) if isinstance(key, Hashable) else -1 for key in keys], dtype=int)
+
+
+def same_labels(first: pd.Index, second: pd.Index) -> bool:
+    """Tell whether two indexes have equal labels in the same order."""
+    if first is second or (first.dtype == second.dtype and first.dtype.kind in "iuM"):
+        return first.equals(second)
+    pairs = enumerate(zip(first, second, strict=False))
+    return len(first) == len(second) and all(_key(a, place) == _key(b, place) for place, (a, b) in pairs)
+
+
 def alignment(own: pd.Index, labels: pd.Index, name: str) -> Array:
     """The positions in ``own`` of each of ``labels``, which must be the same labels in some order."""
-    order = own.get_indexer(labels)
-    if len(own) != len(labels) or (order < 0).any():
-        missing, extra = list(labels[order < 0][:5]), list(own[~own.isin(labels)][:5])
+    if same_labels(own, labels):
+        return np.arange(len(own))
+    order, back = positions(labels_of(own, name), labels), positions(labels, own)
+    if (order < 0).any() or (back < 0).any():
+        missing, extra = list(labels[order < 0][:5]), list(own[back < 0][:5])
         raise InputError(
             f"The labels of {name} do not match the others: it lacks {missing} and adds {extra}. "
-            "Use the same labels, or pass plain arrays to match by position."
+            "Use the same labels, or pass plain arrays (.to_numpy()) to match by position."
         )
     return order
 
@@ -171,6 +218,7 @@ def vector_like(
 
 
 def require_nonnegative(values: Array, name: str, labels: pd.Index | None = None) -> None:
+    """Refuse a negative entry, and say where it is."""
     if (values < 0).any():
         index = np.argmax(np.ravel(values) < 0)
         where = f" at {coordinate(labels, index)}" if np.ndim(values) else ""
@@ -207,7 +255,7 @@ def covariance(value: Any, name: str, size: int, labels: pd.Index | None) -> tup
         rows, columns = labels_of(value.index, name), labels_of(value.columns, name)
         labels = columns if labels is None else labels
         # A frame built with column names only has its rows in the same order.
-        rows = columns if isinstance(rows, pd.RangeIndex) and not rows.isin(columns).all() else rows
+        rows = columns if isinstance(rows, pd.RangeIndex) and (positions(columns, rows) < 0).any() else rows
         values = values[np.ix_(alignment(rows, labels, name), alignment(columns, labels, name))]
     variances = np.diag(values)
     slack = ROUNDING * np.abs(values).max()
@@ -247,7 +295,8 @@ def covariance(value: Any, name: str, size: int, labels: pd.Index | None) -> tup
 
 def _precision(value: Any) -> float:
     """The rounding to forgive: more for data that was stored in single precision."""
-    dtypes = list(value.dtypes) if isinstance(value, pd.DataFrame) else [getattr(value, "dtype", None)]
+    parts = _columns(value) if isinstance(value, pd.DataFrame) else [value]
+    dtypes = [getattr(part, "dtype", None) for part in parts]
     return SINGLE_ROUNDING if any(str(dtype).lower() == "float32" for dtype in dtypes) else ROUNDING
 
 

@@ -12,19 +12,27 @@ from dro.distribution import Distribution
 from dro.duality.standardize import standardize
 from dro.errors import InputError
 from dro.losses import RandomLeaf
+from dro.modeling.labels import HasLabels
 from dro.sets.base import AmbiguitySet
 
 
-class RandomVariable(RandomLeaf):
+class RandomVariable(HasLabels, RandomLeaf):
     """A quantity whose distribution is known only to lie in an ambiguity set.
 
     It is a CVXPY leaf with the set's shape, and never has a value. Use it in a loss inside a term such
     as `sup_expectation`, or in an inequality that must hold on its whole support.
 
+    If the set has labels, ``z["name"]`` and ``z[["a", "b"]]`` index by them, while integers are always
+    positions. A Series or DataFrame beside ``z`` in an operator is aligned by label, or refused.
+    CVXPY's own functions and their results, as in ``cp.multiply(price, z)`` or ``cp.pos(z) @ price``,
+    go by position: give them ``price[z.ambiguity.labels]``.
+
     Parameters
     ----------
     ambiguity : AmbiguitySet
+        What is known about its distribution.
     name : str, optional
+        How messages and plots name it. The default is "z".
 
     Raises
     ------
@@ -33,7 +41,13 @@ class RandomVariable(RandomLeaf):
 
     Examples
     --------
-    >>> demand = RandomVariable(MeanCovariance(100, 30**2) & Box(lower=0), name="demand")
+    >>> most = pd.Series({"rye": 10.0, "bun": 2.0})
+    >>> demand = dro.RandomVariable(dro.Box(0, most), name="demand")
+    >>> demand.shape, demand["bun"].shape
+    ((2,), ())
+    >>> price = pd.Series({"bun": 5.0, "rye": 1.0})
+    >>> round(dro.evaluate(dro.sup_expectation(demand @ price)).value, 3)
+    20.0
     """
 
     def __init__(self, ambiguity: AmbiguitySet, name: str | None = None) -> None:
@@ -43,6 +57,7 @@ class RandomVariable(RandomLeaf):
             )
         shape = ambiguity.shape or ()
         self._ambiguity, self._standardized = ambiguity, standardize(ambiguity, shape)
+        self._labels = ambiguity.labels if shape else None
         super().__init__(shape, name="z" if name is None else str(name))
 
     @property
@@ -52,7 +67,7 @@ class RandomVariable(RandomLeaf):
 
     @property
     def value(self) -> None:
-        """Always None."""
+        """Always None: a random variable has a distribution, not a value."""
         return None
 
     @value.setter
@@ -62,10 +77,6 @@ class RandomVariable(RandomLeaf):
                 "A RandomVariable takes no value. To average a loss over outcomes, use "
                 "Distribution(atoms, probabilities, variable).expectation(loss)."
             )
-
-    @property
-    def _labels(self) -> pd.Index | None:
-        return self._ambiguity.labels if self.shape else None
 
     def _distribution(self, values: Array, probabilities: Array) -> Distribution:
         """The distribution with atoms ``values`` (n, N), labelled like the set."""
