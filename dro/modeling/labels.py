@@ -45,7 +45,6 @@ class HasLabels:
     """The operators of an expression whose last axis may have ``_labels``."""
 
     _labels: pd.Index | None
-    ndim: int
 
     # Above a DataFrame's, so that pandas leaves `series + z` and the like to us.
     __pandas_priority__ = 5000
@@ -64,7 +63,7 @@ class HasLabels:
     def __pow__(self, exponent: Any) -> Any:
         return _labelled(cp.Expression.__pow__(_bare(self), exponent), self._labels)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self: Any, key: Any) -> Any:
         labels = self._labels if self.ndim == 1 else None
         if not _is_position(key):
             key = _positions(key, labels)
@@ -123,7 +122,7 @@ def _for_entries(own: HasLabels, labels: pd.Index, other: Any, reflected: bool) 
     return other, labels if theirs is None or inputs.same_labels(theirs, labels) else None
 
 
-def _for_product(own: HasLabels, labels: pd.Index, other: Any, reflected: bool) -> tuple[Any, Any]:
+def _for_product(own: Any, labels: pd.Index, other: Any, reflected: bool) -> tuple[Any, Any]:
     """The other factor of a matrix product, aligned on the axis that is summed, and the labels of the result."""
     if reflected and own.ndim > 1:
         return other, labels
