@@ -111,6 +111,11 @@ def test_a_table_of_options_must_be_a_dictionary(options):
         run("SCIPY" if "scipy_options" in options else "SCIP", simplex_lp(), options)
 
 
+def test_a_misplaced_option_is_refused_beside_the_limit_too():
+    with pytest.raises(dro.InputError, match="maxiter.* in scipy_options"):
+        run("SCIPY", simplex_lp(), {"maxiter": 5})
+
+
 def test_scip_is_not_called_when_building_its_model_took_the_time(given):
     assert (run("SCIP", market_split(2, 5), {}, seconds=0).status, given) == ("failed", [])
 
