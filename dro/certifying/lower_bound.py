@@ -14,9 +14,12 @@ from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO
-from dro.solving.program import Program
+from dro.solving.program import Program, Solution
 from dro.solving.solve import Settings, solve
 from dro.tolerances import DEFAULT_TOL
+
+# In place of a program that could not be solved. Its lower bound is -inf.
+NO_PROOF = Solution("failed", "", "")
 
 
 def add_member(
@@ -89,24 +92,27 @@ def lower_bound(
     settings: Settings,
     point: Array,
     enough: float = np.inf,
-) -> float:
-    """The minimum of `member_program`, given a good decision ``point``; ``-inf`` if it has none.
+) -> Solution:
+    """The solution of `member_program`, given a good decision ``point``. Its ``lower`` is the bound.
 
     The cheap tangent form is tried first, and kept if it reaches ``enough``.
     """
     settings = replace(settings.automatic(), accuracy=min(settings.accuracy, 1e-8))
     pairs = [(term, atoms) for term, found in zip(scaled.terms, members, strict=True) for atoms in found]
-    best = -np.inf
+    best = NO_PROOF
     if np.isfinite(enough) and any(term.payoff.tangent(atoms, point) is not None for term, atoms in pairs):
         best = _minimum(scaled, member_program(scaled, members, tangent_at=point), settings, point)
-    return (
-        best
-        if best >= enough
-        else max(best, _minimum(scaled, member_program(scaled, members), settings, point))
-    )
+    if best.lower >= enough:
+        return best
+    return better_proof(best, _minimum(scaled, member_program(scaled, members), settings, point))
 
 
-def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array) -> float:
+def better_proof(first: Solution, second: Solution) -> Solution:
+    """The solution with the higher lower bound."""
+    return second if second.lower > first.lower else first
+
+
+def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array) -> Solution:
     """Minimise within a box about ``point`` first, and drop the box only if it matters.
 
     At a saddle point the expected loss is flat along free decisions, so the last digit of a probability
@@ -115,7 +121,7 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array)
     a box five times as wide.
     """
     count = sum(variable.size for variable in scaled.decisions.model.variables)
-    boxed = -np.inf
+    boxed = NO_PROOF
     try:
         if count:
             centre = point[1 : 1 + count]
@@ -125,10 +131,10 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array)
             if solution.status == "solved" and solution.multipliers(box).max() <= 1e-6:
                 charge = 4 * solution.multipliers(box).sum()
                 if charge <= scaled.allowance(solution.lower, DEFAULT_TOL):
-                    return solution.lower
-                boxed = solution.lower - charge
+                    return solution
+                boxed = replace(solution, lower=solution.lower - charge)
             program.rows.pop()
-        return max(boxed, solve(program, settings).lower)
+        return better_proof(boxed, solve(program, settings))
     except SolverError:
         return boxed
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -17,7 +18,7 @@ from dro.errors import InputError, UnsupportedModelError
 from dro.losses import find, substitute
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, Rows
-from dro.solving.conic_form import conic_rows, flat
+from dro.solving.conic_form import ConicForm, conic_form, flat
 
 # A variable's continuous copy keeps the attributes that CVXPY's rules read. The others become constraints.
 SIGNS = ("nonneg", "nonpos", "pos", "neg")
@@ -30,9 +31,15 @@ class Decisions:
     """Minimise ``cost @ [1, y]`` subject to ``rows``.
 
     y lists the entries of ``variables``, then one spare column, then CVXPY's auxiliaries.
-    ``variables`` are the model's own, the
-    stand-ins, and an epigraph for each convex function inside a loss, which ``epigraphs`` defines.
-    ``features[i]`` maps ``[1, y]`` to term i's ``phi``, or to its table. ``integers`` are columns.
+
+    Attributes
+    ----------
+    variables : the model's own, the terms' stand-ins, and a bound on each convex function inside a loss.
+    epigraphs : the constraints that define those bounds.
+    features : for each term, the map from ``[1, y]`` to its loss's ``phi``, or to its table.
+    starts : the first column of each variable, by its ``id``.
+    integers : the columns that must be whole numbers.
+    form, kept : the rows as CVXPY compiled them, and a mask of those that are in ``rows``.
     """
 
     model: Model
@@ -43,16 +50,27 @@ class Decisions:
     features: Sequence[sp.csr_array]
     starts: dict[int, int]
     integers: Array
+    form: ConicForm
+    kept: Array
 
     @property
     def width(self) -> int:
+        """The number of columns, the constant's included."""
         return len(self.cost)
 
     def columns(self, variable: cp.Variable) -> slice:
+        """The columns of a variable's entries, row after row."""
         return slice(self.starts[id(variable)], self.starts[id(variable)] + variable.size)
+
+    def dual_values(self, multipliers: Array) -> dict[int, Any]:
+        """From a multiplier for each of ``rows``, CVXPY's dual value for each constraint's id."""
+        every = np.zeros(len(self.kept))
+        every[self.kept] = multipliers
+        return self.form.dual_values(every)
 
 
 def read_decisions(model: Model) -> Decisions:
+    """Compile a model's objective and constraints, and the convex functions of decisions inside its losses."""
     variables = [*model.variables, *(term.stand_in for term in model.terms)]
     epigraphs: list[cp.Constraint] = []
     features = [[_column_holder(f, variables, epigraphs) for f in _features(term)] for term in model.terms]
@@ -79,8 +97,8 @@ def read_decisions(model: Model) -> Decisions:
         raise UnsupportedModelError(
             f"An atom takes only boolean variables ({error}) Write the logic with linear inequalities."
         ) from error
-    rows = conic_rows([*constraints, *links], [*holders, level])
-    rows, cost = _without_objective(rows, int(ends[-1]))
+    form = conic_form([*constraints, *links], [*holders, level])
+    rows, kept, cost = _without_objective(form.rows, int(ends[-1]))
 
     def selection(term: WorstCaseTerm, parts: list[cp.Expression]) -> sp.csr_array:
         if term.table is not None and isinstance(parts[0], cp.Constant):
@@ -89,7 +107,7 @@ def read_decisions(model: Model) -> Decisions:
         return sp.eye_array(len(cost), format="csr")[columns if term.table is None else columns[1:]]
 
     maps = [selection(term, parts) for term, parts in zip(model.terms, features, strict=True)]
-    return Decisions(model, variables, epigraphs, rows, cost, maps, starts, np.concatenate(marks))
+    return Decisions(model, variables, epigraphs, rows, cost, maps, starts, np.concatenate(marks), form, kept)
 
 
 def _features(term: WorstCaseTerm) -> Sequence[cp.Expression]:
@@ -117,6 +135,7 @@ def _column_holder(
 
 
 def _continuous(variable: cp.Variable) -> cp.Variable:
+    """A new variable of the same shape, sign and structure."""
     if variable.is_complex():
         raise UnsupportedModelError(
             f"The variable {variable.name()} is complex. Use its real and imaginary parts."
@@ -139,9 +158,9 @@ def _bounds(copy: cp.Variable, domain: Domain) -> list[cp.Constraint]:
     return constraints
 
 
-def _without_objective(rows: list[Rows], column: int) -> tuple[list[Rows], Array]:
-    """Remove the one row that reads ``level - objective >= 0``, and return the objective that it holds."""
-    kept, cost = [], np.zeros(0)
+def _without_objective(rows: list[Rows], column: int) -> tuple[list[Rows], Array, Array]:
+    """Remove the one row that reads ``level - objective >= 0``. Returns the rest, their mask, and the objective."""
+    kept, masks, cost = [], [], np.zeros(0)
     for block in rows:
         matrix = block.affine.matrix
         if not np.isfinite(matrix.data[matrix.indices > 0]).all() or np.isnan(matrix.data).any():
@@ -157,7 +176,8 @@ def _without_objective(rows: list[Rows], column: int) -> tuple[list[Rows], Array
         if level.any():
             cost = -matrix[np.flatnonzero(level)].toarray()[0]
             cost[column] = 0
-        others = Affine(matrix)[(level == 0) & ~vacuous]
+        masks.append((level == 0) & ~vacuous)
+        others = Affine(matrix)[masks[-1]]
         if len(others):
             kept.append(Rows(block.cone, others))
-    return kept, cost
+    return kept, np.concatenate(masks), cost

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from dro.facts.coordinates import StandardAtoms
 
 # For each term, some checked members of its set.
 Members = Sequence[Sequence[StandardAtoms]]
+# Computes the dual value for each constraint's id. Only that of the last, best bound is ever called.
+DualValues = Callable[[], dict[int, Any]]
 
 
 def relative_gap(lower: float, upper: float, floor: float) -> float:
@@ -74,6 +77,7 @@ class Outcome:
     floor : the size below which the gap is no longer relative to the value.
     worst_cases : for each term, a checked member or None. Empty without a guarantee.
     members : those that prove ``lower``, where the method keeps them.
+    dual_values : those of the program that proves ``lower``, where the method keeps them.
     notes : whole sentences for the message: why it stopped, and any fallback.
     """
 
@@ -85,6 +89,7 @@ class Outcome:
     verdict: Verdict | None = None
     worst_cases: Sequence[Distribution | None] = ()
     members: Members = ()
+    dual_values: DualValues | None = None
     cone: str | None = None
     solver: str | None = None
     notes: Sequence[str] = ()

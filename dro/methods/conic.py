@@ -153,8 +153,8 @@ class Conic(ScaledSearch):
 
     def _proven_by(self, members: OneEach, solution: Solution) -> Step:
         enough = solution.upper - self.scaled.allowance(solution.upper, self.options.tol)
-        lower = lower_bound(self.scaled, listed(members), self.settings, solution.point, enough)
-        return Step(lower=self.scaled.in_user_units(lower), members=listed(members))
+        found = lower_bound(self.scaled, listed(members), self.settings, solution.point, enough)
+        return self.proof(found, members=listed(members))
 
     def _from_random_grids(self, best: Best, solution: Solution, duals: Sequence[Dual]) -> Iterator[Step]:
         """The last resort for an open gap: better members, near those of the tightest program."""

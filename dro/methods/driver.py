@@ -162,6 +162,7 @@ class _Run:
             best.guarantee = step.guarantee
         if step.lower >= best.lower:
             best.lower, best.members = step.lower, step.members or best.members
+            best.dual_values = step.dual_values
         best.size = best.size if step.size is None else step.size
         best.cone = max(filter(None, (best.cone, step.cone)), key=CONE_NAMES.index, default=None)
         best.solver = step.solver or best.solver
@@ -218,6 +219,7 @@ class _Run:
             guarantee=best.guarantee,
             worst_cases=worst_cases,
             members=search.members(best),
+            dual_values=best.dual_values,
             solver=search.solver or best.guarantee.solver,
             notes=[*notes, *best.guarantee.notes],
         )

@@ -10,6 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dro.compiling import dual_values
 from dro.compiling.domains import assign
 from dro.compiling.model import Model, read_model
 from dro.compiling.outcome import Outcome
@@ -74,6 +75,8 @@ def _run(
             term.remember(result.value)
         outcome = _with_their_gaps(outcome, objective, known)
     result = _result(outcome, driver, worst_cases, next(iter(find(objective, Term)), None))
+    if result.status == "optimal" and not fixed:
+        dual_values.publish(constraints, model, outcome.dual_values)
     return result, outcome.guarantee.sets if outcome.guarantee else None
 
 

@@ -5,13 +5,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dro._typing import Array
 from dro.certifying.lower_bound import worst_mixture
-from dro.compiling.outcome import Guarantee, Members, Verdict
+from dro.compiling.dual_values import of_program
+from dro.compiling.outcome import DualValues, Guarantee, Members, Verdict
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.distribution import Distribution
 from dro.duality.formulations import Formulation, require_size
@@ -33,6 +35,7 @@ class Step:
     cone, solver : of the program that was solved.
     ends_round : False for a step that only puts something in safe keeping, while its round goes on.
     is_final : it replaces the earlier bounds, which were provisional.
+    dual_values : those of the program that proves ``lower``.
     """
 
     guarantee: Guarantee | None = None
@@ -44,6 +47,7 @@ class Step:
     solver: str | None = None
     ends_round: bool = True
     is_final: bool = False
+    dual_values: DualValues | None = None
 
 
 @dataclass
@@ -57,6 +61,7 @@ class Best:
     size: int = 0
     cone: str | None = None
     solver: str | None = None
+    dual_values: DualValues | None = None
 
     @property
     def upper(self) -> float:
@@ -140,6 +145,11 @@ class ScaledSearch(Search):
             tight,
             **{"solver": solution.solver, "notes": solution.notes} | details,
         )
+
+    def proof(self, solution: Solution, **details: Any) -> Step:
+        """The step for a solved program that relaxes the model. ``details`` are further fields of the `Step`."""
+        lower = self.scaled.in_user_units(solution.lower)
+        return Step(lower=lower, dual_values=partial(of_program, self.scaled, solution), **details)
 
     def members(self, best: Best) -> Members:
         return best.members or [[] for _ in self.scaled.terms]

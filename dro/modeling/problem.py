@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro import inputs
-from dro.compiling import export
+from dro.compiling import dual_values, export
 from dro.compiling.domains import assign
 from dro.compiling.model import read_model
 from dro.duality.standardized import StandardizedSet
@@ -99,8 +99,8 @@ class Problem:
     ) -> float:
         """Find the best decision against the worst case, set the variables, and return the guarantee.
 
-        If there is no decision to return, or the solve fails, the variables' values are cleared. Constraints
-        get no dual values.
+        If there is no decision to return, or the solve fails, the variables' values are cleared. After
+        an optimal solve with no integers, constraints have their ``dual_value`` as in CVXPY; otherwise it is None.
 
         Parameters
         ----------
@@ -134,6 +134,7 @@ class Problem:
             method, solver, tol, max_iters, time_limit, verbose, seed, callback, **solver_options
         )
         self.result, self._sets = None, None
+        dual_values.clear(self._constraints)
         for variable in decisions_of([self._objective, *self._constraints]):
             assign(variable, None)
         self.result, self._sets = run(self._objective, self._constraints, options)

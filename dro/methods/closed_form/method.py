@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dro._typing import Array
 from dro.closed_forms import Atoms, TwoLocationBound
 from dro.closed_forms._table import SetFormula, formula_of
+from dro.compiling.dual_values import of_slope
 from dro.compiling.model import Model, WorstCaseTerm
 from dro.compiling.outcome import Guarantee
 from dro.compiling.scaled import Compiled
@@ -45,13 +47,13 @@ class ClosedForm(Search):
     method, floor = "closed_form", 0.0
 
     def __init__(self, compiled: Compiled, options: Options) -> None:
-        self._guarantee = _apply_formula(compiled.model)
+        self._step = _apply_formula(compiled.model)
 
     def steps(self, best: Best) -> Iterator[Step]:
-        yield Step(self._guarantee, self._guarantee.value)
+        yield self._step
 
 
-def _apply_formula(model: Model) -> Guarantee:
+def _apply_formula(model: Model) -> Step:
     if len(model.terms) != 1 or model.leading != 1 or model.terms[0].measure.is_event:
         raise no_formula("it needs one worst-case expectation or CVaR, in the objective, and no other term")
     term = model.terms[0]
@@ -81,7 +83,19 @@ def _apply_formula(model: Model) -> Guarantee:
         notes.append("No worst case is returned, as its atoms do not keep the moments in floating point.")
     parts = np.split(answer.decisions, np.cumsum([variable.size for variable in model.variables], dtype=int))
     values = [part.reshape(variable.shape) for part, variable in zip(parts, model.variables, strict=False)]
-    return Guarantee(value, values, [worst], [True], [member], notes=notes)
+    dual_values = None if member is None else partial(_dual_values, hinges, answer, term.set.frame.centre)
+    return Step(
+        Guarantee(value, values, [worst], [True], [member], notes=notes), value, dual_values=dual_values
+    )
+
+
+def _dual_values(hinges: HingeModel, answer: Answer, centre: Array) -> dict[int, Any]:
+    """The cost under the worst case lies below the worst cost and touches it, so its slope is a subgradient."""
+    outcomes, probabilities = answer.worst_case
+    heights = (outcomes - centre) @ hinges.slopes[1:].T + hinges.levels[1:] @ np.append(1.0, answer.decisions)
+    slope = hinges.weight * (hinges.unit_costs + probabilities @ (heights > 0) @ hinges.levels[1:, 1:])
+    # The stock of two locations is always the free optimum.
+    return of_slope(hinges.limits, answer.decisions, slope * (len(hinges.slopes) == 2))
 
 
 def _oriented(hinges: HingeModel, family: SetFormula) -> HingeModel:

@@ -31,7 +31,7 @@ class HingeModel:
     """Minimise ``outside @ [1, x] + weight * sup E loss`` over ``lower <= x <= upper``.
 
     With d the outcome less the space's centre, row i is ``slopes[i] @ d + levels[i] @ [1, x]``. The loss is
-    row 0 plus the positive parts of the other rows.
+    row 0 plus the positive parts of the other rows. ``limits`` are the constraints, each with its rows over ``[1, x]``.
     """
 
     outside: Array
@@ -40,6 +40,7 @@ class HingeModel:
     levels: Array
     lower: Array
     upper: Array
+    limits: Sequence[tuple[cp.Constraint, Array]]
 
     def flipped(self, hinge: int) -> HingeModel:
         """The same model with one hinge turned round, by h+ = h + (-h)+."""
@@ -60,7 +61,7 @@ def read_hinges(model: Model) -> HingeModel:
     term, variables = model.terms[0], model.variables
     if sum(variable.size for variable in variables) > MAX_DECISIONS:
         raise no_formula("it has more decisions than one order, or one for each of two locations")
-    lower, upper = _bounds(model)
+    lower, upper, limits = _bounds(model)
     objective = _affine(model.objective, [*variables, term.stand_in], "the objective")
     if objective[-1] <= 0:
         raise no_formula("the term has no weight in the objective")
@@ -74,7 +75,7 @@ def read_hinges(model: Model) -> HingeModel:
     rows = np.vstack([part @ table for part in found]).reshape(-1, 1 + network.dimension, 1 + len(lower))
     if rows[:, 1:, 1:].any():
         raise no_formula("a decision multiplies the random variable")
-    return HingeModel(objective[:-1], objective[-1], rows[:, 1:, 0], rows[:, 0], lower, upper)
+    return HingeModel(objective[:-1], objective[-1], rows[:, 1:, 0], rows[:, 0], lower, upper, limits)
 
 
 def selector(loss: Loss, variables: Sequence[cp.Variable], place: str) -> Array:
@@ -98,16 +99,18 @@ def _affine(expression: cp.Expression, variables: Sequence[cp.Variable], place: 
     return (loss.coefficients @ matrix)[0]
 
 
-def _bounds(model: Model) -> tuple[Array, Array]:
-    """The box that the variables' attributes and the constraints describe."""
+def _bounds(model: Model) -> tuple[Array, Array, list[tuple[cp.Constraint, Array]]]:
+    """The box that the variables' attributes and the constraints describe, and each constraint's rows."""
     lower, upper = np.hstack([np.zeros((2, 0)), *map(_declared_bounds, model.variables)])
+    limits = []
     for constraint in model.constraints:
         place, kinds = f"the constraint {shorten(constraint)}", cp.constraints
         if not isinstance(constraint, kinds.Inequality | kinds.Equality) or constraint.size > MAX_BOUNDS:
             raise no_formula(f"{place} is not a bound on an order")
         expression = constraint.expr
-        for part in [expression] if expression.size == 1 else cp.vec(expression, order="C"):
-            row = _affine(part, model.variables, place)
+        parts = [expression] if expression.size == 1 else cp.vec(expression, order="C")
+        limits.append((constraint, np.array([_affine(part, model.variables, place) for part in parts])))
+        for row in limits[-1][1]:
             if np.count_nonzero(row[1:]) != 1:
                 raise no_formula(f"{place} is not a bound on an order")
             index = np.flatnonzero(row[1:])[0]
@@ -118,7 +121,7 @@ def _bounds(model: Model) -> tuple[Array, Array]:
                 lower[index] = max(lower[index], -row[0] / slope)
     if not (lower <= upper).all():
         raise no_formula("the bounds on the order contradict each other")
-    return lower, upper
+    return lower, upper, limits
 
 
 def _declared_bounds(variable: cp.Variable) -> Array:

@@ -180,10 +180,10 @@ class Greedy(ScaledSearch):
         if point is None:
             solution = solving.solve(member_program(self.scaled, members), settings.automatic())
             return Step(lower=np.inf if solution.status == "infeasible" else -np.inf)
-        lower = self.scaled.in_user_units(lower_bound(self.scaled, members, settings, point))
-        if lower > best.lower:
+        step = self.proof(lower_bound(self.scaled, members, settings, point))
+        if step.lower > best.lower:
             self._proof = [found[:2] for found in self.members(best)]
-        return Step(lower=lower)
+        return step
 
     def _cut(
         self, worst: Sequence[Sequence[StandardAtoms]], duals: Sequence[Dual], solution: Solution, drop: bool

@@ -118,11 +118,11 @@ def two_point_step(search: ScaledSearch) -> Step | None:
         indices = [found.touching(law.points[0]) for law in laws]
         cuts = [fact for rows in indices if len(rows) for fact, _ in found.family.constraints(rows)]
         sets.append(term.set.with_facts([*term.set.finite().facts, *cuts]))
-    lower = scaled.in_user_units(lower_bound(scaled, members, settings, point))
+    proof = lower_bound(scaled, members, settings, point)
     guarantee = search.guarantee(
         solution, [dual.weight(solution) > BINDING_WEIGHT for dual in duals], sets=sets
     )
-    return Step(guarantee, lower, members, cone=solution.cone)
+    return search.proof(proof, guarantee=guarantee, members=members, cone=solution.cone)
 
 
 def _laws(dual: Dual, solution: Solution, tail: float) -> Sequence[StandardAtoms]:

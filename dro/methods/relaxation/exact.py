@@ -60,9 +60,9 @@ def generate_pieces(
         yield replace(plan.step(search, solution), ends_round=False)
         found = _members(scaled, {**duals, **parts}, solution, options.tol)
         found = [new or old for new, old in zip(found, members, strict=True)]
-        lower = scaled.in_user_units(proven_bound(scaled, sign_forms, found, solution.point, effort))
-        members = found if lower > best.lower else members
-        yield Step(lower=lower, members=listed(members), size=sum(map(len, chosen.values())))
+        step = search.proof(proven_bound(scaled, sign_forms, found, solution.point, effort))
+        members = found if step.lower > best.lower else members
+        yield replace(step, members=listed(members), size=sum(map(len, chosen.values())))
         grown = {i: _grown(chosen[i], excesses[i], tables[i].side) for i in tables}
         is_stuck = all(len(grown[i]) == len(chosen[i]) for i in tables)
         if is_stuck or any(len(grown[i]) > PIECES_PER_DIMENSION * tables[i].side for i in tables):

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dro._typing import Array
-from dro.certifying.lower_bound import add_member, member_program
+from dro.certifying.lower_bound import NO_PROOF, add_member, member_program
 from dro.certifying.members import best_member
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.duality.dual import whitened_slopes
@@ -20,7 +20,7 @@ from dro.methods.relaxation.sign_form import SignForm
 from dro.methods.relaxation.supports import into_support
 from dro.methods.relaxation.tangents import add_tangents
 from dro.solving import clock
-from dro.solving.program import Program
+from dro.solving.program import Program, Solution
 from dro.solving.solve import Settings, solve
 from dro.tolerances import PROOF_ACCURACY
 
@@ -112,8 +112,8 @@ def proven_bound(
     members: Sequence[StandardAtoms | None],
     point: Array,
     effort: Settings,
-) -> float:
-    """A lower bound on the continuous model; infinite if the members prove it infeasible."""
+) -> Solution:
+    """Its ``lower`` bounds the continuous model, and is infinite if the members prove that infeasible."""
     work = sum(
         len(s.coefficients) * len(atoms.points) for i, s in sign_forms.items() if (atoms := members[i])
     )
@@ -124,5 +124,5 @@ def proven_bound(
             program = program_of_members(scaled, sign_forms, members, point)
             solution = solve(program, replace(effort.automatic(), accuracy=PROOF_ACCURACY))
     except SolverError:
-        return -np.inf
-    return np.inf if solution.status == "infeasible" else solution.lower
+        return NO_PROOF
+    return replace(solution, lower=np.inf) if solution.status == "infeasible" else solution

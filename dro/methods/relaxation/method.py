@@ -92,8 +92,8 @@ class Relaxation(ScaledSearch):
         with clock.until(clock.after(self.member_share)):
             self.found = find_members(self.scaled, self.tightening, self.options.seed)
         point = self.tightening.nearest.solution.point
-        lower = proven_bound(self.scaled, self.sign_forms, self.found, point, self.options.settings)
-        return Step(lower=self.scaled.in_user_units(lower), members=listed(self.found))
+        proof = proven_bound(self.scaled, self.sign_forms, self.found, point, self.options.settings)
+        return self.proof(proof, members=listed(self.found))
 
     def _diagnose(self) -> Verdict:
         """Explain a model that is infeasible whatever the relaxed terms: one piece stands for each."""

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.certifying.diagnosis import INFEASIBLE, UNBOUNDED, UNDECIDED, infinite_worst_case
-from dro.certifying.lower_bound import add_member, lower_bound
+from dro.certifying.lower_bound import NO_PROOF, add_member, better_proof, lower_bound
 from dro.compiling.outcome import Verdict
 from dro.compiling.scaled import Scaled
 from dro.duality.dual import add_dual
@@ -91,8 +91,8 @@ class CuttingPlanes(ScaledSearch):
             np.isin(stand_ins, scaled.decisions.features[i].indices).any() for i in self.others
         )
         self.trials: list[Trial] = []
-        # The master's bound, in scaled units. It steers the box even where `_proven` does not let it count.
-        self.lower, self.radius = -np.inf, 4.0
+        # The master with the best bound. It steers the box even where `_proven` does not let it count.
+        self.bound, self.radius = NO_PROOF, 4.0
         self.last: Solution | None = None
 
     def in_units(self, scaled: Scaled) -> CuttingPlanes:
@@ -118,11 +118,11 @@ class CuttingPlanes(ScaledSearch):
                 return
             known = sum(map(len, self.found))
             yield from self._safe_steps(self._try(solution.point), best)
-            yield Step(lower=scaled.in_user_units(self._proven()), size=known, cone=solution.cone)
-            if scaled.gap(self.lower, self._upper(best)) <= self.aim * self.options.tol:
+            yield self.proof(self._proven(), size=known, cone=solution.cone)
+            if scaled.gap(self.bound.lower, self._upper(best)) <= self.aim * self.options.tol:
                 self.exhausted = _RELAXED if self.exact else _RESTRICTED * scaled.is_exact
                 return
-            if self.lower > -np.inf and (known, radius) == (sum(map(len, self.found)), self.radius):
+            if self.bound.lower > -np.inf and (known, radius) == (sum(map(len, self.found)), self.radius):
                 self.exhausted = "No new member narrows the bounds." if best.guarantee else _NONE_FINITE
                 return
 
@@ -130,16 +130,14 @@ class CuttingPlanes(ScaledSearch):
         """Where the master only restricts the model, its members still bound what was stated."""
         if self.exact or not self._is_stated or best.point is None:
             return None
-        return Step(
-            lower=self.scaled.in_user_units(lower_bound(self.scaled, self.found, self.settings, best.point))
-        )
+        return self.proof(lower_bound(self.scaled, self.found, self.settings, best.point))
 
     def _upper(self, best: Best) -> float:
         return (best.upper - self.scaled.offset) / self.scaled.unit
 
-    def _proven(self) -> float:
+    def _proven(self) -> Solution:
         members = all(case.is_member for trial in self.trials for case in trial.cases.values())
-        return self.lower if self.exact and members else -np.inf
+        return self.bound if self.exact and members else NO_PROOF
 
     def _has_fixed_slopes(self, index: int) -> bool:
         loss = self.losses[index]
@@ -203,7 +201,7 @@ class CuttingPlanes(ScaledSearch):
         if free.status == "infeasible":
             return free
         if free.status == "solved":
-            self.lower = max(self.lower, free.lower)
+            self.bound = better_proof(self.bound, free)
             if self._size(free.point) <= self.radius:
                 return free
         while (boxed := self._master(boxed=True)).status != "solved":
@@ -219,7 +217,7 @@ class CuttingPlanes(ScaledSearch):
                 self.radius *= 4 if self.radius < 100 else 100
             if free.status != "solved" and self.exact and not self.integer and best.point is not None:
                 found = lower_bound(self.scaled, self.found, self.settings, best.point)
-                self.lower = max(self.lower, found)
+                self.bound = better_proof(self.bound, found)
         return boxed
 
     def _safe_steps(self, trial: Trial, best: Best) -> Iterator[Step]:
@@ -282,7 +280,7 @@ class CuttingPlanes(ScaledSearch):
     def _verdict(self, best: Best, solution: Solution) -> Verdict | None:
         """What it means that the master has no solution, or none of any reasonable size."""
         if best.guarantee is not None:
-            is_bounded = self.lower > -np.inf or self._upper(best) > -1e-4 * _LARGEST_RADIUS
+            is_bounded = self.bound.lower > -np.inf or self._upper(best) > -1e-4 * _LARGEST_RADIUS
             return None if is_bounded else UNBOUNDED
         return INFEASIBLE if solution.status == "infeasible" and self.exact and self._is_stated else UNDECIDED
 
