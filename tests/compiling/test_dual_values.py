@@ -112,6 +112,7 @@ CONSTRAINTS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("name", CONSTRAINTS)
 def test_signs_and_shapes_are_cvxpys(name):
     X, z = cp.Variable((2, 3)), dro.RandomVariable(dro.Box(4, 6))
