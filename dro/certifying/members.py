@@ -15,10 +15,9 @@ from dro.facts.supports.base import rounding_growth
 from dro.facts.supports.fitting import fit, to_atoms
 from dro.facts.supports.regions import least_step
 from dro.solving.clock import is_late
-from dro.tolerances import MEMBER_TOLERANCE
 
-# Repairs aim well inside the tolerance, so that the steps after them have room.
-REPAIRED = MEMBER_TOLERANCE / 50
+# Repairs aim at this share of the set's tolerance, so that the steps after them have room.
+REPAIRED = 1 / 50
 
 
 def best_member(
@@ -93,7 +92,7 @@ def _variants(standardized: StandardizedSet, raw: StandardAtoms) -> Iterator[Sta
     atoms = repaired(standardized, raw)
     yield atoms
     for fact in standardized.expectations:
-        if fact.relaxed and fact.violation(standardized.frame, atoms) > REPAIRED:
+        if fact.relaxed and fact.violation(standardized.frame, atoms) > REPAIRED * standardized.tolerance:
             for completed in fact.completions(standardized.frame, atoms, standardized.facts):
                 yield completed.moved(standardized.region.project(completed.points))
 
@@ -112,7 +111,7 @@ def repaired(standardized: StandardizedSet, atoms: StandardAtoms) -> StandardAto
     facts = sorted(standardized.facts, key=lambda fact: fact in standardized.means)
     for _ in range(12):
         atoms = atoms.moved(_into_support(standardized, atoms.points))
-        if (violation := standardized.lifted_violation(atoms)) <= REPAIRED:
+        if (violation := standardized.lifted_violation(atoms)) <= REPAIRED * standardized.tolerance:
             return atoms
         for fact in facts:
             atoms = fact.repair(frame, atoms)
@@ -123,7 +122,7 @@ def repaired(standardized: StandardizedSet, atoms: StandardAtoms) -> StandardAto
         return atoms
     for shrinkage in np.append(0, np.geomspace(1e-9, 1, 31)):
         shrunk = atoms.moved((1 - shrinkage) * atoms.points)
-        if standardized.lifted_violation(shrunk) <= REPAIRED:
+        if standardized.lifted_violation(shrunk) <= REPAIRED * standardized.tolerance:
             return shrunk
     return atoms
 
@@ -133,7 +132,7 @@ def _into_support(standardized: StandardizedSet, points: Array) -> Array:
 
     def outside(trial: Array) -> Array:
         excess = [fact.excess(standardized.frame, trial) for fact in standardized.supports]
-        slack = REPAIRED * rounding_growth(trial)
+        slack = REPAIRED * standardized.tolerance * rounding_growth(trial)
         return np.hstack([np.zeros((len(trial), 0)), *excess]).max(axis=1, initial=0) > slack
 
     points = standardized.region.project(points)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
 
@@ -67,6 +67,11 @@ class Shape:
 
 def formulations(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
     """Formulations from the cheapest to the tightest. A later one is needed only if a gap stays open."""
+    found = _ladder(standardized, shape)
+    return found if standardized.has_interior else [replace(each, exact=False) for each in found]
+
+
+def _ladder(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
     frame, rank, facts = standardized.frame, standardized.frame.rank, standardized.conic_facts
     if not standardized.is_conic:
         raise UnsupportedModelError("The set has no finite conic form.")

@@ -9,10 +9,10 @@ import numpy as np
 
 from dro._typing import Array
 from dro.duality.formulations import assemble, tightest
-from dro.duality.standardized import StandardizedSet
+from dro.duality.standardized import AMPLE_CLEARANCE, StandardizedSet, clearance_of
 from dro.errors import EmptySetError, UnsupportedModelError
 from dro.facts.base import Fact, conic_in
-from dro.facts.cells.base import cells_in
+from dro.facts.cells.base import CellFact, cells_in
 from dro.facts.coordinates import Frame, whiten
 from dro.facts.expectations.moments import means_in, second_moments_in
 from dro.facts.supports.base import supports_in
@@ -24,6 +24,10 @@ from dro.tolerances import MEMBER_TOLERANCE
 
 # A ceiling on the standard deviation that is this many times what other facts allow no longer sets the scale.
 LOOSE = 100
+# A centre with this slack in every constraint, in standard units, is not moved.
+WELL_INSIDE = 1e-3
+# A centre that the solver has placed is kept if it is outside by no more than this.
+ON_THE_EDGE = 1e-10
 
 
 def standardize(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> StandardizedSet:
@@ -40,15 +44,45 @@ def standardize(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Standardized
     standardized = StandardizedSet(facts, frame, tuple(witnesses), sources)
 
     if (cells := standardized.cell_fact) is not None:
-        if next(standardized.known_members(), None) is None and not cells.shows_nonempty(frame, facts):
+        has_member = next(standardized.known_members(), None) is not None
+        if not has_member and not cells.shows_nonempty(frame, facts):
             _inner_point(standardized)
-        return standardized
+        clearance = _clearance_without_cells(standardized)
+        return replace(
+            standardized,
+            clearance=clearance if has_member else min(clearance, _ball_clearance(standardized, cells)),
+        )
     if standardized.has_mean:
         _require_mean_fits(standardized)
     else:
         standardized = _centred_inside(standardized)
     any(fact.shows_nonempty(standardized.frame, facts) for fact in facts)
-    return standardized
+    return replace(standardized, clearance=clearance_of(standardized.conic_facts, standardized.frame))
+
+
+def _clearance_without_cells(standardized: StandardizedSet) -> float:
+    """The clearance of the conic facts alone. The cells fix the frame, whose centre may lie outside those."""
+    facts, frame = standardized.conic_facts, standardized.frame
+    if standardized.outcomes is not None:  # on given points, these are linear in the probabilities
+        facts = [
+            fact for fact in facts if fact.on_squares(frame) is not None or not fact.lift(frame).pointwise
+        ]
+    if (clearance := clearance_of(facts, frame)) >= AMPLE_CLEARANCE or standardized.has_mean:
+        return clearance
+    return clearance_of(facts, _centred_inside(standardized.with_facts(standardized.conic_facts)).frame)
+
+
+def _ball_clearance(standardized: StandardizedSet, cells: CellFact) -> float:
+    """Roughly the share of its radius that a ball about samples could lose, and still meet the other facts."""
+    for share in (AMPLE_CLEARANCE, AMPLE_CLEARANCE**2):
+        if (narrower := cells.narrowed(share)) is None:
+            return np.inf
+        if (
+            _deepest_mean(standardized.with_facts([*standardized.conic_facts, narrower]), shared=True)
+            is not None
+        ):
+            return share
+    return 0.0
 
 
 def _first_centre(facts: Sequence[Fact], size: int) -> Array:
@@ -65,7 +99,9 @@ def _centred_inside(standardized: StandardizedSet) -> StandardizedSet:
     for attempt in range(4):
         frame, centre = standardized.frame, standardized.point_mass().points
         excess = max((f.excess(frame, centre).max(initial=-1) for f in standardized.conic_facts), default=-1)
-        if excess < -1e-3 or (attempt and excess <= 1e-10):
+        if (clearance := clearance_of(standardized.conic_facts, frame)) < np.inf:
+            excess = max(excess, -clearance)
+        if excess < -WELL_INSIDE or (attempt and excess <= ON_THE_EDGE):
             break
         standardized = replace(standardized, frame=_frame(standardized.facts, _inner_point(standardized)))
     return standardized
@@ -205,8 +241,11 @@ def _inner_point(standardized: StandardizedSet) -> Array:
     )
 
 
-def _deepest_mean(standardized: StandardizedSet) -> Array | None:
-    """Maximise the margin by which every conic constraint holds, for a loss of one piece."""
+def _deepest_mean(standardized: StandardizedSet, shared: bool = False) -> Array | None:
+    """Maximise the margin by which every conic constraint holds, for a loss of one piece.
+
+    If the rows of a block have the margin ``shared`` among them, many samples cannot hide a shortfall.
+    """
     formulation = tightest(standardized.finite())
     system = assemble(formulation)
     program = Program()
@@ -217,7 +256,11 @@ def _deepest_mean(standardized: StandardizedSet) -> Array | None:
             program.constrain(cone, columns[start : start + count * cone.size])
         start += count * cone.size
     for rows in (*system.pointwise, *system.expected):
-        program.constrain(rows.cone, rows.affine + shortfall * np.tile(rows.cone.interior(), rows.count))
+        program.constrain(
+            rows.cone,
+            rows.affine
+            + shortfall * np.tile(rows.cone.interior() / (rows.count if shared else 1), rows.count),
+        )
     program.constrain(NONNEG, shortfall + 0.25)
     program.objective = shortfall
     solution = solve(program, Settings(accuracy=1e-8))

@@ -19,6 +19,18 @@ from dro.facts.supports.base import SupportFact, supports_in
 from dro.facts.supports.regions import Region
 from dro.tolerances import MEMBER_TOLERANCE
 
+# A set with this clearance, in standard units, is not thin: its members get the full tolerance.
+AMPLE_CLEARANCE = 1e-2
+# No sum of floats meets an equation more closely than this, in standard units.
+EQUATION_ROUNDING = 1e-15
+# What the probabilities of a member may lack of 1, or have beyond it.
+MISSING_MASS = 1e-9
+
+
+def clearance_of(facts: Iterable[ConicFact], frame: Frame) -> float:
+    """That of the point mass at the centre. By Jensen's inequality, no distribution with that mean has more."""
+    return min((fact.clearance(frame) for fact in facts), default=np.inf)
+
 
 @dataclass(frozen=True, eq=False)
 class StandardizedSet:
@@ -28,12 +40,14 @@ class StandardizedSet:
     ----------
     witnesses : data that may be members.
     sources : the name of the public set that each fact came from, for messages.
+    clearance : how far inside the curved constraints some member lies. See `tolerance`.
     """
 
     facts: tuple[Fact, ...]
     frame: Frame
     witnesses: tuple[Witness, ...] = ()
     sources: Mapping[Fact, str] = field(default_factory=dict)
+    clearance: float = np.inf
 
     def with_facts(self, facts: Iterable[Fact]) -> StandardizedSet:
         """Another set in the same coordinates."""
@@ -49,7 +63,8 @@ class StandardizedSet:
     def support(self) -> StandardizedSet:
         """Every distribution on this set's support."""
         of_cells = () if self.cell_fact is None else self.cell_fact.support()
-        return StandardizedSet((*self.supports, *of_cells), self.frame, sources=self.sources)
+        clearance = max(self.clearance, clearance_of(self.supports, self.frame))
+        return StandardizedSet((*self.supports, *of_cells), self.frame, (), self.sources, clearance)
 
     def names(self, facts: Iterable[Fact]) -> str:
         """The public sets that these facts came from, joined by ``&``."""
@@ -127,6 +142,21 @@ class StandardizedSet:
         left_out = {self.covariance, *self.means, *implied}
         return [fact for fact in self.facts if fact not in left_out]
 
+    @property
+    def tolerance(self) -> float:
+        """The most by which a member may violate a constraint, in standard units.
+
+        Mixing a distribution that is off by v with a member that has the clearance c, in the share v / c, gives
+        a member. So v is worth up to v / c, and with no clearance far more: ``E z^2 <= v`` leaves ``E z`` the
+        room ``sqrt(v)``. Piecewise-affine constraints need no clearance, by Hoffman's error bound.
+        """
+        return MEMBER_TOLERANCE * float(np.clip(self.clearance / AMPLE_CLEARANCE, 0, 1))
+
+    @property
+    def has_interior(self) -> bool:
+        """Whether Slater's condition holds. Without it, an infeasible dual does not prove an infinite worst case."""
+        return self.clearance > MEMBER_TOLERANCE
+
     def point_mass(self) -> StandardAtoms:
         return StandardAtoms(np.zeros((1, self.frame.rank)), np.ones(1))
 
@@ -144,11 +174,21 @@ class StandardizedSet:
         proper = (
             np.isfinite(atoms.points).all()
             and probabilities.min() >= 0
-            and abs(probabilities.sum() - 1) < 1e-9
+            and abs(probabilities.sum() - 1) < MISSING_MASS
         )
         return bool(proper) and all(
-            fact.violation(self.frame, atoms) <= MEMBER_TOLERANCE for fact in self.facts
+            fact.violation(self.frame, atoms) <= self._allowance(fact) for fact in self.facts
         )
+
+    def _allowance(self, fact: Fact) -> float:
+        """The `tolerance`, but no less than rounding unless the fact is one of those that leave no interior."""
+        if self.tolerance >= EQUATION_ROUNDING or fact in self._tight:
+            return self.tolerance
+        return EQUATION_ROUNDING
+
+    @cached_property
+    def _tight(self) -> Sequence[Fact]:
+        return [fact for fact in self.conic_facts if fact.clearance(self.frame) <= MEMBER_TOLERANCE]
 
     def known_members(self) -> Iterator[StandardAtoms]:
         """The members that need no solving: the data that the set was fitted to."""

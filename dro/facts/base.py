@@ -23,6 +23,9 @@ from dro.facts.coordinates import Frame, StandardAtoms
 from dro.solving.cones import Rows
 from dro.univariate.problem import Function
 
+# A conic solver cannot see a slack below this share of a constraint's terms, in any coordinates.
+UNRESOLVED = 1e-9
+
 
 @dataclass(frozen=True)
 class Hint:
@@ -145,9 +148,25 @@ class ConicFact(Fact):
         """(n, m) functions of order 1 that must be at most 0: at each point, or in expectation."""
         return np.zeros((len(points), 0))
 
+    def curved(self, frame: Frame) -> Array | bool:
+        """Which columns of `excess` are not piecewise affine."""
+        return True
+
+    def cancelled(self, frame: Frame) -> Array | float:
+        """For each column of `excess`, the size of the terms whose difference it is at the centre."""
+        return 0.0
+
+    def clearance(self, frame: Frame) -> float:
+        """The least slack of a curved constraint at the centre; infinite if there is none."""
+        return float(np.where(self.curved(frame), -self._level(frame), np.inf).min(initial=np.inf))
+
+    def _level(self, frame: Frame) -> Array:
+        """The excess at the centre, or 0 where a curved constraint is too nearly tight to tell."""
+        level = self.excess(frame, np.zeros((1, frame.rank)))[0]
+        return np.where(self.curved(frame) & (np.abs(level) <= UNRESOLVED * self.cancelled(frame)), 0, level)
+
     def reach(self, frame: Frame) -> tuple[Array, Array]:
-        rank = frame.rank
-        level = self.excess(frame, np.zeros((1, rank)))[0]
+        rank, level = frame.rank, self._level(frame)
         breaks, mends = np.full((2 * rank, len(level)), np.inf), np.zeros((2 * rank, len(level)))
         least, axes = np.tile(level, (2 * rank, 1)), np.vstack([np.eye(rank), -np.eye(rank)])
         for step in 4.0 ** np.arange(-25, 26) if len(level) else ():

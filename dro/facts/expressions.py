@@ -18,6 +18,11 @@ from dro.solving.affine import Affine
 from dro.solving.balance import column_scales, normalised, shifted_exponents
 from dro.solving.cones import Rows
 
+# An expression's value at the centre and its change nearby are not compared beyond this ratio.
+WIDEST_RATIO = 1e6
+# A step, in standard units, that is short beside the set and long beside the error in its centre.
+NEAR = 1e-3
+
 
 def call(function: Callable[[cp.Variable], Any], z: cp.Variable, name: str) -> Any:
     """``function(z)``, with a failure explained."""
@@ -41,11 +46,22 @@ def checked(item: Any, z: cp.Variable, name: str) -> Any:
 
 
 class UserExpressions(ConicFact):
-    """Conic ``rows`` over ``[1, z, lifted]``, and the expression ``surplus`` of z that they keep at most 0."""
+    """Constraints on the CVXPY variable ``z``.
+
+    Attributes
+    ----------
+    rows : the conic form, over ``[1, z, lifted]``.
+    surplus : (m,). The expression of z that must be at most 0.
+    sides : (m,). An expression for the size of the two sides whose difference that is.
+    is_pwl : (m,). Which entries of ``surplus`` are known to be piecewise affine.
+    """
 
     z: cp.Variable
-    surplus: cp.Expression
     rows: Sequence[Rows]
+    surplus: cp.Expression
+    sides: cp.Expression
+    is_pwl: Array
+    _latest: tuple[Frame, Array] | None = None
 
     def _balanced(self, frame: Frame) -> tuple[list[Rows], int]:
         rows = self.rows
@@ -60,16 +76,40 @@ class UserExpressions(ConicFact):
         scales = sp.diags_array(column_scales(moved, known))
         return [normalised(Rows(b.cone, Affine(b.affine.matrix @ scales))) for b in moved], lifted
 
-    def excess(self, frame: Frame, points: Array) -> Array:
-        probes = np.vstack([np.zeros(frame.rank), np.eye(frame.rank), -np.eye(frame.rank)])
+    def _values(self, frame: Frame, points: Array) -> Array:
         with np.errstate(all="ignore"):
-            values = evaluate_at(self.surplus, self.z, frame.to_user(np.vstack([probes, points])))
-            values = np.where(np.isnan(values), np.inf, values).reshape(len(values), -1)
-            changes = np.abs(values[1 : len(probes)] - values[0])
+            values = evaluate_at(self.surplus, self.z, frame.to_user(points))
+        return np.where(np.isnan(values), np.inf, values).reshape(len(points), self.surplus.size)
+
+    def _units(self, frame: Frame) -> Array:
+        """The size of each entry of ``surplus`` within one standard unit of the centre."""
+        if self._latest is None or self._latest[0] is not frame:
+            axes = np.eye(frame.rank)
+            centre, *around = self._values(frame, np.vstack([np.zeros(frame.rank), axes, -axes]))
+            with np.errstate(all="ignore"):
+                changes = np.abs(around - centre)
             units = np.where(np.isfinite(changes), changes, 0).max(axis=0)
-        level = np.where(np.isfinite(values[0]), np.abs(values[0]), 0)
-        # A steep function's change over one unit says little of its scale near the centre.
-        units = np.where((units > 0) & (level > 0), np.clip(units, 1e-6 * level, np.inf), units + level)
-        if not self.pointwise:
-            units = np.where(level > 1e-6 * units, np.minimum(units, 10 * level), units)
-        return values[len(probes) :] / np.where(units > 0, units, 1)
+            level = np.where(np.isfinite(centre), np.abs(centre), 0)
+            units = np.where(units > 0, np.maximum(units, level / WIDEST_RATIO), level)
+            if not self.pointwise:  # a steep function's change over one unit says little of its size nearby
+                units = np.where(level > units / WIDEST_RATIO, np.minimum(units, 10 * level), units)
+            self._latest = frame, np.where(units > 0, units, 1)
+        return self._latest[1]
+
+    def excess(self, frame: Frame, points: Array) -> Array:
+        return self._values(frame, points) / self._units(frame)
+
+    def cancelled(self, frame: Frame) -> Array:
+        with np.errstate(all="ignore"):
+            sides = evaluate_at(self.sides, self.z, frame.centre[None]).ravel()
+        return np.where(np.isfinite(sides), sides, 0) / self._units(frame)
+
+    def curved(self, frame: Frame) -> Array:
+        """A norm that is held at 0 does not count: it grows in proportion to the distance, as ``abs`` does."""
+        if self.is_pwl.all():
+            return ~self.is_pwl
+        rays = np.random.default_rng(0).standard_normal((4, frame.rank))
+        far = self._values(frame, np.vstack([rays, -rays]))
+        near = self._values(frame, NEAR * np.vstack([rays, -rays])) / NEAR
+        is_norm = (np.isfinite(far) & (far > 0) & np.isclose(near, far, rtol=NEAR, atol=0)).all(axis=0)
+        return ~(self.is_pwl | is_norm)

@@ -94,6 +94,10 @@ class CellFact(Fact):
         """What the fact says of every outcome."""
         return ()
 
+    def narrowed(self, share: float) -> Self | None:
+        """For a ball about samples: the one whose radius is smaller by this share."""
+        return None
+
     def lifted_covariance(self) -> LiftedCovariance | None:
         """The fact as the covariance of a longer vector, if it is one."""
         return None

@@ -65,6 +65,9 @@ class Reweighting(CellFact):
     def merged(self, other: Reweighting) -> Reweighting:
         return replace(self, limits=self.limits + other.limits)
 
+    def narrowed(self, share: float) -> Reweighting:
+        return replace(self, limits=tuple(replace(d, radius=(1 - share) * d.radius) for d in self.limits))
+
     def layouts(self, frame: Frame, facts: Sequence[Fact], kinks: Array) -> Sequence[Layout]:
         """v is the samples' probabilities."""
         points = frame.to_standard(self.samples)

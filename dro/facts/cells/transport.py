@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -30,6 +30,9 @@ class Transport(CellFact):
     def hint(self) -> Hint:
         centre = self.weights @ self.samples
         return Hint(centre=centre, spread=np.sqrt(self.weights @ (self.samples - centre) ** 2) + self.radius)
+
+    def narrowed(self, share: float) -> Transport:
+        return replace(self, radius=(1 - share) * self.radius)
 
     def _unit(self, frame: Frame) -> float:
         """The unit of displacements: the shortest standard step, or the radius if that is more."""
@@ -160,7 +163,9 @@ class Transport(CellFact):
         """Judged by the coupling that the atoms' cells give, which costs no less than the best one."""
         if atoms.cells is None:
             return np.inf
-        size = max(self.radius, 0.1 * self._unit(frame), 1e-8 * self._steps(frame).max())
+        size = max(
+            np.clip(0.1 * self._unit(frame), self.radius, 10 * self.radius), 1e-8 * self._steps(frame).max()
+        )
         overspent = (self._cost(frame, atoms) - self.radius) / size
         return max(overspent, float(np.abs(self._masses(atoms) - self.weights).sum()))
 

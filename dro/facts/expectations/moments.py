@@ -69,6 +69,10 @@ class MeanWithin(ExpectationFact):
         offset = frame.affine_rows(self.matrix, self.centre) @ (atoms.probabilities @ atoms.homogeneous)
         return max(float(np.linalg.norm(offset)) - self.radius, 0.0)
 
+    def clearance(self, frame: Frame) -> float:
+        offset = frame.affine_rows(self.matrix, self.centre)[:, 0]
+        return 1 - float(np.linalg.norm(offset)) / self.radius if len(offset) > 1 else np.inf
+
     def scalar_moments(self) -> Sequence[Moment]:
         centre, slope = self.centre.item(), float(np.linalg.norm(self.matrix))
         reach = self.radius / slope if slope else np.inf
@@ -138,6 +142,9 @@ class SecondMoment(ExpectationFact):
         require_entries(rows.nnz**2, "A second covariance", "Keep the tighter one, or use fewer dimensions.")
         slack = sp.hstack([pack(np.eye(size))[:, None], -unpacking(size).T @ sp.kron(rows, rows)])
         return [Rows(ZERO if self.equal else psd(size), Affine(slack))]
+
+    def clearance(self, frame: Frame) -> float:
+        return 1 - float(np.sum(self.whitened(frame)[:, 0] ** 2))
 
     def _spectrum(self, frame: Frame, atoms: StandardAtoms) -> Array:
         rows = self.whitened(frame)

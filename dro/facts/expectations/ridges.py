@@ -72,6 +72,9 @@ class Ridges(ExpectationFact):
         with np.errstate(over="ignore"):
             return self.profile.function(forms[:, 0] + points @ forms[:, 1:].T) - self._limits()
 
+    def curved(self, frame: Frame) -> bool:
+        return any(cone != NONNEG for cone, _ in self.profile.epigraph)
+
     def scalar_moments(self) -> Sequence[Moment]:
         origin = np.asarray(self.origin).item()
 

@@ -33,6 +33,7 @@ class Expectations(UserExpressions, ExpectationFact):
         # The lifted variable is the excess over the bound, which stays small when z is far from 0.
         excess = cp.Variable(expression.size)
         self.z, self.surplus = z, expression - bound
+        self.sides, self.is_pwl = cp.abs(expression), np.full(expression.size, expression.is_pwl())
         self.rows = conic_rows([self.surplus <= excess], [z, excess])
         self.domain = [constraint for constraint in expression.domain if constraint.variables()]
 

@@ -24,6 +24,9 @@ class SupportFact(ConicFact):
     # Its faces in `Region` say all that it does.
     polyhedral: ClassVar[bool] = False
 
+    def curved(self, frame: Frame) -> Array | bool:
+        return not self.polyhedral
+
     def ends(self, frame: Frame) -> tuple[float, float]:
         """For a scalar: the least and the largest outcome, in the user's units."""
         raise UnsupportedModelError("This support cannot be read as an interval. Write it as a Box.")

@@ -88,7 +88,14 @@ class Ball(SupportFact):
     def excess(self, frame: Frame, points: Array) -> Array:
         rows = frame.affine_rows(self.matrix, self.centre)
         radius = np.linalg.norm(rows[:, 0] + points @ rows[:, 1:].T, axis=1, keepdims=True)
-        return (radius - 1) / (np.linalg.norm(rows[:, 1:], axis=0).max() or 1.0)
+        return (radius - 1) * self.cancelled(frame)
+
+    def curved(self, frame: Frame) -> bool:
+        return len(self.matrix) > 1 and bool(frame.basis.any())  # not an interval, nor a point
+
+    def cancelled(self, frame: Frame) -> float:
+        """The radius in standard units, along the axis where it is least."""
+        return 1 / float(np.linalg.norm(frame.affine_rows(self.matrix)[:, 1:], axis=0).max() or 1.0)
 
     def ends(self, frame: Frame) -> tuple[float, float]:
         radius = np.sqrt(self.extent.item())

@@ -43,6 +43,12 @@ def _surplus(constraint: cp.Constraint) -> cp.Expression:
     )
 
 
+def _side(constraint: cp.Constraint, size: int) -> cp.Expression:
+    """The size of a constraint's first argument, for each entry of its `_surplus`."""
+    first = cp.abs(flat(constraint.args[0]))
+    return first if first.size == size else cp.max(first) * np.ones(size)
+
+
 def _domain(expression: cp.Expression) -> list[cp.Expression]:
     return [flat(_surplus(constraint)) for constraint in expression.domain if constraint.variables()]
 
@@ -59,7 +65,11 @@ class Constraints(UserExpressions, SupportFact):
                 )
         domain = [entry for constraint in constraints for side in constraint.args for entry in _domain(side)]
         self.z, self.rows = z, conic_rows(constraints, [z])
-        self.surplus = cp.hstack([*(flat(_surplus(constraint)) for constraint in constraints), *domain])
+        stated = [flat(_surplus(constraint)) for constraint in constraints]
+        self.surplus = cp.hstack([*stated, *domain])
+        sides = [_side(constraint, part.size) for constraint, part in zip(constraints, stated, strict=True)]
+        self.sides = cp.hstack([*sides, *(np.zeros(part.size) for part in domain)])
+        self.is_pwl = np.concatenate([np.full(part.size, part.is_pwl()) for part in (*stated, *domain)])
 
     def lift(self, frame: Frame) -> Lift:
         rows, width = self._balanced(frame)
