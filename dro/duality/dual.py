@@ -76,12 +76,13 @@ def add_dual(program: Program, epigraph: Affine, payoff: Payoff, formulation: Fo
         multipliers = program.multipliers(block.cone, count * block.count)
         total += multipliers.mapped(block.affine.transposed(1 + system.size)[1:], count)
 
-    bound, curvature = shared[0], None
+    bound, curvature, first = shared[0], None, len(program.rows)
     if formulation.covariance is Covariance.ONE_BLOCK:
         curvature, read = _one_block(program, -total, system, layout.size)
         bound += curvature.mapped(pack(np.eye(layout.size - 1)))
     else:
         read = _in_own_cones(program, -total, system, layout.size)
+    program.growth += range(first, len(program.rows))
     by_fact: dict[Fact, Affine] = {}
     for fact, price in zip(system.owners, prices, strict=True):
         if fact is not None:

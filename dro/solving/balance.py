@@ -14,6 +14,16 @@ from dro._typing import Array
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.cones import Kind, Rows
 
+# An entry this far below the largest of its row, once scaled, is taken to be negligible there, or to face a far limit.
+NEGLIGIBLE = 1e-4
+# Among such entries, one this far below the largest has a quarter of the usual say in the fit.
+HALF_HEARD = 1 / 30
+# The least say that an entry has: enough to outweigh the ridge where nothing else speaks of its column.
+LEAST_WEIGHT = 1e-3
+# A tiny constant is usually what an earlier solve left of 0, and counts for this much less again.
+DUST_WEIGHT = 0.1
+REFITS = 8
+
 
 def column_scales(rows: Sequence[Rows], known: Array, constants: bool = True) -> Array:
     """Factors for the columns that are not ``known``, which bring all entries near 1.
@@ -23,13 +33,21 @@ def column_scales(rows: Sequence[Rows], known: Array, constants: bool = True) ->
     of Matrices for Gaussian Elimination"), so a change of units cancels exactly. Rows may only be
     scaled in ways that keep their cone, and a row's known entries count as one: the largest.
     With ``constants=False`` the constants of linear rows are not taken as a hint of size.
+
+    One negligible entry would pull a least-squares fit by many orders of magnitude. Where the fit leaves any,
+    it is repeated with less weight on each entry the further it lies below the largest of its row.
     """
     free = np.flatnonzero(~known)
     scales = np.ones(len(known))
     if not rows or not len(free):
         return scales
     positions, count = np.cumsum(~known) - 1, len(free)
-    unknowns, weights, targets = [], [], []  # an equation has a column's exponent and its row's two
+    unknowns, weights, targets, anchors_at = (
+        [],
+        [],
+        [],
+        [],
+    )  # an equation has a column's exponent and its row's two
     for block in rows:
         turned = _Turned.of(block)
         row, column, value = turned.affine.entries()
@@ -42,14 +60,28 @@ def column_scales(rows: Sequence[Rows], known: Array, constants: bool = True) ->
         unknowns.append(np.column_stack([own, first, first + 1]))
         weights.append(np.column_stack([np.arange(len(row)) >= len(anchored), share, 1 - share]))
         targets.append(-np.log(np.append(anchors[anchored], np.abs(value[loose]))))
+        anchors_at.append(np.arange(len(row)) < len(anchored))
         count += 2 * block.count
     target = np.concatenate(targets)
     layout = np.concatenate(weights).ravel(), np.concatenate(unknowns).ravel(), 3 * np.arange(len(target) + 1)
     system = sp.csr_array(layout, (len(target), count))
     # The ridge leaves a column that nothing ties to a known one at the scale it has.
     ridge = np.where(np.arange(count) < len(free), 1e-6, 1e-9)
-    normal = system.T @ system + sp.csc_array((ridge, np.arange(count), np.arange(count + 1)))
-    scales[free] = np.exp(spsolve(normal, target @ system, permc_spec="MMD_AT_PLUS_A")[: len(free)])
+    ridge = sp.csc_array((ridge, np.arange(count), np.arange(count + 1)))
+    cones, is_anchor = (np.concatenate(unknowns)[:, 1] - len(free)) // 2, np.concatenate(anchors_at)
+    weighted, exponents = system, np.zeros(count)
+    for refit in range(REFITS + 1):
+        earlier = exponents
+        exponents = spsolve(weighted.T @ system + ridge, target @ weighted, permc_spec="MMD_AT_PLUS_A")
+        sizes, largest = system @ exponents - target, np.full(count, -np.inf)
+        np.maximum.at(largest, cones, sizes)
+        depths = sizes - largest[cones]
+        if np.allclose(exponents, earlier, atol=0.1) if refit else depths.min(initial=0) > np.log(NEGLIGIBLE):
+            break
+        say = (1 + (depths / np.log(HALF_HEARD)) ** 2) ** -2
+        say = np.where(is_anchor & (depths < np.log(NEGLIGIBLE)), DUST_WEIGHT * say, say)
+        weighted = sp.diags_array(np.maximum(say, LEAST_WEIGHT)) @ system
+    scales[free] = np.exp(exponents[: len(free)])
     return scales
 
 

@@ -7,39 +7,20 @@ import numpy as np
 from dro._typing import Array
 from dro.solving.backends import Reply
 from dro.solving.cones import Kind
+from dro.solving.intervals import SUM_ROUNDING
 from dro.solving.program import Solution, StandardForm
 
 # What rounding in the data, which is of order 1, may hide from any residual.
 ROUNDING = 1e-12
-# A ray proves its claim if it rules out every point up to this size.
-REACH = 1e5
 
 
-def _corrections(form: StandardForm, values: Array, dual: bool = False) -> Array:
+def corrections(form: StandardForm, values: Array, dual: bool = False) -> Array:
     """What to add to ``values``, one for each row, to bring them into the cones or into their duals."""
     correction = np.zeros(len(values))
     for cone, rows in form.blocks():
         correct = cone.dual_correction if dual else cone.correction
         correction[rows] = correct(values[rows].reshape(-1, cone.size)).ravel()
     return correction
-
-
-def has_proof(form: StandardForm, reply: Reply) -> bool:
-    """Whether the reply's ray shows that the rows ``b + A v`` in K have no solution, or no least cost.
-
-    The first takes y in the dual of K with ``A' y = 0`` and ``b' y < 0``. The second takes a direction d with
-    ``A d`` in K and a negative cost, and holds only if there is a solution.
-    """
-    infeasible = reply.status == "infeasible"
-    ray = reply.duals if infeasible else reply.primal
-    if ray is None or len(ray) != form.slopes.shape[not infeasible] or not np.isfinite(ray).all():
-        return False
-    if infeasible:
-        ray = ray + _corrections(form, ray, dual=True)
-        gain, residual = -form.constants @ ray, form.slopes.T @ ray
-    else:
-        gain, residual = -form.cost[1:] @ ray, _corrections(form, form.slopes @ ray)
-    return bool(gain > REACH * np.abs(residual).max())
 
 
 def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
@@ -54,7 +35,7 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
         return None
     point = np.append(1.0, reply.primal)
     values = form.matrix @ point
-    correction = _corrections(form, values)
+    correction = corrections(form, values)
     objective = float(form.cost[1:] @ reply.primal)
     # Relative to each row's own terms, so that one huge row does not excuse the others.
     sizes = abs(form.matrix)
@@ -66,7 +47,7 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
         duals = reply.duals
         if duals.shape != values.shape or not np.isfinite(duals).all():
             return None
-        duals = duals + _corrections(form, duals, dual=True)  # any others would bound nothing
+        duals = duals + corrections(form, duals, dual=True)  # any others would bound nothing
         residual = np.abs(form.cost - duals @ form.matrix)[1:]
         upper = objective + sum(
             np.abs((duals[rows] * correction[rows]).reshape(-1, cone.size).sum(axis=1)).sum()
@@ -77,9 +58,11 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
         error = max(infeasibility, dual_infeasibility, abs(upper - lower) / max(1.0, abs(objective)))
         # A curved cone mixes its rows, so a large one may hide a fault in a small one that matters.
         curved = [np.abs(correction[rows]).max() for cone, rows in form.blocks() if cone.kind > Kind.NONNEG]
+        # Far from the origin, the objective is a difference of large numbers.
+        rounding = ROUNDING + SUM_ROUNDING * np.abs(form.cost[1:]) @ np.abs(reply.primal)
         upper, lower = (
-            max(upper, lower) + max([infeasibility, *curved]) + ROUNDING,
-            min(upper, lower) - ROUNDING,
+            max(upper, lower) + max([infeasibility, *curved]) + rounding,
+            min(upper, lower) - rounding,
         )
     offset = form.cost[0]
     return Solution(

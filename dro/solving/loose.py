@@ -12,6 +12,7 @@ from dro.errors import SolverError
 from dro.solving import clock
 from dro.solving.backends import Request, run_clarabel, run_scs
 from dro.solving.check import check
+from dro.solving.claims import has_proof
 from dro.solving.program import Program, Solution, StandardForm
 from dro.solving.solve import CLARABEL_PREFERRED, Settings, solve
 
@@ -26,7 +27,8 @@ def solve_loosely(
 
     A large program gets at most ``steps`` steps of SCS, from ``start``: a point ``[1, v]`` and the multipliers
     of each constraint, by key. A small one, or any with no limit of steps, goes to Clarabel. If the user named
-    a solver other than SCS, the program is solved properly with that.
+    a solver other than SCS, the program is solved properly with that. A claim of infeasibility needs its ray;
+    one of unboundedness would need a feasible point too, so it raises `SolverError` like any other failure.
     """
     if settings.solver not in (None, "SCS"):
         return solve(program, settings)
@@ -43,7 +45,9 @@ def solve_loosely(
         options = {"max_iters": steps or 5000} | (settings.options if settings.solver else {})
         solver, reply = "SCS", run_scs(form, replace(request, options=options))
     if reply.status in ("infeasible", "unbounded"):
-        return Solution(reply.status, solver, form.cone_name)
+        if reply.status == "infeasible" and has_proof(form, reply):
+            return Solution(reply.status, solver, form.cone_name)
+        raise SolverError(f"{solver} called a program {reply.status}, and did not prove it.")
     if (solution := check(form, reply, solver)) is None:
         raise SolverError(f"{solver} gave no point to work from ({reply.report}).")
     return solution

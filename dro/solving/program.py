@@ -29,7 +29,8 @@ def require_entries(count: int, what: str, advice: str) -> None:
 class Program:
     """Minimise an affine ``objective`` subject to affine vectors lying in cones.
 
-    ``steps`` maps each integer column to the spacing of the values that it may take.
+    ``steps`` maps each integer column to the spacing of the values that it may take. ``growth`` lists the keys
+    of the constraints that belong to duals of worst cases, where no residual is too small to matter.
     """
 
     def __init__(self) -> None:
@@ -37,6 +38,7 @@ class Program:
         self.rows: list[Rows] = []
         self.objective = Affine.of(0.0)
         self.steps: dict[int, float] = {}
+        self.growth: list[int] = []
 
     def variable(self, size: int = 1) -> Affine:
         """New free columns."""
@@ -68,7 +70,7 @@ class StandardForm:
     """A finished program as solvers take it: ``matrix @ [1, v]`` in the cones, sorted by kind."""
 
     def __init__(self, program: Program) -> None:
-        rows = program.rows
+        rows = self.rows = list(program.rows)
         order = sorted(range(len(rows)), key=lambda index: rows[index].cone.kind)
         ends = np.cumsum([len(rows[index].affine) for index in order], dtype=int)
         self.slices = {i: slice(end - len(rows[i].affine), end) for i, end in zip(order, ends, strict=True)}

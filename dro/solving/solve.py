@@ -16,7 +16,8 @@ from dro.solving import clock
 from dro.solving.affine import MANY_ENTRIES, Affine
 from dro.solving.backends import Reply, Request, run_clarabel, run_highs, run_scs
 from dro.solving.bridge import run_through_cvxpy
-from dro.solving.check import check, has_proof
+from dro.solving.check import check
+from dro.solving.claims import has_proof, has_unmatched_growth, is_credible
 from dro.solving.clock import OutOfTime
 from dro.solving.cones import ZERO, Kind
 from dro.solving.program import Program, Solution, StandardForm
@@ -48,6 +49,8 @@ BACKENDS: dict[str, Callable[[StandardForm, Request], Reply]] = {
 }
 # Shorter steps and no rescaling of data that is already scaled: what gets Clarabel past a stall.
 CAUTIOUS = {"max_step_fraction": 0.8, "equilibrate_enable": False, "min_switch_step_length": 1e-2}
+# By default HiGHS drops coefficients below 1e-9, and distant bounds with them. This is the least that it allows.
+KEEP_SMALL = {"small_matrix_value": 1e-12}
 BRIEF = {"max_iters": 600}
 
 
@@ -90,7 +93,8 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
     `SolverError` when no solver passes, and its subclass `OutOfTime` when time was the reason.
 
     A claim that the program is infeasible or unbounded needs a ray that proves it. HiGHS and SCIP give
-    none, and are believed only at their own settings, and if no other solver finds a solution.
+    none, and are believed only at their own settings, where no faint coefficient could have misled them, and
+    if no other solver finds a solution.
     """
     if sum(rows.affine.stored for rows in program.rows) > max(
         MANY_ENTRIES, ENTRIES_PER_SECOND * clock.seconds_left()
@@ -102,7 +106,10 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
     best: Solution | None = None
     unproven: Solution | None = None
     notes: list[str] = []
-    for solver, options in _attempts(form, settings):
+    attempts = _attempts(form, settings)
+    if has_unmatched_growth(program):
+        return Solution("infeasible", attempts[0][0], form.cone_name)
+    for solver, options in attempts:
         if clock.is_late():
             break
         reply, solution = _run(solver, form, settings, options, best or start)
@@ -110,7 +117,8 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
             claim = Solution(reply.status, solver, form.cone_name, notes=tuple(notes))
             if has_proof(form, reply):
                 return _confirmed(program, claim, settings)
-            unproven = claim if solver in ("HIGHS", "SCIP") and not options else unproven
+            if solver in ("HIGHS", "SCIP") and not options and is_credible(form, reply.status):
+                unproven = claim
         if options is BRIEF and reply.report != "solved":  # only a first try, so giving it up is no fallback
             continue
         if solution is not None and solution.error <= (best.error if best else LARGEST_ERROR):
@@ -196,7 +204,7 @@ def _run(
 ) -> tuple[Reply, Solution | None]:
     """One solver's answer. SCS's tolerance is not ours, so it is resumed with a tighter one as needed."""
     backend = BACKENDS.get(solver) or partial(run_through_cvxpy, solver)
-    accuracy = settings.accuracy
+    accuracy, options = settings.accuracy, KEEP_SMALL | options if solver == "HIGHS" else options
     for _ in range(3):
         usable = start is not None and (len(start.duals), len(start.point)) == form.matrix.shape
         warm = (start.point[1:], start.duals) if start is not None and usable else None

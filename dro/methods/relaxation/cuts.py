@@ -121,7 +121,11 @@ def _exclusions(sign_form: SignForm) -> Iterator[tuple[tuple[int, int], tuple[in
             size = np.linalg.norm(high - low)
             if size <= 1e-6 * np.linalg.norm(low):  # the direction of the difference would be rounding
                 continue
-            if nnls(sign_form.faces.T, high - low, maxiter=50 * len(sign_form.faces))[1] <= 1e-11 * size:
+            try:
+                distance = nnls(sign_form.faces.T, high - low, maxiter=50 * len(sign_form.faces))[1]
+            except (RuntimeError, np.linalg.LinAlgError):  # the bound is safe without this implication
+                continue
+            if distance <= 1e-11 * size:
                 yield (a, int(side_a)), (b, -int(side_b))
 
 

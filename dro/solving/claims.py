@@ -1,0 +1,106 @@
+"""Judge claims that a program is infeasible or unbounded.
+
+Solvers measure residuals against 1, so to them a coefficient of 1e-9 is 0. Yet it may be all that says where a
+distant bound lies, or that a loss grows. Here each residual is also measured against its own terms.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dro._typing import Array
+from dro.solving.backends import Reply
+from dro.solving.check import ROUNDING, corrections
+from dro.solving.cones import NONNEG
+from dro.solving.intervals import Inequalities
+from dro.solving.program import Program, StandardForm
+
+# A ray must rule out every point up to this size, whatever its residuals are made of.
+REACH = 1e5
+# Entries of a ray below this share of the largest may be the solver's noise.
+SIGNIFICANT = 1e-3
+# A sum has cancelled if no more than this share of its significant terms is left.
+UNCANCELLED = 1e-2
+# Entries below this are rounding in the data, whose largest are of order 1.
+NOISE = 1e-15
+# A coefficient below this is within the solvers' tolerances, so they may take it for 0.
+FAINT = 1e-7
+# A row is out of reach if it falls short by this share of its own terms: far more than their rounding.
+SHORTFALL = 1e-6
+# A constant above this is well within the solvers' sight, and needs no help from interval arithmetic.
+PLAIN = 1e-3
+
+
+def has_proof(form: StandardForm, reply: Reply) -> bool:
+    """Whether the reply's ray shows that the rows ``b + A v`` in K have no solution, or no least cost.
+
+    The first takes y in the dual of K with ``A' y = 0`` and ``b' y < 0``. The second takes a direction d with
+    ``A d`` in K and a negative cost, and holds only if there is a solution. A residual that is small only
+    because a coefficient is small marks a far end to the ray, and is paid for up to the column's real bound.
+    """
+    infeasible = reply.status == "infeasible"
+    ray = reply.duals if infeasible else reply.primal
+    if ray is None or len(ray) != form.slopes.shape[not infeasible] or not np.isfinite(ray).all():
+        return False
+    sizes = abs(form.slopes)
+    sizes.data[sizes.data < NOISE] = 0
+    if not infeasible:
+        gain, residual = -form.cost[1:] @ ray, np.abs(corrections(form, form.slopes @ ray))
+        terms = sizes @ _significant(ray)
+        for cone, rows in form.blocks():  # a curved cone's correction may fall on any of its rows
+            terms[rows] = np.repeat(terms[rows].reshape(-1, cone.size).max(axis=1), cone.size)
+        return bool(gain > REACH * residual.max() and not _is_left_over(residual, terms).any())
+    ray = ray + corrections(form, ray, dual=True)
+    gain, residual = -form.constants @ ray, form.slopes.T @ ray
+    if not gain > REACH * np.abs(residual).max():
+        return False
+    if not (left := _is_left_over(residual, sizes.T @ _significant(ray))).any():
+        return True
+    lower, upper = Inequalities.implied_by(form.rows, len(form.cost)).bounds
+    return bool(gain > 2 * residual[left] @ np.where(residual > 0, upper[1:], lower[1:])[left])
+
+
+def _significant(ray: Array) -> Array:
+    return np.abs(ray) * (np.abs(ray) >= SIGNIFICANT * np.abs(ray).max())
+
+
+def _is_left_over(residual: Array, terms: Array) -> Array:
+    return (terms > 0) & (np.abs(residual) > UNCANCELLED * terms)
+
+
+def is_credible(form: StandardForm, status: str) -> bool:
+    """Whether a claim that comes with no ray would stand if the solver had taken the faint coefficients for 0."""
+    if not ((np.abs(form.slopes.data) < FAINT) & (np.abs(form.slopes.data) > NOISE)).any():
+        return True
+    if status == "unbounded":
+        return False
+    system = Inequalities.implied_by(form.rows, len(form.cost))
+    faint = (np.abs(system.values) < FAINT) & (np.abs(system.values) > NOISE)
+    # A row of faint entries alone that holds at 0 is a distant limit, and losing it only relaxes the program.
+    is_limit = (np.bincount(system.rows, ~faint, len(system.constants)) == 0) & (system.constants >= 0)
+    terms = system.largest_terms(*system.bounds)
+    could_help = faint & ~is_limit[system.rows] & (terms >= FAINT)
+    if form.steps:  # no other solver will give a ray, so doubt only where a row depends on a faint entry
+        without = system.constants + np.bincount(system.rows, np.where(faint, 0, terms), len(is_limit))
+        could_help &= without[system.rows] < 0
+    return not could_help.any()
+
+
+def has_unmatched_growth(program: Program) -> bool:
+    """Whether a dual cannot match its loss's growth, however slight, in a direction that the set leaves open.
+
+    Growth is matched in the dual's equalities and in the diagonals of its matrices. If one of these cannot hold
+    within the columns' bounds, the worst case is infinite. A solver would accept the shortfall as a residual,
+    and a first-order charge for it means nothing, since the mass that exploits it may be arbitrarily far away.
+    """
+    blocks = [program.rows[key] for key in program.growth if program.rows[key].cone != NONNEG]
+    if not blocks:
+        return False
+    growth = Inequalities.implied_by(blocks, program.width)
+    sizes = np.abs(np.append(growth.constants, growth.values))
+    if not ((sizes > ROUNDING) & (sizes < PLAIN)).any():
+        return False
+    others = [block for block in program.rows if not any(block is own for own in blocks)]
+    lower, upper = Inequalities.implied_by(others, program.width).bounds
+    values, terms = growth.largest_values(np.minimum(lower, upper), np.maximum(lower, upper))
+    return bool((values < -SHORTFALL * terms - ROUNDING).any())

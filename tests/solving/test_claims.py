@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+from dro.errors import SolverError
+from dro.solving import loose
+from dro.solving.backends import Reply
+from dro.solving.claims import has_proof, is_credible
+from dro.solving.cones import NONNEG, ZERO, Rows
+from dro.solving.intervals import Inequalities
+from dro.solving.program import Program, StandardForm
+from dro.solving.solve import Settings
+
+
+def far_floor(ceiling=None):
+    """The least x with ``1e-9 x >= 1``."""
+    program = Program()
+    program.objective = x = program.variable()
+    program.constrain(NONNEG, x * 1e-9 - 1)
+    if ceiling is not None:
+        program.constrain(NONNEG, 1 - x * (1 / ceiling))
+    return program
+
+
+@pytest.mark.parametrize(("ceiling", "is_infeasible"), [(None, False), (2e9, False), (1e8, True)])
+def test_a_ray_must_hold_up_to_the_real_bounds(ceiling, is_infeasible):
+    form = StandardForm(far_floor(ceiling))
+    ray = np.eye(1, len(form.constants))[0]
+    assert has_proof(form, Reply("infeasible", "", duals=ray)) == is_infeasible
+
+
+def test_a_direction_that_ends_far_away_proves_nothing():
+    program = Program()
+    program.objective = x = program.variable()
+    program.constrain(NONNEG, 1 - x)
+    descent = Reply("unbounded", "", np.array([-1.0]))
+    assert has_proof(StandardForm(program), descent) and is_credible(StandardForm(program), "unbounded")
+    program.constrain(NONNEG, 1 + x * 1e-13)
+    assert not has_proof(StandardForm(program), descent)
+    assert not is_credible(StandardForm(program), "unbounded")
+
+
+def test_a_bare_claim_that_rests_on_a_faint_coefficient_is_doubted():
+    assert not is_credible(StandardForm(far_floor()), "infeasible")
+
+
+@pytest.mark.parametrize("status", ["infeasible", "unbounded"])
+def test_a_loose_solve_passes_on_no_unproven_claim(monkeypatch, status):
+    monkeypatch.setattr(loose, "run_clarabel", lambda *_: Reply(status, "", np.ones(1), np.ones(1)))
+    with pytest.raises(SolverError, match="did not prove"):
+        loose.solve_loosely(far_floor(), Settings())
+
+
+def test_bounds_are_carried_through_rows():
+    x = Program().variable(3)
+    rows = [Rows(NONNEG, x[:2] - 1), Rows(NONNEG, 7 - x[0] - x[1] * 2), Rows(ZERO, x[2] + x[0])]
+    lower, upper = Inequalities.implied_by(rows, 4).bounds
+    assert np.array([lower, upper]) == pytest.approx(np.array([[1, 1, 1, -5], [1, 5, 3, -1]]))
