@@ -20,6 +20,16 @@ from dro.tolerances import DEFAULT_TOL
 
 # In place of a program that could not be solved. Its lower bound is -inf.
 NO_PROOF = Solution("failed", "", "")
+# The half-widths of the boxes about a decision, relative to its size or to 1. The second is beyond most atoms.
+BOX_WIDTHS = (4.0, 1e3)
+# A box's multipliers are at the level of rounding up to this.
+FLAT = 1e-6
+# An interior-point solver ends in the middle of a flat stretch, so within this share of a side it was pushed there.
+PRESSED = 0.5
+# With a larger error than this, it may have stopped before so slight a slope pushed it anywhere.
+BLURRED = 1e-9
+# Over fewer units than this, a slope that the solvers miss moves the value by less than the default gap.
+IN_SIGHT = 1e4
 
 
 def add_member(
@@ -119,24 +129,53 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array)
     can tilt it into an unbounded problem. A box whose multipliers are at the level of rounding removes
     that, and counts like any other dual residual. Where it would show in the value, the bound pays for
     a box five times as wide.
+
+    A slope that slight is real, though, if it leads to a distant limit or kink. The minimum is convex in the
+    box's size, so the multipliers times that distance pay for it; twice, since such small ones have few digits.
+    A wider box may show that the slope ends sooner.
     """
     count = sum(variable.size for variable in scaled.decisions.model.variables)
-    boxed = NO_PROOF
+    best, is_far = NO_PROOF, False
     try:
-        if count:
-            centre = point[1 : 1 + count]
-            offsets = (Affine.columns(1 + np.arange(count)) - centre) * (0.25 / np.maximum(1, np.abs(centre)))
-            box = program.constrain(NONNEG, Affine.stack([1 - offsets, 1 + offsets]))
+        centre = point[1 : 1 + count]
+        for width in BOX_WIDTHS if count else ():
+            radii = width * np.maximum(1, np.abs(centre))
+            offsets = (Affine.columns(1 + np.arange(count)) - centre) * (1 / radii)
+            box = program.constrain(NONNEG, sides := Affine.stack([1 - offsets, 1 + offsets]))
             solution = solve(program, settings)
-            if solution.status == "solved" and solution.multipliers(box).max() <= 1e-6:
-                charge = 4 * solution.multipliers(box).sum()
-                if charge <= scaled.allowance(solution.lower, DEFAULT_TOL):
-                    return solution
-                boxed = replace(solution, lower=solution.lower - charge)
             program.rows.pop()
-        return better_proof(boxed, solve(program, settings))
+            if solution.status != "solved" or (prices := solution.multipliers(box)).max() > FLAT:
+                break
+            allowance = scaled.allowance(solution.lower, DEFAULT_TOL)
+            slopes = prices / np.tile(radii, 2) * (solution.value(sides) < PRESSED)
+            slopes = np.maximum(slopes, solution.error * (solution.error > BLURRED))
+            far = 2 * float(slopes @ _far_distances(scaled, point, count)) if slopes.any() else 0.0
+            if (charge := max(far, 4 * prices.sum())) <= allowance:
+                return solution
+            best = better_proof(best, replace(solution, lower=solution.lower - charge))
+            if not (is_far := far > allowance):
+                break
+        # Without a box, the solver would miss the same slight slope again.
+        return best if is_far else better_proof(best, solve(program, settings))
     except SolverError:
-        return boxed
+        return best
+
+
+def _far_distances(scaled: Scaled, point: Array, count: int) -> Array:
+    """How far up, and then down, each decision may have to go from ``point``; 0 where that is within sight.
+
+    That is to its own bound, or failing that, to the furthest constraint on it.
+    """
+    system, point = scaled.limits, point[: scaled.decisions.width]
+    slacks, steepest = system.largest_values(point, point)[0], np.zeros(len(system.constants))
+    is_decision = system.columns <= count
+    np.maximum.at(steepest, system.rows, np.abs(system.values) * is_decision)
+    furthest = np.zeros((2, len(point)))
+    rows, columns, values = (part[is_decision] for part in (system.rows, system.columns, system.values))
+    np.maximum.at(furthest, ((values > 0).astype(int), columns), slacks[rows] / steepest[rows])
+    room = np.array([system.bounds[1] - point, point - system.bounds[0]])
+    distances = np.where(np.isfinite(room), room, furthest)[:, 1 : 1 + count].ravel()
+    return np.where(distances > IN_SIGHT, distances, 0)
 
 
 def worst_mixture(

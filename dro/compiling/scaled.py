@@ -14,7 +14,8 @@ from dro._typing import Array
 from dro.compiling.decisions import Decisions, read_decisions
 from dro.compiling.model import Model, WorstCaseTerm
 from dro.compiling.outcome import Guarantee, relative_gap
-from dro.compiling.units import UnitEstimator, Units, propagate, with_intercepts
+from dro.compiling.standard_loss import intercepts_of, propagate, spreads_of, with_intercepts
+from dro.compiling.units import LEEWAY, UnitEstimator, Units
 from dro.duality.dual import Dual, add_dual
 from dro.duality.formulations import Formulation, formulations
 from dro.duality.payoffs import Event, Payoff, Piecewise, Tabulated
@@ -23,6 +24,7 @@ from dro.losses import Loss
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.balance import normalised, shifted_exponents
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows
+from dro.solving.intervals import Inequalities
 from dro.solving.program import Program
 from dro.tolerances import FLOOR_SHARE
 
@@ -96,6 +98,11 @@ class Scaled:
             self, rows=[*rows, Rows(NONNEG, slack + 1)], objective=slack, offset=1.0, unit=1.0, terms=terms
         )
 
+    @cached_property
+    def limits(self) -> Inequalities:
+        """The linear consequences of the deterministic constraints."""
+        return Inequalities.implied_by(self.rows, self.decisions.width)
+
     def with_sets(self, sets: Sequence[StandardizedSet]) -> Scaled:
         return replace(self, terms=[replace(t, set=s) for t, s in zip(self.terms, sets, strict=True)])
 
@@ -151,9 +158,7 @@ class Compiled:
 def scale(estimator: UnitEstimator, units: Units) -> Scaled:
     decisions, change = estimator.decisions, units.change
     everything = np.ones(decisions.width, dtype=bool)
-    rows = [
-        Rows(block.cone, Affine(block.affine.padded(decisions.width) @ change)) for block in decisions.rows
-    ]
+    rows = units.applied_to(decisions.rows)
     rows = [
         normalised(shifted_exponents(block, everything) if units.origin.any() else block) for block in rows
     ]
@@ -180,9 +185,23 @@ def _rescaled(loss: Loss, change: sp.csr_array, origin: float, unit: float) -> L
     """``(loss - origin) / unit`` over ``[1, v]``, with every maximum shifted to be 0 at the origin."""
     quadratic = None if loss.quadratic is None else loss.quadratic @ change / unit
     loss = replace(loss, coefficients=loss.coefficients @ change / unit, quadratic=quadratic)
-    intercepts = loss.coefficients[:: 1 + loss.dimension]
+    loss = _with_maxima_of_order_one(loss)
+    intercepts = intercepts_of(loss)
     constants = intercepts[:, [0]].toarray()[:, 0]
     rows, nodes = propagate(loss, constants)
     shifted = rows - np.append(nodes, origin / unit)[loss.owner]
     # Rounding at the origin's size is in every constant now, and the expansion must allow for it.
     return with_intercepts(loss, (Affine(intercepts) - constants + shifted).matrix)
+
+
+def _with_maxima_of_order_one(loss: Loss) -> Loss:
+    """The same loss, with ``1e9 * pos(a / 1e9)`` read as ``pos(a)``: each maximum may become a program's column."""
+    own = row_maxima(spreads_of(loss)) + row_maxima(intercepts_of(loss)[:, 1:])
+    sizes = np.sqrt(propagate(loss, own**2, squares=True)[1])
+    sizes[(sizes == 0) | ((sizes >= 1 / LEEWAY) & (sizes <= LEEWAY))] = 1
+    if (sizes == 1).all():
+        return loss
+    by_row = sp.diags_array(1 / np.append(sizes, 1)[loss.owner], format="csr")
+    coefficients, quadratic = loss.polynomials(by_row)
+    links = sp.csr_array(by_row @ loss.links @ sp.diags_array(sizes))
+    return replace(loss, coefficients=coefficients, quadratic=quadratic, links=links)

@@ -6,36 +6,61 @@ from dataclasses import replace
 
 import numpy as np
 
-from dro.certifying.diagnosis import UNDECIDED
+from dro.certifying.diagnosis import CONTRADICTORY, UNDECIDED
+from dro.compiling.ceilings import hides_constants
 from dro.compiling.outcome import Outcome, relative_gap
 from dro.compiling.scaled import Scaled, scale
-from dro.compiling.units import UnitEstimator
+from dro.compiling.units import UnitEstimator, Units
 from dro.duality.payoffs import Event
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.driver import Driver
 from dro.methods.search import ScaledSearch
+from dro.solving.balance import column_scales, normalised
 from dro.solving.clock import OutOfTime
+from dro.solving.program import Program
+from dro.solving.solve import Settings, solve
 
 # How often the units may be moved to the answer.
-RECENTRINGS = 2
+RECENTRINGS = 3
 # An answer in better units may be this much worse, relatively, and still be the truer one.
 HIDDEN_VIOLATION = 1e-3
 
 
 def run_in_good_units(driver: Driver, search: ScaledSearch, estimator: UnitEstimator) -> Outcome:
     """The search's outcome. Every round that it takes, in any units, is in the driver's history."""
+    if _is_contradictory(search.scaled):
+        verdict = CONTRADICTORY
+        return Outcome(search.method, np.inf, np.inf, search.floor, verdict=verdict, notes=[verdict.note])
     outcome, search = _first_outcome(driver, search, estimator)
     for _ in range(RECENTRINGS):
         if outcome.point is None or driver.limit is not None:
             break
-        if (better := estimator.around(search.scaled.units, outcome.point)) is None:
+        if (better := estimator.around(search.scaled.units, outcome.point, outcome.members)) is None:
             break
-        refined, rescaled = _again(driver, search, scale(estimator, better), outcome)
-        if refined is outcome:
+        scaled, is_finer = scale(estimator, better), np.any(better.ceilings < search.scaled.units.ceilings)
+        refined, rescaled = _again(driver, search, scaled, outcome)
+        if refined is outcome:  # the units that were found too coarse excuse no gap
+            outcome = replace(outcome, floor=min(outcome.floor, scaled.floor)) if is_finer else outcome
             break
         outcome, search = refined, rescaled
     return _with_true_floor(driver, search, outcome)
+
+
+def _is_contradictory(scaled: Scaled) -> bool:
+    """Whether the deterministic constraints conflict in their own units, if the data's are too large to tell."""
+    rows, width = scaled.decisions.rows, scaled.decisions.width
+    if not hides_constants(rows, scaled.units.unit):
+        return False
+    own = Units(np.zeros(width), column_scales(rows, np.arange(width) == 0))
+    program = Program()
+    program.width, program.rows = width, [normalised(block) for block in own.applied_to(rows)]
+    try:
+        return solve(program, Settings()).status == "infeasible"
+    except OutOfTime:
+        raise
+    except SolverError:
+        return False
 
 
 def _first_outcome(
@@ -70,7 +95,8 @@ def _with_true_floor(driver: Driver, search: ScaledSearch, outcome: Outcome) -> 
     lower, upper, tol = outcome.lower, outcome.upper, driver.options.tol
     if not (0 < lower * upper < outcome.floor**2 and relative_gap(lower, upper, 0) > tol):
         return outcome
-    narrower = replace(search.scaled, spread=_spread(search.scaled, outcome))
+    units = replace(search.scaled.units, corrective=False)
+    narrower = replace(search.scaled, units=units, spread=_spread(search.scaled, outcome))
     if narrower.floor >= outcome.floor / 10:
         return outcome
     outcome = replace(outcome, floor=narrower.floor)
@@ -84,12 +110,19 @@ def _with_true_floor(driver: Driver, search: ScaledSearch, outcome: Outcome) -> 
 def _again(
     driver: Driver, search: ScaledSearch, scaled: Scaled, outcome: Outcome
 ) -> tuple[Outcome, ScaledSearch]:
-    """The answer in other units; or ``outcome``, if that fails or is clearly worse."""
+    """The answer in other units; or ``outcome``, if that fails or is clearly worse.
+
+    An ``outcome`` that may break a constraint is never preferred.
+    """
     try:
         refined = driver.run(rescaled := search.in_units(scaled))
     except SolverError:
+        if scaled.units.corrective:
+            raise
         return outcome, search
-    if refined.proven_status == "infeasible":  # coarser units had hidden the violation
+    if (
+        refined.proven_status == "infeasible" or scaled.units.corrective
+    ):  # coarser units had hidden the violation
         return refined, rescaled
     limit = outcome.upper + HIDDEN_VIOLATION * abs(outcome.upper) + outcome.floor
     was_cut_short = driver.limit is not None and refined.gap > max(outcome.gap, driver.options.tol)

@@ -163,9 +163,8 @@ def test_building_a_program_checks_the_time():
 def test_rounds_in_other_units_stay_in_the_history():
     """The stock must lie so far from the demand that it is solved again about its first answer."""
     demand, stock, seen = dro.RandomVariable(dro.MeanCovariance(0, 1) & dro.Box(-9, 9)), cp.Variable(), []
-    problem = dro.Problem(
-        cp.Minimize(stock + 3 * dro.sup_expectation(cp.pos(demand - stock))), [stock >= 1e5]
-    )
+    cost = stock + 3 * dro.sup_expectation(cp.pos(demand - stock))
+    problem = dro.Problem(cp.Minimize(cost + 2 * cp.pos(1e5 - stock)))
     assert problem.solve(callback=seen.append) == pytest.approx(1e5)
     assert len(seen) > 1 and tuple(seen) == problem.result.history
     problem.solve(max_iters=1)

@@ -1,0 +1,120 @@
+"""Remove the arguments of maxima that can never be the largest.
+
+A big-M hinge that never acts on the support would otherwise set the loss's unit, and drown the rest of it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.duality.standardized import StandardizedSet
+from dro.losses import Loss
+
+# An argument is idle only if it stays below another by this share of their sizes: far more than rounding.
+MARGIN = 1e-9
+
+
+def without_idle_rows(loss: Loss, standardized: StandardizedSet, lower: Array, upper: Array) -> Loss:
+    """A loss that is the same on the set's support, for features between ``lower`` and ``upper``."""
+    if not loss.links.shape[1]:
+        return loss
+    ranges = _ranges(loss, standardized, lower, upper)
+    starts = np.flatnonzero(np.diff(loss.owner[:-1], prepend=-1))
+    low, high = ranges
+    if np.isfinite(high).sum() < 2 or not np.isfinite(low).any():
+        return loss
+    nodes = np.full(len(starts), -np.inf), np.full(len(starts), np.inf)
+    for _ in range(len(starts) + 1):  # each pass settles at least one more level
+        low, high = (own + linked for own, linked in zip(ranges, _product(loss.links, *nodes), strict=True))
+        nodes, earlier = (
+            (np.maximum.reduceat(low[:-1], starts), np.maximum.reduceat(high[:-1], starts)),
+            nodes,
+        )
+        if np.array_equal(nodes, earlier):
+            break
+    floors = np.append(nodes[0], -np.inf)[loss.owner]
+    with np.errstate(invalid="ignore"):
+        is_idle = high + MARGIN * (np.abs(high) + np.abs(floors)) < floors
+    return _restricted(loss, ~is_idle) if is_idle.any() else loss
+
+
+def _product(matrix: sp.csr_array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The range of ``matrix @ x`` for x between the bounds, which may be infinite."""
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    low, high = _times((matrix.data, matrix.data), (lower[matrix.indices], upper[matrix.indices]))
+    return np.bincount(rows, low, matrix.shape[0]), np.bincount(rows, high, matrix.shape[0])
+
+
+def _times(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The product of intervals, entry by entry, in which 0 times infinity is 0."""
+    with np.errstate(invalid="ignore"):
+        corners = np.array([a * b for a in first for b in second])
+    corners[np.isnan(corners)] = 0
+    return corners.min(axis=0), corners.max(axis=0)
+
+
+def _ranges(loss: Loss, standardized: StandardizedSet, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The range of each row's own polynomial."""
+    count, box = len(loss.owner), tuple(limit - loss.centre for limit in _bounding_box(standardized))
+    least, most = (limit.reshape(count, -1) for limit in _product(loss.coefficients, lower, upper))
+    low, high = (part.sum(axis=1) for part in _times((least[:, 1:], most[:, 1:]), (box[0], box[1])))
+    if (outcomes := standardized.outcomes) is not None:  # the points themselves are tighter than their box
+        is_fixed = (least[:, 1:] == most[:, 1:]).all(axis=1)
+        values = least[is_fixed, 1:] @ (outcomes - loss.centre).T
+        low[is_fixed], high[is_fixed] = values.min(axis=1), values.max(axis=1)
+    if loss.quadratic is not None:
+        is_curved = np.diff(loss.quadratic.indptr[:: loss.dimension**2]) > 0
+        low[is_curved], high[is_curved] = -np.inf, np.inf
+    return low + least[:, 0], high + most[:, 0]
+
+
+def _bounding_box(standardized: StandardizedSet) -> tuple[Array, Array]:
+    if (outcomes := standardized.outcomes) is not None:
+        return outcomes.min(axis=0), outcomes.max(axis=0)
+    upper = np.full(len(standardized.frame.centre), np.inf)
+    lower = -upper
+    for fact in standardized.facts:
+        hint = fact.hint()
+        lower = lower if hint.lower is None else np.maximum(lower, hint.lower)
+        upper = upper if hint.upper is None else np.minimum(upper, hint.upper)
+    frame = standardized.frame
+    for ball in () if np.isfinite(upper - lower).all() else standardized.region.balls:
+        if not ball[0, 1:].any() and np.linalg.matrix_rank(ball[1:, 1:]) == frame.rank:
+            axes = frame.basis @ np.linalg.pinv(ball[1:, 1:], rcond=0)
+            middle, radii = frame.centre - axes @ ball[1:, 0], ball[0, 0] * np.linalg.norm(axes, axis=1)
+            lower, upper = np.maximum(lower, middle - radii), np.minimum(upper, middle + radii)
+    return lower, upper
+
+
+def _restricted(loss: Loss, is_live: Array) -> Loss:
+    """The loss with these rows alone. A maximum of one argument gives way to it, and unused maxima go."""
+    count, owner = loss.links.shape[1], loss.owner
+    is_single = np.append(np.bincount(owner[:-1], is_live[:-1], count) == 1, False)
+    sole = np.flatnonzero(is_live & is_single[owner])
+    argument = sp.csr_array((np.ones(len(sole)), (owner[sole], sole)), (count, len(owner)))
+    selection = step = sp.eye_array(len(owner), format="csr")
+    while (step := step @ loss.links @ argument).nnz:
+        selection = selection + step
+    links, is_used = (
+        selection @ loss.links,
+        np.arange(count + 1) == count,
+    )  # the last stands for the loss itself
+    while True:
+        kept = np.flatnonzero(is_live & is_used[owner])
+        reached = np.append(abs(links[kept]).sum(axis=0) > 0, True) & ~is_single
+        if np.array_equal(reached, is_used):
+            break
+        is_used = reached
+    coefficients, quadratic = loss.polynomials(sp.csr_array(selection[kept]))
+    numbers = np.append(np.cumsum(is_used[:-1]) - 1, -1)
+    return replace(
+        loss,
+        coefficients=coefficients,
+        quadratic=quadratic if quadratic is not None and quadratic.nnz else None,
+        links=sp.csr_array(links[kept][:, np.flatnonzero(is_used[:-1])]),
+        owner=numbers[owner[kept]],
+    )

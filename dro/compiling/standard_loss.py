@@ -1,0 +1,100 @@
+"""A loss in its set's standard coordinates, and the sizes of its parts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.facts.coordinates import CANCELLED, Frame
+from dro.losses import Loss
+from dro.solving.affine import repeated, row_maxima
+from dro.solving.program import require_entries
+
+
+def standard_loss(loss: Loss, frame: Frame, features: sp.csr_array) -> Loss:
+    """The loss as a function of u, over the user's ``[1, y]``.
+
+    A slope along a direction with no variance comes out as 0, not as rounding: on an unbounded support, any
+    slope at all is an infinite worst case.
+    """
+    basis = sp.csr_array(frame.basis)
+
+    def turned(table: sp.csr_array, turn: sp.csr_array, constants: int = 0) -> sp.csr_array:
+        """``kron(I, turn.T) @ table``, by one product on a reshaped table. It keeps the first ``constants``."""
+        entries, (old, new) = table.tocoo(), turn.shape
+        rows, monomials = np.divmod(entries.row.astype(np.int64), old)
+        cells, positions = np.unique(rows * width + entries.col, return_inverse=True)
+        work = np.diff(turn.indptr)[monomials].sum()
+        require_entries(
+            int(min(work, len(cells) * new)), "The loss", "Use fewer pieces, decisions or dimensions."
+        )
+        reshaped = sp.csr_array((entries.data, (positions, monomials)), (len(cells), old))
+        result = reshaped @ turn
+        if work > result.nnz:  # some entries are sums, which may have cancelled
+            result = result.multiply(abs(result) > CANCELLED * (abs(reshaped) @ abs(turn)))
+        result = result.tocoo()
+        # The basis has rounding of its own, which shows where nothing else is left of a slope.
+        reach = abs(reshaped) @ (row_maxima(turn) * (np.arange(old) >= constants))
+        is_slope = result.col >= constants
+        left = np.bincount(result.row, np.abs(result.data) * is_slope, len(cells))
+        result.data[is_slope & (left <= CANCELLED * reach)[result.row]] = 0
+        result.eliminate_zeros()
+        where = cells[result.row] // width * new + result.col, cells[result.row] % width
+        return sp.csr_array((result.data, where), (table.shape[0] // old * new, width))
+
+    width, rank = features.shape[1], basis.shape[1]
+    linear = turned(loss.coefficients @ features, sp.block_diag([sp.eye_array(1), basis], format="csr"), 1)
+    quadratic = None
+    if loss.quadratic is not None:  # one side at a time: the Kronecker product would not fit in memory
+        half = turned(loss.quadratic @ features, basis)
+        transposed = np.arange(half.shape[0]).reshape(len(loss.owner), -1, rank).swapaxes(1, 2).ravel()
+        quadratic = turned(half[transposed], basis)
+    # The centre only tells the expansion how much rounding the constants carry.
+    centre = np.abs(frame.inverse) @ np.abs(loss.centre)
+    return Loss((), np.zeros(width), rank, linear, quadratic, loss.links, loss.owner, centre)
+
+
+def intercepts_of(loss: Loss) -> sp.csr_array:
+    return loss.coefficients[:: 1 + loss.dimension]
+
+
+def with_intercepts(loss: Loss, intercepts: sp.csr_array) -> Loss:
+    """The loss with each row's constant part replaced."""
+    side, count = 1 + loss.dimension, len(loss.owner)
+    slopes = sp.diags_array(np.tile(np.arange(side) > 0, count), dtype=float) @ loss.coefficients
+    return replace(loss, coefficients=sp.csr_array(slopes + repeated(np.eye(side, 1), count) @ intercepts))
+
+
+def _random_parts(loss: Loss) -> list[tuple[sp.csr_array, sp.csr_array]]:
+    """Each table of coefficients, with the matrix that adds up a row's random monomials."""
+    count, rank = len(loss.owner), loss.dimension
+    parts = [(loss.coefficients, repeated(np.append(0, np.ones(rank))[None], count))]
+    return parts + (
+        [] if loss.quadratic is None else [(loss.quadratic, repeated(np.ones((1, rank**2)), count))]
+    )
+
+
+def spreads_of(loss: Loss) -> sp.csr_array:
+    """(R, width): the size of the random part that each column brings to each row."""
+    first, *rest = (adder @ table.power(2) for table, adder in _random_parts(loss))
+    return sp.csr_array(sum(rest, first)).sqrt()
+
+
+def spread_at(loss: Loss, point: Array) -> Array:
+    return np.sqrt(sum(adder @ (table @ point) ** 2 for table, adder in _random_parts(loss)))
+
+
+def propagate(loss: Loss, own: Array, squares: bool = False) -> tuple[Array, Array]:
+    """The values of the rows and of the nodes, given each row's own part; with ``squares``, of their variances."""
+    links = loss.links.power(2) if squares else loss.links
+    starts = np.flatnonzero(np.diff(loss.owner[:-1], prepend=-1))
+    nodes = np.zeros(len(starts))
+    for _ in range(len(starts) + 1):  # each pass settles at least one more level
+        rows = own + links @ nodes
+        nodes, earlier = np.maximum.reduceat(rows[:-1], starts) if len(starts) else nodes, nodes
+        if np.array_equal(nodes, earlier):
+            break
+    return own + links @ nodes, nodes

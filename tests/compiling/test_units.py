@@ -1,0 +1,115 @@
+"""Coefficients, bounds and costs of very different sizes in one model."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from pytest import approx
+
+import dro
+from tests.compiling.disguises import DISGUISES, disguised
+
+E, Z = dro.sup_expectation, dro.RandomVariable
+
+
+def least(cost, constraints=()):
+    problem = dro.Problem(cp.Minimize(cost), list(constraints))
+    problem.solve()
+    return problem.result
+
+
+def assert_optimal(result, value):
+    assert (result.status, result.value) == ("optimal", approx(value, rel=1e-5, abs=1e-7))
+
+
+def demand(std):
+    return Z(dro.MeanCovariance(4 * std, std**2) & dro.Box(0, 10 * std))
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("disguise", DISGUISES)
+def test_a_disguise_changes_nothing(disguise, seed):
+    case = disguised(seed + 8 * DISGUISES.index(disguise), [disguise])
+    value = case.problem.solve() / case.unit
+    if disguise == "conflict":
+        assert case.problem.result.status == "infeasible"
+    else:
+        assert (case.problem.result.status, value) == ("optimal", approx(case.truth / case.unit, abs=3e-5))
+        assert case.excess() < 1e-5
+
+
+@pytest.mark.parametrize("slope", [1e-7, 1e-10, 1e-15])
+def test_a_negligible_slope_sets_no_unit(slope):
+    x = cp.Variable(2)
+    risk = E(cp.pos(Z(dro.MeanCovariance(0, 4)) + slope * cp.sum(x)))
+    assert_optimal(least(cp.sum_squares(x - np.array([1, 3])) + cp.norm1(x) + risk), 0.75 + 2.75 + 1)
+
+
+@pytest.mark.parametrize("weight", [1e6, 1e12])
+@pytest.mark.parametrize(
+    "support", [dro.Box([-1, -1], [1, 1]), dro.Ellipsoid(np.zeros(2), np.eye(2))], ids=["box", "ball"]
+)
+def test_a_hinge_beyond_the_support_is_idle(support, weight):
+    z = Z(support)
+    assert_optimal(least(E(weight * cp.pos(z[0] - 3) + cp.abs(z[1] - 0.25))), 1.25)
+
+
+def test_a_hinge_beyond_the_samples_is_idle_though_inside_their_box():
+    z, x = Z(dro.KullbackLeibler([[0.0, 4], [4, 0], [1, 1]], 0)), cp.Variable()
+    assert_optimal(least(x, [E(cp.pos(z[0] - x) + 1e11 * cp.pos(cp.sum(z) - 5)) <= 0.5]), 2.5)
+
+
+def test_a_hinge_that_acts_is_kept():
+    z = Z(dro.Mean(0) & dro.Box(-1, 1))
+    assert_optimal(least(E(1e6 * cp.pos(z - 0.999) + cp.pos(cp.pos(z - 2) + z))), 500.5)
+
+
+@pytest.mark.parametrize("std", [1e4, 1e11])
+def test_small_constraints_conflict_beside_large_data(std):
+    x = cp.Variable(2)
+    for rows in ([x >= 2, x[0] <= 1.9], [x[0] - x[1] >= 2, x[0] - x[1] <= 1.9]):
+        assert least(E(cp.abs(demand(std) - cp.sum(x))), rows).status == "infeasible"
+
+
+@pytest.mark.parametrize("std", [1e6, 1e10])
+def test_booleans_stay_whole_beside_large_data(std):
+    x, pick = cp.Variable(), cp.Variable(4, boolean=True)
+    result = least(x + 2 * E(cp.pos(demand(std) - x - pick @ np.arange(4))), [cp.sum(pick) == 2])
+    assert_optimal(result, 5 * std)
+    assert sorted(pick.value) == [0, 0, 1, 1]
+
+
+def test_a_direction_with_no_variance_has_no_slope():
+    cov = np.zeros((4, 4))
+    cov[:3, :3], cov[3, 3] = 0.7 * (3 * np.eye(3) - 1), 2
+    z, x = Z(dro.MeanCovariance([1, 2, 4, 8], cov)), cp.Variable()
+    assert_optimal(least(x, [cp.sum(z[:3]) <= x]), 7)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e-10])
+def test_slight_growth_is_an_infinite_worst_case(size):
+    z, pair, x = Z(dro.Mean(2) & dro.Box(lower=0)), Z(dro.Box([0, 0], [1, np.inf])), cp.Variable()
+    assert least(E(cp.pos(z - 1) + size * cp.square(z))).upper == np.inf
+    assert least(x, [pair[0] + size * pair[1] <= x]).status == "infeasible"
+
+
+@pytest.mark.parametrize("limit", [1e8, 1e11])
+def test_a_far_end_of_the_support_is_finite(limit):
+    z, x = Z(dro.Wasserstein([0.0, 2], 0.1) & dro.Box(-1, limit)), cp.Variable()
+    assert least(x, [z <= x]).value == approx(limit)
+
+
+@pytest.mark.parametrize("kink", [False, True])
+def test_a_slight_slope_is_followed_to_a_far_optimum(kink):
+    z, x = Z(dro.Mean(50) & dro.Box(0, 80)), cp.Variable()
+    cost = (1 + 2e-9) * x + E(cp.pos(z - x))
+    result = least(cost + cp.pos(-5e9 - x)) if kink else least(cost, [x >= -5e9])
+    assert result.lower - 1e-4 <= 40 <= result.upper + 1e-4
+
+
+def test_what_a_solve_left_of_zero_does_not_freeze_a_weight():
+    rng, w = np.random.default_rng(1), cp.Variable(6, nonneg=True)
+    mean, root = rng.normal(0, 0.01, 6), np.diag(np.linspace(0.03, 0.005, 6))
+    held = np.append(np.full(3, 1 / 3), [1e-23, 1e-17, 1e-13])
+    rows = [cp.sum(w) == 1, cp.norm1(w - held) <= 0.5]
+    wanted = cp.Problem(cp.Minimize(3 * cp.norm(root @ w) - mean @ w), rows).solve("CLARABEL")
+    assert_optimal(least(dro.sup_cvar(-Z(dro.MeanCovariance(mean, root**2)) @ w, tail=0.1), rows), wanted)
