@@ -85,6 +85,12 @@ def test_a_quadrature_is_replaced_by_the_entropy():
     assert value == approx(30 * np.log(30) - np.log(50), rel=1e-6)
 
 
+def test_every_kind_of_power_cone_is_exact():
+    x, kind = cp.Variable(), getattr(cp, "PowCone3DApprox", cp.PowCone3D)
+    cone = kind(cp.Constant(1000.0), cp.Constant(1.0), x, 0.50021)
+    assert dro.Problem(cp.Maximize(x), [cone]).solve() == approx(1000**0.50021, rel=1e-6)
+
+
 def hidden_in_a_problem(x):
     y = cp.Variable()
     inner = cp.Problem(cp.Minimize(cp.abs(x - y)), [cp.FiniteSet(y, [0, 200])])
