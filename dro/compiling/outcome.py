@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from dro._typing import Array
+from dro.compiling.model import Members
+from dro.compiling.units import Units
 from dro.distribution import Distribution
 from dro.duality.standardized import StandardizedSet
-from dro.facts.coordinates import StandardAtoms
 
-# For each term, some checked members of its set.
-Members = Sequence[Sequence[StandardAtoms]]
 # Computes the dual value for each constraint's id. Only that of the last, best bound is ever called.
 DualValues = Callable[[], dict[int, Any]]
 
@@ -36,7 +35,7 @@ class Guarantee:
     term_bounds : for each term, the bound on its worst case at the decision on which ``value`` rests.
     tight : for each term, whether that bound is its own worst case. One in a slack constraint is not.
     worst_cases : for each term, a checked member or None, if the method found them with the decision.
-    point : the solution in scaled columns, if the method used them.
+    point, scaling : the solution in scaled columns, if the method used them, and their origins and units.
     solver, notes : the solver, and sentences that the message needs whenever this decision is returned.
     multipliers : those of the moment constraints, from the univariate method.
     sets : the finite sets behind the bounds, for `Problem.to_cvxpy`.
@@ -49,11 +48,12 @@ class Guarantee:
     tight: Sequence[bool]
     worst_cases: Sequence[Distribution | None] | None = None
     point: Array | None = None
+    scaling: Units | None = None
+    units: Sequence[Array] = ()
     solver: str | None = None
     notes: Sequence[str] = ()
     multipliers: Array | None = None
     sets: Sequence[StandardizedSet] | None = None
-    units: Sequence[Array] = ()
 
 
 @dataclass(frozen=True)

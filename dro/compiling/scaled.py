@@ -136,15 +136,22 @@ class Scaled:
         )
         bounds = [term.origin + term.unit * float(term.epigraph.value(point)[0]) for term in self.terms]
         return Guarantee(
-            self.in_user_units(upper), decisions, bounds, tight, point=point, units=units, **details
+            self.in_user_units(upper),
+            decisions,
+            bounds,
+            tight,
+            point=point,
+            scaling=self.units,
+            units=units,
+            **details,
         )
 
 
 class Compiled:
-    """A model, with the units that are first guessed for it. They are found only if a method asks."""
+    """A model, with its first units: a guess, or those ``about`` an earlier answer. They are found on request."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, about: Guarantee | None = None) -> None:
+        self.model, self.about = model, about
 
     @cached_property
     def estimator(self) -> UnitEstimator:
@@ -152,7 +159,10 @@ class Compiled:
 
     @cached_property
     def scaled(self) -> Scaled:
-        return scale(self.estimator, self.estimator.first_guess())
+        about, units = self.about, None
+        if about is not None and about.scaling is not None and about.point is not None:
+            units = self.estimator.around(replace(about.scaling, rough=True), about.point, ())
+        return scale(self.estimator, units or self.estimator.first_guess())
 
 
 def scale(estimator: UnitEstimator, units: Units) -> Scaled:

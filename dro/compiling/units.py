@@ -13,8 +13,7 @@ from dro._typing import Array
 from dro.compiling import ceilings
 from dro.compiling.decisions import Decisions
 from dro.compiling.idle import without_idle_rows
-from dro.compiling.model import WorstCaseTerm
-from dro.compiling.outcome import Members
+from dro.compiling.model import Members, WorstCaseTerm
 from dro.compiling.slopes import slope_units
 from dro.compiling.standard_loss import (
     intercepts_of,

@@ -1,6 +1,8 @@
 """The value of any CVXPY expression at many outcomes at once."""
 
+from collections.abc import Mapping
 from functools import reduce
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -33,6 +35,8 @@ from dro.losses.atoms import (
 )
 from dro.losses.trees import current_value, find, fold, substitute
 
+NONE_GIVEN: Mapping[int, Any] = MappingProxyType({})
+
 
 class _Varying(NamedTuple):
     """The values of a node that depends on the outcome, with the points along the first axis."""
@@ -40,7 +44,9 @@ class _Varying(NamedTuple):
     values: Array
 
 
-def evaluate_at(expr: cp.Expression, leaf: cp.Expression | None, points: Array) -> Array:
+def evaluate_at(
+    expr: cp.Expression, leaf: cp.Expression | None, points: Array, given: Mapping[int, Any] = NONE_GIVEN
+) -> Array:
     """Evaluate an expression at many outcomes, at the current values of its variables and parameters.
 
     Parameters
@@ -51,6 +57,8 @@ def evaluate_at(expr: cp.Expression, leaf: cp.Expression | None, points: Array) 
         The leaf that takes the outcomes. Its own value is neither read nor set.
     points : ndarray, shape (n, N)
         One outcome in each row.
+    given : mapping, optional
+        From the ``id`` of a node to a value that it takes instead of its own.
 
     Returns
     -------
@@ -71,17 +79,20 @@ def evaluate_at(expr: cp.Expression, leaf: cp.Expression | None, points: Array) 
     def visit(node: Any, parts: list[Any]) -> Any:
         if node is leaf:
             return _Varying(points)
+        if id(node) in given:
+            return given[id(node)]
         if isinstance(node, Leaf):
             return leaf_value(node)
         varying = [isinstance(part, _Varying) for part in parts]
         if not is_plain(node) or any(varying[len(node.args) :]):
-            return _evaluate_whole(node, leaf, points)
+            return _evaluate_whole(node, leaf, points, given)
         if not any(varying):
             return numeric(node, parts)
         return _Varying(_evaluate_atom(node, parts[: len(node.args)], count).reshape(count, *node.shape))
 
+    below = (lambda node: () if id(node) in given else operands(node)) if given else operands
     with np.errstate(all="ignore"):
-        return np.array(_spread(fold(expr, visit, operands), count))
+        return np.array(_spread(fold(expr, visit, below), count))
 
 
 def _spread(part: Any, count: int) -> Array:
@@ -91,7 +102,7 @@ def _spread(part: Any, count: int) -> Array:
     return np.broadcast_to(dense(part), (count, *part.shape))
 
 
-def _evaluate_whole(node: Any, leaf: Any, points: Array) -> Any:
+def _evaluate_whole(node: Any, leaf: Any, points: Array, given: Mapping[int, Any]) -> Any:
     """Let CVXPY evaluate a node that is more than a function of its arguments, such as an indicator."""
 
     # A partial optimization chooses some of its variables itself, and reads the others.
@@ -104,6 +115,8 @@ def _evaluate_whole(node: Any, leaf: Any, points: Array) -> Any:
         def constant(part: Any) -> Any:
             if part is leaf:
                 return cp.Constant(point)
+            if id(part) in given and not (partial and isinstance(part, cp.Variable)):
+                return cp.Constant(given[id(part)])
             return cp.Constant(leaf_value(part)) if isinstance(part, kinds) else None
 
         return dense(substitute(node, constant).value).reshape(node.shape)

@@ -32,7 +32,7 @@ class Method:
     is_preferred : whether ``auto`` should try it on a model, before those that come later in `METHODS`.
     begin : its search on a model. It accepts the model unless it raises `UnsupportedModelError`, whose message says
         why not, and names no method.
-    is_shortcut : ``auto`` tries it on every model, so its refusal is not worth reporting.
+    is_shortcut : ``auto`` tries it first on every model, so its refusal is not worth reporting.
     may_fall_short : if it fails or leaves a gap, ``auto`` lets the next method try too.
     """
 
@@ -57,16 +57,18 @@ METHODS = (
 NAMES = ("auto", *(method.name for method in METHODS))
 
 
-def solve(model: Model, options: Options, driver: Driver) -> Outcome:
+def solve(compiled: Compiled, options: Options, driver: Driver) -> Outcome:
     """Run the method asked for; for ``auto``, the first that is preferred and accepts the model."""
     if options.is_steered and options.method not in ("auto", "gip"):
         raise InputError(f'`start` and `cuts` belong to method="gip", not "{options.method}".')
     asked = "gip" if options.is_steered else options.method
-    compiled, refusals = Compiled(model), dict[str, UnsupportedModelError]()
+    model, refusals = compiled.model, dict[str, UnsupportedModelError]()
     earlier: tuple[Method, Outcome | SolverError] | None = None
     for method in METHODS:
         if not (method.is_preferred(model, options) if asked == "auto" else method.name == asked):
             continue
+        if asked == "auto" and method.is_shortcut and compiled.about is not None:
+            continue  # it would only give the same answer again
         try:
             answer: Outcome | SolverError = _run(method, compiled, options, driver)
         except UnsupportedModelError as refusal:

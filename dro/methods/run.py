@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from dro.certifying.audit.answer import Answer
+from dro.certifying.audit.guarantee import Audit, feasibility_tolerance
 from dro.compiling import dual_values
 from dro.compiling.domains import assign
-from dro.compiling.model import Model, read_model
+from dro.compiling.model import Model
 from dro.compiling.outcome import Outcome
 from dro.distribution import Distribution
 from dro.duality.standardized import StandardizedSet
 from dro.errors import DROError, UnsupportedModelError
 from dro.losses import find
-from dro.methods import registry
+from dro.methods.audited import AuditedSolve
+from dro.methods.constant_terms import ConstantTerms
 from dro.methods.driver import Driver, Stop
 from dro.methods.options import Options, accuracy_for
 from dro.modeling.terms import Term
 from dro.result import Result
 from dro.solving import clock
+
+# A term with no decision is evaluated to this share of ``tol``, so that its error takes little of the gap.
+CONSTANT_TERM_SHARE = 0.1
 
 
 def decisions_of(roots: Any) -> list[cp.Variable]:
@@ -39,7 +46,8 @@ def run(
     """Solve, set the variables unless they are ``fixed``, and return the result with the last finite sets."""
     with clock.started(options.time_limit):
         try:
-            return _run(objective, constraints, options, fixed)
+            with _cleared_on_failure([] if fixed else decisions_of([objective, *constraints])):
+                return _run(objective, constraints, options, fixed)
         except clock.OutOfTime:
             if clock.was_interrupted():
                 raise KeyboardInterrupt from None
@@ -50,46 +58,44 @@ def run(
             ) from error
 
 
+@contextmanager
+def _cleared_on_failure(variables: Sequence[cp.Variable]) -> Iterator[None]:
+    """The audit sets the variables in order to check them, and what it refuses must not stay there."""
+    try:
+        yield
+    except BaseException:
+        for variable in variables:
+            assign(variable, None)
+        raise
+
+
 def _run(
     objective: cp.Minimize | cp.Maximize, constraints: Sequence[cp.Constraint], options: Options, fixed: bool
 ) -> tuple[Result, Sequence[StandardizedSet] | None]:
-    roots = [objective, *constraints]
-    terms = find(roots, Term)
+    """The one way to a `Result`, so that none is made without the audit."""
+
+    def is_safe() -> bool:
+        return np.isfinite(_run(objective, constraints, options.automatic().quiet(), fixed=True)[0].value)
+
     with closing(Driver(options, 1 if isinstance(objective, cp.Minimize) else -1)) as driver:
-        known = _constant_terms(roots, terms, options, fixed)
-        model = read_model(
-            objective, constraints, fixed, {term: result.value for term, result in known.items()}
+        evaluate = partial(_alone, options=options, tol=options.tol * CONSTANT_TERM_SHARE)
+        constants = ConstantTerms(
+            [objective, *constraints], fixed, evaluate, feasibility_tolerance(options.tol)
         )
-        outcome = _solve(model, options, driver, list(known.values()))
-    worst_cases: dict[Any, Distribution | None] = dict.fromkeys(terms) | {
-        t: r.worst_case for t, r in known.items()
-    }
+        audit = Audit(objective, constraints, options.tol, constants.claims)
+        model, outcome, answer = AuditedSolve(constants, audit, driver, fixed, is_safe).run()
+    worst_cases: dict[Any, Distribution | None] = dict.fromkeys(constants.terms)
+    worst_cases |= {term: result.worst_case for term, result in constants.results.items()}
     if outcome.guarantee is not None:
-        units = outcome.guarantee.units or [np.ones(())] * len(model.variables)
-        for variable, value, unit in zip(model.variables, outcome.guarantee.decisions, units, strict=True):
-            assign(variable, value, unit)
         is_called_off = driver.limit is Stop.CALLBACK and outcome.gap > options.tol
-        is_bare = fixed and len(model.terms) == 1  # evaluating it apart would only repeat this solve
-        worst_cases |= _settle_terms(model, outcome, None if is_called_off or is_bare else options)
-        for term, result in known.items():
-            term.remember(result.value)
-        outcome = _with_their_gaps(outcome, objective, known)
+        is_bare = fixed and len(constants.terms) == 1  # evaluating it apart would only repeat this solve
+        worst_cases |= _settle_terms(
+            model, outcome, answer, constants, None if is_called_off or is_bare else options
+        )
     result = _result(outcome, driver, worst_cases, next(iter(find(objective, Term)), None))
     if result.status == "optimal" and not fixed:
         dual_values.publish(constraints, model, outcome.dual_values)
     return result, outcome.guarantee.sets if outcome.guarantee else None
-
-
-def _solve(model: Model, options: Options, driver: Driver, known: Sequence[Result]) -> Outcome:
-    if model.terms or not known:
-        return registry.solve(model, options, driver)
-    # The terms were the work, so the method that was asked for, and its report, are theirs.
-    outcome, lead = registry.solve(model, options.automatic(), driver), known[0]
-    return (
-        outcome
-        if model.variables
-        else replace(outcome, method=lead.method, cone=lead.cone, solver=lead.solver)
-    )
 
 
 def _alone(term: Term, options: Options, tol: float) -> Result:
@@ -99,47 +105,28 @@ def _alone(term: Term, options: Options, tol: float) -> Result:
     return _run(objective, (), options.quiet(tol=tol, settings=settings), fixed=True)[0]
 
 
-def _constant_terms(roots: list[Any], terms: list[Term], options: Options, fixed: bool) -> dict[Term, Result]:
-    """Evaluate apart the terms that have no decisions, where that is exact. They may then stand anywhere."""
-    constant = [
-        term for term in terms if (fixed or not decisions_of(term)) and not term.risk.measure.is_restriction
-    ]
-    if len(terms) == 1 and (fixed or not decisions_of(roots)) and all(root.is_dcp() for root in roots):
-        return {}
-    results = {}
-    for index, term in enumerate(constant):  # each may take its share of the time, and must leave some
-        with suppress(clock.OutOfTime), clock.until(clock.after(1 / (len(constant) - index + 1))):
-            results[term] = _alone(term, options, options.tol / 10)
-    return {term: result for term, result in results.items() if result.status == "optimal"}
-
-
-def _with_their_gaps(
-    outcome: Outcome, objective: cp.Minimize | cp.Maximize, known: dict[Term, Result]
-) -> Outcome:
-    """Widen the bounds by what the objective would move if a term that was evaluated apart were at its other bound."""
-    lower, upper, sign = outcome.lower, outcome.upper, 1 if isinstance(objective, cp.Minimize) else -1
-    for term in (term for term in find(objective, Term) if term in known):
-        result = known[term]
-        with suppress(UnsupportedModelError):  # another term has no value, so neither has the objective
-            level = objective.value
-            term.remember(result.lower + result.upper - result.value)
-            change = sign * float(objective.value - level)
-            term.remember(result.value)
-            lower, upper = lower + min(change, 0), upper + max(change, 0)
-    return replace(outcome, lower=lower, upper=upper)
-
-
-def _settle_terms(model: Model, outcome: Outcome, options: Options | None) -> dict[Term, Distribution | None]:
-    """Each term's worst case at the decision. With ``options``, a term that did not bind is evaluated apart."""
+def _settle_terms(
+    model: Model, outcome: Outcome, answer: Answer, constants: ConstantTerms, options: Options | None
+) -> dict[Term, Distribution | None]:
+    """Each term's value and worst case at the decision. With ``options``, one that did not bind is evaluated apart."""
     assert outcome.guarantee is not None
-    worst_cases, bounds, tight = {}, outcome.guarantee.term_bounds, outcome.guarantee.tight
-    for read, case, bound, is_tight in zip(model.terms, outcome.worst_cases, bounds, tight, strict=True):
-        if (term := read.written) is None:
-            continue
-        worst_cases[term] = case
-        if is_tight:
-            term.remember(term.risk.sign * bound)
-        elif options is not None and not clock.is_late():
+    worst_cases, slack = {}, list(constants.weightless)
+    for constant, result in constants.results.items():
+        constant.remember(result.value)
+    guarantee = outcome.guarantee
+    for read, case, bound, is_tight in zip(
+        model.terms, outcome.worst_cases, guarantee.term_bounds, guarantee.tight, strict=True
+    ):
+        if (term := read.written) is not None:
+            worst_cases[term] = case
+            if is_tight:
+                term.remember(
+                    term.risk.sign * (answer.claims[term].bound if term in answer.claims else bound)
+                )
+            else:
+                slack.append(term)
+    for term in slack:
+        if options is not None and not clock.is_late():
             worst_cases[term] = None
             with suppress(DROError), clock.interruptible():  # the decision and its guarantee stand without it
                 automatic = replace(options.automatic(), settings=options.settings.automatic())

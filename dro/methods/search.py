@@ -13,7 +13,8 @@ import numpy as np
 from dro._typing import Array
 from dro.certifying.lower_bound import worst_mixture
 from dro.compiling.dual_values import of_program
-from dro.compiling.outcome import DualValues, Guarantee, Members, Verdict
+from dro.compiling.model import Members
+from dro.compiling.outcome import DualValues, Guarantee, Verdict
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.distribution import Distribution
 from dro.duality.formulations import Formulation, require_size

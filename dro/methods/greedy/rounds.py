@@ -10,7 +10,8 @@ import numpy as np
 from dro._typing import Array
 from dro.certifying.diagnosis import UNBOUNDED, diagnose
 from dro.certifying.lower_bound import lower_bound, member_program
-from dro.compiling.outcome import Members, Verdict
+from dro.compiling.model import Members
+from dro.compiling.outcome import Verdict
 from dro.compiling.scaled import Scaled
 from dro.duality.dual import Dual, add_dual
 from dro.duality.formulations import Formulation

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.certifying.lower_bound import add_member, member_program
-from dro.compiling.outcome import Members
+from dro.compiling.model import Members
 from dro.compiling.scaled import Scaled
 from dro.solving import solve as solving
 from dro.solving.affine import Affine

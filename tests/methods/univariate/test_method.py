@@ -163,3 +163,12 @@ def test_a_vector_is_refused():
     z = dro.RandomVariable(dro.MeanCovariance([1, 2], np.eye(2)))
     with pytest.raises(dro.UnsupportedModelError, match="one scalar"):
         dro.evaluate(dro.sup_expectation(cp.pos(z[0])), method="moments")
+
+
+@pytest.mark.parametrize("method", ["auto", "moments"])
+def test_a_term_that_feeds_a_robust_row(method):
+    """By Scarf's bound with mean 1 and variance 1, the shortfall is 0.1 at a stock of 3.4."""
+    demand, stock = dro.RandomVariable(dro.PowerMoment(1, 2, 2) & dro.Box(0, 50)), cp.Variable()
+    row = dro.sup_expectation(cp.pos(demand - stock)) + dro.RandomVariable(dro.Box(0, 1)) <= 1.1
+    problem = dro.Problem(cp.Minimize(stock), [row])
+    assert problem.solve(method=method) == pytest.approx(3.4, rel=1e-5) and problem.status == "optimal"

@@ -1,0 +1,136 @@
+"""The user's expressions at the decisions' current values, with each term at its bound."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro._typing import Array
+from dro.distribution import Distribution
+from dro.losses import RandomLeaf, evaluate_at, find
+from dro.modeling.terms import Term
+
+# The relative change in its inputs by which an expression's magnitude is measured, and how many such changes are
+# tried. One is uniform, and random ones follow, since parts of opposite sign cancel under it.
+NUDGE, DRAWS = 1e-6, 6
+# Outcomes are evaluated this many at a time, which bounds the memory.
+BATCH = 2000
+NO_OUTCOME = np.zeros((1, 0))
+
+Given = Mapping[int, Any]
+
+
+def values_at(expression: cp.Expression, leaf: RandomLeaf | None, outcomes: Array, given: Given) -> Array:
+    """(n, *shape) values. An argument that rounding took just outside an atom's domain counts as on its edge."""
+    batches = [outcomes[start : start + BATCH] for start in range(0, len(outcomes), BATCH)]
+    values = np.concatenate([evaluate_at(expression, leaf, batch, given) for batch in batches])
+    if np.isfinite(values).all() or not (edges := domain_edges(expression)):
+        return values
+    inside = dict(given)
+    for argument in edges:  # innermost first
+        inside[id(argument)] = np.maximum(evaluate_at(argument, None, NO_OUTCOME, inside)[0], 0)
+    return np.concatenate([evaluate_at(expression, leaf, batch, inside) for batch in batches])
+
+
+def domain_edges(expression: cp.Expression) -> list[cp.Expression]:
+    """The arguments that some atom takes only if they are at least 0, other than random ones."""
+    limits = [limit for limit in expression.domain if isinstance(limit, cp.constraints.Inequality)]
+    signs = [right for left, right in (limit.args for limit in limits) if left.is_zero()]
+    return [argument for argument in reversed(signs) if not find(argument, RandomLeaf)]
+
+
+@dataclass(frozen=True)
+class Claim:
+    """That no member makes a term's measure of ``loss`` exceed ``bound``. ``member`` is the worst that is known."""
+
+    term: Term
+    loss: cp.Expression
+    bound: float
+    member: Distribution | None
+
+    @cached_property
+    def sample(self) -> tuple[Array, Array]:
+        """The member's outcomes and probabilities; with no member, typical outcomes, which give only a scale."""
+        if self.member is not None:
+            return self.member._table, self.member.probabilities
+        frame = self.term.risk.variable._standardized.frame
+        return frame.to_user(np.outer([0, 1, -1], np.ones(frame.rank))), np.full(3, 1 / 3)
+
+    @cached_property
+    def losses(self) -> Array:
+        return self.losses_at(self.sample[0], {})
+
+    def losses_at(self, outcomes: Array, given: Given) -> Array:
+        return values_at(self.loss, self.term.risk.variable, outcomes, given).ravel()
+
+    @cached_property
+    def size(self) -> float:
+        """The magnitude of the numbers that the bound sums up."""
+        if self.term.risk.measure.is_event:
+            return abs(self.bound)
+        return abs(self.bound) + float(
+            self.sample[1] @ np.abs(np.nan_to_num(self.losses, posinf=0, neginf=0))
+        )
+
+    def raised(self) -> Claim:
+        """The claim, with its bound raised to what the member or the set's own data costs, if either costs more."""
+        risk, claim = self.term.risk, self
+        if self.member is not None and (cost := risk.measure.of(self.losses, self.sample[1])) > self.bound:
+            claim = replace(self, bound=cost)
+            vars(claim)["losses"] = self.losses
+        standardized = risk.variable._standardized
+        for data in standardized.witnesses:
+            shares = np.full(len(data.table), 1 / len(data.table)) if data.weights is None else data.weights
+            if (cost := risk.measure.of(self.losses_at(data.table, {}), shares)) > claim.bound:
+                atoms = data.atoms(standardized.frame)
+                if atoms is not None and standardized.contains(atoms):
+                    claim = replace(self, bound=cost, member=risk.variable._distribution(data.table, shares))
+        return claim
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a solve claims of each term. The decisions are the variables' own values."""
+
+    claims: Mapping[Term, Claim]
+
+    @cached_property
+    def given(self) -> dict[int, Any]:
+        return {id(term): np.array(term.risk.sign * claim.bound) for term, claim in self.claims.items()}
+
+    def values(
+        self, expression: cp.Expression, leaf: RandomLeaf | None = None, outcomes: Array = NO_OUTCOME
+    ) -> Array:
+        return values_at(expression, leaf, outcomes, self.given)
+
+    def nudged(self, root: Any, outcomes: Array = NO_OUTCOME) -> Iterator[tuple[Given, Array]]:
+        """Values for the leaves and terms under ``root``, and outcomes, each changed by up to `NUDGE` of itself.
+
+        How far an expression then moves is the magnitude of its own parts, whatever atoms it is made of. A part
+        that is idle, such as a hinge that is switched off, adds nothing.
+        """
+        rng, terms = np.random.default_rng(0), [self.claims[term] for term in find(root, Term)]
+        kinds = (
+            (cp.Variable, cp.Parameter) if terms or find(root, cp.Variable) else (cp.Constant, cp.Parameter)
+        )
+        leaves = [leaf for leaf in find(root, kinds) if not isinstance(leaf, RandomLeaf)]
+        exact = [evaluate_at(leaf, None, NO_OUTCOME)[0] for leaf in leaves]
+        for draw in range(DRAWS):
+
+            def moved(values: Any, draw: int = draw) -> Array:
+                return values * (1 + NUDGE * (rng.uniform(-1, 1, np.shape(values)) if draw else 1))
+
+            given = self.given | {id(leaf): moved(value) for leaf, value in zip(leaves, exact, strict=True)}
+            for claim in terms:
+                risk, (points, shares) = claim.term.risk, claim.sample
+                change = moved(claim.size) - claim.size
+                if not risk.measure.is_event:  # a probability jumps, and is its own magnitude
+                    shift = risk.measure.of(claim.losses_at(moved(points), given), shares)
+                    change += np.nan_to_num(shift - risk.measure.of(claim.losses, shares), posinf=0, neginf=0)
+                given[id(claim.term)] = np.array(risk.sign * (claim.bound + change))
+            yield given, moved(outcomes)

@@ -1,0 +1,183 @@
+"""Audit a decision and its bounds."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro.certifying.audit.answer import NO_OUTCOME, NUDGE, Answer, Claim, values_at
+from dro.certifying.audit.outcomes import telling_outcomes
+from dro.certifying.audit.rows import broken_declaration, broken_domain, violation
+from dro.certifying.bounds import LARGEST_CROSSING, CrossedBounds, uncrossed
+from dro.compiling.domains import assign
+from dro.compiling.model import Model
+from dro.compiling.outcome import Outcome
+from dro.cvxpy_internals import stored_value
+from dro.errors import SolverError
+from dro.losses import find, shorten, substitute
+from dro.modeling.terms import Term
+from dro.tolerances import DEFAULT_TOL, FLOOR_SHARE
+
+# A constraint must hold to ``tol`` of its own magnitudes: no finer than the default, and no coarser than this.
+COARSEST_FEASIBILITY = 1e-4
+# A solver leaves 0 as noise, which has no magnitude of its own to be judged by. Entries below these shares of
+# their unit are tried as 0, in turn, in the constraints that fail.
+NOISE_LEVELS = (1e-11, 1e-9, 1e-8, 1e-7, 1e-6)
+# The share of an expression's magnitude that evaluating it can lose to rounding.
+EVALUATION_ROUNDING = 1e-14
+
+
+def feasibility_tolerance(tol: float) -> float:
+    return float(np.clip(tol, DEFAULT_TOL, COARSEST_FEASIBILITY))
+
+
+class AuditFailure(SolverError):
+    """The answer is wrong in the user's own terms."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(
+            f"The answer did not pass the final audit: {finding} The model's numbers may span more than a solver "
+            "can resolve. Remove limits and penalties that cannot matter, or rescale the largest."
+        )
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The problem as the user wrote it. ``apart`` has the claims of the terms that are not in the model."""
+
+    objective: cp.Minimize | cp.Maximize
+    constraints: Sequence[cp.Constraint]
+    tol: float
+    apart: Mapping[Term, Claim]
+
+    @property
+    def tolerance(self) -> float:
+        return feasibility_tolerance(self.tol)
+
+    @cached_property
+    def _plain(self) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """The objective as a cost, and the constraints. An indicator is 0, and its constraints join the others."""
+        roots: Any = [self.objective.expr, *self.constraints]
+        if indicators := find(roots, cp.transforms.indicator):
+            roots = [*roots, *(constraint for indicator in indicators for constraint in indicator.args)]
+            roots = substitute(
+                roots, lambda n: cp.Constant(0.0) if isinstance(n, cp.transforms.indicator) else None
+            )
+        return roots[0], roots[1:]
+
+    def cost(self, answer: Answer) -> float:
+        """The objective with each term at its bound, with its sign turned if it is maximised."""
+        return float(answer.values(self._plain[0]).item()) * (
+            1 if isinstance(self.objective, cp.Minimize) else -1
+        )
+
+    def accept(self, model: Model, outcome: Outcome) -> tuple[Outcome, Answer]:
+        """Set the variables and check them. Returns the outcome, perhaps with wider bounds, and the terms' bounds.
+
+        Raises `AuditFailure` if a constraint fails, a member costs more than its bound, or the bounds cross.
+        """
+        guarantee = outcome.guarantee
+        assert guarantee is not None
+        units = guarantee.units or [np.ones(())] * len(model.variables)
+        for variable, value, unit in zip(model.variables, guarantee.decisions, units, strict=True):
+            assign(variable, value, unit)
+        if outcome.upper == np.inf:  # it promises nothing
+            return outcome, Answer(self.apart)
+        for level in (*NOISE_LEVELS, None):
+            claimed = self._claimed(model, outcome)
+            answer = Answer(
+                {term: self.apart.get(term) or claim.raised() for term, claim in claimed.claims.items()}
+            )
+            if not (broken := self._broken(model, outcome, answer)):
+                break
+            if level is None:
+                constraint, amount = broken[0]
+                raise AuditFailure(f"the constraint {shorten(constraint)} fails by {amount:.3g}.")
+            noisy = {id(variable) for variable in find([row for row, _ in broken], cp.Variable)}
+            for variable, unit in zip(model.variables, units, strict=True):
+                if id(variable) in noisy:
+                    value = np.asarray(stored_value(variable))
+                    assign(variable, np.where(np.abs(value) <= level * unit, 0, value), unit)
+        for variable in model.variables:
+            if (part := broken_declaration(variable, self.tolerance)) is not None:
+                raise AuditFailure(f"the variable {variable.name()} is not {part}.")
+        return self._with_true_cost(outcome, claimed, answer), answer
+
+    def _claimed(self, model: Model, outcome: Outcome) -> Answer:
+        assert outcome.guarantee is not None
+        claims = dict(self.apart)
+        for read, bound, case in zip(
+            model.terms, outcome.guarantee.term_bounds, outcome.worst_cases, strict=True
+        ):
+            if (term := read.written) is not None:
+                # The rows of a joint chance constraint may have been reweighted, which changes its CVaR alone.
+                is_reweighted = term.risk.joint is not None and term.risk.measure.is_restriction
+                claims[term] = Claim(term, read.loss if is_reweighted else term.risk.loss, float(bound), case)
+        return Answer(claims)
+
+    def _broken(self, model: Model, outcome: Outcome, answer: Answer) -> list[tuple[cp.Constraint, float]]:
+        """The constraints that fail, each with the amount."""
+        robust = defaultdict(list)
+        for read, case in zip(model.terms, outcome.worst_cases, strict=True):
+            if read.written is None:
+                robust[read.constraint_id].append((read, case))
+        objective, constraints = self._plain
+        found = []
+        for constraint in constraints:
+            if parts := robust.get(constraint.id):
+                read, cases = parts[0][0], [case for _, case in parts if case is not None]
+                outcomes = telling_outcomes(constraint, read.variable, read.set, cases, answer)
+                amount = (
+                    violation(constraint, answer, self.tolerance, read.variable, outcomes)
+                    if len(outcomes)
+                    else 0
+                )
+            else:
+                amount = violation(constraint, answer, self.tolerance)
+            found += [(constraint, amount)] * bool(amount)
+        limit = broken_domain(objective, answer, self.tolerance)
+        return found if limit is None else [*found, (limit, np.inf)]
+
+    def _with_true_cost(self, outcome: Outcome, claimed: Answer, answer: Answer) -> Outcome:
+        """Compare the bounds with the objective's own value. Where that is worse, it becomes the guarantee."""
+        cost, upper = self.cost(answer), outcome.upper
+        if np.isnan(cost):
+            raise AuditFailure("the objective has no value at the decision.")
+        rounding = (
+            0.0 if outcome.lower <= cost <= upper else EVALUATION_ROUNDING * self._magnitude(answer, cost)
+        )
+        try:
+            uncrossed(outcome.lower, min(cost + rounding, upper), outcome.floor, LARGEST_CROSSING)
+        except CrossedBounds:
+            raise AuditFailure(
+                f"the decision costs {cost:.9g}, less than the lower bound {outcome.lower:.9g}."
+            ) from None
+        if cost <= upper + rounding:
+            return outcome
+        unproven = min(cost - upper, cost - self.cost(claimed)) - rounding
+        if not unproven <= self.tolerance * max(abs(upper), outcome.floor / FLOOR_SHARE):
+            raise AuditFailure(
+                f"under a member of the set the decision costs {cost:.9g}, not at most {upper:.9g}."
+            )
+        widened = replace(outcome, upper=cost)
+        note = "The objective, evaluated at the decision, is worse than the program's bound, and takes its place."
+        return (
+            replace(widened, notes=[*outcome.notes, note])
+            if widened.gap > self.tol >= outcome.gap
+            else widened
+        )
+
+    def _magnitude(self, answer: Answer, cost: float) -> float:
+        if abs(cost) == np.inf:
+            return 0.0
+        objective = self._plain[0]
+        moved = [
+            values_at(objective, None, NO_OUTCOME, given).item() for given, _ in answer.nudged(objective)
+        ]
+        return abs(cost) + float(np.nan_to_num(np.ptp(moved), posinf=0)) / NUDGE

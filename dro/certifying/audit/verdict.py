@@ -1,0 +1,126 @@
+"""Audit a claim that a model is infeasible or unbounded, by looking for a counterexample.
+
+The claim's own proof is a ray of the scaled program, checked in `dro.solving.claims`. Here the user's problem is
+solved in the user's units with each random variable at one outcome, which shares no reading of the losses, no
+dual and no scaling with that proof.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro._typing import Array
+from dro.certifying.audit.answer import Answer
+from dro.certifying.audit.guarantee import Audit, AuditFailure
+from dro.certifying.audit.rows import broken_declaration, violation
+from dro.compiling.decisions import read_decisions
+from dro.compiling.domains import assign
+from dro.compiling.model import Model, WorstCaseTerm, read_model
+from dro.compiling.outcome import Verdict
+from dro.errors import DROError
+from dro.losses import find, substitute
+from dro.modeling.random_variable import RandomVariable
+from dro.modeling.terms import Term
+from dro.solving.affine import Affine
+from dro.solving.program import Program
+from dro.solving.solve import Settings, solve
+
+# A counterexample must meet each constraint far more closely than an answer has to, or a model that is only just
+# infeasible would have one.
+STRICT = 1e-10
+# The room that is sought in the uncertain constraints, in the user's units, if they allow any amount.
+AMPLE_ROOM = 1e4
+
+
+def check_verdict(audit: Audit, model: Model, verdict: Verdict, is_safe: Callable[[], bool]) -> None:
+    """Raise `AuditFailure` if the verdict is shown to be wrong. The variables are left with no values.
+
+    ``is_safe`` tells whether the variables' current values meet the uncertain constraints in the worst case, at a
+    finite cost.
+    """
+    decisions = find([audit.objective, *audit.constraints], cp.Variable)
+    finding = None
+    with suppress(DROError):  # a search that fails shows nothing either way
+        if verdict.value == -np.inf:
+            finding = _finite_optimum(audit, model)
+        else:
+            finding = _safe_decision(audit, model, decisions, is_safe)
+    for variable in decisions:
+        assign(variable, None)
+    if finding is not None:
+        raise AuditFailure(f"the model was called {verdict.status}, but {finding}.")
+
+
+def _finite_optimum(audit: Audit, model: Model) -> str | None:
+    """An outcome that costs no more than the worst case relaxes the model, which then cannot be unbounded."""
+    if not all(map(_is_bounded_by_centre, model.terms)):
+        return None
+    objective, *constraints = _nominal(audit, [audit.objective, *audit.constraints])
+    return "it is bounded even at one outcome" if _solve_as_written(objective, constraints) else None
+
+
+def _is_bounded_by_centre(term: WorstCaseTerm) -> bool:
+    """Whether the set's centre is a member, or by Jensen's inequality costs no more than one."""
+    if term.set.cell_fact is None and term.set.contains(term.set.point_mass()):
+        return True
+    if term.measure.is_event or term.table is not None or not term.network.is_convex:
+        return False
+    means = (np.abs(atoms.probabilities @ atoms.points).max() for atoms in term.set.known_members())
+    return term.network.quadratic is None and (term.set.has_mean or any(mean < STRICT for mean in means))
+
+
+def _safe_decision(
+    audit: Audit, model: Model, decisions: Sequence[cp.Variable], is_safe: Callable[[], bool]
+) -> str | None:
+    """Try the decision that leaves the most room in the uncertain inequalities at one outcome."""
+    certain = [row for row in audit.constraints if not find(row, (Term, RandomVariable))]
+    uncertain = [row for row in audit.constraints if find(row, (Term, RandomVariable))]
+    excess = cp.Variable()
+    eased = [row.expr <= excess if isinstance(row, cp.constraints.Inequality) else row for row in uncertain]
+    # Every decision must get a value, and the objective must have one at them.
+    limits = [*audit.objective.expr.domain, *(0 * cp.sum(variable) <= 1 for variable in decisions)]
+    if not _solve_as_written(
+        cp.Minimize(excess), _nominal(audit, [*certain, *eased, *limits, excess >= -AMPLE_ROOM])
+    ):
+        return None
+    if any(violation(row, Answer({}), STRICT) for row in certain):
+        return None
+    if any(broken_declaration(variable, STRICT) for variable in decisions):
+        return None
+    return "a decision meets every constraint at a finite cost" if is_safe() else None
+
+
+def _nominal(audit: Audit, roots: list[Any]) -> list[Any]:
+    """The roots with each random variable at its set's centre, where a term is its loss."""
+
+    def at_centre(node: Any) -> Any:
+        if isinstance(node, RandomVariable):
+            return cp.Constant(node._standardized.frame.centre.reshape(node.shape))
+        if not isinstance(node, Term):
+            return None
+        if node in audit.apart:
+            return cp.Constant(node.risk.sign * audit.apart[node].bound)
+        return node.risk.sign * substitute(node.risk.loss, at_centre)
+
+    return list(substitute(roots, at_centre))
+
+
+def _solve_as_written(objective: cp.Minimize | cp.Maximize, constraints: Sequence[cp.Constraint]) -> bool:
+    """Whether a problem with nothing random has an optimum, with no change of units. If so, the variables hold it."""
+    decisions = read_decisions(read_model(objective, constraints))
+    program = Program()
+    program.width, program.rows = decisions.width, list(decisions.rows)
+    program.objective = Affine(decisions.cost[None])
+    program.steps = dict.fromkeys(map(int, decisions.integers), 1.0)
+    solution = solve(program, Settings(accuracy=STRICT * 10))
+    if solution.status != "solved":
+        return False
+    for variable in decisions.model.variables:
+        value: Array = solution.point[decisions.columns(variable)]
+        assign(variable, value)
+    return True
