@@ -12,6 +12,8 @@ from dro._typing import Array
 
 # Below this share of its terms' size, a sum is what rounding left of zero.
 CANCELLED = 1e-11
+# Values that differ by less than this share of their size may be one value, averaged in two ways.
+VALUE_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Frame:
 
     def holds(self, values: Array) -> Array:
         """Which rows of ``values`` (n, N) lie in the frame's range, up to rounding."""
-        slack = 1e-6 * np.linalg.norm(self.basis, axis=1) + 1e-13 * np.abs(self.centre)
+        slack = 1e-6 * np.linalg.norm(self.basis, axis=1) + VALUE_ROUNDING * np.abs(self.centre)
         return (np.abs(self.to_user(self.to_standard(values)) - values) <= slack).all(axis=-1)
 
     def affine_rows(self, matrix: Array, origin: Array | float = 0.0, offsets: Array | float = 0.0) -> Array:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from functools import wraps
+from inspect import signature
 from typing import Any, ClassVar, Self
 
 import cloudpickle
@@ -15,6 +17,9 @@ from dro import inputs
 from dro._typing import Array
 from dro.errors import EmptySetError, InputError
 from dro.facts.base import Fact, Hint, Witness
+from dro.facts.coordinates import VALUE_ROUNDING
+from dro.sets._capture import Captured, is_users_class
+from dro.tolerances import INPUT_ROUNDING
 
 
 class AmbiguitySet(ABC):
@@ -35,6 +40,45 @@ class AmbiguitySet(ABC):
     # The attributes that are indexed by coordinate, with the axes that are: what alignment reorders.
     _axes: ClassVar[dict[str, tuple[int, ...]]] = {}
     _observed: Array | None = None
+    # For a set of the user's own class: that class, as it was when the set was built.
+    _class: Captured | None = None
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        if type(self).__init__ is AmbiguitySet.__init__:
+            AmbiguitySet.__post_init__(self)
+
+    # The arguments only pass through to a subclass's other bases.
+    __init__.__signature__ = signature(lambda self: None)  # type: ignore[attr-defined]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls) and is_users_class(cls):
+            construct = vars(cls)["__init__"]
+
+            @wraps(construct)
+            def construct_and_capture(self: AmbiguitySet, *arguments: Any, **keywords: Any) -> None:
+                construct(self, *arguments, **keywords)
+                if type(self).__init__ is construct_and_capture:  # and not on behalf of a subclass
+                    AmbiguitySet.__post_init__(self)
+
+            cls.__init__ = construct_and_capture  # type: ignore[method-assign]
+
+    def __post_init__(self, *_: Any) -> None:
+        """Detach a set of the user's own class from the arrays and functions that it was given.
+
+        It ends every constructor, including the one that `dataclasses.dataclass` writes.
+        """
+        if is_users_class(type(self)):
+            vars(self).update(Captured(vars(self), shared=self).value, _class=Captured(type(self)))
+
+    def _as_built(self) -> AmbiguitySet:
+        """For a set of the user's own class: a copy of its present attributes, with its methods as they were built."""
+        if self._class is None:
+            return self
+        twin = Captured(self, shared=type(self)).value
+        object.__setattr__(twin, "__class__", self._class.value)
+        return twin
 
     @abstractmethod
     def describe(self, shape: tuple[int, ...]) -> Iterable[AmbiguitySet | Fact | Witness]:
@@ -150,7 +194,7 @@ def facts_of(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> list[Fact]:
 def break_down(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> tuple[list[Fact], list[Witness]]:
     """A set's facts, and the data that it and the sets within it were fitted to."""
     facts, witnesses = [], []
-    for item in ambiguity.describe(shape):
+    for item in ambiguity._as_built().describe(shape):
         if isinstance(item, Fact):
             facts.append(item)
         elif isinstance(item, Witness):
@@ -191,9 +235,9 @@ def _require_agreement(ambiguity: Intersection) -> None:
     refuse(lower > upper, "the support's lower bound {:g} is above its upper bound {:g}", lower, upper)
     means = [hint.mean for hint in hints if hint.mean is not None]
     for mean in means:
-        slack = 1e-14 * np.abs(mean)
+        slack = VALUE_ROUNDING * np.abs(mean)
         refuse(
-            np.abs(mean - means[0]) > 100 * slack,
+            np.abs(mean - means[0]) > INPUT_ROUNDING * np.abs(mean),
             "the mean is given as both {:.12g} and {:.12g}",
             means[0],
             mean,

@@ -19,6 +19,7 @@ from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.facts.families.entropic import Entropic
 from dro.facts.families.log_mgf import Empirical, LogMgf, Written, stretch_to
 from dro.facts.families.marginals import Independent, Marginal
+from dro.sets._capture import Captured
 from dro.sets._curvature import curvature_at_zero
 from dro.sets._spread import equal_weights
 from dro.sets.base import AmbiguitySet
@@ -67,6 +68,7 @@ class EntropicDominance(AmbiguitySet):
             raise InputError(
                 f"log_mgf must be a function, such as lambda q: q @ q / 2, not a {type(log_mgf).__name__}."
             )
+        log_mgf = Captured(log_mgf)
         cov = curvature_at_zero(log_mgf, values.shape)
         self._define(values, labels, cov, Written(log_mgf, whiten(cov)[1], values.shape))
 

@@ -16,6 +16,7 @@ from dro.facts.expectations.written import Expectations
 from dro.facts.expressions import call
 from dro.facts.supports.written import Constraints
 from dro.losses import evaluate_at
+from dro.sets._capture import Captured
 from dro.sets.base import AmbiguitySet
 
 
@@ -47,7 +48,9 @@ class ExpectationBound(AmbiguitySet):
         shape: int | tuple[int, ...] | None = None,
     ) -> None:
         _require_function(function)
-        self._store(function=function, bound=inputs.array(bound, "bound"), shape=inputs.shape(shape))
+        self._store(
+            function=Captured(function), bound=inputs.array(bound, "bound"), shape=inputs.shape(shape)
+        )
 
     @classmethod
     def from_samples(cls, data: Any, function: Callable[[cp.Variable], cp.Expression]) -> Self:

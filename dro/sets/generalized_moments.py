@@ -12,9 +12,10 @@ from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.expectations.functions import BlackBoxes
+from dro.sets._capture import Captured
 from dro.sets.base import AmbiguitySet
 from dro.sets.scalar import breakpoints_of, scalar_samples
-from dro.univariate.problem import Function, tabulate
+from dro.univariate.problem import Function, MomentProblem, tabulate
 
 
 class GeneralizedMoments(AmbiguitySet):
@@ -64,9 +65,13 @@ class GeneralizedMoments(AmbiguitySet):
             low = _per_function(-np.inf if lower is None else lower, "lower", len(listed))
             high = _per_function(np.inf if upper is None else upper, "upper", len(listed))
         self._store(
-            functions=listed, lower=low, upper=high, breakpoints=breakpoints_of(breakpoints), shape=()
+            functions=tuple(map(Captured, listed)),
+            lower=low,
+            upper=high,
+            breakpoints=breakpoints_of(breakpoints),
+            shape=(),
         )
-        tabulate(BlackBoxes(self).problem.functions, np.array([0.5, 1.0, 2.0]))
+        tabulate(self._problem().functions, np.array([0.5, 1.0, 2.0]))
 
     @classmethod
     def from_samples(
@@ -87,7 +92,11 @@ class GeneralizedMoments(AmbiguitySet):
         return fitted._seen(table)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
-        yield BlackBoxes(self)
+        yield BlackBoxes(self._problem())
+
+    def _problem(self) -> MomentProblem:
+        bounds = self.lower.tolist(), self.upper.tolist()
+        return MomentProblem(self.functions, *bounds, breaks=self.breakpoints.tolist())
 
 
 def _functions(functions: Any) -> tuple[Function, ...]:

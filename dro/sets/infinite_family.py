@@ -16,6 +16,7 @@ from dro.errors import InputError
 from dro.facts.base import ConicFact, Fact, conic_in
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.families.base import Family, SeparationContext
+from dro.sets._capture import Captured
 from dro.sets.base import AmbiguitySet, facts_of
 
 
@@ -73,7 +74,7 @@ class InfiniteFamily(AmbiguitySet):
         indices = [inputs.array(q, f"An index from {type(self).__name__}.start") for q in self.start()]
         if not indices:
             raise InputError(f"{type(self).__name__}.start returned no index. Return at least one.")
-        family = _UserFamily(self, shape, indices[0].shape)
+        family = _UserFamily(Captured(self, shared=type(self)), shape, indices[0].shape)
         for row in family.rows(indices, "start"):
             yield from family.facts(row)
         yield family
@@ -83,11 +84,15 @@ class InfiniteFamily(AmbiguitySet):
 class _UserFamily(Family):
     """An `InfiniteFamily` as the engine sees one. Its starting constraints are facts of their own."""
 
-    family: InfiniteFamily
+    captured: Captured
     shape: tuple[int, ...]
     index_shape: tuple[int, ...]
     compiled: dict[bytes, list[ConicFact]] = field(default_factory=dict)
     start_bounds_growth = False
+
+    @property
+    def family(self) -> InfiniteFamily:
+        return self.captured.value
 
     def _name(self, method: str) -> str:
         return f"{type(self.family).__name__}.{method}"

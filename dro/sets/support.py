@@ -12,6 +12,7 @@ from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.expressions import call
 from dro.facts.supports.written import Constraints
+from dro.sets._capture import Captured
 from dro.sets.base import AmbiguitySet
 
 
@@ -37,7 +38,7 @@ class Support(AmbiguitySet):
     ) -> None:
         if not callable(constraints):
             raise InputError("constraints must be a function, such as lambda z: [cp.sum(z) <= 1].")
-        self._store(constraints=constraints, shape=inputs.shape(shape))
+        self._store(constraints=Captured(constraints), shape=inputs.shape(shape))
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         z = cp.Variable(shape, name="z")

@@ -29,20 +29,10 @@ _SQUARINGS = 28
 
 @dataclass(frozen=True, eq=False)
 class BlackBoxes(Fact):
-    """The moments of a set with ``functions``, ``lower``, ``upper`` and ``breakpoints``.
+    """The bounds of ``problem`` on the expectations of NumPy functions, which can only be evaluated."""
 
-    It holds the set and not the functions, since a set can pickle a lambda.
-    """
-
-    source: object
+    problem: MomentProblem
     role = Role.BLACK_BOX
-
-    @property
-    def problem(self) -> MomentProblem:
-        fields = vars(self.source)
-        return MomentProblem(
-            fields["functions"], fields["lower"], fields["upper"], breaks=fields["breakpoints"]
-        )
 
     @cached_property
     def _place(self) -> tuple[float, float] | None:

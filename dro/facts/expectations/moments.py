@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.facts.base import Fact, Hint, Lift, Moment, Role, with_role
-from dro.facts.coordinates import Frame, StandardAtoms, whiten
+from dro.facts.coordinates import VALUE_ROUNDING, Frame, StandardAtoms, whiten
 from dro.facts.expectations.base import ExpectationFact
 from dro.facts.supports.fitting import spreadings
 from dro.facts.supports.regions import Linear, Region
@@ -95,7 +95,9 @@ class SecondMoment(ExpectationFact):
 
     @cached_property
     def whitening(self) -> tuple[Array, Array, Array]:
-        return whiten(self.cov)
+        """`np.cov` leaves a constant column a variance of rounding's size, which counts as none."""
+        varies = np.sqrt(np.abs(np.diag(self.cov))) > VALUE_ROUNDING * np.abs(self.centre)
+        return whiten(self.cov * np.outer(varies, varies) if varies.any() else self.cov)
 
     def with_null_space(self) -> list[Fact]:
         """This fact, and that z does not move in directions with no variance."""
