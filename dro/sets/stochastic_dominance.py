@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +13,16 @@ from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
-from dro.facts.families.dominance import Benchmark, Continuous, Dominance, Tabled
+from dro.facts.families.benchmarks import Benchmark, Continuous, Tabled
+from dro.facts.families.dominance import Dominance
+from dro.sets._capture import Captured
 from dro.sets._spread import equal_weights
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
 
 MOST_VALUES = 1_000_000
+# A discrete law is tabulated without this much of each tail. What that does to its mean is charged to the bounds.
+LEFT_OUT = 1e-15
 
 
 class StochasticDominance(AmbiguitySet):
@@ -93,17 +98,37 @@ def _read(law: Any) -> Benchmark:
             f"benchmark must be a scalar distribution with a finite mean, but its mean is {mean}. "
             "For several coordinates, give a list of distributions."
         )
-    inverse = law.ppf if hasattr(law, "ppf") else law.icdf
-    if hasattr(
-        table := getattr(law, "dist", law), "xk"
-    ):  # scipy.stats.rv_discrete(values=...), perhaps shifted
+    if hasattr(table := getattr(law, "dist", law), "xk"):  # rv_discrete(values=...), perhaps shifted
         return Tabled(table.xk + (mean.item() - table.xk @ table.pk), table.pk)
-    first, median, last = inverse(np.array([1e-15, 0.5, 1 - 1e-15]))
-    if not (hasattr(law, "pmf") and law.pmf(median) > 0):
-        return Continuous(law.cdf, inverse, mean.item())
+    captured = Captured(law)
+    beyond = {side: partial(_beyond, captured, side) for side in (-1, 1)}
+    inverse = {side: partial(_inverse, captured, side) for side in (-1, 1)}
+    if not (hasattr(law, "pmf") and law.pmf(inverse[-1](np.array(0.5))) > 0):
+        return Continuous({**beyond}, {**inverse}, mean.item())
+    first, last = (float(inverse[side](np.array(LEFT_OUT))) for side in (-1, 1))
     if not last - first <= MOST_VALUES:
         raise InputError(
             f"benchmark takes more than {MOST_VALUES:,} values. Give samples, or a continuous distribution."
         )
     values = np.arange(first, last + 0.5)
-    return Tabled(values, law.pmf(values))
+    lower = law.support()[0] if hasattr(law, "support") else inverse[-1](np.array(0.0))
+    return Tabled(values, law.pmf(values), mean.item(), float(lower))
+
+
+def _method(law: Captured, *names: str) -> Any:
+    """The first of these methods that the law has. SciPy's two interfaces name them differently."""
+    return next((getattr(law.value, name) for name in names if hasattr(law.value, name)), None)
+
+
+def _beyond(law: Captured, side: int, values: Array) -> Array:
+    """The probability below (``side`` is -1) or above (1) each value."""
+    if side < 0:
+        return law.value.cdf(values)
+    return above(values) if (above := _method(law, "sf", "ccdf")) else 1 - law.value.cdf(values)
+
+
+def _inverse(law: Captured, side: int, shares: Array) -> Array:
+    """The inverse of `_beyond`."""
+    if side > 0 and (from_above := _method(law, "isf", "iccdf")):
+        return from_above(shares)
+    return _method(law, "ppf", "icdf")(shares if side < 0 else 1 - shares)

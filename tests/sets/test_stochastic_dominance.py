@@ -61,3 +61,90 @@ def test_nothing_bounds_it_from_above():
 def test_a_bad_benchmark_is_named(benchmark):
     with pytest.raises(dro.InputError, match="benchmark"):
         dro.StochasticDominance(benchmark)
+
+
+def pareto_surplus(order, level):
+    return level ** (1 - order) / (order - 1)
+
+
+def student_surplus(freedom, level):
+    law = stats.t(freedom)
+    return (freedom + level**2) / (freedom - 1) * law.pdf(level) - level * law.sf(level)
+
+
+class BarePareto:
+    """A law with no survival function, so that its upper quantiles come from 1 - level."""
+
+    def __init__(self, order):
+        self.order = order
+
+    def mean(self):
+        return self.order / (self.order - 1)
+
+    def cdf(self, values):
+        return 1 - np.maximum(values, 1) ** -self.order
+
+    def ppf(self, levels):
+        with np.errstate(divide="ignore"):
+            return (1 - levels) ** (-1 / self.order)
+
+
+def lognormal_surplus(sigma, level):
+    d = sigma - np.log(level) / sigma
+    return np.exp(sigma**2 / 2) * stats.norm.cdf(d) - level * stats.norm.cdf(d - sigma)
+
+
+GAPPED = stats.rv_histogram(([3, 0, 1.01], [0, 1, 5, 6]), density=False)
+SURPLUSES = [
+    (stats.pareto(1.2), 50, pareto_surplus(1.2, 50)),
+    (stats.pareto(1.02), 3, pareto_surplus(1.02, 3)),
+    (stats.pareto(1.5), 1e3, pareto_surplus(1.5, 1e3)),
+    (stats.t(1.1), 20, student_surplus(1.1, 20)),
+    (stats.t(1.5), -7, student_surplus(1.5, -7)),
+    (stats.lognorm(3), 500, lognormal_surplus(3, 500)),
+    (stats.Normal(mu=1, sigma=2), 1, 2 * stats.norm.pdf(0)),
+    (GAPPED, 0.5, (3 * 0.125 + 1.01 * 5) / 4.01),
+]
+
+
+@pytest.mark.parametrize(("law", "level", "surplus"), SURPLUSES)
+def test_with_its_mean_the_worst_surplus_is_the_benchmarks(law, level, surplus):
+    z = dro.RandomVariable(pickle.loads(pickle.dumps(dro.StochasticDominance(law))) & dro.Mean(law.mean()))
+    result = dro.evaluate(dro.sup_expectation(cp.pos(z - level)))
+    assert result.lower <= surplus * (1 + 1e-6) and result.upper >= surplus * (1 - 1e-6)
+    assert result.value == pytest.approx(surplus, rel=1e-4)
+
+
+@pytest.mark.parametrize("law", [stats.pareto(1.05), stats.pareto(2), BarePareto(1.2)])
+def test_the_error_in_a_tail_is_on_the_safe_side_of_each_bound(law):
+    benchmark = dro.StochasticDominance(law)._benchmarks[0]
+    mean, shares = law.mean(), np.geomspace(1e-30, 0.4, 200)
+    order = mean / (mean - 1)
+    masses = mean * (shares ** (1 - 1 / order) - shares) / benchmark.spread
+    assert (benchmark.tail_mass(shares, 1) <= masses + 1e-13).all()
+    np.testing.assert_allclose(benchmark.tail_mass(shares[-40:], 1), masses[-40:], atol=1e-5)
+    levels = np.geomspace(1.001, 1e4, 50)
+    shortfalls = (levels - mean + pareto_surplus(order, levels)) / benchmark.spread
+    errors = benchmark.shortfall((levels - mean) / benchmark.spread) - shortfalls
+    assert errors.min() >= -1e-13 and errors.max() <= 1e-5
+
+
+def test_a_mean_that_was_misreported_widens_the_bounds():
+    law = BarePareto(3)
+    law.mean = lambda: 1.501
+    result = dro.evaluate(dro.sup_expectation(-dro.RandomVariable(dro.StochasticDominance(law))))
+    assert result.lower <= -1.5 + 1e-6 and result.upper >= -1.5 - 1e-6
+
+
+def test_a_thin_tail_is_not_overstated():
+    result = dro.evaluate(dro.sup_cvar(-dro.RandomVariable(dro.StochasticDominance(stats.norm())), 1e-5))
+    value = stats.norm.pdf(stats.norm.ppf(1e-5)) / 1e-5
+    assert result.lower <= value * (1 + 1e-6) and result.upper >= value * (1 - 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("law", "least"), [(stats.poisson(100), 0), (stats.rv_discrete(values=([0, 2, 7], [0, 0.5, 0.5])), 2)]
+)
+def test_the_support_starts_where_the_benchmarks_does(law, least):
+    x, z = cp.Variable(), dro.RandomVariable(dro.StochasticDominance(law))
+    assert dro.Problem(cp.Maximize(x), [x <= z]).solve() == pytest.approx(least, abs=1e-4)

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
-from scipy.integrate import IntegrationWarning, quad, tanhsinh
 
 from dro._typing import Array
-from dro.facts.base import ConicFact, Fact, Hint
+from dro.facts.base import ConicFact, Hint
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.ridges import Profile, Ridges
 from dro.facts.families.base import NEGLIGIBLE, Family, SeparationContext
+from dro.facts.families.benchmarks import Benchmark
 from dro.solving.cones import NONNEG
 
-# Quantiles are not taken nearer than this to either end.
-EDGE = 1e-12
+# A CVaR divides a tail's violation by its probability, so violations are judged that way too, down to this one.
+THINNEST_TAIL = 1e-6
 START_LEVELS = np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
 
 
@@ -29,78 +28,6 @@ def _positive_part(values: Array) -> Array:
 
 HINGE = Profile(_positive_part, [(NONNEG, [[0, 0, 1], [0, -1, 1]])])
 LINE = Profile(np.positive, [(NONNEG, [[0, -1, 1]])])
-
-
-class Benchmark(ABC):
-    """The law of a scalar B, read through ``X = (B - mean) / spread``. ``lower`` is the least value of B."""
-
-    mean: float
-    spread: float
-    lower: float
-
-    @abstractmethod
-    def quantile(self, levels: Array) -> Array:
-        """The least x with ``P(X <= x) >= level``."""
-
-    @abstractmethod
-    def shortfall(self, thresholds: Array) -> Array:
-        """``E (threshold - X)+``."""
-
-
-class Tabled(Benchmark):
-    """A law on finitely many values."""
-
-    def __init__(self, values: Array, probabilities: Array) -> None:
-        order = np.argsort(values, kind="stable")
-        values, probabilities = values[order], probabilities[order] / probabilities.sum()
-        self.lower, self.mean = float(values[0]), float(values[0] + probabilities @ (values - values[0]))
-        self.spread = float(probabilities @ np.abs(values - self.mean)) or abs(self.mean) or 1.0
-        self.places, self.levels = (values - self.mean) / self.spread, np.cumsum(probabilities)
-        self.shortfalls = np.append(0, np.cumsum(np.diff(self.places) * self.levels[:-1]))
-
-    def quantile(self, levels: Array) -> Array:
-        return self.places[np.minimum(np.searchsorted(self.levels, levels), len(self.places) - 1)]
-
-    def shortfall(self, thresholds: Array) -> Array:
-        return np.interp(thresholds, self.places, self.shortfalls) + np.maximum(
-            thresholds - self.places[-1], 0
-        )
-
-
-class Continuous(Benchmark):
-    """A law given by its distribution function and the inverse of that."""
-
-    def __init__(self, cdf: Callable[[Array], Array], inverse: Callable[[Array], Array], mean: float) -> None:
-        self.cdf, self.inverse, self.mean = cdf, inverse, mean
-        self.lower, first, third = map(float, inverse(np.array([0, 0.25, 0.75])))
-        self.spread = (third - first) / 2
-
-    def quantile(self, levels: Array) -> Array:
-        return (self.inverse(np.clip(levels, EDGE, 1 - EDGE)) - self.mean) / self.spread
-
-    def shortfall(self, thresholds: Array) -> Array:
-        """The integral of ``threshold - quantile`` over the levels below the threshold's.
-
-        Above the median it is found from the surplus instead, so that the integrand has one singular end.
-        """
-        levels = self.cdf(self.mean + self.spread * thresholds)
-        high = levels > 0.5
-
-        def distance(level: Array, threshold: Array) -> Array:
-            return np.abs(threshold - (self.inverse(level) - self.mean) / self.spread)
-
-        starts, ends = np.where(high, levels, 0), np.where(high, 1, levels)
-        with np.errstate(all="ignore"):
-            answer = tanhsinh(
-                distance, starts, ends, args=(thresholds,), atol=1e-11, rtol=1e-11, minlevel=4, maxlevel=5
-            )
-        areas = np.where(ends - starts > 1e-15, answer.integral, 0)
-        for index in np.flatnonzero(~answer.success & (ends - starts > 1e-15)):  # a kink, or a heavy tail
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", IntegrationWarning)
-                limits = starts[index], ends[index]
-                areas[index] = quad(distance, *limits, args=(thresholds[index],), epsabs=1e-11, limit=200)[0]
-        return areas + high * thresholds
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,10 +47,12 @@ class Dominance(Family):
     def hint(self) -> Hint:
         return Hint(centre=self._scales[0], spread=1 / np.diag(self._scales[1]))
 
-    def limit(self) -> Fact:
+    def limit(self) -> Ridges:
         """What is left as the threshold grows: ``E z >= E B``."""
         means, scaling = self._scales
-        return Ridges(LINE, -scaling, means, bounds=0.0)
+        return Ridges(
+            LINE, -scaling, means, bounds=np.array([benchmark.mean_error for benchmark in self.benchmarks])
+        )
 
     def start(self, directions: Array | None = None) -> Array:
         return np.vstack([_indices(n, b.quantile(START_LEVELS)) for n, b in enumerate(self.benchmarks)])
@@ -136,20 +65,29 @@ class Dominance(Family):
         return [(Ridges(HINGE, -scaling[coordinates], means, indices[:, 1], bounds), np.arange(len(indices)))]
 
     def _tests(self, frame: Frame, atoms: StandardAtoms) -> tuple[Array, Array]:
-        """The indices at which the violation can peak, and the violation at each.
+        """The indices at which the violation can peak, and at least the violation at each.
 
         Between two atoms the left side is linear, with the slope c of the probability below them. The right
-        side is convex, so their difference is largest at the benchmark's quantile of c.
+        side is convex, so their difference is largest at the benchmark's quantile of c. It is then the mass
+        ``E -X 1{X in the lowest c}`` of the atoms, less the benchmark's. For c above a half, the same comes
+        from the highest 1 - c and the mean, without the cancellation.
         """
         points = atoms.homogeneous @ frame.affine_rows(self._scales[1], self._scales[0]).T
         indices, excess = [], []
-        for n, benchmark in enumerate(self.benchmarks):
-            order = np.argsort(points[:, n], kind="stable")
-            levels = np.cumsum(atoms.probabilities[order])[:-1]
-            partial_means = np.cumsum((atoms.probabilities * points[:, n])[order])[:-1]
-            thresholds = benchmark.quantile(levels)
-            indices.append(_indices(n, thresholds))
-            excess.append(levels * thresholds - partial_means - benchmark.shortfall(thresholds))
+        for (n, benchmark), side in product(enumerate(self.benchmarks), (-1, 1)):
+            order = np.argsort(-side * points[:, n], kind="stable")
+            shares = np.cumsum(atoms.probabilities[order])
+            masses = side * np.cumsum((atoms.probabilities * points[:, n])[order])
+            if side > 0:  # a mean that falls short is judged by `violation`, on its own scale
+                masses -= max(masses[-1], 0) - benchmark.mean_error
+            # The last atom that is taken may be split, so that the two sides meet at a half.
+            count = int(np.searchsorted(shares, 0.5))
+            middle = masses[count] - side * (shares[count] - 0.5) * points[order[count], n]
+            shares, masses = np.append(shares[:count], 0.5), np.append(masses[:count], middle)
+            indices.append(_indices(n, benchmark.quantile(shares, side)))
+            excess.append(
+                (masses - benchmark.tail_mass(shares, side)) / np.clip(10 * shares, THINNEST_TAIL, 1)
+            )
         return np.vstack(indices), np.concatenate(excess)
 
     def separate(self, frame: Frame, atoms: StandardAtoms, search: SeparationContext) -> Array:
@@ -158,7 +96,9 @@ class Dominance(Family):
         return indices[order][excess[order] > NEGLIGIBLE / 10]
 
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
-        worst = np.max(self._tests(frame, atoms)[1], initial=self.limit().violation(frame, atoms))
+        limit = self.limit()
+        short = atoms.probabilities @ limit.excess(frame, atoms.points) + 2 * limit.bounds
+        worst = np.max(np.append(self._tests(frame, atoms)[1], short), initial=0)
         return float(np.inf if np.isnan(worst) else worst)
 
 
