@@ -15,6 +15,7 @@ LAYERS = [
     "sets",
     "duality closed_forms",
     "modeling",
+    "reductions",
     "compiling",
     "certifying",
     "methods",

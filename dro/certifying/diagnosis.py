@@ -9,8 +9,7 @@ import numpy as np
 from dro.compiling.model import Model
 from dro.compiling.outcome import Verdict
 from dro.compiling.scaled import Scaled
-from dro.duality.dual import add_dual
-from dro.duality.formulations import Formulation
+from dro.duality.counterpart import Counterpart
 from dro.solving.affine import Affine
 from dro.solving.solve import Settings, solve
 
@@ -25,7 +24,7 @@ UNDECIDED = Verdict(
 )
 
 
-def diagnose(scaled: Scaled, claim: str, chosen: Sequence[Formulation], settings: Settings) -> Verdict:
+def diagnose(scaled: Scaled, claim: str, chosen: Sequence[Counterpart], settings: Settings) -> Verdict:
     """The verdict on a model whose program of duals is ``infeasible`` or ``unbounded``.
 
     The dual of an infinite worst case is infeasible too, so the terms are tried one by one to tell that
@@ -37,7 +36,7 @@ def diagnose(scaled: Scaled, claim: str, chosen: Sequence[Formulation], settings
         program = scaled.program()
         program.objective = Affine.of(0.0)
         for index in indices:
-            add_dual(program, program.variable(), scaled.terms[index].payoff, chosen[index])
+            chosen[index].add(program, program.variable())
         return solve(program, settings.automatic()).status == "solved"
 
     if claim == "unbounded":

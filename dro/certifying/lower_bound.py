@@ -117,6 +117,12 @@ def lower_bound(
     return better_proof(best, _minimum(scaled, member_program(scaled, members), settings, point))
 
 
+def is_own_proof(scaled: Scaled, solution: Solution) -> bool:
+    """Whether a program's dual bound can be taken as it is: no decision could follow a slight slope far away."""
+    count = sum(variable.size for variable in scaled.decisions.model.variables)
+    return not _far_distances(scaled, solution.point, count).any()
+
+
 def better_proof(first: Solution, second: Solution) -> Solution:
     """The solution with the higher lower bound."""
     return second if second.lower > first.lower else first

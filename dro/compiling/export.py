@@ -27,7 +27,7 @@ def to_cvxpy(model: Model, sets: Sequence[StandardizedSet] | None = None) -> cp.
     scaled = Compiled(model).scaled.with_sets(sets or [term.set.finite() for term in model.terms])
     decisions, program = scaled.decisions, scaled.program()
     program.rows = []
-    scaled.add_duals(program, [term.formulations()[-1] for term in scaled.terms])
+    scaled.add_duals(program, [term.tightest() for term in scaled.terms])
     constraints = [*model.constraints, *decisions.epigraphs]
     if program.rows:
         form, named = StandardForm(program), 1 + sum(variable.size for variable in decisions.variables)

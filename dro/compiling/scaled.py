@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,11 +16,14 @@ from dro.compiling.model import Model, WorstCaseTerm
 from dro.compiling.outcome import Guarantee, relative_gap
 from dro.compiling.standard_loss import intercepts_of, propagate, spreads_of, with_intercepts
 from dro.compiling.units import LEEWAY, UnitEstimator, Units
-from dro.duality.dual import Dual, add_dual
+from dro.duality.counterpart import Counterpart, GeneralDual
+from dro.duality.dual import Dual
 from dro.duality.formulations import Formulation, formulations
 from dro.duality.payoffs import Event, Payoff, Piecewise, Tabulated
 from dro.duality.standardized import StandardizedSet
 from dro.losses import Loss
+from dro.reductions import rules
+from dro.reductions.base import Structure
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.balance import normalised, shifted_exponents
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows
@@ -43,8 +46,26 @@ class ScaledTerm:
     origin: float
     unit: float
 
+    def reductions(self) -> Iterator[Counterpart]:
+        """What the rules offer in place of the general dual."""
+        structure = Structure(self.set, self.payoff, self.original.measure)
+        return (found for rule in rules.RULES for found in rule(structure))
+
+    def counterparts(self) -> Iterator[Counterpart]:
+        """The ways to bound its worst case, from the cheapest to the tightest. Each is found when it is asked for."""
+        for found in self.reductions():
+            yield found
+            if found.exact and not found.is_partial:
+                return
+        yield from (GeneralDual(self.payoff, formulation) for formulation in self.formulations())
+
+    def tightest(self) -> Counterpart:
+        """The best single counterpart, for a method that does not work its way up to it."""
+        exact = (found for found in self.reductions() if found.exact and not found.is_partial)
+        return next(exact, None) or GeneralDual(self.payoff, self.formulations()[-1])
+
     def formulations(self) -> list[Formulation]:
-        """The ways to state its worst case, from the cheapest to the tightest."""
+        """The formulations of the general dual, from the cheapest to the tightest."""
         return formulations(self.set, self.payoff.shape(on_points=self.set.outcomes is not None))
 
 
@@ -73,9 +94,9 @@ class Scaled:
             program.steps = {column: step for column, step in steps.items() if step > FINEST_STEP}
         return program
 
-    def add_duals(self, program: Program, chosen: Sequence[Formulation]) -> list[Dual]:
-        """Put each term's epigraph above its worst case, in the formulation chosen for it."""
-        return [add_dual(program, t.epigraph, t.payoff, f) for t, f in zip(self.terms, chosen, strict=True)]
+    def add_duals(self, program: Program, chosen: Sequence[Counterpart]) -> list[Dual]:
+        """Put each term's epigraph above its worst case, by the counterpart chosen for it."""
+        return [each.add(program, term.epigraph) for term, each in zip(self.terms, chosen, strict=True)]
 
     def with_integers_at(self, point: Array) -> Scaled:
         """The continuous model that is left when the integer decisions are fixed."""

@@ -8,13 +8,16 @@ from itertools import islice, zip_longest
 
 import numpy as np
 
+from dro._typing import Array
 from dro.certifying.diagnosis import diagnose
-from dro.certifying.lower_bound import lower_bound
+from dro.certifying.lower_bound import is_own_proof, lower_bound
 from dro.certifying.members import best_member, members_reaching
 from dro.certifying.random_grid import grid_members, suits_random_grid
-from dro.compiling.scaled import Scaled
+from dro.compiling.outcome import Guarantee
+from dro.compiling.scaled import Scaled, ScaledTerm
+from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
-from dro.duality.formulations import Formulation
+from dro.errors import UnsupportedModelError
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.options import Options
 from dro.methods.search import Best, ScaledSearch, Step, listed, no_member
@@ -36,6 +39,25 @@ NEGLIGIBLE_WEIGHT = 1e-7
 OneEach = Sequence[StandardAtoms | None]
 
 
+class Ladder:
+    """A term's ``current`` counterpart, and the tighter ones that can follow it."""
+
+    def __init__(self, term: ScaledTerm) -> None:
+        self._rungs = term.counterparts()
+        self.current = next(self._rungs)
+        self.refusal: UnsupportedModelError | None = None
+
+    def climb(self) -> bool:
+        """Move to the next counterpart. False if there is none, or if it is beyond a limit."""
+        try:
+            if (tighter := next(self._rungs, None)) is not None:
+                tighter.require_size()
+                self.current = tighter
+        except UnsupportedModelError as error:
+            self.refusal, tighter = error, None
+        return tighter is not None
+
+
 class Conic(ScaledSearch):
     """A continuous model over finite sets. Each round is one program: a tighter one, or the same more accurately."""
 
@@ -44,34 +66,45 @@ class Conic(ScaledSearch):
     def __init__(self, scaled: Scaled, options: Options) -> None:
         super().__init__(scaled, options)
         self.settings = options.settings
-        # For each term, the formulation in use and then the tighter ones.
-        self.ladders = [term.formulations() for term in scaled.terms]
+        self.ladders = [Ladder(term) for term in scaled.terms]
 
-    def first_formulations(self) -> dict[int, Formulation]:
-        return {index: ladder[0] for index, ladder in enumerate(self.ladders)}
+    def first_counterparts(self) -> dict[int, Counterpart]:
+        return {index: ladder.current for index, ladder in enumerate(self.ladders)}
 
     def steps(self, best: Best) -> Iterator[Step]:
         scaled, start, refinements = self.scaled, None, REFINEMENTS
         while True:
-            chosen, program = [ladder[0] for ladder in self.ladders], scaled.program()
+            chosen, program = [ladder.current for ladder in self.ladders], scaled.program()
             duals = scaled.add_duals(program, chosen)
             solution = solving.solve(program, self.settings, start)
             size = sum(len(rows.affine) for rows in program.rows)
             step = Step(size=size, cone=solution.cone, solver=solution.solver)
-            if solution.status == "infeasible" and self._tighten(self.ladders):
-                yield step
-                continue
             if solution.status != "solved":
+                # A partial counterpart can only make a program unbounded, and a safe one only infeasible.
+                is_unbounded = solution.status == "unbounded"
+                suspects = [
+                    each
+                    for each in self.ladders
+                    if (each.current.is_partial if is_unbounded else not each.current.exact)
+                ]
+                if self._tighten(suspects):
+                    yield step
+                    continue
+                if is_unbounded and suspects:
+                    raise next(each.refusal for each in suspects if each.refusal is not None)
                 yield replace(step, verdict=diagnose(scaled, solution.status, chosen, self.settings))
                 return
+            if self._grow(solution, duals):
+                start = None
+                yield step
+                continue
             weights = np.array([dual.weight(solution) for dual in duals])
-            yield replace(
-                step, guarantee=self.guarantee(solution, list(weights > BINDING_WEIGHT)), ends_round=False
-            )
+            guarantee = self.guarantee(solution, list(weights > BINDING_WEIGHT))
+            yield replace(step, guarantee=guarantee, ends_round=False)
 
             members, shortfalls = self._worst_members(solution, duals)
-            tight = (weights > BINDING_WEIGHT) | (shortfalls < self.options.tol)
-            yield Step(self.guarantee(solution, list(tight)), members=listed(members), ends_round=False)
+            guarantee, members = self._with_formulas(solution, guarantee, members, shortfalls)
+            yield Step(guarantee, members=listed(members), ends_round=False)
             losses = np.where(weights > NEGLIGIBLE_WEIGHT, shortfalls, 0) * weights
             yield self._proof(solution, duals, members, float(losses.sum()))
 
@@ -99,12 +132,40 @@ class Conic(ScaledSearch):
                 return
 
     @staticmethod
-    def _tighten(ladders: Sequence[list[Formulation]]) -> bool:
-        """Move each of these terms to its next formulation. False if none has one."""
-        tighter = [ladder for ladder in ladders if len(ladder) > 1]
-        for ladder in tighter:
-            ladder.pop(0)
-        return bool(tighter)
+    def _tighten(ladders: Sequence[Ladder]) -> bool:
+        """Move each of these terms to its next counterpart. False if none has one."""
+        return sum(ladder.climb() for ladder in ladders) > 0
+
+    def _grow(self, solution: Solution, duals: Sequence[Dual]) -> bool:
+        """Enlarge each partial counterpart that left out something which matters. False if none did."""
+        larger = [
+            ladder.current.grown(solution, dual) for ladder, dual in zip(self.ladders, duals, strict=True)
+        ]
+        for ladder, counterpart in zip(self.ladders, larger, strict=True):
+            ladder.current = counterpart or ladder.current
+        return any(counterpart is not None for counterpart in larger)
+
+    def _with_formulas(
+        self, solution: Solution, guarantee: Guarantee, members: OneEach, shortfalls: Array
+    ) -> tuple[Guarantee, OneEach]:
+        """Settle by its formula each term that did not bind, which would otherwise take a solve of its own."""
+        bounds, members = list(guarantee.term_bounds), list(members)
+        tight = np.array(guarantee.tight, dtype=bool) | (shortfalls < self.options.tol)
+        for index in np.flatnonzero(~tight).tolist():
+            term = self.scaled.terms[index]
+            # A CVaR's threshold is free where the term is slack, so the formula's value there is not the CVaR.
+            found = (
+                None
+                if term.original.measure.has_threshold
+                else self.ladders[index].current.worst_case(solution.point)
+            )
+            if found is not None and term.set.contains(found[1]):
+                bounds[index], members[index], tight[index] = (
+                    term.origin + term.unit * found[0],
+                    found[1],
+                    True,
+                )
+        return replace(guarantee, term_bounds=bounds, tight=list(tight)), members
 
     def _enough(self, solution: Solution, index: int, dual: Dual) -> float:
         """The expected loss that a term's member must reach, to leave no more than its share of the gap."""
@@ -113,7 +174,7 @@ class Conic(ScaledSearch):
         level = float(solution.value(terms[index].epigraph)[0])
         return level - min(share / max(dual.weight(solution), NEGLIGIBLE_WEIGHT / 10), 10 * tol)
 
-    def _worst_members(self, solution: Solution, duals: Sequence[Dual]) -> tuple[OneEach, np.ndarray]:
+    def _worst_members(self, solution: Solution, duals: Sequence[Dual]) -> tuple[OneEach, Array]:
         """Each term's member, and how far its expected loss falls short of the term's bound."""
         members, shortfalls = [], []
         for index, (term, dual) in enumerate(zip(self.scaled.terms, duals, strict=True)):
@@ -132,8 +193,11 @@ class Conic(ScaledSearch):
 
         A member can be the worst at this decision, and yet leave a better decision open. Another may not.
         """
-        scaled, step = self.scaled, self._proven_by(members, solution)
-        allowance = scaled.allowance(solution.upper, self.options.tol)
+        scaled, allowance = self.scaled, self.scaled.allowance(solution.upper, self.options.tol)
+        proves = (each.current.proves(solution, dual) for each, dual in zip(self.ladders, duals, strict=True))
+        if scaled.is_exact and shortfall <= allowance and all(proves) and is_own_proof(scaled, solution):
+            return self.proof(solution, members=listed(members))
+        step = self._proven_by(members, solution)
         explained = scaled.in_user_units(solution.upper - allowance - 10 * (shortfall + solution.error))
         if step.lower >= explained or not scaled.is_exact:
             return step
@@ -174,6 +238,8 @@ class Conic(ScaledSearch):
         ):
             if tight and not found:
                 return f"{no_member(term)} The set may be empty."
-        if not all(ladder[0].exact for ladder in self.ladders):
+        if refusals := [str(ladder.refusal) for ladder in self.ladders if ladder.refusal is not None]:
+            return f"A tighter program is out of reach. {refusals[0]}"
+        if not all(ladder.current.exact for ladder in self.ladders):
             return "The program relaxes the set, and no member was found that reaches its value."
         return "No member was found that reaches the value to within tol: the solver's accuracy ran out."

@@ -17,7 +17,7 @@ from dro.compiling.model import Members
 from dro.compiling.outcome import DualValues, Guarantee, Verdict
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.distribution import Distribution
-from dro.duality.formulations import Formulation, require_size
+from dro.duality.counterpart import Counterpart
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.options import Options
 from dro.solving.program import Solution
@@ -169,10 +169,10 @@ class ScaledSearch(Search):
             "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
         ]
 
-    def first_formulations(self) -> dict[int, Formulation]:
-        """The formulation of each term that enters the first program by its dual, by the term's position."""
+    def first_counterparts(self) -> dict[int, Counterpart]:
+        """The counterpart of each term that enters the first program by its dual, by the term's position."""
         return {}
 
     def require_size(self) -> None:
-        for index, formulation in self.first_formulations().items():
-            require_size(formulation, self.scaled.terms[index].payoff.piece_count(formulation.layout))
+        for counterpart in self.first_counterparts().values():
+            counterpart.require_size()

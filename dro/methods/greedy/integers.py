@@ -9,7 +9,7 @@ from dro._typing import Array
 from dro.certifying.diagnosis import UNBOUNDED
 from dro.compiling.outcome import Outcome, relative_gap
 from dro.compiling.scaled import Scaled
-from dro.duality.formulations import Formulation
+from dro.duality.counterpart import Counterpart
 from dro.errors import UnsupportedModelError
 from dro.methods.driver import run_quietly
 from dro.methods.greedy.cuts import Superset
@@ -31,8 +31,8 @@ class GreedyIntegers(OuterApproximation):
 
     method = "gip"
 
-    def first_formulations(self) -> dict[int, Formulation]:
-        return Greedy(self.scaled, self.options).first_formulations()
+    def first_counterparts(self) -> dict[int, Counterpart]:
+        return Greedy(self.scaled, self.options).first_counterparts()
 
     def continuous(self, scaled: Scaled, options: Options) -> Outcome:
         return run_quietly(

@@ -13,6 +13,7 @@ from dro.certifying.lower_bound import lower_bound, member_program
 from dro.compiling.model import Members
 from dro.compiling.outcome import Verdict
 from dro.compiling.scaled import Scaled
+from dro.duality.counterpart import Counterpart, GeneralDual
 from dro.duality.dual import Dual, add_dual
 from dro.duality.formulations import Formulation
 from dro.errors import SolverError
@@ -83,8 +84,11 @@ class Greedy(ScaledSearch):
         self._proof: Members = [[] for _ in scaled.terms]
         self._anchors: Members = [[] for _ in scaled.terms]
 
-    def first_formulations(self) -> dict[int, Formulation]:
-        return dict(enumerate(_formulations(self.scaled, self.supersets)))
+    def first_counterparts(self) -> dict[int, Counterpart]:
+        return {
+            index: GeneralDual(self.scaled.terms[index].payoff, chosen)
+            for index, chosen in enumerate(_formulations(self.scaled, self.supersets))
+        }
 
     def steps(self, best: Best) -> Iterator[Step]:
         scaled = self.scaled
@@ -144,7 +148,12 @@ class Greedy(ScaledSearch):
             )
             for f, t, s in triples
         ]
-        return diagnose(self.scaled, "infeasible", chosen, self.options.settings)
+        return diagnose(
+            self.scaled,
+            "infeasible",
+            [GeneralDual(t.payoff, f) for t, f in zip(self.scaled.terms, chosen, strict=True)],
+            self.options.settings,
+        )
 
     def _worst_case(self, index: int, dual: Dual, solution: Solution) -> list[StandardAtoms]:
         """Read a term's worst case over its superset, and keep the members that it leads to.

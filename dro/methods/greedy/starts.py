@@ -10,6 +10,7 @@ from dro import inputs
 from dro._typing import Array
 from dro.certifying.members import best_member
 from dro.compiling.scaled import Scaled, ScaledTerm
+from dro.duality.counterpart import GeneralDual
 from dro.errors import InputError, UnsupportedModelError
 from dro.facts.coordinates import StandardAtoms
 from dro.facts.expectations.moments import second_moments_in
@@ -82,7 +83,9 @@ def eigenvector_start(
     """
     finite = scaled.with_sets([term.set.finite() for term in scaled.terms])
     program = finite.program()
-    duals = finite.add_duals(program, [term.formulations()[-1] for term in finite.terms])
+    duals = finite.add_duals(
+        program, [GeneralDual(term.payoff, term.formulations()[-1]) for term in finite.terms]
+    )
     solution = solving.solve(program, options.settings.automatic())
     if solution.status != "solved":
         return [None] * len(duals), [[] for _ in duals]

@@ -34,8 +34,8 @@ class Master:
         self.scaled, self.member_count = scaled, 0
         self._program, self.is_complete = self._linear_part(), False
         if with_duals and all(term.set.is_conic and term.set.covariance is None for term in scaled.terms):
-            chosen, program = [term.formulations()[-1] for term in scaled.terms], self._linear_part()
-            if all(formulation.exact for formulation in chosen):
+            chosen, program = [term.tightest() for term in scaled.terms], self._linear_part()
+            if all(counterpart.exact for counterpart in chosen):
                 scaled.add_duals(program, chosen)
                 if program.cone_name == "LP":
                     self._program, self.is_complete = program, True

@@ -17,7 +17,7 @@ from dro._typing import Array
 from dro.certifying.diagnosis import NO_INTEGERS
 from dro.compiling.outcome import Outcome
 from dro.compiling.scaled import Scaled
-from dro.duality.formulations import Formulation
+from dro.duality.counterpart import Counterpart
 from dro.methods.conic import Conic
 from dro.methods.driver import run_quietly
 from dro.methods.integer.master import Master, distance_from, integers_at
@@ -56,8 +56,8 @@ class OuterApproximation(ScaledSearch):
         self.visits: Counter[tuple[float, ...]] = Counter()
         self._root_seconds, self._was_cut_short = 0.0, False
 
-    def first_formulations(self) -> dict[int, Formulation]:
-        return Conic(self.scaled, self.options).first_formulations()
+    def first_counterparts(self) -> dict[int, Counterpart]:
+        return Conic(self.scaled, self.options).first_counterparts()
 
     def continuous(self, scaled: Scaled, options: Options) -> Outcome:
         """Solve a model whose integers are fixed or relaxed."""

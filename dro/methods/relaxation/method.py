@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dro.certifying.diagnosis import diagnose
 from dro.compiling.outcome import Verdict
 from dro.compiling.scaled import Scaled
-from dro.duality.formulations import Formulation
+from dro.duality.counterpart import Counterpart
 from dro.duality.payoffs import Piecewise
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.options import Options
@@ -46,11 +46,9 @@ class Relaxation(ScaledSearch):
         self.tightening: Tightening | None = None
         self.found: Sequence[StandardAtoms | None] | None = None
 
-    def first_formulations(self) -> dict[int, Formulation]:
+    def first_counterparts(self) -> dict[int, Counterpart]:
         terms = self.scaled.with_sets([term.set.finite() for term in self.scaled.terms]).terms
-        return {
-            index: term.formulations()[-1] for index, term in enumerate(terms) if index not in self.sign_forms
-        }
+        return {index: term.tightest() for index, term in enumerate(terms) if index not in self.sign_forms}
 
     def require_size(self) -> None:
         super().require_size()
@@ -103,7 +101,7 @@ class Relaxation(ScaledSearch):
             piece = loss.polynomials(sp.csr_array(np.ones((1, selection.shape[0]))) @ selection)[0]
             affine = replace(loss, coefficients=piece, links=sp.csr_array((1, 0)), owner=np.array([-1]))
             terms[index] = replace(terms[index], payoff=Piecewise(affine))
-        chosen = [term.formulations()[-1] for term in terms]
+        chosen = [term.tightest() for term in terms]
         return diagnose(replace(self.scaled, terms=terms), "infeasible", chosen, self.options.settings)
 
     def caveats(self, best: Best) -> Sequence[str]:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.certifying.diagnosis import UNBOUNDED
 from dro.compiling.scaled import Scaled
-from dro.duality.dual import Dual, add_dual
+from dro.duality.dual import Dual
 from dro.errors import SolverError
 from dro.methods.options import Options
 from dro.methods.relaxation import bound
@@ -99,9 +99,7 @@ def other_terms(
         program.constrain(NONNEG, program.objective + 1)
         epigraphs = [e + program.objective if index in indices else e for index, e in enumerate(epigraphs)]
     duals = {
-        index: add_dual(
-            program, term.epigraph, term.payoff, replace(term, set=term.set.finite()).formulations()[-1]
-        )
+        index: replace(term, set=term.set.finite()).tightest().add(program, term.epigraph)
         for index, term in enumerate(scaled.terms)
         if index not in indices
     }

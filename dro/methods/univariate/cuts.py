@@ -13,8 +13,7 @@ from dro.certifying.diagnosis import INFEASIBLE, UNBOUNDED, UNDECIDED, infinite_
 from dro.certifying.lower_bound import NO_PROOF, add_member, better_proof, lower_bound
 from dro.compiling.outcome import Verdict
 from dro.compiling.scaled import Scaled
-from dro.duality.dual import add_dual
-from dro.duality.formulations import Formulation
+from dro.duality.counterpart import Counterpart
 from dro.duality.payoffs import Piecewise
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
@@ -73,16 +72,14 @@ class CuttingPlanes(ScaledSearch):
         super().__init__(scaled, options)
         self.statements, self.found = statements, members or [[] for _ in scaled.terms]
         self.settings = replace(options.settings, accuracy=min(options.settings.accuracy, PROOF_ACCURACY))
-        self.others = {
-            i: term.formulations()[-1] for i, term in enumerate(scaled.terms) if i not in statements
-        }
+        self.others = {i: term.tightest() for i, term in enumerate(scaled.terms) if i not in statements}
         self.losses = {
             i: term.payoff.loss
             for i, term in enumerate(scaled.terms)
             if i in statements and isinstance(term.payoff, Piecewise)
         }
         self.integer = scaled.decisions.model.has_integers
-        self.exact = scaled.is_exact and all(formulation.exact for formulation in self.others.values())
+        self.exact = scaled.is_exact and all(other.exact for other in self.others.values())
         self._is_stated = not any(statement.unstated for statement in statements.values())
         stand_ins = [
             scaled.decisions.columns(scaled.terms[index].original.stand_in).start for index in statements
@@ -98,7 +95,7 @@ class CuttingPlanes(ScaledSearch):
     def in_units(self, scaled: Scaled) -> CuttingPlanes:
         return CuttingPlanes(scaled, self.options, self.statements, self.found)
 
-    def first_formulations(self) -> dict[int, Formulation]:
+    def first_counterparts(self) -> dict[int, Counterpart]:
         return self.others
 
     def steps(self, best: Best) -> Iterator[Step]:
@@ -165,9 +162,9 @@ class CuttingPlanes(ScaledSearch):
 
     def _program(self) -> Program:
         program = self.scaled.program(self.integer)
-        for index, formulation in self.others.items():
+        for index, counterpart in self.others.items():
             term = self.scaled.terms[index]
-            add_dual(program, term.epigraph, term.payoff, formulation)
+            counterpart.add(program, term.epigraph)
         return program
 
     def _master(self, margin: float = 0.0, boxed: bool = False) -> Solution:

@@ -1,0 +1,29 @@
+"""What a rule is given, and what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from dro.duality.counterpart import Counterpart
+from dro.duality.payoffs import Payoff
+from dro.duality.standardized import StandardizedSet
+from dro.modeling.measures import Measure
+
+
+@dataclass(frozen=True)
+class Structure:
+    """``sup E payoff`` over ``set``, in standard coordinates and a program's columns.
+
+    A CVaR's threshold is already a column inside ``payoff``, and a robust inequality's ``set`` is the support alone.
+    ``measure`` says which of these the term is.
+    """
+
+    set: StandardizedSet
+    payoff: Payoff
+    measure: Measure
+
+
+# A rule yields the counterparts that it has for a structure, the cheapest first: none if it does not match.
+# Every rule is tried on every term, so it must be quick to say no.
+Rule = Callable[[Structure], Iterable[Counterpart]]

@@ -1,0 +1,13 @@
+"""The rules, in the order in which they are tried."""
+
+from __future__ import annotations
+
+from dro.reductions.base import Rule
+
+RULES: tuple[Rule, ...] = (
+    # One affine function of the outcome.
+    # Robust inequalities.
+    # Quadratic losses.
+    # Sums over groups of coordinates.
+    # Many samples.
+)
