@@ -40,8 +40,10 @@ class Problem:
 
     Examples
     --------
-    >>> problem = Problem(cp.Minimize(2 * stock + sup_expectation(5 * cp.pos(demand - stock))))
-    >>> problem.solve()
+    >>> demand, stock = dro.RandomVariable(dro.MeanCovariance(100, 30**2)), cp.Variable(nonneg=True)
+    >>> problem = dro.Problem(cp.Minimize(stock + dro.sup_expectation(5 * cp.pos(demand - stock))))
+    >>> round(problem.solve(), 1), round(float(stock.value), 1), problem.status
+    (160.0, 122.5, 'optimal')
     """
 
     def __init__(
@@ -123,6 +125,12 @@ class Problem:
         **solver_options
             Passed to the solver, except ``start`` and ``cuts``, which steer ``method="gip"``.
 
+        Returns
+        -------
+        float
+            The objective's worst case at the decision found, or a safe bound on it. As in CVXPY, it is infinite
+            for a problem that is infeasible or unbounded. `result` has the status and the bounds.
+
         Raises
         ------
         UnsupportedModelError
@@ -145,6 +153,10 @@ class Problem:
 
         A set with infinitely many constraints has those in use after the last solve, or else its starting
         ones, so the problem's value is safe. Nothing checks what a solver then returns for it.
+
+        Returns
+        -------
+        cvxpy.Problem
         """
         model = read_model(self._objective, self._constraints)
         current = self._sets if self._sets is not None and len(self._sets) == len(model.terms) else None
@@ -166,9 +178,16 @@ def evaluate(term: cp.Expression, **options: Any) -> Result:
     **options
         As for `Problem.solve`.
 
+    Returns
+    -------
+    Result
+        The value, its bounds and the worst-case distribution.
+
     Examples
     --------
-    >>> evaluate(sup_expectation(cp.pos(demand - 120))).value
+    >>> demand = dro.RandomVariable(dro.MeanCovariance(100, 30**2))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 140))).value, 2)
+    5.0
     """
     if not isinstance(term, cp.Expression) or term.size != 1:
         raise InputError("evaluate takes a scalar term, such as sup_expectation(loss).")

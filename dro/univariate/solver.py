@@ -45,6 +45,7 @@ class MomentSolver:
 
     Examples
     --------
+    >>> from dro.univariate import MomentProblem, MomentSolver
     >>> problem = MomentProblem([lambda x: x], [1.0], [1.0], support=(0, np.inf))
     >>> round(MomentSolver(lambda x: x >= 4, problem).solve().upper, 8)
     0.25
