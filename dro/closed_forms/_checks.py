@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from dro._typing import Array
 from dro.closed_forms._arrays import blockwise, common_shape
 from dro.errors import DROError, EmptySetError, InputError
+from dro.inputs import same_labels
 from dro.tolerances import INPUT_ROUNDING
 
 # Mirrored correlations that were computed apart, as by an inverse, may differ by this much.
@@ -55,7 +56,7 @@ def numbers(**named: Any) -> list[Array]:
     labels = {name: value.axes[-1] for name, value in named.items() if hasattr(value, "axes")}
     names = list(labels)
     for name in names[1:]:
-        if not labels[name].equals(labels[names[0]]):
+        if not same_labels(labels[name], labels[names[0]]):
             raise InputError(
                 f"{names[0]} and {name} have different labels, or the same in a different order. "
                 "Align them with reindex, or pass plain arrays."

@@ -32,7 +32,11 @@ def read_square(value: Any, name: str, names: pd.Index | None) -> tuple[Array, p
     if isinstance(value, pd.DataFrame):
         rows, columns = inputs.labels_of(value.index, name), inputs.labels_of(value.columns, name)
         names = columns if names is None else names
-        rows = columns if isinstance(rows, pd.RangeIndex) and not rows.isin(columns).all() else rows
+        rows = (
+            columns
+            if isinstance(rows, pd.RangeIndex) and (inputs.positions(columns, rows) < 0).any()
+            else rows
+        )
         values = values[np.ix_(inputs.alignment(rows, names, name), inputs.alignment(columns, names, name))]
     return values, names
 

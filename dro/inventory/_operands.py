@@ -74,7 +74,7 @@ def read_operands(stock: Any, demand: Any, size: int, names: pd.Index | None = N
         value.index for value in given.values() if isinstance(value, pd.DataFrame) and value.shape[1] == size
     ]
     if stock.ndim == demand.ndim == 2 and (
-        len(stock) != len(demand) or rows and not rows[0].equals(rows[-1])
+        len(stock) != len(demand) or rows and not inputs.same_labels(rows[0], rows[-1])
     ):
         raise InputError(
             f"stock has {len(stock)} rows and demand has {len(demand)}, and they are not the same days. "

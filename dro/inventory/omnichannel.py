@@ -115,7 +115,12 @@ def _aligned(stock: Any, store_demand: Any, online_demand: Any) -> tuple[Any, An
     size = sized[0].size if sized else (inputs.array(given["store_demand"], "store_demand").shape or (1,))[-1]
     store, online, stock = (_operand(value, name, size, labels, symbolic) for name, value in given.items())
     for name, index in zip(given, own, strict=True):
-        if isinstance(given[name], cp.Expression) and index is not None and not index.equals(labels):
+        if (
+            isinstance(given[name], cp.Expression)
+            and index is not None
+            and labels is not None
+            and not inputs.same_labels(index, labels)
+        ):
             raise InputError(
                 f"{name} lists the stores in another order than the others. Reorder them to match it."
             )
@@ -123,7 +128,7 @@ def _aligned(stock: Any, store_demand: Any, online_demand: Any) -> tuple[Any, An
         value.index for value in given.values() if isinstance(value, pd.DataFrame) and value.shape[1] == size
     ]
     counts = {len(value) for value in (store, online, stock) if value.ndim == 2}
-    if len(counts) > 1 or any(not index.equals(days[0]) for index in days):
+    if len(counts) > 1 or any(not inputs.same_labels(index, days[0]) for index in days):
         raise InputError(
             "stock, store_demand and online_demand do not have the same days. Give tables with the same rows, "
             "or one entry per store."

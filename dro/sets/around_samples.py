@@ -84,7 +84,7 @@ def _shares(weights: Any, count: int, rows: pd.Index | None) -> Array:
         raise InputError(
             f"weights must have an entry for each of the {count} samples, but has shape {values.shape}."
         )
-    if rows is not None and isinstance(weights, pd.Series) and not rows.equals(weights.index):
+    if rows is not None and isinstance(weights, pd.Series) and not inputs.same_labels(rows, weights.index):
         values = values[inputs.alignment(inputs.labels_of(weights.index, "weights"), rows, "weights")]
     if values.min() < 0 or not values.any():
         index = np.argmin(values)

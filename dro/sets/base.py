@@ -111,7 +111,7 @@ class AmbiguitySet(ABC):
 
     def _aligned(self, labels: pd.Index) -> AmbiguitySet:
         """The same set with its coordinates in the order of ``labels``."""
-        if self.labels is None or self.labels.equals(labels):
+        if self.labels is None or inputs.same_labels(self.labels, labels):
             return self
         order = inputs.alignment(self.labels, labels, type(self).__name__)
         if not self._axes:

@@ -115,7 +115,9 @@ def _read(
         values = inputs.columns_like(value, name, len(labels), labels)[0]
     elif labels is not None and isinstance(value, pd.Series | pd.DataFrame):
         for axis in value.axes:
-            if axis.isin(labels).all() and not axis.equals(labels.append(labels)):
+            if (inputs.positions(labels, axis) >= 0).all() and not inputs.same_labels(
+                axis, labels.append(labels)
+            ):
                 raise InputError(
                     f"{name} lists the coordinates in another order than mean. Reorder it to match."
                 )

@@ -185,6 +185,11 @@ def test_labels_that_are_not_equal_do_not_match(first, second):
         assert not inputs.same_labels(own, labels)
         with pytest.raises(dro.InputError, match="label"):
             inputs.alignment(own, labels, "price")
+        ones, threes = pd.Series(1.0, own), pd.Series(3.0, labels)
+        with pytest.raises(dro.InputError, match="label"):
+            dro.Mean(ones) & dro.Box(upper=threes)
+        with pytest.raises(dro.InputError, match="label"):
+            dro.KullbackLeibler(threes, 0.1, weights=ones / 2)
 
 
 @pytest.mark.parametrize(
