@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dro.reductions import projection
 from dro.reductions.base import Rule
 
 RULES: tuple[Rule, ...] = (
     # One affine function of the outcome.
+    projection.rule,
     # Robust inequalities.
     # Quadratic losses.
     # Sums over groups of coordinates.
