@@ -111,7 +111,7 @@ class Result:
         -------
         matplotlib.axes.Axes
         """
-        if not self.history:
+        if not any(np.isfinite([step.lower, step.upper]).any() for step in self.history):
             raise InputError(f"There are no rounds to plot: the result is {self.status}.")
         rounds, lower, upper = np.array([(r.iteration, r.lower, r.upper) for r in self.history]).T
         return plot_bounds(rounds, lower, upper, ax)

@@ -113,7 +113,7 @@ class Problem:
         tol : float, optional
             The relative gap that counts as optimal. The default is 1e-6.
         max_iters : int, optional
-            The most rounds, for the methods that work in rounds.
+            The most rounds, which is the length of the result's ``history``.
         time_limit : float, optional
             Seconds, after which the best safe answer so far is returned.
         verbose : bool
