@@ -18,6 +18,27 @@ BINDING_WEIGHT = 1e-3
 # tenth of the default gap.
 MEMBER_TOLERANCE = 1e-7
 
+# A multiplier below this, or a probability read from one, may be all solver's error.
+MULTIPLIER_NOISE = 1e-8
+
+# That error varies, so multipliers are read once for each floor, with the masses below it dropped.
+NOISE_FLOORS = (1e-6, 1e-9, 1e-12)
+
+# Atoms that are fitted to moments stop at this error, in standard units: far inside the members' tolerance.
+FIT_ACCURACY = 1e-11
+
+# Points this near, as a share of the scale, are one point that was computed in two ways.
+COINCIDENT = 1e-12
+
+# What a few operations on floats may change in a number, as a share of it.
+LAST_DIGITS = 1e-14
+
+# No sum of floats meets an equation more closely than this, as a share of its terms.
+EQUATION_ROUNDING = 1e-15
+
+# It stands for zero in a denominator or a logarithm.
+TINY = 1e-300
+
 # The accuracy of the small programs that prove lower bounds, so that their error takes little of the gap.
 PROOF_ACCURACY = 1e-8
 

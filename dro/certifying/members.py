@@ -18,6 +18,12 @@ from dro.solving.clock import is_late
 
 # Repairs aim at this share of the set's tolerance, so that the steps after them have room.
 REPAIRED = 1 / 50
+# An atom this near to an event, in standard units, missed it by the solver's error alone.
+JUST_OUTSIDE = 1e-6
+# Atoms this near are tried inside it too, where the others can move to restore the moments.
+NEAR_EVENT = (1e-3, 0.5)
+# The shares by which atoms are shrunk toward the centre: doubling, from below the tolerance up to all the way.
+SHRINKAGES = np.append(0, np.geomspace(1e-9, 1, 31))
 
 
 def best_member(
@@ -59,23 +65,18 @@ def _on_high_side(
 ) -> Iterator[StandardAtoms]:
     """The atoms as they are; then with those that rounding left just short of a jump in the loss moved over it."""
     yield atoms
-    if cages := payoff.cages(atoms, 1e-6):
+    if faces := payoff.event_faces(atoms, JUST_OUTSIDE):
         steps = [
-            least_step(cage[:, 1:], -cage @ row) for cage, row in zip(cages, atoms.homogeneous, strict=True)
+            least_step(own[:, 1:], -own @ row) for own, row in zip(faces, atoms.homogeneous, strict=True)
         ]
         yield atoms.moved(atoms.points + steps)
-    if (
-        cages
-        and atoms.cells is None
-        and standardized.covariance is not None
-        and standardized.covariance.equal
-    ):
-        rows, identity = (
-            np.sqrt(atoms.probabilities)[:, None] * atoms.homogeneous,
-            np.eye(1 + standardized.frame.rank),
-        )
-        for within in (1e-3, 0.5):
-            yield to_atoms(fit(rows, identity, standardized.region, cages=payoff.cages(atoms, within))[0])
+    if faces and atoms.cells is None and standardized.has_exact_covariance:
+        rows = np.sqrt(atoms.probabilities)[:, None] * atoms.homogeneous
+        identity = np.eye(1 + standardized.frame.rank)
+        for within in NEAR_EVENT:
+            yield to_atoms(
+                fit(rows, identity, standardized.region, own_faces=payoff.event_faces(atoms, within))[0]
+            )
 
 
 def _repairs(standardized: StandardizedSet, candidates: Iterable[StandardAtoms]) -> Iterator[StandardAtoms]:
@@ -100,12 +101,10 @@ def _variants(standardized: StandardizedSet, raw: StandardAtoms) -> Iterator[Sta
 def repaired(standardized: StandardizedSet, atoms: StandardAtoms) -> StandardAtoms:
     """A nearby distribution with no `lifted_violation`, if one can be found.
 
-    The facts take turns to mend themselves, the mean last. What is left goes by shrinking every atom
+    The facts take turns to repair the atoms, the mean last. What is left goes by shrinking every atom
     toward the centre, which keeps the mean and cannot break a convex constraint that the centre meets.
     """
-    if (
-        standardized.outcomes is not None
-    ):  # the atoms cannot move, and their layout has mended the probabilities
+    if standardized.outcomes is not None:  # the atoms cannot move, and the layout has repaired their weights
         return atoms
     frame, earlier = standardized.frame, np.inf
     facts = sorted(standardized.facts, key=lambda fact: fact in standardized.means)
@@ -120,7 +119,7 @@ def repaired(standardized: StandardizedSet, atoms: StandardAtoms) -> StandardAto
         earlier = violation
     if standardized.cell_fact is not None:
         return atoms
-    for shrinkage in np.append(0, np.geomspace(1e-9, 1, 31)):
+    for shrinkage in SHRINKAGES:
         shrunk = atoms.moved((1 - shrinkage) * atoms.points)
         if standardized.lifted_violation(shrunk) <= REPAIRED * standardized.tolerance:
             return shrunk
@@ -128,7 +127,7 @@ def repaired(standardized: StandardizedSet, atoms: StandardAtoms) -> StandardAto
 
 
 def _into_support(standardized: StandardizedSet, points: Array) -> Array:
-    """Project onto the support's explicit parts, and pull each point toward the centre for the rest."""
+    """Project onto the support's explicit parts, and move each point toward the centre for the rest."""
 
     def outside(trial: Array) -> Array:
         excess = [fact.excess(standardized.frame, trial) for fact in standardized.supports]
@@ -138,7 +137,7 @@ def _into_support(standardized: StandardizedSet, points: Array) -> Array:
     points = standardized.region.project(points)
     strays = np.flatnonzero(outside(points))
     if len(strays):
-        low, high = np.full(len(strays), -23.0), np.zeros(len(strays))  # the logarithm of the pull
+        low, high = np.full(len(strays), -23.0), np.zeros(len(strays))  # the logarithm of the share moved
         for _ in range(16):
             middle = (low + high) / 2
             out = outside((1 - np.exp(middle))[:, None] * points[strays])

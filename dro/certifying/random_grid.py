@@ -20,22 +20,23 @@ from dro.facts.supports.fitting import LEAST_ROOT, fit, project, to_atoms
 from dro.solving.cones import NONNEG, pack
 from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
+from dro.tolerances import MULTIPLIER_NOISE, NOISE_FLOORS, PROOF_ACCURACY
 
 LARGEST_RANK = 3
 # Each round scatters about this many atoms, at distances spread over these powers of ten.
 GRID_SIZE = 300
 ROUNDS = ((-3.0, 0.0), (-4.0, -1.0), (-4.0, -1.0), (-4.5, -2.0))
+# A scattered row that the projection leaves shorter than this has lost its direction.
+SHORTEST = 1e-3
+# What the program pays for each unit by which it misses a moment: far above any true price, in scaled units.
+PRICE_OF_A_MISS = 1e3
 
 
 def suits_random_grid(term: ScaledTerm) -> bool:
     """Whether the set is a mean, an exact covariance and a support, in few dimensions."""
-    standardized = term.set
-    exact = (
-        standardized.covariance is not None
-        and standardized.covariance.equal
-        and standardized.frame.rank <= LARGEST_RANK
-    )
-    return exact and bool(standardized.binding) and set(standardized.binding) <= set(standardized.supports)
+    binding = set(term.set.binding)
+    on_a_support = bool(binding) and binding <= set(term.set.supports)
+    return term.set.has_exact_covariance and term.set.frame.rank <= LARGEST_RANK and on_a_support
 
 
 def grid_members(
@@ -65,15 +66,15 @@ def grid_members(
                 add_member(program, term, member)
         solver = "HIGHS" if program.cone_name == "LP" else None  # a vertex has few atoms
         try:
-            solution = solve(program, replace(settings.automatic(), solver=solver, accuracy=1e-8))
+            solution = solve(program, replace(settings.automatic(), solver=solver, accuracy=PROOF_ACCURACY))
         except SolverError:
             return
         if solution.status != "solved":
             return
         for index, (rows, key) in grids.items():
             standardized, weights = scaled.terms[index].set, solution.multipliers(key)
-            if (total := weights @ rows[:, 0] ** 2) > 1e-8:
-                used = weights > 1e-9 * total
+            if (total := weights @ rows[:, 0] ** 2) > MULTIPLIER_NOISE:
+                used = weights > NOISE_FLOORS[1] * total
                 weighted = np.sqrt(weights[used, None] / total) * rows[used]
                 atoms = to_atoms(fit(weighted, np.eye(rows.shape[1]), standardized.region)[0])
                 centres[index] = _rows(atoms)[:GRID_SIZE]
@@ -93,7 +94,7 @@ def _scattered(
     steps = 10 ** rng.uniform(*powers, (GRID_SIZE, 1)) * rng.standard_normal(picked.shape)
     rows = project(np.vstack([centres, picked + steps]), term.set.region)[0]
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    kept = (lengths[:, 0] > 1e-3) & (rows[:, 0] > LEAST_ROOT / 10 * lengths[:, 0])
+    kept = (lengths[:, 0] > SHORTEST) & (rows[:, 0] > LEAST_ROOT / 10 * lengths[:, 0])
     return rows[kept] / lengths[kept]
 
 
@@ -109,7 +110,7 @@ def _add_grid(program: Program, term: ScaledTerm, rows: Array) -> int:
         term.payoff.epigraph(program, StandardAtoms(rows[:, 1:] / roots[:, None], roots**2), roots) * roots
     )
     prices = program.variable(len(identity))
-    program.constrain(NONNEG, 1 - prices * 1e-3)
-    program.constrain(NONNEG, 1 + prices * 1e-3)
+    program.constrain(NONNEG, 1 - prices * (1 / PRICE_OF_A_MISS))
+    program.constrain(NONNEG, 1 + prices * (1 / PRICE_OF_A_MISS))
     program.constrain(NONNEG, term.epigraph - prices.mapped(identity))
     return program.constrain(NONNEG, prices.mapped(pack(rows[:, :, None] * rows[:, None, :])) - losses)

@@ -15,6 +15,12 @@ from dro.facts.coordinates import StandardAtoms
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, pack, packed_positions, psd, unpack
 from dro.solving.program import Program, Solution
+from dro.tolerances import MULTIPLIER_NOISE
+
+# The slopes are whitened as if no direction had less than this share of their largest variance.
+FLATTEST = 1e-8
+# A singular value of the slopes is rounding below the first share of the largest, or of the second share of a slope.
+NO_DIRECTION, NO_VARIATION = 1e-9, 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class Dual:
 
     def candidates(self, solution: Solution) -> Iterable[StandardAtoms]:
         weight = self.weight(solution)
-        return self.realise(solution, weight) if weight > 1e-8 else ()
+        return self.realise(solution, weight) if weight > MULTIPLIER_NOISE else ()
 
 
 def add_dual(program: Program, epigraph: Affine, payoff: Payoff, formulation: Formulation) -> Dual:
@@ -152,7 +158,7 @@ def _fixed_slopes(program: Program, epigraph: Affine, costs: Affine, side: int) 
     variances, axes = np.linalg.eigh(
         centred.T @ centred / len(slopes)
     )  # unequal slopes would stall the solvers
-    sizes = np.sqrt(np.maximum(variances, 1e-8 * variances[-1])) if variances[-1] > 0 else np.ones(rank)
+    sizes = np.sqrt(np.maximum(variances, FLATTEST * variances[-1])) if variances[-1] > 0 else np.ones(rank)
     lifted = np.column_stack([np.ones(len(slopes)), centred @ axes / sizes])
     level, tilt = program.variable(), program.variable(rank)
     form, curvature = program.variable(psd(side).size), program.variable(psd(rank).size)
@@ -172,7 +178,7 @@ def _fixed_slopes(program: Program, epigraph: Affine, costs: Affine, side: int) 
 
     def realise(solution: Solution, weight: float) -> Iterator[StandardAtoms]:
         shares = np.maximum(solution.multipliers(pieces), 0) / weight
-        for floor in (1e-8, 0):
+        for floor in (MULTIPLIER_NOISE, 0):
             yield whitened_slopes(slopes[shares > floor], shares[shares > floor])
 
     return Dual(key, realise, curvature=curvature)
@@ -183,5 +189,5 @@ def whitened_slopes(slopes: Array, shares: Array) -> StandardAtoms:
     probabilities = shares / shares.sum()
     roots = np.sqrt(probabilities)[:, None]
     left, values, right = np.linalg.svd(roots * (slopes - probabilities @ slopes), full_matrices=False)
-    kept = values > 1e-9 * max(values[0], np.abs(slopes).max() * 1e-3)
+    kept = values > NO_DIRECTION * max(values[0], np.abs(slopes).max() * NO_VARIATION)
     return StandardAtoms(left[:, kept] @ right[kept] / roots, probabilities)

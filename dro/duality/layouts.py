@@ -17,6 +17,7 @@ from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Rows, psd, unpack, unpacking
 from dro.solving.program import MAX_ENTRIES
 from dro.solving.solve import require_block
+from dro.tolerances import NOISE_FLOORS
 
 
 @lru_cache(maxsize=16)
@@ -59,7 +60,7 @@ def _factored(region: Region, values: Array) -> Iterator[StandardAtoms]:
     matrices = unpack(values)
     total = matrices.sum(axis=0)
     yield from list(_means(values))[:1]
-    for floor in (1e-6, 1e-9):
+    for floor in NOISE_FLOORS[:2]:
         eigenvalues, vectors = np.linalg.eigh(matrices)
         cleaned = (vectors * np.where(eigenvalues > floor, eigenvalues, 0)[:, None]) @ vectors.swapaxes(1, 2)
         rows = np.vstack([factor(matrix, region) for matrix in cleaned if matrix.any()])

@@ -17,6 +17,10 @@ from dro.losses import Loss
 from dro.solving.affine import Affine, repeated, row_maxima
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program
+from dro.tolerances import COINCIDENT, LAST_DIGITS
+
+# An atom is put this far inside an event, in standard units, so that rounding cannot take it out again.
+INSIDE_EVENT = 1e-9
 
 
 class Payoff(ABC):
@@ -50,7 +54,7 @@ class Payoff(ABC):
         """
         return None
 
-    def cages(self, atoms: StandardAtoms, within: float) -> list[Array]:
+    def event_faces(self, atoms: StandardAtoms, within: float) -> list[Array]:
         """For a loss that jumps: for each atom, the rows over ``[1, u]`` that keep it on a jump's high side."""
         return []
 
@@ -257,16 +261,16 @@ class Event(Piecewise):
         return linear + ones, quadratic
 
     def values(self, atoms: StandardAtoms, point: Array) -> Array:
-        return (super().values(atoms, point) >= -1e-14).astype(float)
+        return (super().values(atoms, point) >= -LAST_DIGITS).astype(float)
 
-    def cages(self, atoms: StandardAtoms, within: float) -> list[Array]:
+    def event_faces(self, atoms: StandardAtoms, within: float) -> list[Array]:
         """The faces of the event's nearest polyhedron, drawn in a little, for the atoms in it or near it."""
         if self.loss.quadratic is not None:
             return []
         table, groups = self._table(), self._expansion[2]
         norms = np.linalg.norm(table[:, 1:], axis=1)
         table = table / np.where(norms > 0, norms, 1)[:, None]
-        table[:, 0] -= 1e-9 * (norms > 0)
+        table[:, 0] -= INSIDE_EVENT * (norms > 0)
         starts = np.flatnonzero(np.diff(groups, prepend=-1))
         margins = np.minimum.reduceat(atoms.homogeneous @ table.T, starts, axis=1)
         return [table[(groups == np.argmax(row)) & (row.max() > -within)] for row in margins]
@@ -293,5 +297,5 @@ def _membership(groups: Array) -> sp.csr_array:
 
 
 def _roots(lines: Array) -> Array:
-    sloped = lines[np.abs(lines[:, 1]) > 1e-12 * np.abs(lines[:, 0])]
+    sloped = lines[np.abs(lines[:, 1]) > COINCIDENT * np.abs(lines[:, 0])]
     return np.unique(-sloped[:, 0] / sloped[:, 1])

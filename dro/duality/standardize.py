@@ -20,7 +20,7 @@ from dro.sets.base import AmbiguitySet, break_down
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
-from dro.tolerances import MEMBER_TOLERANCE
+from dro.tolerances import MEMBER_TOLERANCE, PROOF_ACCURACY
 
 # A ceiling on the standard deviation that is this many times what other facts allow no longer sets the scale.
 LOOSE = 100
@@ -28,6 +28,10 @@ LOOSE = 100
 WELL_INSIDE = 1e-3
 # A centre that the solver has placed is kept if it is outside by no more than this.
 ON_THE_EDGE = 1e-10
+# An edge nearer than this share of the centre's size passes through the centre, and gives no scale.
+AT_THE_CENTRE = 1e-10
+# A coordinate of the centre below this share of the others' spread is a solver's zero, and gives no scale.
+AT_ZERO = 1e-9
 
 
 def standardize(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> StandardizedSet:
@@ -48,10 +52,9 @@ def standardize(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Standardized
         if not has_member and not cells.shows_nonempty(frame, facts):
             _inner_point(standardized)
         clearance = _clearance_without_cells(standardized)
-        return replace(
-            standardized,
-            clearance=clearance if has_member else min(clearance, _ball_clearance(standardized, cells)),
-        )
+        if not has_member and cells.narrowed(0) and (clearance < np.inf or _has_curved_rows(standardized)):
+            clearance = min(clearance, _ball_clearance(standardized, cells))
+        return replace(standardized, clearance=clearance)
     if standardized.has_mean:
         _require_mean_fits(standardized)
     else:
@@ -72,15 +75,17 @@ def _clearance_without_cells(standardized: StandardizedSet) -> float:
     return clearance_of(facts, _centred_inside(standardized.with_facts(standardized.conic_facts)).frame)
 
 
+def _has_curved_rows(standardized: StandardizedSet) -> bool:
+    """Whether the layout of the cells is not polyhedral, as every cone of one or two rows is."""
+    layout = tightest(standardized.finite()).layout
+    return any(rows.cone.size > 2 for rows in (*layout.pointwise, *layout.expected))
+
+
 def _ball_clearance(standardized: StandardizedSet, cells: CellFact) -> float:
     """Roughly the share of its radius that a ball about samples could lose, and still meet the other facts."""
     for share in (AMPLE_CLEARANCE, AMPLE_CLEARANCE**2):
-        if (narrower := cells.narrowed(share)) is None:
-            return np.inf
-        if (
-            _deepest_mean(standardized.with_facts([*standardized.conic_facts, narrower]), shared=True)
-            is not None
-        ):
+        narrower = standardized.with_facts([*standardized.conic_facts, cells.narrowed(share) or cells])
+        if _deepest_mean(narrower, shared=True) is not None:
             return share
     return 0.0
 
@@ -145,9 +150,9 @@ def _frame(facts: Sequence[Fact], centre: Array) -> Frame:
     frame = Frame(centre, basis, inverse)
     if moments:
         return frame if chosen.equal else _narrowed(frame, facts)
-    spread, mends, place = _extent(frame, facts)
-    spread = np.where(mends > 0, np.maximum(mends, np.where(np.isfinite(spread), spread, 0)), spread)
-    return _stretched(frame, _filled(spread, place))
+    spread, to_enter, magnitude = _extent(frame, facts)
+    spread = np.where(to_enter > 0, np.maximum(to_enter, np.where(np.isfinite(spread), spread, 0)), spread)
+    return _stretched(frame, _filled(spread, magnitude))
 
 
 def _stretched(frame: Frame, factors: Array) -> Frame:
@@ -161,25 +166,27 @@ def _narrowed(frame: Frame, facts: Sequence[Fact]) -> Frame:
 
 
 def _extent(frame: Frame, facts: Sequence[Fact], enclosed: bool = False) -> tuple[Array, Array, Array]:
-    """Along each axis: the room that the facts leave, the way to mend them, and the centre's own size.
+    """Three lengths along each axis, each (r,), from which to choose its unit.
 
-    Room on one side only counts, unless ``enclosed``.
+    The first is the spread that the constraints allow about the centre. An axis that is bounded on one side only
+    gets the distance to that side, or with ``enclosed`` an infinite spread. The second is the distance that it
+    takes to satisfy the constraints that the centre violates. The third is the magnitude of the centre itself.
     """
-    place = np.abs(frame.inverse) @ np.abs(frame.centre)
-    breaks, mends = np.full((2, frame.rank), np.inf), np.zeros(frame.rank)
+    magnitude = np.abs(frame.inverse) @ np.abs(frame.centre)
+    to_leave, to_enter = np.full((2, frame.rank), np.inf), np.zeros(frame.rank)
     for near, far in (fact.reach(frame) for fact in facts):
-        breaks = np.minimum(breaks, np.where(near > 1e-10 * place, near, np.inf))
-        mends = np.maximum(mends, np.where(far > 1e-10 * place, far, 0).max(axis=0))
+        to_leave = np.minimum(to_leave, np.where(near > AT_THE_CENTRE * magnitude, near, np.inf))
+        to_enter = np.maximum(to_enter, np.where(far > AT_THE_CENTRE * magnitude, far, 0).max(axis=0))
     # The geometric mean of the two distances is the largest standard deviation on an interval.
-    both = enclosed | np.isfinite(breaks).all(axis=0)
-    return np.where(both, np.sqrt(breaks.prod(axis=0)), breaks.min(axis=0)), mends, place
+    both = enclosed | np.isfinite(to_leave).all(axis=0)
+    return np.where(both, np.sqrt(to_leave.prod(axis=0)), to_leave.min(axis=0)), to_enter, magnitude
 
 
-def _filled(spread: Array, place: Array) -> Array:
-    """Where the spread is infinite, the coordinate's own size, or failing that the others' spread."""
+def _filled(spread: Array, magnitude: Array) -> Array:
+    """Where the spread is infinite, the centre's magnitude, or failing that the others' spread."""
     others = spread[np.isfinite(spread)].max(initial=0) or 1.0
     return np.where(
-        np.isfinite(spread), spread, np.where(np.abs(place) > 1e-9 * others, np.abs(place), others)
+        np.isfinite(spread), spread, np.where(np.abs(magnitude) > AT_ZERO * others, np.abs(magnitude), others)
     )
 
 
@@ -202,13 +209,16 @@ def _require_mean_fits(standardized: StandardizedSet) -> None:
     identity = np.append(1, np.eye(1 + frame.rank).ravel())
     for fact in standardized.binding:
         for rows in (rows for implied in conic_in(fact.finite()) for rows in implied.on_squares(frame) or ()):
-            if np.abs(rows.cone.correction(rows.affine.value(identity).reshape(rows.count, -1))).max() > 1e-7:
+            if (
+                np.abs(rows.cone.correction(rows.affine.value(identity).reshape(rows.count, -1))).max()
+                > MEMBER_TOLERANCE
+            ):
                 raise EmptySetError(
                     f"The set is empty: the covariance of {sources[known]} breaks {sources[fact]}."
                 )
     faces, balls = standardized.region.faces, standardized.region.balls
-    if np.min(faces @ faces.T, initial=0) < -1e-7 or any(
-        np.sum(b[1:] ** 2) > (1 + 1e-7) * b[0] @ b[0] for b in balls
+    if np.min(faces @ faces.T, initial=0) < -MEMBER_TOLERANCE or any(
+        np.sum(b[1:] ** 2) > (1 + MEMBER_TOLERANCE) * b[0] @ b[0] for b in balls
     ):
         names = standardized.names(supports_in(standardized.binding))
         raise EmptySetError(
@@ -263,7 +273,7 @@ def _deepest_mean(standardized: StandardizedSet, shared: bool = False) -> Array 
         )
     program.constrain(NONNEG, shortfall + 0.25)
     program.objective = shortfall
-    solution = solve(program, Settings(accuracy=1e-8))
+    solution = solve(program, Settings(accuracy=PROOF_ACCURACY))
     if solution.status != "solved" or solution.lower > MEMBER_TOLERANCE:
         return None
     layout = formulation.layout

@@ -17,12 +17,10 @@ from dro.facts.expectations.moments import MeanIs, SecondMoment, means_in, secon
 from dro.facts.families.base import Family, families_in
 from dro.facts.supports.base import SupportFact, supports_in
 from dro.facts.supports.regions import Region
-from dro.tolerances import MEMBER_TOLERANCE
+from dro.tolerances import EQUATION_ROUNDING, MEMBER_TOLERANCE
 
 # A set with this clearance, in standard units, is not thin: its members get the full tolerance.
 AMPLE_CLEARANCE = 1e-2
-# No sum of floats meets an equation more closely than this, in standard units.
-EQUATION_ROUNDING = 1e-15
 # What the probabilities of a member may lack of 1, or have beyond it.
 MISSING_MASS = 1e-9
 
@@ -134,6 +132,11 @@ class StandardizedSet:
         """The fact that reads ``E u u' <= I`` or ``= I``, if the frame whitens one."""
         standard = [fact for fact in self.second_moments if fact.is_standard(self.frame)]
         return min(standard, key=lambda fact: not fact.equal, default=None)
+
+    @property
+    def has_exact_covariance(self) -> bool:
+        """Whether ``E u u' = I``."""
+        return self.covariance is not None and self.covariance.equal
 
     @cached_property
     def binding(self) -> Sequence[Fact]:

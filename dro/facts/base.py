@@ -167,16 +167,18 @@ class ConicFact(Fact):
 
     def reach(self, frame: Frame) -> tuple[Array, Array]:
         rank, level = frame.rank, self._level(frame)
-        breaks, mends = np.full((2 * rank, len(level)), np.inf), np.zeros((2 * rank, len(level)))
+        to_leave, to_enter = np.full((2 * rank, len(level)), np.inf), np.zeros((2 * rank, len(level)))
         least, axes = np.tile(level, (2 * rank, 1)), np.vstack([np.eye(rank), -np.eye(rank)])
         for step in 4.0 ** np.arange(-25, 26) if len(level) else ():
             excess = self.excess(frame, step * axes)
-            mends[(least > 0) & (excess < least)] = step
+            to_enter[(least > 0) & (excess < least)] = step
             least = np.minimum(least, excess)
             if not self.pointwise:  # the expectation under the two points at this distance
                 excess = (excess + np.roll(excess, rank, axis=0)) / 2
-            breaks[(level < 0) & ~(excess <= 0) & np.isinf(breaks)] = step / 2
-        return breaks.min(axis=1, initial=np.inf).reshape(2, -1), mends.max(axis=1, initial=0).reshape(2, -1)
+            to_leave[(level < 0) & ~(excess <= 0) & np.isinf(to_leave)] = step / 2
+        return to_leave.min(axis=1, initial=np.inf).reshape(2, -1), to_enter.max(axis=1, initial=0).reshape(
+            2, -1
+        )
 
 
 def with_role(facts: Iterable[Fact], *roles: Role) -> list[Any]:

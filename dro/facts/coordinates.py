@@ -9,11 +9,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.tolerances import MULTIPLIER_NOISE, NOISE_FLOORS
 
 # Below this share of its terms' size, a sum is what rounding left of zero.
 CANCELLED = 1e-11
 # Values that differ by less than this share of their size may be one value, averaged in two ways.
 VALUE_ROUNDING = 1e-13
+# A point may leave a frame's range by this share of the spread: more than the root of a dropped eigenvalue.
+OFF_RANGE = 1e-6
+# The error in an eigenvalue of a correlation matrix, for each of its rows, as a share of the largest.
+EIGENVALUE_ROUNDING = 4e-16
+# The probability given to mass that escapes to infinity, for each unit of its first moment.
+ESCAPING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class Frame:
 
     def holds(self, values: Array) -> Array:
         """Which rows of ``values`` (n, N) lie in the frame's range, up to rounding."""
-        slack = 1e-6 * np.linalg.norm(self.basis, axis=1) + VALUE_ROUNDING * np.abs(self.centre)
+        slack = OFF_RANGE * np.linalg.norm(self.basis, axis=1) + VALUE_ROUNDING * np.abs(self.centre)
         return (np.abs(self.to_user(self.to_standard(values)) - values) <= slack).all(axis=-1)
 
     def affine_rows(self, matrix: Array, origin: Array | float = 0.0, offsets: Array | float = 0.0) -> Array:
@@ -67,7 +74,7 @@ def whiten(cov: Array) -> tuple[Array, Array, Array]:
     std = np.sqrt(np.maximum(np.diag(cov), 0))
     live = np.flatnonzero(std)
     eigenvalues, vectors = np.linalg.eigh(cov[np.ix_(live, live)] / np.outer(std[live], std[live]))
-    kept = eigenvalues > 4e-16 * (len(live) + 16) * eigenvalues.max(initial=1)
+    kept = eigenvalues > EIGENVALUE_ROUNDING * (len(live) + 16) * eigenvalues.max(initial=1)
     roots = np.sqrt(eigenvalues[kept])
     # At full rank, the symmetric root keeps each standard coordinate close to one of the user's.
     turn = vectors.T if kept.all() else np.eye(len(roots))
@@ -112,8 +119,11 @@ def conditional_means(masses: Array, cells: Array | None = None) -> Iterator[Sta
     """
     probabilities, moments = masses[:, 0], masses[:, 1:]
     sizes = np.linalg.norm(moments, axis=1)
-    readings = [np.where(probabilities > floor, probabilities, 0) for floor in (1e-8, 1e-6, 1e-12)]
-    readings.insert(1, np.where(sizes > 1e-8, np.maximum(probabilities, 1e-9 * sizes), readings[0]))
+    floors = MULTIPLIER_NOISE, NOISE_FLOORS[0], NOISE_FLOORS[-1]
+    readings = [np.where(probabilities > floor, probabilities, 0) for floor in floors]
+    readings.insert(
+        1, np.where(sizes > MULTIPLIER_NOISE, np.maximum(probabilities, ESCAPING * sizes), readings[0])
+    )
     for index, reading in enumerate(readings):
         kept = reading > 0
         if kept.any() and not any(np.array_equal(reading, earlier) for earlier in readings[:index]):

@@ -14,6 +14,7 @@ from dro.facts.cells.base import cells_in
 from dro.facts.coordinates import Frame
 from dro.facts.expectations.moments import means_in
 from dro.facts.supports.base import supports_in
+from dro.tolerances import LAST_DIGITS
 from dro.univariate import MomentProblem, MomentSolver
 
 
@@ -85,4 +86,4 @@ def interval(frame: Frame, facts: Sequence[Fact]) -> tuple[float, float]:
     ends = np.array([(-np.inf, np.inf), *(support.ends(frame) for support in supports_in(facts))])
     left, right = float(ends[:, 0].max()), float(ends[:, 1].min())
     # Two sides of one point can pass each other by rounding.
-    return (right, left) if 0 < left - right <= 1e-14 * abs(left) else (left, right)
+    return (right, left) if 0 < left - right <= LAST_DIGITS * abs(left) else (left, right)

@@ -21,11 +21,15 @@ from dro.facts.coordinates import VALUE_ROUNDING
 from dro.sets._capture import Captured, is_users_class
 from dro.tolerances import INPUT_ROUNDING
 
+# A variance may exceed the largest on its interval by this share, since it was found by a subtraction.
+VARIANCE_ROUNDING = 1e-9
+
 
 class AmbiguitySet(ABC):
     """A set of distributions. Sets are immutable, and ``a & b`` is their intersection.
 
-    To add a set, subclass this, set ``shape``, and implement `describe`.
+    To add a set, subclass this, set ``shape``, and implement `describe`. When its constructor ends, the
+    set takes its own copy of its attributes, and of the values that its methods refer to.
 
     Attributes
     ----------
@@ -33,6 +37,19 @@ class AmbiguitySet(ABC):
         The random variable's shape, ``()`` or ``(N,)``. None for a set that fits any shape.
     labels : pandas.Index or None
         The coordinates' names, if the set was built from labelled data.
+
+    Examples
+    --------
+    >>> class Share(dro.AmbiguitySet):  # between 0 and 1, with a known mean
+    ...     shape = ()
+    ...     def __init__(self, mean):
+    ...         self.mean = mean
+    ...     def describe(self, shape):
+    ...         yield dro.Mean(self.mean)
+    ...         yield dro.Box(0, 1)
+    >>> share = dro.RandomVariable(Share(0.3))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(share - 0.5))).value, 3)
+    0.15
     """
 
     shape: tuple[int, ...] | None = None
@@ -82,7 +99,18 @@ class AmbiguitySet(ABC):
 
     @abstractmethod
     def describe(self, shape: tuple[int, ...]) -> Iterable[AmbiguitySet | Fact | Witness]:
-        """Yield simpler sets whose intersection is this one, for a random variable of this shape."""
+        """Yield simpler sets whose intersection is this one.
+
+        Parameters
+        ----------
+        shape : tuple
+            The random variable's shape, for a set that has none of its own.
+
+        Returns
+        -------
+        iterable of AmbiguitySet
+            The built-in sets yield internal constraints too.
+        """
 
     @property
     def parts(self) -> tuple[AmbiguitySet, ...]:
@@ -248,4 +276,4 @@ def _require_agreement(ambiguity: Intersection) -> None:
             room = np.nan_to_num((mean - lower + slack) * (upper - mean + slack), posinf=np.inf)
         for variance in (hint.variance for hint in hints if hint.variance is not None):
             cause = "the variance is {:g}, but with the mean {:g} the support allows at most {:g}"
-            refuse(variance > room * (1 + 1e-9), cause, variance, mean, room)
+            refuse(variance > room * (1 + VARIANCE_ROUNDING), cause, variance, mean, room)

@@ -24,6 +24,7 @@ from dro.sets._curvature import curvature_at_zero
 from dro.sets._spread import equal_weights
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
+from dro.tolerances import TINY
 
 MARGINALS = {
     "bounded": ("lower", "upper", "mean"),
@@ -32,6 +33,8 @@ MARGINALS = {
     "normal": ("mean", "std"),
     "samples": ("values",),
 }
+# The accuracy of a scalar search in its argument. The value is flat there, and so right to rounding.
+SEARCH_ACCURACY = 1e-7
 
 
 class EntropicDominance(AmbiguitySet):
@@ -45,13 +48,17 @@ class EntropicDominance(AmbiguitySet):
     Parameters
     ----------
     mean : scalar or vector
+        The mean of every member.
     log_mgf : callable
         Takes a NumPy array shaped like ``mean``, and returns a number. It must be convex and twice
         differentiable, with value and gradient 0 at 0. Infinity or NaN means no bound at that q.
+        The values that it refers to are copied when the set is built.
 
     Examples
     --------
-    >>> signs = EntropicDominance(np.zeros(3), lambda q: np.sum(np.logaddexp(q, -q) - np.log(2)))
+    >>> sign = dro.RandomVariable(dro.EntropicDominance(0, lambda q: np.logaddexp(q, -q) - np.log(2)))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(sign))).value, 3)
+    0.5
     """
 
     mean: Array
@@ -83,6 +90,20 @@ class EntropicDominance(AmbiguitySet):
         """The set bounded by the joint moment-generating function of the rows of ``data``.
 
         Its members stay within the range of each column. For independent columns, see `from_marginals`.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+
+        Returns
+        -------
+        EntropicDominance
+
+        Examples
+        --------
+        >>> dro.EntropicDominance.from_samples([[1, 4], [3, 8], [2, 9]])
+        EntropicDominance(mean=[2, 7])
         """
         table, shape, labels = inputs.samples(data)
         mean, cov = inputs.moments(table)
@@ -105,9 +126,14 @@ class EntropicDominance(AmbiguitySet):
             ``("uniform", lower, upper)``, ``("two_point", low, high, probability_of_high)``,
             ``("normal", mean, std)`` and ``("samples", values)``. A dict's keys are the labels.
 
+        Returns
+        -------
+        EntropicDominance
+
         Examples
         --------
-        >>> EntropicDominance.from_marginals([("uniform", 0, 10), ("bounded", 0, 50, 20)])
+        >>> dro.EntropicDominance.from_marginals([("uniform", 0, 10), ("bounded", 0, 50, 20)])
+        EntropicDominance(mean=[5, 20])
         """
         labels = pd.Index(list(marginals)) if isinstance(marginals, Mapping) else None
         listed = list(marginals.values()) if isinstance(marginals, Mapping) else marginals
@@ -141,6 +167,13 @@ class EntropicDominance(AmbiguitySet):
 
         They are those of Propositions 1 and 2 of Chen, Sim and Xu, and need no conic solver.
 
+        Parameters
+        ----------
+        offset : float
+            The constant of the affine function.
+        weights : scalar or vector
+            Its slope in each coordinate.
+
         Returns
         -------
         entropic : float
@@ -151,7 +184,8 @@ class EntropicDominance(AmbiguitySet):
 
         Examples
         --------
-        >>> SubGaussian(0, 1).surplus_bounds(0, 1)  # 1 / 2 and 1 / sqrt(e)
+        >>> np.round(dro.SubGaussian(0, 1).surplus_bounds(0, 1), 3).tolist()  # 1 / 2 and 1 / sqrt(e)
+        [0.5, 0.607]
         """
         slopes = inputs.vector_like(weights, "weights", self.mean.shape, self.labels)[0].ravel()
         level = inputs.number(offset, "offset") + float(slopes @ self.mean.ravel())
@@ -173,7 +207,9 @@ def _surplus_bounds(level: float, bound: Callable[[float], float]) -> tuple[floa
         values = np.array([function(place) for place in places])
         best = int(np.argmin(values))
         ends = places[max(best - 1, 0)], places[min(best + 1, len(places) - 1)]
-        found = minimize_scalar(lambda x: min(function(x), 1e100), bounds=ends, options={"xatol": 1e-7})
+        found = minimize_scalar(
+            lambda x: min(function(x), 1e100), bounds=ends, options={"xatol": SEARCH_ACCURACY}
+        )
         return min(values[best], found.fun)
 
     def surplus(odds: float) -> float:
@@ -183,7 +219,7 @@ def _surplus_bounds(level: float, bound: Callable[[float], float]) -> tuple[floa
 
             def longest(log: float, sign: int = sign) -> float:
                 t = sign * np.exp(log)
-                return stretch_to(max(bound(t), 1e-300), t * np.array([rest, -p]), np.array([p, rest]))
+                return stretch_to(max(bound(t), TINY), t * np.array([rest, -p]), np.array([p, rest]))
 
             distance = min(distance, least(longest, np.linspace(-4, 12, 17)))
         return p * (level + rest * distance)

@@ -28,6 +28,7 @@ class ExpectationBound(AmbiguitySet):
     function : callable
         Takes a CVXPY variable z and returns a convex expression of it. Any cone will do: linear,
         second-order, semidefinite, exponential or power. Outcomes stay in the function's domain.
+        The values that it refers to are copied when the set is built.
     bound : scalar or array
         One bound, or one for each entry of the expression.
     shape : int or tuple, optional
@@ -35,7 +36,9 @@ class ExpectationBound(AmbiguitySet):
 
     Examples
     --------
-    >>> deviation = Mean(100) & ExpectationBound(lambda z: cp.abs(z - 100), 20)
+    >>> demand = dro.RandomVariable(dro.Mean(100) & dro.ExpectationBound(lambda z: cp.abs(z - 100), 20))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(demand - 100))).value, 2)
+    10.0
     """
 
     function: Callable[[cp.Variable], cp.Expression]
@@ -54,7 +57,24 @@ class ExpectationBound(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any, function: Callable[[cp.Variable], cp.Expression]) -> Self:
-        """The set whose bound is the average of ``function`` over the rows of ``data``."""
+        """The set whose bound is the average of ``function`` over the rows of ``data``.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        function : callable
+            Takes a CVXPY variable z and returns a convex expression of it.
+
+        Returns
+        -------
+        ExpectationBound
+
+        Examples
+        --------
+        >>> dro.ExpectationBound.from_samples([-1, 2, 6], cp.abs)
+        ExpectationBound(function=abs, bound=3)
+        """
         _require_function(function)
         table, shape, labels = inputs.samples(data)
         z = cp.Variable(shape, name="z")

@@ -28,7 +28,8 @@ class GeneralizedMoments(AmbiguitySet):
     ----------
     functions : list of callables
         Each maps a NumPy vector of outcomes to a vector of values. It may have kinks and jumps, and may
-        be infinite or undefined at an end of the support, as a logarithm is at 0.
+        be infinite or undefined at an end of the support, as a logarithm is at 0. The values that they refer
+        to are copied when the set is built.
     values : vector
         The expectations.
     lower, upper : scalars or vectors
@@ -38,8 +39,12 @@ class GeneralizedMoments(AmbiguitySet):
 
     Examples
     --------
-    >>> price = GeneralizedMoments([lambda z: z, np.log], [10, 2.2]) & Box(lower=0)
-    >>> tail = Mean(10) & GeneralizedMoments([lambda z: z >= 30], upper=0.01) & Box(lower=0)
+    >>> price = dro.RandomVariable(dro.GeneralizedMoments([lambda z: z, np.square], [10, 104]))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(price - 10))).value, 3)
+    1.0
+    >>> rare = dro.GeneralizedMoments([lambda z: z >= 30], upper=0.01) & dro.Box(0, 130)
+    >>> round(dro.evaluate(dro.sup_expectation(dro.RandomVariable(rare))).value, 2)
+    31.0
     """
 
     functions: tuple[Function, ...]
@@ -77,7 +82,26 @@ class GeneralizedMoments(AmbiguitySet):
     def from_samples(
         cls, data: Any, functions: Iterable[Callable[[Array], Any]], breakpoints: Any = ()
     ) -> Self:
-        """The set whose values are the functions' means over ``data``."""
+        """The set whose values are the functions' means over ``data``.
+
+        Parameters
+        ----------
+        data : vector
+            The observations.
+        functions : list of callables
+            Each maps a NumPy vector of outcomes to a vector of values.
+        breakpoints : increasing vector, optional
+            Where the functions bend or jump.
+
+        Returns
+        -------
+        GeneralizedMoments
+
+        Examples
+        --------
+        >>> dro.GeneralizedMoments.from_samples([1, 3], [np.abs, np.square]).upper.tolist()
+        [2.0, 5.0]
+        """
         listed = _functions(functions)
         table, shape, labels = scalar_samples(data, "GeneralizedMoments")
         values = tabulate(listed, table[:, 0])

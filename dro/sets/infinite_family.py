@@ -25,48 +25,95 @@ class InfiniteFamily(AmbiguitySet):
 
     Subclass it, set ``shape``, and implement `start`, `constraint` and `separate`. That gives safe values.
     Implement `contains` to get lower bounds and worst cases too. An index is a number or an array, of the same
-    shape throughout. Every distribution is in your own coordinates, with NumPy atoms.
+    shape throughout. Every distribution is in your own coordinates, with NumPy atoms. The methods are
+    called on a copy, which a `RandomVariable` takes of the set.
 
     Examples
     --------
-    >>> class Tails(InfiniteFamily):  # E (z - q)+ <= exp(-q) for every q >= 0
+    >>> class Tails(dro.InfiniteFamily):  # E (z - q)+ <= exp(-q) for every q >= 0
     ...     shape = ()
     ...     def start(self):
     ...         return [0.0]
     ...     def constraint(self, q):
-    ...         return ExpectationBound(lambda z: cp.pos(z - q), np.exp(-q))
+    ...         return dro.ExpectationBound(lambda z: cp.pos(z - q), np.exp(-q))
     ...     def separate(self, distribution, rng):
     ...         z, p = distribution.atoms, distribution.probabilities
     ...         peaks = -np.log((z >= z[:, None]) @ p)
     ...         return [q for q in peaks if p @ np.maximum(z - q, 0) > np.exp(-q) + 1e-9]
+    >>> z = dro.RandomVariable(Tails() & dro.Box(0, 20))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.pos(z - 1))).value, 2)
+    0.37
     """
 
     @abstractmethod
     def start(self) -> Iterable[Any]:
-        """At least one index. These constraints are never dropped, and should keep the worst case finite."""
+        """The indices of the first constraints, which are never dropped and should keep the worst case finite.
+
+        Returns
+        -------
+        iterable
+            At least one index.
+        """
 
     @abstractmethod
     def constraint(self, q: Any) -> AmbiguitySet:
-        """The set for one index, such as an `ExpectationBound`."""
+        """The constraint for one index.
+
+        Parameters
+        ----------
+        q : float or array
+            An index from `start` or `separate`.
+
+        Returns
+        -------
+        AmbiguitySet
+            Supports or bounds on expectations, such as an `ExpectationBound`.
+        """
 
     @abstractmethod
     def separate(self, distribution: Distribution, rng: np.random.Generator) -> Iterable[Any]:
-        """Indices whose constraints the distribution breaks, the worst first; none if none was found.
+        """Search for constraints that a distribution violates. The search may be local.
 
-        The search may be local. Draw any random numbers from ``rng``, so that a seed fixes the result.
+        Parameters
+        ----------
+        distribution : Distribution
+            In your own coordinates, with NumPy atoms.
+        rng : numpy.random.Generator
+            Draw any random numbers from it, so that a seed fixes the result.
+
+        Returns
+        -------
+        iterable
+            Their indices, the most violated first. Empty if none was found.
         """
 
     def contains(self, distribution: Distribution) -> bool:
-        """True only if the distribution is proven to satisfy every constraint, up to rounding.
+        """Test a distribution for membership. The default proves nothing, so results stay ``conservative``.
 
-        The default proves nothing, so results stay ``conservative``.
+        Parameters
+        ----------
+        distribution : Distribution
+            In your own coordinates, with NumPy atoms.
+
+        Returns
+        -------
+        bool
+            True only if it is proven to satisfy every constraint, up to rounding.
         """
         return False
 
     def pull(self, distribution: Distribution) -> Distribution | None:
-        """A nearby distribution that `contains` may accept. It is checked before use.
+        """Propose a nearby distribution that `contains` may accept. It is checked before use.
 
-        The default, None, shrinks the atoms toward their mean until `contains` accepts them.
+        Parameters
+        ----------
+        distribution : Distribution
+            In your own coordinates, with NumPy atoms.
+
+        Returns
+        -------
+        Distribution or None
+            None, the default, shrinks the atoms toward their mean until `contains` accepts them.
         """
         return None
 

@@ -36,11 +36,15 @@ class StochasticDominance(AmbiguitySet):
     Parameters
     ----------
     benchmark : samples, a SciPy distribution, or a list or dict of SciPy distributions
-        Samples have a row per observation. A distribution must have a finite mean.
+        Samples have a row per observation. A distribution must have a finite mean. Its tails are integrated
+        numerically, and the estimated error widens the bounds.
 
     Examples
     --------
-    >>> returns = StochasticDominance(scipy.stats.norm(0.05, 0.2))
+    >>> from scipy import stats
+    >>> returns = dro.RandomVariable(dro.StochasticDominance(stats.norm(0.05, 0.2)))
+    >>> round(dro.evaluate(dro.sup_cvar(-returns, tail=0.05)).value, 3)
+    0.363
     """
 
     _benchmarks: tuple[Benchmark, ...]
@@ -65,7 +69,22 @@ class StochasticDominance(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, data: Any) -> Self:
-        """The set whose benchmark is the rows of ``data``, all equally likely."""
+        """The set whose benchmark is the rows of ``data``, all equally likely.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+
+        Returns
+        -------
+        StochasticDominance
+
+        Examples
+        --------
+        >>> dro.StochasticDominance.from_samples([1, 2, 6])
+        StochasticDominance(<benchmark with mean 3>)
+        """
         inputs.samples(data)
         return cls(data)
 
@@ -104,7 +123,7 @@ def _read(law: Any) -> Benchmark:
     beyond = {side: partial(_beyond, captured, side) for side in (-1, 1)}
     inverse = {side: partial(_inverse, captured, side) for side in (-1, 1)}
     if not (hasattr(law, "pmf") and law.pmf(inverse[-1](np.array(0.5))) > 0):
-        return Continuous({**beyond}, {**inverse}, mean.item())
+        return Continuous(beyond, inverse, mean.item())
     first, last = (float(inverse[side](np.array(LEFT_OUT))) for side in (-1, 1))
     if not last - first <= MOST_VALUES:
         raise InputError(

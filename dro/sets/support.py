@@ -22,13 +22,16 @@ class Support(AmbiguitySet):
     Parameters
     ----------
     constraints : callable
-        Takes a CVXPY variable z and returns a constraint on it, or a list of them.
+        Takes a CVXPY variable z and returns a constraint on it, or a list of them. The values that it refers to are
+        copied when the set is built.
     shape : int or tuple, optional
         The shape of z, if no other set in the intersection fixes it.
 
     Examples
     --------
-    >>> budget = Support(lambda z: [cp.norm1(z) <= 3, cp.norm_inf(z) <= 1], shape=10)
+    >>> budget = dro.Support(lambda z: [cp.norm1(z) <= 3, cp.norm_inf(z) <= 1], shape=10)
+    >>> round(dro.evaluate(dro.sup_expectation(cp.sum(dro.RandomVariable(budget)))).value, 2)
+    3.0
     """
 
     constraints: Callable[[cp.Variable], Any]

@@ -8,6 +8,11 @@ from dro._typing import Array
 from dro.univariate.problem import ROUNDING
 from dro.univariate.program import AtomProgram
 
+# The most that the dual function may be exceeded by, as a share of its terms, however loose the tolerance.
+_MOST_SHARE = 1e-10
+# A cell of less relative width than this is a jump, which has no slope to continue.
+_NARROWEST = 1e-25
+
 
 @dataclass(frozen=True)
 class Certificate:
@@ -41,7 +46,7 @@ def certify(program: AtomProgram, cost: Array, duals: Array, usage: Array, toler
     size = np.abs(cost) + np.abs(duals) @ program.sizes
     relative = (cost - duals @ program.matrix) / np.where(size > 0, size, 1.0)
     expected = usage[0] + np.abs(duals) @ usage[1:]
-    share = float(np.clip(tolerance / expected, 2 * ROUNDING, 1e-10)) if expected > 0 else 2 * ROUNDING
+    share = float(np.clip(tolerance / expected, 2 * ROUNDING, _MOST_SHARE)) if expected > 0 else 2 * ROUNDING
 
     order = program.order if program.order.size > 1 else np.repeat(program.order, 2)
     heights, size = relative[order], size[order] * program.weight[order]
@@ -68,7 +73,7 @@ def _continued(points: Array, reach: Array, heights: Array) -> Array:
     steps = np.diff(points)
     widths = np.log1p(steps / np.minimum(reach[:-1], reach[1:]))
     divisible = steps > 1.5 * np.spacing(np.maximum(np.abs(points[:-1]), np.abs(points[1:])))
-    divisible &= (widths > 1e-25) & np.isfinite(widths)
+    divisible &= (widths > _NARROWEST) & np.isfinite(widths)
     rise, run = np.append(0.0, np.diff(heights)[:-1]), np.append(1.0, widths[:-1])
     # A much narrower neighbour may show no slope above rounding, so look further back.
     blind = np.flatnonzero((np.abs(rise) < 64 * ROUNDING) & (run < widths / 64))

@@ -7,8 +7,12 @@ import numpy as np
 
 from dro._typing import Array
 from dro.errors import InputError
+from dro.tolerances import COINCIDENT, LAST_DIGITS
 from dro.univariate.grid import HORIZON, Grid, subdivide
 from dro.univariate.problem import Function, MomentProblem, tabulate
+
+# A logarithm that gains less than this between two probes has settled, up to rounding.
+_LEAST_GROWTH = 1e-9
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ def finite_part(problem: MomentProblem, objective: Function, grid: Grid) -> tupl
             stop, beyond = path[failed[0]], table[:, failed[0]]
             path, table = path[: failed[0]], table[:, : failed[0]]
             remote = abs(stop - grid.center) > 1e12 * grid.scale
-            if not remote and abs(stop - end) > 1e-12 * grid.scale:
+            if not remote and abs(stop - end) > COINCIDENT * grid.scale:
                 path, table = _approach(functions, path, table, stop)
                 overflows = True
                 if np.abs(table[:, -1]).max() < 1e100:
@@ -81,7 +85,7 @@ def reachable_support(problem: MomentProblem, grid: Grid) -> tuple[float, float]
                 tail = tail[~np.isnan(tail)]
                 # A tail that dips toward zero might touch it between two points of the grid.
                 if tail.size > 1 and (tail >= np.maximum.accumulate(tail) / 2).all():
-                    touching = abs(path[1] - path[0]) <= 1e-14 * (grid.scale + abs(path[0]))
+                    touching = abs(path[1] - path[0]) <= LAST_DIGITS * (grid.scale + abs(path[0]))
                     end = float(path[0] if touching else path[1])
                     left, right = (max(left, end), right) if step < 0 else (left, min(right, end))
     return (left, right) if left <= right else problem.support
@@ -129,7 +133,7 @@ def _limit(table: Array, distance: Array, start: float) -> Array | None:
     fastest = growth[growth[:, 1].argmax()]
 
     def outgrown(lag: Array) -> Array:
-        return np.asarray((lag[..., 1] > 1e-9) & (lag[..., 1] > 0.7 * lag[..., 0]))
+        return np.asarray((lag[..., 1] > _LEAST_GROWTH) & (lag[..., 1] > 0.7 * lag[..., 0]))
 
     if not outgrown(fastest):
         return None

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dro._typing import Array
+from dro.tolerances import COINCIDENT, LAST_DIGITS
 from dro.univariate.problem import ROUNDING, Function, MomentProblem, tabulate
 
 #: Points and values stay below this, which leaves room to multiply them without overflow.
@@ -19,6 +20,10 @@ _DEEP = 10.0 ** -np.geomspace(15.2, 280, 40)
 _DECADES = 10.0 ** np.concatenate([np.arange(-100, -20), np.arange(-20, 20, 0.125), np.arange(20, 101)])
 _MOST_BREAKS = 32
 _MOST_CROSSINGS = 4
+# The candidates beside a jump at zero, as a share of the scale. Its true neighbours are too small to compute with.
+_BESIDE_ZERO = 1e-30
+# Over less than this share of the scale, fourth differences show only rounding.
+_FINEST_STENCIL = 1e-9
 
 
 @dataclass(frozen=True)
@@ -51,8 +56,8 @@ def first_grid(problem: MomentProblem, objective: Function, hints: Sequence[floa
     found = [_breaks(function, regular, scale) for function in (objective, *problem.functions)]
     breaks = np.concatenate([known, *found])
     exact = np.concatenate([breaks, crossings, [center, 0.0]])
-    # A jump needs a candidate on each side. Zero's true neighbours are too small to compute with.
-    beside = np.where(exact == 0, 1e-30 * scale, np.spacing(np.abs(exact)))
+    # A jump needs a candidate on each side.
+    beside = np.where(exact == 0, _BESIDE_ZERO * scale, np.spacing(np.abs(exact)))
     parts = [*regular, exact, exact - beside, exact + beside]
     parts.append(ladders(_distinct(np.concatenate([breaks, crossings]), scale)).ravel())
     if 0 in ends:
@@ -82,7 +87,7 @@ def _inside(points: Array, problem: MomentProblem) -> Array:
 
 def _distinct(points: Array, scale: float) -> Array:
     points = np.sort(points)
-    return points[np.diff(points, prepend=-np.inf) > 1e-14 * (scale + np.abs(points))]
+    return points[np.diff(points, prepend=-np.inf) > LAST_DIGITS * (scale + np.abs(points))]
 
 
 def _crossings(problem: MomentProblem, known: Array) -> Array:
@@ -101,7 +106,9 @@ def _crossings(problem: MomentProblem, known: Array) -> Array:
     for function, level in levels:
         side = np.sign(tabulate([function], points)[0] - level)
         cells = np.flatnonzero(np.abs(np.diff(side)) > 0)
-        cells = cells[np.argsort(np.abs(points[cells + 1] - 1e-99), kind="stable")[:_MOST_CROSSINGS]]
+        cells = cells[
+            np.argsort(np.abs(points[cells + 1] - 10 * _DECADES[0]), kind="stable")[:_MOST_CROSSINGS]
+        ]
         if cells.size:
             found.append(_bisect(function, level, points[cells], points[cells + 1]))
             # A centred moment may dip below its level only very near the mean just found.
@@ -133,7 +140,7 @@ def _frame(problem: MomentProblem, crossings: Array, known: Array) -> tuple[floa
         return center, problem.scale
     for marks in (crossings, known, np.zeros(1)):
         distances = np.abs(marks - center)
-        distances = distances[distances > 1e-12 * abs(center)]
+        distances = distances[distances > COINCIDENT * abs(center)]
         if distances.size:
             return center, float(np.median(distances))
     return center, 1.0
@@ -156,7 +163,7 @@ def _breaks(function: Function, ladders: list[Array], scale: float) -> Array:
     padded = np.pad(rough, 5, constant_values=np.nan)
     around = np.maximum(padded[:-10], padded[10:])
     peak = (rough >= padded[4:-6]) & (rough > padded[6:-4]) & (rough > 4 * around + noise)
-    peak &= np.abs(points[4:] - points[:-4]) > 1e-9 * scale
+    peak &= np.abs(points[4:] - points[:-4]) > _FINEST_STENCIL * scale
     cells = np.flatnonzero(peak)
     cells = cells[np.argsort(np.abs(points[cells] - np.median(ladders[0])))[:_MOST_BREAKS]]
     if not cells.size:

@@ -10,6 +10,14 @@ from dro.univariate.solution import Member
 _STENCIL = np.arange(-2.0, 3.0)
 _FIRST = np.array([1, -8, 0, 8, -1]) / 12
 _SECOND = np.array([-1, 16, -30, 16, -1]) / 12
+# The stencil's step, as a share of the distance to the nearest kink. Its error is the fourth power of this.
+_STEP = 1e-3
+# An atom within this share of the scale from a kink or an end stays there.
+_AT_A_KINK = 1e-7
+# One within this share of an end, or of zero, is reported as being on it.
+_SNAP = 1e-11
+# Singular values below this share of the largest are rounding, where the solution is not unique.
+_RANK_CUTOFF = 1e-13
 
 
 def polish(program: AtomProgram, member: Member, duals: Array) -> tuple[Member, Array] | None:
@@ -54,7 +62,7 @@ def polish(program: AtomProgram, member: Member, duals: Array) -> tuple[Member, 
         )
         terms = np.abs(duals[binding]) @ sizes[:, :, 2] + np.abs(values[0, 2::5])
         terms[terms == 0] = terms.max() or 1.0
-        row_scale = np.concatenate([sizes[:, :, 2] @ probabilities, terms, 1e-3 * terms[free]])
+        row_scale = np.concatenate([sizes[:, :, 2] @ probabilities, terms, _STEP * terms[free]])
         row_scale[row_scale == 0] = 1.0
         jacobian /= row_scale[:, None]
         column_scale = np.abs(jacobian).max(axis=0)
@@ -62,7 +70,8 @@ def polish(program: AtomProgram, member: Member, duals: Array) -> tuple[Member, 
         if not (np.isfinite(jacobian).all() and np.isfinite(residual / row_scale).all()):
             return None
         change = (
-            np.linalg.lstsq(jacobian / column_scale, -residual / row_scale, rcond=1e-13)[0] / column_scale
+            np.linalg.lstsq(jacobian / column_scale, -residual / row_scale, rcond=_RANK_CUTOFF)[0]
+            / column_scale
         )
         probabilities = probabilities * (1 + change[:count])
         atoms[free] += steps[free] * change[count : count + moving]
@@ -77,7 +86,7 @@ def snap(program: AtomProgram, member: Member, duals: Array, least: float) -> Me
     """Move atoms onto an end, or zero, that they all but touch, if the value stays at `least` or more."""
     marks = np.array([*program.problem.support, np.clip(0.0, *program.problem.support)])
     nearest = marks[np.abs(member.atoms[:, None] - marks).argmin(axis=1)]
-    moved = np.where(np.abs(member.atoms - nearest) <= 1e-11 * program.grid.scale, nearest, member.atoms)
+    moved = np.where(np.abs(member.atoms - nearest) <= _SNAP * program.grid.scale, nearest, member.atoms)
     atoms, group = np.unique(moved, return_inverse=True)
     snapped = program.member(atoms, np.bincount(group, member.probabilities), duals)
     return snapped if snapped is not None and snapped.lower >= least else member
@@ -94,5 +103,5 @@ def _merge(program: AtomProgram, member: Member) -> tuple[Array, Array, Array]:
     first = np.flatnonzero(np.append(True, ~together))
     probabilities = np.bincount(group, member.probabilities)
     shift = np.bincount(group, member.probabilities * (atoms - atoms[first][group])) / probabilities
-    smooth = room[first] > 1e-7 * grid.scale
-    return atoms[first] + shift, probabilities, np.where(smooth, 1e-3 * room[first], 0.0)
+    smooth = room[first] > _AT_A_KINK * grid.scale
+    return atoms[first] + shift, probabilities, np.where(smooth, _STEP * room[first], 0.0)

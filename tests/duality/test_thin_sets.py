@@ -61,6 +61,7 @@ EXACT = {
         0.8,
     ),
     "largest variance": (dro.MeanCovariance(0.5, 0.25) & Box(0, 1), lambda z: cp.pos(z - 0.3), 0.35),
+    "all transport spent on a line": (dro.Wasserstein([0.0, 2], 1) & Mean(2), lambda z: cp.pos(z - 2), 1),
     "samples on the edge": (dro.KullbackLeibler(EYE, 0) & Ellipsoid([0, 0], EYE), lambda z: z[0], 0.5),
 }
 

@@ -14,12 +14,24 @@ from dro.errors import EmptySetError
 from dro.facts.base import Fact, Hint, Moment
 from dro.facts.cells.base import CellFact, Layout
 from dro.facts.coordinates import Frame, StandardAtoms
+from dro.facts.supports.fitting import VANISHING
 from dro.facts.univariate import has_member, interval, is_alone_with_mean
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Rows, soc
+from dro.tolerances import COINCIDENT, INPUT_ROUNDING, NOISE_FLOORS
 
 # A point of the second-order cone, mapped to the moments (m0, m1, m2) with m0 m2 >= m1^2.
 _MOMENTS = np.array([[1.0, 1, 0], [0, 0, 1], [1, -1, 0]]) / 2
+# The distance between the two atoms of a cell that has no spread, so that their shares are defined.
+_NO_WIDTH = 1e-100
+# An atom stays this share of its value away from a jump, so that a change of units cannot take it across.
+_BREAK_MARGIN = 4e-15
+# A cell's mean is kept this far inside it, in its own units, to leave room for an atom on each side.
+_INSIDE = 1e-10
+# A correction ignores the equations that are this nearly dependent, since they would call for huge steps.
+_RANK_CUTOFF = 1e-7
+# A correction leaves an atom at least this share of its probability.
+_LEAST_KEPT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +152,7 @@ class CellMoments(CellFact):
 def _require_asymmetry_fits(partition: Partition, left: float, right: float) -> None:
     """The asymmetry is least for two atoms with one at the support's left end, and largest at its right."""
     variance, mean = partition.variance, partition.mean
-    if not left < mean < right or variance > (mean - left) * (right - mean) * (1 + 1e-12):
+    if not left < mean < right or variance > (mean - left) * (right - mean) * (1 + INPUT_ROUNDING):
         raise EmptySetError(
             f"The set is empty: no distribution on [{left:g}, {right:g}] has the mean {mean:g} and the "
             f"standard deviation {np.sqrt(variance):g}."
@@ -150,7 +162,7 @@ def _require_asymmetry_fits(partition: Partition, left: float, right: float) -> 
         1 - 2 * variance / (variance + (right - mean) ** 2),
     )
     asymmetry = (partition.levels[1] - partition.levels[0]) / variance
-    if not least - 1e-12 <= asymmetry <= most + 1e-12:
+    if not least - INPUT_ROUNDING <= asymmetry <= most + INPUT_ROUNDING:
         raise EmptySetError(
             f"asymmetry is {asymmetry:.10g}, but with this mean and std its feasible range on "
             f"[{left:g}, {right:g}] is [{least:.10g}, {most:.10g}]."
@@ -175,7 +187,7 @@ class _Cells:
         left, right = support
         breakpoints = np.concatenate([partition.breakpoints for partition in fact.partitions])
         bends = frame.to_user(kinks[:, None])[:, 0]
-        apart = np.abs(bends[:, None] - [*breakpoints, *support]).min(axis=1) > 1e-12 * abs(
+        apart = np.abs(bends[:, None] - [*breakpoints, *support]).min(axis=1) > COINCIDENT * abs(
             frame.basis.item()
         )
         cuts = np.unique(np.append(breakpoints, bends[apart]))
@@ -186,7 +198,7 @@ class _Cells:
         jumps = [
             partition.breakpoints[partition.breakpoints != partition.origin] for partition in fact.partitions
         ]
-        margins = 4e-15 * (np.abs(np.nan_to_num(user)) + np.abs(frame.centre)) * abs(slope)
+        margins = _BREAK_MARGIN * (np.abs(np.nan_to_num(user)) + np.abs(frame.centre)) * abs(slope)
         margins = np.where(np.isin(user, np.concatenate(jumps)), margins, 0.0)
         step = 1 if slope >= 0 else -1
         return _Cells(edges[:-1], ends[:, ::step], margins[:, ::step])
@@ -217,15 +229,15 @@ class _Cells:
         """Give each piece's part of each cell two atoms in the cell with its moments, or one if it has no spread."""
         moments = values.reshape(-1, 3) @ _MOMENTS.T
         owners = np.tile(np.arange(len(self.ends)), len(values))
-        for floor in (1e-6, 1e-9, 1e-12):
+        for floor in NOISE_FLOORS:
             kept = moments[:, 0] + moments[:, 2] > floor
             (m0, m1, m2), cells = moments[kept].T, owners[kept]
             low, high = self.local_ends()[cells].T
-            m0 = np.maximum(m0, 1e-20)
-            mean = np.clip(m1 / m0, low + 1e-10, high - 1e-10)
+            m0 = np.maximum(m0, VANISHING)
+            mean = np.clip(m1 / m0, low + _INSIDE, high - _INSIDE)
             variance = np.clip(m2 / m0 - mean**2, 0, (mean - low) * (high - mean))
             std = np.sqrt(np.where(m0 * variance > floor, variance, 0))
-            below = np.clip(std, std**2 / (high - mean), mean - low) + 1e-100
+            below = np.clip(std, std**2 / (high - mean), mean - low) + _NO_WIDTH
             above = std**2 / below
             local = np.concatenate([mean - below, mean + above])
             shares = np.concatenate([above, below]) * np.tile(m0 * self.mass[cells] / (below + above), 2)
@@ -249,8 +261,8 @@ class _Cells:
             weights = np.sqrt(shares / (1 + points**2))
             moves = np.minimum(np.minimum(points - low, high - points) * 1e3, 1 + np.abs(points)).clip(0)
             jacobian = np.hstack([values * weights, slopes * weights * moves])
-            step = np.linalg.lstsq(jacobian, np.eye(1, len(rows))[0] - values @ shares, rcond=1e-7)[0]
+            step = np.linalg.lstsq(jacobian, np.eye(1, len(rows))[0] - values @ shares, rcond=_RANK_CUTOFF)[0]
             growth, shift = step.reshape(2, -1) * weights / shares
-            shares = shares * np.maximum(1 + growth, 1e-3)
+            shares = shares * np.maximum(1 + growth, _LEAST_KEPT)
             points = np.clip(points + moves * shift, low, np.maximum(low, high))
         return StandardAtoms(points[:, None], shares / shares.sum())

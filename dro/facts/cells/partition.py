@@ -15,14 +15,16 @@ from dro.facts.base import Fact
 from dro.facts.cells.base import CellFact, Layout, LiftedCovariance
 from dro.facts.coordinates import Frame, StandardAtoms, whiten
 from dro.facts.supports.base import supports_in
-from dro.facts.supports.fitting import even_factor, factor, fit, to_atoms
+from dro.facts.supports.fitting import LEAST_DAMPING, MOST_DAMPING, even_factor, factor, fit, to_atoms
 from dro.facts.supports.regions import Region
 from dro.solving.affine import Affine, repeated
 from dro.solving.clock import is_late
 from dro.solving.cones import NONNEG, ZERO, Rows, pack, psd, unpack, unpacking
+from dro.tolerances import COINCIDENT, FIT_ACCURACY, MEMBER_TOLERANCE
 
 # Up to this many parts, a program is written in whitened coordinates, in which its rows are dense.
 DENSE_PARTS = 12
+# The most coordinates for which atoms are fitted to the moments.
 LARGEST_FIT = 20
 
 
@@ -129,7 +131,7 @@ class PartitionedMoments(CellFact):
             return [np.zeros((0, 1 + frame.rank))]
         faces = Region.of(frame, facts).faces
         rows = np.column_stack([np.ones(len(kinks)), kinks])
-        inner = np.sort(kinks[(rows @ faces.T >= -1e-12).all(axis=1)])
+        inner = np.sort(kinks[(rows @ faces.T >= -COINCIDENT).all(axis=1)])
         above = np.column_stack([-inner, np.ones(len(inner))]) / np.hypot(1, inner)[:, None]
         return [np.vstack([above[:cell][-1:], -above[cell:][:1]]) for cell in range(len(inner) + 1)]
 
@@ -143,7 +145,9 @@ class PartitionedMoments(CellFact):
         eigenvalues, vectors = np.linalg.eigh(
             to_white @ unpack(values.reshape(-1, psd(side).size)) @ to_white.T
         )
-        cleaned = (vectors * np.where(eigenvalues > 1e-7, eigenvalues, 0)[:, None]) @ vectors.swapaxes(1, 2)
+        cleaned = (
+            vectors * np.where(eigenvalues > MEMBER_TOLERANCE, eigenvalues, 0)[:, None]
+        ) @ vectors.swapaxes(1, 2)
         used, rng = np.flatnonzero(cleaned.any(axis=(1, 2))), np.random.default_rng(0)
         if side <= 7:
             regions = [Region(np.vstack([faces, own @ la.block_diag(1, turn)]), ()) for own in ends]
@@ -188,7 +192,7 @@ class PartitionedMoments(CellFact):
         roots, points = np.sqrt(atoms.probabilities), np.clip(self._displacements(frame, atoms), -low, high)
         residual, damping = errors(roots, points), 1.0
         for _ in range(60):
-            if (error := np.linalg.norm(residual)) < 1e-11 or damping > 1e6 or is_late():
+            if (error := np.linalg.norm(residual)) < FIT_ACCURACY or damping > MOST_DAMPING or is_late():
                 break
             rows = StandardAtoms(parts_of(points), roots).homogeneous
             lengths = np.linalg.norm(rows, axis=1)
@@ -202,7 +206,7 @@ class PartitionedMoments(CellFact):
             spans = (moves.swapaxes(1, 2) @ moves).reshape(len(rows), -1)
             kronecker = (spans.T @ outer).reshape((side,) * 4).swapaxes(1, 2).reshape(side**2, -1)
             gram = 2 * unpacking(side).T @ (unpacking(side).T @ kronecker).T
-            ridge = (damping * error + 1e-14) * np.eye(len(gram))
+            ridge = (damping * error + LEAST_DAMPING) * np.eye(len(gram))
             steps = np.einsum("kms,ks->km", moves, scaled @ unpack(np.linalg.solve(gram + ridge, residual)))
             trial = (
                 np.maximum(roots + steps[:, 0] / lengths, roots / 10),

@@ -17,6 +17,12 @@ from dro.facts.expectations.moments import second_moments_in
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, require_entries
+from dro.tolerances import COINCIDENT, MEMBER_TOLERANCE
+
+# An atom within this distance of its sample, in standard units, is that sample.
+ON_A_SAMPLE = 1e-9
+# A divergence is judged against at least this radius, to stay above its rounding.
+LEAST_RADIUS = 1e-7
 
 
 @dataclass(frozen=True)
@@ -98,7 +104,7 @@ class Reweighting(CellFact):
         return replace(plain, expected=expected, extra=program.width - 1 - plain.size, exact=not rough)
 
     def _realise(self, points: Array, values: Array) -> Iterator[StandardAtoms]:
-        for floor in (1e-7, 0):
+        for floor in (MEMBER_TOLERANCE, 0):
             masses = np.where(values[0] > floor * self.weights, values[0], 0)
             yield self._within_limits(points, masses / masses.sum())
 
@@ -116,7 +122,7 @@ class Reweighting(CellFact):
         if not fits(0):
             anchor = self.weights
         low, high = (1.0 if fits(1) else 0.0), 1.0
-        while high - low > 1e-12:
+        while high - low > COINCIDENT:
             low, high = (middle, high) if fits(middle := (low + high) / 2) else (low, middle)
         cells = np.flatnonzero(mixed(low) > 0)
         return StandardAtoms(points[cells], mixed(low)[cells], cells)
@@ -124,12 +130,12 @@ class Reweighting(CellFact):
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         if (
             atoms.cells is None
-            or np.abs(atoms.points - frame.to_standard(self.samples)[atoms.cells]).max() > 1e-9
+            or np.abs(atoms.points - frame.to_standard(self.samples)[atoms.cells]).max() > ON_A_SAMPLE
         ):
             return np.inf
         masses = np.bincount(atoms.cells, atoms.probabilities, len(self.samples))
         excess = [
-            (limit.distance(masses, self.weights) - limit.radius) / max(limit.radius, 1e-7)
+            (limit.distance(masses, self.weights) - limit.radius) / max(limit.radius, LEAST_RADIUS)
             for limit in self.limits
         ]
         return max([float(masses[~frame.holds(self.samples)].sum()), *excess])

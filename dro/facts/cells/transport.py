@@ -16,6 +16,12 @@ from dro.facts.coordinates import Frame, StandardAtoms, by_cell, conditional_mea
 from dro.solving.affine import Affine, repeated
 from dro.solving.cones import NONNEG, ZERO, Rows, soc
 from dro.solving.program import require_entries
+from dro.tolerances import MULTIPLIER_NOISE, NOISE_FLOORS, TINY
+
+# The probability of the atom that stands for a vanishing share of a sample, moved very far.
+FAR_SHARE = 1e-10
+# Overspending is judged against at least this share of the longest step, to stay above the cost's rounding.
+LEAST_BUDGET = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,10 +130,10 @@ class Transport(CellFact):
     def _shared_moves(self, frame: Frame, values: Array) -> Iterator[StandardAtoms]:
         count = len(self.samples)
         masses, moves = values[:, :count], values[:, count : count + frame.rank]
-        kept = np.where(masses > 1e-6 * self.weights, masses, 0)
+        kept = np.where(masses > NOISE_FLOORS[0] * self.weights, masses, 0)
         # A piece with no mass may still take the budget: a vanishing share of one sample, moved very far.
-        idle = np.flatnonzero(~kept.any(axis=1) & (np.linalg.norm(moves, axis=1) > 1e-8))
-        kept[idle, np.argmax(masses[idle], axis=1)] = 1e-10 * np.minimum(
+        idle = np.flatnonzero(~kept.any(axis=1) & (np.linalg.norm(moves, axis=1) > MULTIPLIER_NOISE))
+        kept[idle, np.argmax(masses[idle], axis=1)] = FAR_SHARE * np.minimum(
             1, np.linalg.norm(moves[idle], axis=1)
         )
         pieces, cells = np.nonzero(kept)
@@ -148,7 +154,7 @@ class Transport(CellFact):
     def _placed(self, frame: Frame, moves: StandardAtoms) -> StandardAtoms:
         """Displacements from the samples as atoms, with each sample's mass and the budget made exact."""
         cells = np.asarray(moves.cells)
-        masses = moves.probabilities * (self.weights / np.maximum(self._masses(moves), 1e-300))[cells]
+        masses = moves.probabilities * (self.weights / np.maximum(self._masses(moves), TINY))[cells]
         points = frame.to_standard(self.samples)[cells] + moves.points * self._strides(frame)
         return self.repair(frame, StandardAtoms(points, masses / masses.sum(), cells))
 
@@ -164,7 +170,8 @@ class Transport(CellFact):
         if atoms.cells is None:
             return np.inf
         size = max(
-            np.clip(0.1 * self._unit(frame), self.radius, 10 * self.radius), 1e-8 * self._steps(frame).max()
+            np.clip(0.1 * self._unit(frame), self.radius, 10 * self.radius),
+            LEAST_BUDGET * self._steps(frame).max(),
         )
         overspent = (self._cost(frame, atoms) - self.radius) / size
         return max(overspent, float(np.abs(self._masses(atoms) - self.weights).sum()))

@@ -18,13 +18,17 @@ from dro.facts.expectations.base import ExpectationFact
 from dro.facts.expectations.ridges import Profile, Ridges
 from dro.facts.univariate import has_member, interval, is_alone_with_mean
 from dro.solving.cones import EXP, NONNEG, power, soc
+from dro.tolerances import EQUATION_ROUNDING, INPUT_ROUNDING, TINY
 from dro.univariate import MomentProblem
 from dro.univariate.grid import locate
 from dro.univariate.problem import tabulate
 
 # Below this surplus, an exponential moment is lost in the rounding of an exponential cone.
 _FLAT = 1e-5
+# Such a moment is written with this many squarings instead, which miss 2^-28 of it.
 _SQUARINGS = 28
+# A conic solver resolves a surplus in this range: a smaller one cancels, and a larger one is too steep.
+_CONIC_SURPLUSES = (1e-3, 30)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +62,7 @@ class BlackBoxes(Fact):
             return np.inf
         means, sizes = values @ atoms.probabilities, np.abs(values) @ atoms.probabilities
         misses = np.abs(means - np.clip(means, problem.lower, problem.upper))
-        return float(np.max(misses / np.maximum(sizes + misses, 1e-300)))
+        return float(np.max(misses / np.maximum(sizes + misses, TINY)))
 
     def scalar_moments(self) -> Sequence[Moment]:
         problem = self.problem
@@ -165,7 +169,9 @@ class Growth(ExpectationFact):
             most = logsumexp([self.log_g(left), self.log_g(right)], b=shares)
         else:
             most = self.log_g(right if self.rate > 0 else left)
-        if self.surplus > (most - least) * (1 + (1e-12 if bounded else -1e-12)) + 1e-15 * abs(most):
+        if self.surplus > (most - least) * (
+            1 + (INPUT_ROUNDING if bounded else -INPUT_ROUNDING)
+        ) + EQUATION_ROUNDING * abs(most):
             given, low, high = map(exp_text, (least + self.surplus, least, most))
             raise EmptySetError(
                 f"moment is {given}, but with this mean its feasible range on [{left:g}, {right:g}] is "
@@ -177,7 +183,7 @@ class Growth(ExpectationFact):
 
     def suits_cones(self, support: tuple[float, float]) -> bool:
         """Whether the ceiling is exact for convex losses, with a surplus that a conic solver resolves."""
-        return self._is_open_ended(*support) and 1e-3 <= self.surplus <= 30
+        return self._is_open_ended(*support) and _CONIC_SURPLUSES[0] <= self.surplus <= _CONIC_SURPLUSES[1]
 
     def repair(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
         """Contract toward the mean, which is the frame's centre, until the moment is within its ceiling."""

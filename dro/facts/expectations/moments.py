@@ -13,7 +13,7 @@ from dro._typing import Array
 from dro.facts.base import Fact, Hint, Lift, Moment, Role, with_role
 from dro.facts.coordinates import VALUE_ROUNDING, Frame, StandardAtoms, whiten
 from dro.facts.expectations.base import ExpectationFact
-from dro.facts.supports.fitting import spreadings
+from dro.facts.supports.fitting import with_more_spread
 from dro.facts.supports.regions import Linear, Region
 from dro.solving.affine import Affine
 from dro.solving.cones import ZERO, Rows, pack, psd, soc, unpacking
@@ -174,7 +174,7 @@ class SecondMoment(ExpectationFact):
         rows = self.whitened(frame)
         if len(rows) == frame.rank:
             back = np.linalg.inv(np.vstack([np.eye(1, 1 + frame.rank), rows]))
-            yield from spreadings(atoms, back @ back.T, Region.of(frame, facts))
+            yield from with_more_spread(atoms, back @ back.T, Region.of(frame, facts))
 
     def scalar_moments(self) -> Sequence[Moment]:
         centre, variance = self.centre.item(), self.cov.item()

@@ -13,8 +13,12 @@ from dro._typing import Array
 from dro.facts.base import ConicFact, Fact, Role, with_role
 from dro.facts.coordinates import Frame, StandardAtoms
 
-# A constraint that is broken by less than this is not worth a cut, nor a pull.
+# A constraint that is broken by less than this is not worth a cut, nor a move toward the mean.
 NEGLIGIBLE = 1e-8
+# Local searches that end within this relative distance have found the same constraint.
+SAME_OPTIMUM = 1e-2
+# An atom this near to a line, relative to its length, is on it: a proof for the line then holds within its slack.
+ON_THE_LINE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,7 @@ def least_share(suffices: Callable[[float], bool]) -> float:
     return best
 
 
-def distinct(rows: Array, others: Array | None = None, distance: float = 1e-2) -> Array:
+def distinct(rows: Array, others: Array | None = None, distance: float = SAME_OPTIMUM) -> Array:
     """The rows, in order, without those within a relative ``distance`` of an earlier one or of ``others``."""
     everything = rows if others is None else np.vstack([others, rows])
     first = len(everything) - len(rows)
@@ -132,4 +136,4 @@ def on_a_line(points: Array) -> tuple[Array, Array] | None:
     direction = points[np.argmax(norms)] / (norms.max() or 1.0)
     places = points @ direction
     astray = np.linalg.norm(points - np.outer(places, direction), axis=1)
-    return (direction, places) if (astray <= 1e-10 * (1 + norms)).all() else None
+    return (direction, places) if (astray <= ON_THE_LINE * (1 + norms)).all() else None

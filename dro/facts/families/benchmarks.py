@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -166,7 +166,7 @@ class Continuous(Benchmark):
     of the two tails' integrals, so the lighter tail and the mean give that of the heavier.
     """
 
-    def __init__(self, beyond: dict[int, Function], inverse: dict[int, Function], mean: float) -> None:
+    def __init__(self, beyond: Mapping[int, Function], inverse: Mapping[int, Function], mean: float) -> None:
         self.beyond, self.inverse, self.mean = beyond, inverse, mean
         self.lower, first, median, third = map(float, inverse[-1](np.array([0, 0.25, 0.5, 0.75])))
         self.spread = (third - first) / 2

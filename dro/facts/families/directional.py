@@ -20,6 +20,10 @@ from dro.facts.supports.regions import Linear
 MOST_STARTS = 40
 # The length of a gradient step on the covariance's price, relative to its mean eigenvalue.
 STEP = 0.3
+# An axis shorter than this share of the longest is not worth a new cut.
+MINOR_AXIS = 1e-4
+# One shorter than this share is rounding, so that a summary of the cuts loses nothing without it.
+NO_AXIS = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,7 @@ class Whitened(Family):
         slopes = search.slopes @ np.linalg.pinv(self.inverse @ frame.basis)
         slopes = np.sqrt(atoms.probabilities)[:, None] * (slopes - atoms.probabilities @ slopes)
         _, sizes, axes = np.linalg.svd(slopes, full_matrices=False)
-        return axes[sizes > 1e-4 * sizes[0]]
+        return axes[sizes > MINOR_AXIS * sizes[0]]
 
     def search_starts(
         self, frame: Frame, atoms: StandardAtoms, search: SeparationContext, random: int
@@ -129,11 +133,11 @@ class Variances(Directional):
         root = (turn * np.sqrt(np.maximum(squares, 0))) @ turn.T
         stepped = root + STEP * np.mean(np.diag(price)) * (moments - np.eye(len(moments)))
         return unsigned(
-            np.vstack([violated, self.slope_axes(frame, atoms, search), _main_axes(stepped, 1e-4)])
+            np.vstack([violated, self.slope_axes(frame, atoms, search), _main_axes(stepped, MINOR_AXIS)])
         )
 
     def summary(self, held: Array, prices: Array) -> Array:
-        return unsigned(_main_axes(_price(held, prices), 1e-9))
+        return unsigned(_main_axes(_price(held, prices), NO_AXIS))
 
 
 def _price(held: Array, prices: Array) -> Array:

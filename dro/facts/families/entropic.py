@@ -16,6 +16,7 @@ from dro.facts.families.base import NEGLIGIBLE, SeparationContext, distinct, shr
 from dro.facts.families.directional import Whitened
 from dro.facts.families.log_mgf import LogMgf, stretch_to, tilted, two_point_variance
 from dro.solving.cones import EXP
+from dro.tolerances import COINCIDENT
 
 EXPONENTIAL = Profile(np.exp, [(EXP, [[0, 1, 0], [1, 0, 0], [0, 0, 1]])])
 # A shorter q says what the covariance does, in a cone that is nearly flat.
@@ -24,6 +25,12 @@ SHORTEST = 0.02
 LONGEST = (40.0, 1e4)
 RADII = np.array([0.1, 0.5, 1.5, 3.0, 6.0, 15.0])
 MOST_LOCAL_SEARCHES = 10
+# Atoms this near to their mean, in standard units, are a point mass, which obeys every constraint.
+NO_SPREAD = 1e-9
+# A bound below this is lost in the rounding of a cumulant.
+LEAST_LEVEL = 1e-12
+# A search must resolve the violations that are just above negligible.
+LOCAL_SEARCH = {"maxiter": 60, "ftol": 1e-12, "gtol": 1e-8}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +71,13 @@ class Entropic(Whitened):
         than the q with the largest difference of the two sides.
         """
         points, probabilities, _ = self._centred(frame, atoms)
-        if np.abs(points).max() < 1e-9:
+        if np.abs(points).max() < NO_SPREAD:
             return points[:0]
 
         def loss(q: Array) -> tuple[float, Array]:
             """``-log c(q)``, and its gradient by implicit differentiation."""
             level = self.bound.value(q)
-            stretch = stretch_to(level, points @ q, probabilities) if level > 1e-12 else np.inf
+            stretch = stretch_to(level, points @ q, probabilities) if level > LEAST_LEVEL else np.inf
             if not np.isfinite(stretch):
                 return 50.0, np.zeros(len(q))
             mean = stretch * tilted(stretch * points @ q, probabilities) @ points
@@ -85,9 +92,10 @@ class Entropic(Whitened):
             RADII[j] * starts[i] for i in rays for j in {np.argmin(scores[i]), 2 + np.argmin(scores[i, 2:])}
         ]
         reach = np.clip(4 * np.abs(search.held).max(initial=0), *LONGEST)
-        limits, options = [(-reach, reach)] * points.shape[1], {"maxiter": 60, "ftol": 1e-12, "gtol": 1e-8}
+        limits = [(-reach, reach)] * points.shape[1]
         answers = [
-            minimize(loss, q, jac=True, method="L-BFGS-B", bounds=limits, options=options) for q in chosen
+            minimize(loss, q, jac=True, method="L-BFGS-B", bounds=limits, options=LOCAL_SEARCH)
+            for q in chosen
         ]
         found = [answer.x for answer in sorted(answers, key=lambda answer: answer.fun)]
         on_axes = [
@@ -104,7 +112,7 @@ class Entropic(Whitened):
 
     def _gauge(self, frame: Frame, atoms: StandardAtoms) -> tuple[float, float]:
         points, probabilities, offset = self._centred(frame, atoms)
-        return (self.bound.gauge(points, probabilities) if np.abs(points).max() > 1e-12 else 0.0), offset
+        return (self.bound.gauge(points, probabilities) if np.abs(points).max() > COINCIDENT else 0.0), offset
 
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         gauge, offset = self._gauge(frame, atoms)

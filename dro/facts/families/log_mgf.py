@@ -13,12 +13,32 @@ from scipy.optimize import approx_fprime, brentq, minimize
 
 from dro._typing import Array
 from dro.facts.families.base import on_a_line
+from dro.tolerances import COINCIDENT, EQUATION_ROUNDING, TINY
 
 # What a proof may leave over in the logarithm. It covers the arguments too near to 0 to be told from it.
 SLACK = 2e-9
+# A table of a bound ends here. Beyond it, only the limiting slopes are compared.
 FARTHEST = 1e6
 # The slopes at which a bound in several dimensions is probed along a line. Each costs a convex search.
 SLOPES = np.append(np.geomspace(5e-5, 0.1, 26, endpoint=False), np.geomspace(0.1, 12, 36))
+# The relative step and the least step of a table of a bound, which keep its chords' sag within the slack.
+GRID_STEP, FINEST_STEP = 3e-4, 3e-5
+# The relative step for the Gaussian bound, at up to 100 atoms and at very many. A coarse one is still a proof.
+GAUSSIAN_STEPS = (5e-4, 2e-2)
+# Two slopes, or the two sides of a constraint, are equal if their ratio is this near to 1.
+SAME_RATIO = 1e-9
+# The relative accuracy of a root, well inside that.
+ROOT_ACCURACY = 1e-13
+# About the root of the rounding error, which is the best step for a forward difference.
+DIFFERENCE_STEP = 1e-7
+# Nearer than this to a fair coin, the formula of Kearns and Saul cancels, and its limit is exact enough.
+NEARLY_FAIR = 1e-6
+# A conjugate is accepted with a gradient below this share of its slope, plus this. The rest is charged to it.
+STATIONARY, LEAST_RESIDUAL = 1e-3, 1e-6
+# Bennett's function cancels below this argument. It increases, so the value here is a safe one.
+LEAST_EXPONENT = 1e-4
+# Atoms within this distance of the data, in standard units, are the data.
+SAME_ATOMS = 1e-8
 
 
 def cumulant(exponents: Array, probabilities: Array) -> Array:
@@ -46,16 +66,18 @@ def stretch_to(level: float, values: Array, probabilities: Array) -> float:
     if not rising.any() or not np.isfinite(level):
         return np.inf
     high = 1.001 * np.min((level - np.log(probabilities[rising])) / values[rising])
-    return brentq(lambda t: cumulant(t * values, probabilities) - level, 0, high, xtol=1e-300, rtol=1e-13)
+    return brentq(
+        lambda t: cumulant(t * values, probabilities) - level, 0, high, xtol=TINY, rtol=ROOT_ACCURACY
+    )
 
 
 def two_point_variance(probability: float) -> float:
     """The least s with ``log E exp(t X) <= s t^2 / 2`` for a centred Bernoulli X (Kearns and Saul)."""
     tilt = 1 - 2 * probability
-    return 0.25 if abs(tilt) < 1e-6 else tilt / (2 * (np.log1p(-probability) - np.log(probability)))
+    return 0.25 if abs(tilt) < NEARLY_FAIR else tilt / (2 * (np.log1p(-probability) - np.log(probability)))
 
 
-def grid(step: float, finest: float = 3e-5) -> Array:
+def grid(step: float, finest: float = FINEST_STEP) -> Array:
     """Positive arguments, ``step`` apart in relative terms but at least ``finest``, and sparser far out."""
     knee = finest / step
     near = knee * np.sinh(step * np.arange(1, int(np.arcsinh(12 / knee) / step)))
@@ -87,7 +109,7 @@ class Minorant:
         sides = []
         for side in (np.flatnonzero(slopes < 0)[::-1], np.flatnonzero(slopes > 0)):
             sizes = np.abs(slopes[side])
-            sides.append(side[sizes > (1 + 1e-9) * np.append(0, np.maximum.accumulate(sizes)[:-1])])
+            sides.append(side[sizes > (1 + SAME_RATIO) * np.append(0, np.maximum.accumulate(sizes)[:-1])])
         left, right = sides[0][::-1], sides[1]
         return Minorant(
             np.concatenate([slopes[left], [0], slopes[right]]),
@@ -107,9 +129,9 @@ class Minorant:
         gauge = max(values.max() / self.slopes[-1], values.min() / self.slopes[0])
         for _ in range(40):
             ratios = cumulant(np.outer(corners, values / gauge), probabilities) / levels
-            if ratios[worst := np.argmax(ratios)] <= 1 + 1e-9:
+            if ratios[worst := np.argmax(ratios)] <= 1 + SAME_RATIO:
                 return float(gauge)
-            gauge = (1 + 1e-10) / stretch_to(levels[worst], corners[worst] * values, probabilities)
+            gauge = (1 + SAME_RATIO / 10) / stretch_to(levels[worst], corners[worst] * values, probabilities)
             corners, levels = corners[ratios > 1], levels[ratios > 1]  # the others only get easier
         return np.inf
 
@@ -125,11 +147,11 @@ class LogMgf(ABC):
 
     def gradient(self, q: Array) -> Array:
         with np.errstate(invalid="ignore"):
-            return np.nan_to_num(approx_fprime(q, self.value, 1e-7), posinf=0, neginf=0)
+            return np.nan_to_num(approx_fprime(q, self.value, DIFFERENCE_STEP), posinf=0, neginf=0)
 
     @cached_property
     def _on_its_axis(self) -> Minorant:
-        return Minorant.of(lambda places: np.array([self.value(q) for q in places[:, None]]), grid(3e-4))
+        return Minorant.of(lambda places: np.array([self.value(q) for q in places[:, None]]), grid(GRID_STEP))
 
     def along(self, direction: Array) -> Minorant:
         """Lines below ``t -> min {psi(q) : q' direction = t}``, which is the bound for laws on that line."""
@@ -138,7 +160,7 @@ class LogMgf(ABC):
             return Minorant(sign * lines.slopes[::sign], lines.conjugates[::sign])
         # A law is pulled and then checked along one line, so the last answer is worth keeping.
         last = self.__dict__.get("_last_line")
-        if last is None or np.abs(last[0] - direction).max() > 1e-12:
+        if last is None or np.abs(last[0] - direction).max() > COINCIDENT:
             left, right = self._conjugates(-direction)[::-1] * [-1, 1], self._conjugates(direction)
             last = self.__dict__["_last_line"] = direction, Minorant(*np.vstack([left, [0, 0], right]).T)
         return last[1]
@@ -153,7 +175,7 @@ class LogMgf(ABC):
 
         rows, per_slope, limits = [], direction, [(-100, 100)] * len(direction)
         for slope in SLOPES:
-            q, enough = slope * per_slope, 1e-3 * slope + 1e-6
+            q, enough = slope * per_slope, STATIONARY * slope + LEAST_RESIDUAL
             value, residual = objective(q, slope)
             if np.abs(residual).max() > enough:
                 options = {"gtol": enough / 10, "ftol": 0, "maxfun": 30, "maxls": 8}
@@ -189,9 +211,7 @@ class Gaussian(LogMgf):
             )
         if (line := on_a_line(points)) is None:
             return _bennett_gauge(points, probabilities)
-        positive = grid(
-            min(5e-4 * max(len(points) / 100, 1), 2e-2)
-        )  # coarser for many atoms, and still a proof
+        positive = grid(float(np.clip(GAUSSIAN_STEPS[0] * (len(points) / 100), *GAUSSIAN_STEPS)))
         slopes = np.concatenate([-positive[::-1], [0], positive])
         return Minorant(slopes, slopes**2 / 2).gauge(line[1], probabilities)
 
@@ -210,7 +230,7 @@ def _bennett_gauge(points: Array, probabilities: Array) -> float:
     radius, worst, inner = lengths.max(), 0.0, 0.0
     outer = 0.02 / radius
     while inner * worst < 2 * radius:
-        exponents = np.maximum(outer * lengths, 1e-4)
+        exponents = np.maximum(outer * lengths, LEAST_EXPONENT)
         logs = (
             exponents + np.log(-np.expm1(-exponents) - exponents * np.exp(-exponents)) - 2 * np.log(exponents)
         )
@@ -237,8 +257,8 @@ class Empirical(LogMgf):
         return tilted(self.points @ q, self._weights) @ self.points
 
     def gauge(self, points: Array, probabilities: Array) -> float:
-        equal = points.shape == self.points.shape and np.ptp(probabilities) <= 1e-15
-        if equal and np.abs(points - self.points).max() <= 1e-8:  # the law that defines the bound
+        equal = points.shape == self.points.shape and np.ptp(probabilities) <= EQUATION_ROUNDING
+        if equal and np.abs(points - self.points).max() <= SAME_ATOMS:  # the law that defines the bound
             return 1.0
         return super().gauge(points, probabilities)
 

@@ -10,7 +10,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from dro._typing import Array
-from dro.facts.families.log_mgf import LogMgf, Minorant, cumulant, grid, tilted
+from dro.facts.families.log_mgf import FINEST_STEP, GRID_STEP, LogMgf, Minorant, cumulant, grid, tilted
+
+# The tables of many marginals are coarser, to bound their cost, but their relative step is at most this.
+COARSEST_STEP = 5e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +119,7 @@ class Independent(LogMgf):
     @cached_property
     def _minorants(self) -> list[Minorant]:
         count = len(self.marginals)  # the tables' errors near 0 add up, and must stay within the slack
-        positive = grid(min(3e-4 * count, 5e-3), 3e-5 / np.sqrt(count))
+        positive = grid(min(GRID_STEP * count, COARSEST_STEP), FINEST_STEP / np.sqrt(count))
         return [Minorant.of(marginal.cumulant, positive) for marginal in self.marginals]
 
     def along(self, direction: Array) -> Minorant:

@@ -16,6 +16,7 @@ from dro.facts.families.base import NEGLIGIBLE, SeparationContext, distinct, shr
 from dro.facts.families.directional import Directional, unsigned
 from dro.facts.families.squares import coupled_ratio, searched_ratio
 from dro.solving.cones import soc
+from dro.tolerances import COINCIDENT, MEMBER_TOLERANCE, TINY
 
 # How many random starts to try beside the atoms, and how many more before saying that nothing is violated.
 RANDOM_STARTS = (8, 100)
@@ -24,6 +25,8 @@ MOST_LOCAL_SEARCHES = 20
 LARGEST_GRAM = 2500
 # The search for a certificate takes this many eigendecompositions, each with a row for each pair of coordinates.
 SEARCH_STEPS, LARGEST_SEARCHED = 30, 20
+# The ratio is flat at its peak, so this gradient leaves it right to rounding.
+LOCAL_SEARCH = {"gtol": 1e-7, "maxiter": 40, "initial_trust_radius": 0.3}
 
 
 def _fourth_power(values: Array) -> Array:
@@ -90,7 +93,7 @@ class FourthMoments(Directional):
     def _climbed(self, rows: Array, directions: Array, steps: int = 25) -> Array:
         """Cheap damped steps from all starts at once, so that few trust-region runs end in the same place."""
         for _ in range(steps):
-            gradient = (directions @ rows.T) ** 3 @ rows / (self._ratios(rows, directions)[:, None] + 1e-300)
+            gradient = (directions @ rows.T) ** 3 @ rows / (self._ratios(rows, directions)[:, None] + TINY)
             stiffness = 3 + self._excess_kurtosis * directions**2
             damping = 1 + 2 * np.maximum(self._excess_kurtosis, 0) * directions**2
             directions = unit_rows((gradient + damping * directions) / (stiffness + damping))
@@ -106,14 +109,14 @@ class FourthMoments(Directional):
             jac=True,
             hess=lambda q: self.shortfall(rows, q)[2],
             method="trust-exact",
-            options={"gtol": 1e-7, "maxiter": 40, "initial_trust_radius": 0.3},
+            options=LOCAL_SEARCH,
         )
         return unsigned(answer.x[None])[0]
 
     def shortfall(self, rows: Array, q: Array) -> tuple[float, Array, Array]:
         """The objective of the local search, with its gradient and Hessian."""
         excess, length, forms, identity = self._excess_kurtosis, q @ q, rows @ q, np.eye(len(q))
-        bound, moment = self._bound(q), _fourth_power(forms).sum() + 1e-300
+        bound, moment = self._bound(q), _fourth_power(forms).sum() + TINY
         of_bound, of_moment = (12 * length * q + 4 * excess * q**3) / bound, 4 * forms**3 @ rows / moment
         hessian = (
             (12 * np.diag(length + excess * q**2) + 24 * np.outer(q, q)) / bound
@@ -149,12 +152,12 @@ class FourthMoments(Directional):
         tailored = 3 - np.outer(growth, growth) / self._bound(best)
         even = 0.9 * np.sqrt(np.outer(np.minimum(kurtosis, 1), np.minimum(kurtosis, 1)))
         ratio = min(coupled_ratio(rows, kurtosis, couplings) for couplings in (tailored, 0 * even, even))
-        if ratio <= max(enough, attained * (1 + 1e-7)) or size > LARGEST_SEARCHED:
+        if ratio <= max(enough, attained * (1 + MEMBER_TOLERANCE)) or size > LARGEST_SEARCHED:
             return ratio
         # A law is shrunk by this ratio and then checked, and a second search would not end at the same place.
         shape = rows / attained**0.25
         for earlier, looseness in self._searched:
-            if earlier.shape == shape.shape and np.abs(earlier - shape).max() <= 1e-12:
+            if earlier.shape == shape.shape and np.abs(earlier - shape).max() <= COINCIDENT:
                 return min(ratio, looseness * attained)
         looseness = searched_ratio(shape, kurtosis, SEARCH_STEPS)
         self._searched.append((shape, looseness))

@@ -12,13 +12,18 @@ from scipy.optimize import minimize
 
 from dro._typing import Array
 
+# A matrix whose eigenvalues differ by more than this ratio is too nearly singular to divide by.
+SINGULAR = 1e-9
+# The descent is limited by its number of steps, so its own tests for stopping are at rounding.
+DESCENT = {"maxcor": 5, "ftol": 1e-14, "gtol": 1e-9}
+
 
 def coupled_ratio(rows: Array, kurtosis: Array, couplings: Array) -> float:
     """R with ``3 q_m^2 q_n^2`` split as ``couplings[m, n] (q_m q_m) (q_n q_n)`` and a multiple of ``(q_m q_n)^2``."""
     first, second = np.triu_indices(rows.shape[1], 1)
     sizes, axes = np.linalg.eigh(couplings + np.diag(kurtosis - np.diag(couplings)))
     weights = 3 - couplings[first, second]
-    if sizes[0] <= 1e-9 * sizes[-1] or weights.min() <= 0:
+    if sizes[0] <= SINGULAR * sizes[-1] or weights.min() <= 0:
         return np.inf
     table = np.hstack(
         [rows**2 @ axes / np.sqrt(sizes), rows[:, first] * rows[:, second] * np.sqrt(2 / weights)]
@@ -53,6 +58,6 @@ def searched_ratio(rows: Array, kurtosis: Array, steps: int) -> float:
         excess = sizes[over] - 1
         return excess @ excess / 2, neutral(((axes[:, over] * excess) @ axes[:, over].T).ravel())
 
-    options = {"maxfun": steps, "maxcor": 5, "ftol": 1e-14, "gtol": 1e-9}
+    options = DESCENT | {"maxfun": steps}
     minimize(overshoot, np.zeros(gram.size), jac=True, method="L-BFGS-B", options=options)
     return float(least)

@@ -15,15 +15,28 @@ from dro.facts.coordinates import StandardAtoms
 from dro.facts.supports.regions import Region, least_step
 from dro.solving.clock import is_late
 from dro.solving.cones import pack, unpack, unpacking
+from dro.tolerances import COINCIDENT, FIT_ACCURACY, MEMBER_TOLERANCE
 
 # The square root of the least probability: small enough to cost nothing, large enough to store.
 LEAST_ROOT = 1e-8
 # A Newton step factors a matrix of side (1 + r)^2 / 2.
 LARGEST_SIDE = 45
+# A shorter row adds only rounding to the moments, which are its square.
+EMPTY_ROW = 1e-7
+# An eigenvalue of a moment matrix below this is not worth an atom.
+NO_EIGENVALUE = 1e-10
+# Moments that are short by less than this are made up by moving the atoms, without adding any.
+SMALL_SHORTFALL = 1e-4
+# The probability of an atom that stands for mass escaping to infinity, and the share of an atom that it splits off.
+VANISHING, VANISHING_SHARE = 1e-20, 1e-15
+# Levenberg-Marquardt's least ridge keeps its matrix regular. At the most damping, no step makes progress.
+LEAST_DAMPING, MOST_DAMPING = 1e-14, 1e6
+# A row lies on a face if its slack is below this share of its least first entry.
+TOUCHING = 1e-4
 
 
 def to_atoms(rows: Array) -> StandardAtoms:
-    rows = rows[np.linalg.norm(rows, axis=1) > 1e-7]
+    rows = rows[np.linalg.norm(rows, axis=1) > EMPTY_ROW]
     roots = np.maximum(rows[:, 0], LEAST_ROOT / 10)
     return StandardAtoms(rows[:, 1:] / roots[:, None], roots**2 / np.sum(roots**2))
 
@@ -31,7 +44,7 @@ def to_atoms(rows: Array) -> StandardAtoms:
 def even_factor(moments: Array, count: int = 0, rng: np.random.Generator | None = None) -> Array:
     """Rows C with ``C'C = moments``, all of equal probability: ``count`` of them, or the rank if more."""
     eigenvalues, vectors = np.linalg.eigh(moments)
-    kept = eigenvalues > 1e-10
+    kept = eigenvalues > NO_EIGENVALUE
     rows = np.zeros((max(count, int(kept.sum())), len(moments)))
     rows[: np.count_nonzero(kept)] = (vectors[:, kept] * np.sqrt(eigenvalues[kept])).T
     if not len(rows):
@@ -39,7 +52,7 @@ def even_factor(moments: Array, count: int = 0, rng: np.random.Generator | None 
     if rng is not None:
         rows = np.linalg.qr(rng.standard_normal((len(rows), len(rows))))[0] @ rows
     mirror = rows[:, 0] - np.linalg.norm(rows[:, 0]) / np.sqrt(len(rows))
-    if np.linalg.norm(mirror) > 1e-12 * np.linalg.norm(rows[:, 0]):
+    if np.linalg.norm(mirror) > COINCIDENT * np.linalg.norm(rows[:, 0]):
         rows = rows - 2 * np.outer(mirror, mirror @ rows) / (mirror @ mirror)
     return rows
 
@@ -53,16 +66,19 @@ def factor(moments: Array, region: Region) -> Array:
     best, least = rows, np.inf
     for count in (len(rows), 2 * len(rows), 3 * len(rows)):
         rows, error = fit(
-            even_factor(moments, count, rng) / np.sqrt(size), moments / size, region, 1e-8 / size
+            even_factor(moments, count, rng) / np.sqrt(size),
+            moments / size,
+            region,
+            MEMBER_TOLERANCE / 10 / size,
         )
         if error < least:
             best, least = rows * np.sqrt(size), error
-        if error * size <= 1e-7 or is_late():
+        if error * size <= MEMBER_TOLERANCE or is_late():
             break
     return best
 
 
-def spreadings(atoms: StandardAtoms, moments: Array, region: Region) -> Iterator[StandardAtoms]:
+def with_more_spread(atoms: StandardAtoms, moments: Array, region: Region) -> Iterator[StandardAtoms]:
     """Distributions near ``atoms`` whose moments should be ``moments``, which exceed its own.
 
     The missing covariance goes to the likeliest atom: first to all of it, then to a vanishing part
@@ -71,39 +87,43 @@ def spreadings(atoms: StandardAtoms, moments: Array, region: Region) -> Iterator
     rows = np.sqrt(atoms.probabilities)[:, None] * atoms.homogeneous
     missing = moments - atoms.second_moments()
     missing[0] = missing[:, 0] = 0
-    if np.abs(missing).max() < 1e-4 and atoms.cells is None:
+    if np.abs(missing).max() < SMALL_SHORTFALL and atoms.cells is None:
         yield to_atoms(fit(rows, moments, region)[0])
     likeliest = np.argmax(atoms.probabilities)
     offsets = even_factor(missing)
     offsets = np.vstack([offsets, -offsets]) / np.sqrt(2)
     if atoms.cells is not None:  # each atom's mass is tied to its cell, so nothing else may move
-        points = np.vstack([atoms.points, atoms.points[likeliest] + 1e10 * offsets[:, 1:]])
+        points = np.vstack([atoms.points, atoms.points[likeliest] + offsets[:, 1:] * VANISHING**-0.5])
         cells = np.append(atoms.cells, np.full(len(offsets), atoms.cells[likeliest]))
-        yield StandardAtoms(points, np.append(atoms.probabilities, np.full(len(offsets), 1e-20)), cells)
+        yield StandardAtoms(points, np.append(atoms.probabilities, np.full(len(offsets), VANISHING)), cells)
         return
-    for part in (1.0, 1e-15) if len(offsets) else ():
+    for part in (1.0, VANISHING_SHARE) if len(offsets) else ():
         spread = np.vstack([rows, np.sqrt(part / len(offsets)) * rows[likeliest] + offsets])
         spread[likeliest] *= np.sqrt(1 - part)
         yield to_atoms(fit(spread, moments, region)[0])
 
 
 def fit(
-    rows: Array, moments: Array, region: Region, tolerance: float = 1e-11, cages: Sequence[Array] = ()
+    rows: Array,
+    moments: Array,
+    region: Region,
+    tolerance: float = FIT_ACCURACY,
+    own_faces: Sequence[Array] = (),
 ) -> tuple[Array, float]:
     """Move the rows a little, within the region, to reach ``C'C = moments``; also the error left.
 
     This is Levenberg-Marquardt on least-norm steps. Each row moves by ``L c`` for one symmetric L,
-    and is then projected; a row on a face is modelled as sliding along it. ``cages`` are further
-    faces, for each row apart.
+    and is then projected; a row on a face is modelled as sliding along it. ``own_faces[i]`` are
+    further faces, for row i alone.
     """
     side = len(moments)
-    rows, slides = project(rows, region, cages)
+    rows, slides = project(rows, region, own_faces)
     error = np.linalg.norm(rows.T @ rows - moments)
     if side > LARGEST_SIDE:
         return rows, float(error)
     expand, damping, earlier = unpacking(side), 1.0, np.inf
     for iteration in range(60):
-        if error <= tolerance or damping > 1e6 or (iteration % 10 == 0 and error > 0.8 * earlier):
+        if error <= tolerance or damping > MOST_DAMPING or (iteration % 10 == 0 and error > 0.8 * earlier):
             break
         if is_late():
             break
@@ -111,9 +131,9 @@ def fit(
         outer = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
         kronecker = (slides.reshape(len(rows), -1).T @ outer).reshape((side,) * 4).swapaxes(1, 2)
         jacobian = 2 * expand.T @ (expand.T @ kronecker.reshape(side**2, -1)).T
-        ridge = (damping * error + 1e-14) * np.eye(len(jacobian))
+        ridge = (damping * error + LEAST_DAMPING) * np.eye(len(jacobian))
         step = unpack(np.linalg.solve(jacobian + ridge, pack(moments - rows.T @ rows)))
-        trial, trial_slides = project(rows + rows @ step, region, cages)
+        trial, trial_slides = project(rows + rows @ step, region, own_faces)
         trial_error = np.linalg.norm(trial.T @ trial - moments)
         if trial_error < error:
             rows, slides, error, damping = trial, trial_slides, trial_error, damping / 3
@@ -122,15 +142,15 @@ def fit(
     return rows, float(error)
 
 
-def project(rows: Array, region: Region, cages: Sequence[Array] = ()) -> tuple[Array, Array]:
+def project(rows: Array, region: Region, own_faces: Sequence[Array] = ()) -> tuple[Array, Array]:
     """The rows moved into the region, and for each the projector along the faces that it hit."""
     side = rows.shape[1]
     rows, slides = rows.copy(), np.tile(np.eye(side), (len(rows), 1, 1))
     floors = LEAST_ROOT * np.linalg.norm(rows, axis=1)
-    for index in np.flatnonzero(region.outside(rows) | (rows[:, 0] < floors) | bool(cages)).tolist():
-        planes = np.vstack([np.eye(1, side), region.tangents(rows[index]), *cages[index : index + 1]])
+    for index in np.flatnonzero(region.outside(rows) | (rows[:, 0] < floors) | bool(own_faces)).tolist():
+        planes = np.vstack([np.eye(1, side), region.tangents(rows[index]), *own_faces[index : index + 1]])
         least = floors[index] * np.eye(1, len(planes))[0]
         rows[index] += least_step(planes, least - planes @ rows[index])
-        touched = planes[planes @ rows[index] - least <= 1e-4 * floors[index]]
+        touched = planes[planes @ rows[index] - least <= TOUCHING * floors[index]]
         slides[index] -= np.linalg.pinv(touched) @ touched
     return rows, slides

@@ -15,6 +15,10 @@ from dro.facts.coordinates import Frame
 from dro.facts.supports.base import SupportFact, supports_in
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows, soc
+from dro.tolerances import EQUATION_ROUNDING
+
+# A face that is this many times farther than the longest step needed cannot block the step.
+OUT_OF_REACH = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +59,8 @@ class Linear(SupportFact):
         with np.errstate(all="ignore"):
             crossings = np.array([-1, 1])[:, None, None] * rows[:, :1] / rows[:, 1:]
         ahead, satisfied = np.isfinite(crossings) & (crossings > 0), (rows[:, :1] > 0) & (not self.equal)
-        breaks = np.where(ahead & satisfied, crossings, np.inf).min(axis=1, initial=np.inf)
-        return breaks, np.where(ahead & ~satisfied, crossings, 0).max(axis=1, initial=0)
+        to_leave = np.where(ahead & satisfied, crossings, np.inf).min(axis=1, initial=np.inf)
+        return to_leave, np.where(ahead & ~satisfied, crossings, 0).max(axis=1, initial=0)
 
     def excess(self, frame: Frame, points: Array) -> Array:
         rows = self._slacks(frame)
@@ -141,7 +145,7 @@ class Region:
         """Which homogeneous points (n, 1 + r) lie outside by more than rounding."""
         slacks = [points @ self.faces.T]
         slacks += [(points @ b[0] - np.linalg.norm(points @ b[1:].T, axis=1))[:, None] for b in self.balls]
-        return np.hstack(slacks).min(axis=1, initial=0) < -1e-15 * np.linalg.norm(points, axis=1)
+        return np.hstack(slacks).min(axis=1, initial=0) < -EQUATION_ROUNDING * np.linalg.norm(points, axis=1)
 
     def project(self, points: Array) -> Array:
         """Points (n, r) moved to the nearest place within the faces and the balls' tangents."""
@@ -157,11 +161,15 @@ def least_step(normals: Array, needs: Array) -> Array:
     size = needs.max(initial=0)
     if size <= 0:
         return np.zeros(normals.shape[1])
-    near = needs > -1e6 * size * np.linalg.norm(normals, axis=1)
+    near = needs > -OUT_OF_REACH * size * np.linalg.norm(normals, axis=1)
     system = np.vstack([normals[near].T, needs[near] / size])
     target = np.eye(1, len(system), len(system) - 1)[0]
     try:
         residual = system @ nnls(system, target)[0] - target
     except RuntimeError:
         return np.zeros(normals.shape[1])
-    return -size * residual[:-1] / residual[-1] if residual[-1] < -1e-15 else np.zeros(normals.shape[1])
+    return (
+        -size * residual[:-1] / residual[-1]
+        if residual[-1] < -EQUATION_ROUNDING
+        else np.zeros(normals.shape[1])
+    )

@@ -16,6 +16,9 @@ from dro.facts.supports.base import SupportFact
 from dro.losses import evaluate_at, shorten
 from dro.solving.conic_form import conic_rows, flat
 
+# The ends of an interval are looked for at these multiples of the scale: from below rounding to beyond any use.
+NEAREST, FARTHEST = 1e-18, 1e100
+
 
 def _surplus(constraint: cp.Constraint) -> cp.Expression:
     """An expression whose entries are at most 0 exactly when the constraint holds."""
@@ -84,7 +87,7 @@ class Constraints(UserExpressions, SupportFact):
 
         # The centre is inside only to a solver's accuracy when the support is one point.
         level = max(surplus(frame.centre).item(), 0.0)
-        steps = np.append(0, (abs(frame.basis.item()) or 1.0) * np.geomspace(1e-18, 1e100, 237))
+        steps = np.append(0, (abs(frame.basis.item()) or 1.0) * np.geomspace(NEAREST, FARTHEST, 237))
 
         def end(sign: int) -> float:
             points = centre + sign * steps
@@ -94,6 +97,6 @@ class Constraints(UserExpressions, SupportFact):
                     return sign * np.inf
                 inner, outer = points[max(int(outside.argmax()), 1) - 1 :][:2]
                 points = np.linspace(inner, outer, 257)
-            return 0.0 if abs(inner) <= 1e-18 * abs(centre) else float(inner)
+            return 0.0 if abs(inner) <= NEAREST * abs(centre) else float(inner)
 
         return end(-1), end(1)
