@@ -28,7 +28,6 @@ CURVED = {
         1e-7,
     ),
     "least exponential": (Mean(0) & ExpectationBound(cp.exp, 1), cp.abs, 0),
-    "least cosh": (ExpectationBound(lambda z: cp.exp(z) + cp.exp(-z), 2), lambda z: z, 0),
     "equal coordinates": (
         CovarianceBound([1, 1], EYE) & ExpectationBound(lambda z: cp.square(z[0] - z[1]), 0),
         lambda z: cp.abs(z[0] - z[1]),
@@ -87,6 +86,16 @@ def test_flat_constraints_and_small_sets_are_solved(name, in_constraint):
     ambiguity, loss, value = EXACT[name]
     result = solved(ambiguity, loss, in_constraint)
     assert (result.status, result.value) == ("optimal", pytest.approx(1 + value, rel=2e-6))
+
+
+def test_a_set_that_defeats_the_solvers_is_not_called_unbounded():
+    """Its one member is the point 0, and its dual has no solution."""
+    try:
+        result = solved(ExpectationBound(lambda z: cp.exp(z) + cp.exp(-z), 2), lambda z: z, False)
+    except dro.SolverError as error:
+        assert "could be trusted" in str(error)
+    else:
+        assert result.lower - 1e-6 <= 1 <= result.upper + 1e-6
 
 
 def test_a_tiny_radius_is_not_overspent():
