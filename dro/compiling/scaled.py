@@ -59,10 +59,13 @@ class ScaledTerm:
                 return
         yield from (GeneralDual(self.payoff, formulation) for formulation in self.formulations())
 
+    @cached_property
+    def exact_reduction(self) -> Counterpart | None:
+        return next((found for found in self.reductions() if found.exact and not found.is_partial), None)
+
     def tightest(self) -> Counterpart:
         """The best single counterpart, for a method that does not work its way up to it."""
-        exact = (found for found in self.reductions() if found.exact and not found.is_partial)
-        return next(exact, None) or GeneralDual(self.payoff, self.formulations()[-1])
+        return self.exact_reduction or GeneralDual(self.payoff, self.formulations()[-1])
 
     def formulations(self) -> list[Formulation]:
         """The formulations of the general dual, from the cheapest to the tightest."""

@@ -221,6 +221,7 @@ def _options(
     unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == np.inf)
     seconds = np.inf if unlimited else inputs.number(time_limit, "time_limit", above=0)
     warn_if_unlimited(solver, seconds, stacklevel=2)
+    solver_options.pop("warm_start", None)  # what can be kept from the last solve always is
     start, cuts = solver_options.pop("start", None), solver_options.pop("cuts", None)
     settings = Settings(solver, solver_options, accuracy_for(tol))
     seed = inputs.count(seed, "seed", at_least=0)

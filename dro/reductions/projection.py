@@ -8,8 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.duality.counterpart import Counterpart
@@ -26,6 +28,8 @@ from dro.solving.program import Program, Solution
 LEAST_PROBABILITY = 1e-12
 # A cone's multiplier lies on its edge, but an interior-point solver stops up to this far inside.
 SHORT_OF_UNIT = 1e-7
+# A smaller cone than this costs the solver too little to be worth factoring.
+LEAST_TRIANGLE = 30
 
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
@@ -62,22 +66,14 @@ class Projection(Counterpart):
     exact: bool = True
 
     def add(self, program: Program, epigraph: Affine) -> Dual:
-        spread = program.variable()
-        used = np.flatnonzero(np.diff(self.hinge.matrix.indptr))
-        cone = (
-            program.constrain(soc(1 + len(used)), Affine.stack([spread, self.hinge[used]]))
-            if len(used)
-            else None
+        spread, (turn, entries) = program.variable(), _shortened(self.hinge)
+        cone = program.constrain(
+            soc(1 + len(entries)) if len(entries) else NONNEG, Affine.stack([spread, entries])
         )
-        if cone is None:
-            program.constrain(NONNEG, spread)
         key = program.constrain(NONNEG, epigraph - self.mean - spread)
 
         def realise(solution: Solution, weight: float) -> Iterator[StandardAtoms]:
-            direction = np.zeros(len(self.hinge))
-            if cone is not None:
-                direction[used] = -solution.multipliers(cone)[1:] / weight
-            yield two_sided(self.set, direction)
+            yield two_sided(self.set, turn @ solution.multipliers(cone)[1:] / -weight)
 
         return Dual(key, realise)
 
@@ -88,6 +84,24 @@ class Projection(Counterpart):
         hinge = self.hinge.value(point)
         length = float(np.linalg.norm(hinge))
         return float(self.mean.value(point)[0]) + length, two_sided(self.set, hinge / (length or 1.0))
+
+
+def _shortened(vector: Affine) -> tuple[Any, Affine]:
+    """``turn`` with orthonormal columns, and ``entries`` with ``vector = turn @ entries``, which have the same length.
+
+    Rows of zeros are dropped. A dense block becomes a triangle, which halves the solver's work.
+    """
+    matrix = vector.matrix
+    used, columns = np.flatnonzero(np.diff(matrix.indptr)), np.unique(matrix.indices)
+    turn = sp.csr_array((np.ones(len(used)), (used, np.arange(len(used)))), (len(vector), len(used)))
+    side = min(len(used), len(columns))
+    if side < LEAST_TRIANGLE or matrix.nnz < 1.2 * side * (len(columns) - side / 2):
+        return turn, vector[used]
+    orthogonal, triangle = np.linalg.qr(matrix[used][:, columns].toarray())
+    rows, places = np.nonzero(triangle)
+    return turn @ orthogonal, Affine.from_entries(
+        rows, columns[places], triangle[rows, places], (side, vector.width)
+    )
 
 
 def two_sided(standardized: StandardizedSet, direction: Array) -> StandardAtoms:

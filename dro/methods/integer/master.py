@@ -1,4 +1,4 @@
-"""The mixed-integer linear program that proposes integers and proves the lower bound."""
+"""The mixed-integer program that proposes integers and proves the lower bound."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from dro._typing import Array
 from dro.certifying.lower_bound import add_member, member_program
 from dro.compiling.model import Members
 from dro.compiling.scaled import Scaled
+from dro.duality.counterpart import Counterpart
 from dro.solving import solve as solving
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, Kind, Rows
@@ -24,21 +25,32 @@ LEAST_MULTIPLIER = 1e-8
 
 
 class Master:
-    """A linear relaxation of the model: members stand for the sets, and tangent planes for the cones.
+    """A relaxation of the model: members stand for the sets, and tangent planes for the cones.
 
     Members cost no more than a set's worst case, so its optimum is a lower bound. It ``is_complete`` if it holds
-    every term by a dual that is exact and linear, and so needs no members.
+    every term by an exact counterpart, and so needs no members. That counterpart is linear, or else a reduction to
+    second-order cones for SCIP, whose own cuts on them are far quicker than members.
     """
 
-    def __init__(self, scaled: Scaled, with_duals: bool = True) -> None:
+    def __init__(self, scaled: Scaled, solver: str | None = None, with_duals: bool = True) -> None:
         self.scaled, self.member_count = scaled, 0
         self._program, self.is_complete = self._linear_part(), False
-        if with_duals and all(term.set.is_conic and term.set.covariance is None for term in scaled.terms):
-            chosen, program = [term.tightest() for term in scaled.terms], self._linear_part()
-            if all(counterpart.exact for counterpart in chosen):
-                scaled.add_duals(program, chosen)
-                if program.cone_name == "LP":
-                    self._program, self.is_complete = program, True
+        # The deterministic cones, by their keys, where tangents stand for them.
+        self._curved = [(key, rows) for key, rows in enumerate(scaled.rows) if rows.cone.kind > Kind.NONNEG]
+        if not with_duals or (chosen := _whole_counterparts(scaled)) is None:
+            return
+        program, has_general_cones = self._linear_part(), False
+        for term, counterpart in zip(scaled.terms, chosen, strict=True):
+            count = len(program.rows)
+            counterpart.add(program, term.epigraph)
+            is_curved = any(rows.cone.kind > Kind.NONNEG for rows in program.rows[count:])
+            has_general_cones |= is_curved and counterpart is not term.exact_reduction
+        if program.cone_name == "LP":
+            self._program, self.is_complete = program, True
+        elif solver in (None, "SCIP") and solving.installed("SCIP") and not has_general_cones:
+            program.rows += [rows for _, rows in self._curved]
+            if program.cone_name == "SOCP":
+                self._program, self.is_complete, self._curved = program, True, []
 
     def _linear_part(self) -> Program:
         program = self.scaled.program(integer=True)
@@ -62,11 +74,25 @@ class Master:
             for atoms in () if self.is_complete else found:
                 add_member(self._program, term, atoms, tangent_at, beyond=SMALL_MEMBER)
                 self.member_count += 1
-        curved = [(key, rows) for key, rows in enumerate(self.scaled.rows) if rows.cone.kind > Kind.NONNEG]
-        if curved:
+        if self._curved:
             solution = solving.solve(member_program(solved, members, restricted=True), settings.automatic())
             if solution.status == "solved":
-                self._program.rows += [_tangents(rows, solution.multipliers(key)) for key, rows in curved]
+                self._program.rows += [
+                    _tangents(rows, solution.multipliers(key)) for key, rows in self._curved
+                ]
+
+
+def _whole_counterparts(scaled: Scaled) -> list[Counterpart] | None:
+    """An exact counterpart for every term, unless one would be semidefinite or has no finite form."""
+    chosen = []
+    for term in scaled.terms:
+        found = term.exact_reduction
+        if found is None and term.set.is_conic and term.set.covariance is None:
+            found = term.tightest()
+        if found is None or not found.exact:
+            return None
+        chosen.append(found)
+    return chosen
 
 
 def distance_from(program: Program, columns: Array, point: Array) -> Affine:

@@ -65,7 +65,7 @@ class OuterApproximation(ScaledSearch):
 
     def steps(self, best: Best) -> Iterator[Step]:
         scaled, began = self.scaled, time.monotonic()
-        self.master = Master(scaled, self.takes_duals)
+        self.master = Master(scaled, self.options.settings.solver, self.takes_duals)
         self.root = root = self.learn_from(scaled, self.options.tol / 4)
         self._root_seconds = time.monotonic() - began
         if root.point is None:
