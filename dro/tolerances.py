@@ -50,3 +50,9 @@ SINGLE_PRECISION = 1e-6
 
 # A variance below this share of the squares that it is the difference of is what rounding leaves of zero.
 NO_VARIANCE = 1e-14
+
+# A solution this many units from its origin was computed too coarsely; sizes this far apart are of another order.
+FAR = 1e3
+
+# A unit may be off by this factor, which costs two of the solvers' spare digits.
+LEEWAY = 100

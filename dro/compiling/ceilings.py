@@ -13,10 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.compiling.standard_loss import propagate
-from dro.losses import Loss
+from dro.compiling.model import Members
+from dro.compiling.standard_loss import propagate, row_weights
+from dro.compiling.standard_model import StandardModel
 from dro.solving.affine import row_maxima
 from dro.solving.cones import Rows
+from dro.tolerances import FAR
 
 # Two numbers that differ by less than this share of their size may differ by rounding alone.
 SAME = 1e-13
@@ -24,6 +26,8 @@ SAME = 1e-13
 DUST = 1e-9
 # A constraint is broken if it is off by this share of its own scale: well above the error of a solve in good units.
 BROKEN = 1e-6
+# One part of a sum this many times the rest leaves too few digits for them.
+DOMINANT = 1e4
 
 
 def of_ranges(lower: Array, upper: Array) -> Array:
@@ -61,25 +65,48 @@ def of_broken_rows(blocks: Sequence[Rows], point: Array, unit: Array) -> Array:
     return ceilings
 
 
-def acting_size(loss: Loss, own: Array, atoms: Array, point: Array) -> float:
-    """The size of the pieces that act at ``atoms``, where ``own`` is the size of each row's random part.
+def of_terms(model: StandardModel, point: Array, unit: Array, members: Members) -> Array:
+    """A term's unit should be the size of the pieces that act at its members, where others are far larger.
 
     If no random piece acts, it is that of the smallest that could.
     """
-    acting = row_maxima(sp.csr_array(loss.active(atoms, point).T)) > 0
-    size = np.sqrt(propagate(loss, (own * acting) ** 2, squares=True)[0][-1])
-    weighted = own * row_weights(loss)
-    return float(size or weighted[weighted > 0].min(initial=np.inf))
+    ceilings = np.full(len(point), np.inf)
+    for index, (term, loss) in enumerate(zip(model.decisions.model.terms, model.losses, strict=True)):
+        if loss is None or term.measure.is_event or loss.links.shape[1] == 0:
+            continue
+        own, column = model.row_sizes(loss, point, unit) * term.tail, model.stand_ins[index]
+        weighted = own * row_weights(loss)
+        if unit[column] > FAR * (least := weighted[weighted > 0].min(initial=np.inf)):
+            found = [*(members[index] if members else ()), term.set.point_mass()]
+            active = loss.active(np.vstack([atoms.points for atoms in found]), point)
+            acting = own * (row_maxima(sp.csr_array(active.T)) > 0)
+            size = np.sqrt(propagate(loss, acting**2, squares=True)[0][-1]) or least
+            ceilings[column] = size if unit[column] > FAR * size else np.inf
+    return ceilings
 
 
-def row_weights(loss: Loss) -> Array:
-    """The weight that each row has in the loss where it acts."""
-    links, weights = abs(loss.links), (loss.owner < 0).astype(float)
-    for _ in range(links.shape[1]):  # each pass settles at least one more level
-        weights, earlier = np.append(weights @ links, 1)[loss.owner], weights
-        if np.array_equal(weights, earlier):
-            break
-    return weights
+def of_costs(model: StandardModel, point: Array, unit: Array) -> Array:
+    """No column should cost, at one unit, far more than the objective's value and its terms' spread."""
+    parts, ceilings = np.append(0, np.abs(model.cost * unit)[1:]), np.full(len(point), np.inf)
+    spread = parts[model.stand_ins].max(initial=0) or parts[parts > 0].min(initial=np.inf)
+    size = max(abs(model.cost @ point), spread)
+    if parts.max() <= DOMINANT * size:
+        return ceilings
+    return np.divide(size, np.abs(model.cost), out=ceilings, where=parts > 0)
+
+
+def levels_dominate(model: StandardModel, unit: Array) -> bool:
+    """Whether the rest of the objective dwarfs the terms, or a level dwarfs a column with a cost in a shared row."""
+    parts = np.append(0, np.abs(model.cost * unit)[1:])
+    if 0 < DOMINANT * parts[model.stand_ins].max(initial=0) < parts.max():
+        return True
+    for block in model.decisions.rows if model.levels.any() else ():
+        rows, columns, values = block.affine.entries()
+        sizes, cones, largest = np.abs(values) * unit[columns], rows // block.cone.size, np.zeros(block.count)
+        np.maximum.at(largest, cones, sizes * model.levels[columns])
+        if ((parts[columns] > 0) & (DOMINANT * sizes < largest[cones])).any():
+            return True
+    return False
 
 
 def hides_constants(blocks: Sequence[Rows], unit: Array) -> bool:

@@ -13,20 +13,24 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.duality.standardized import StandardizedSet
 from dro.losses import Loss
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG, Rows
+from dro.solving.intervals import Inequalities
 
 # An argument is idle only if it stays below another by this share of their sizes: far more than rounding.
 MARGIN = 1e-9
 
 
-def without_idle_rows(loss: Loss, standardized: StandardizedSet, lower: Array, upper: Array) -> Loss:
-    """A loss that is the same on the set's support, for features between ``lower`` and ``upper``."""
+def idle_rows(loss: Loss, standardized: StandardizedSet, lower: Array, upper: Array) -> Array:
+    """The rows that never act on the set's support, for features between ``lower`` and ``upper``."""
+    none = np.zeros(len(loss.owner), dtype=bool)
     if not loss.links.shape[1]:
-        return loss
+        return none
     ranges = _ranges(loss, standardized, lower, upper)
     starts = np.flatnonzero(np.diff(loss.owner[:-1], prepend=-1))
     low, high = ranges
     if np.isfinite(high).sum() < 2 or not np.isfinite(low).any():
-        return loss
+        return none
     nodes = np.full(len(starts), -np.inf), np.full(len(starts), np.inf)
     for _ in range(len(starts) + 1):  # each pass settles at least one more level
         low, high = (own + linked for own, linked in zip(ranges, _product(loss.links, *nodes), strict=True))
@@ -38,8 +42,7 @@ def without_idle_rows(loss: Loss, standardized: StandardizedSet, lower: Array, u
             break
     floors = np.append(nodes[0], -np.inf)[loss.owner]
     with np.errstate(invalid="ignore"):
-        is_idle = high + MARGIN * (np.abs(high) + np.abs(floors)) < floors
-    return _restricted(loss, ~is_idle) if is_idle.any() else loss
+        return high + MARGIN * (np.abs(high) + np.abs(floors)) < floors
 
 
 def _product(matrix: sp.csr_array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -82,7 +85,12 @@ def _bounding_box(standardized: StandardizedSet) -> tuple[Array, Array]:
         lower = lower if hint.lower is None else np.maximum(lower, hint.lower)
         upper = upper if hint.upper is None else np.minimum(upper, hint.upper)
     frame = standardized.frame
-    for ball in () if np.isfinite(upper - lower).all() else standardized.region.balls:
+    if np.isfinite(upper - lower).all() or not standardized.supports:
+        return lower, upper
+    faces = Inequalities.implied_by([Rows(NONNEG, Affine(standardized.region.faces))], 1 + frame.rank)
+    least, most = _product(sp.csr_array(np.column_stack([frame.centre, frame.basis])), *faces.bounds)
+    lower, upper = np.maximum(lower, least), np.minimum(upper, most)
+    for ball in standardized.region.balls:
         if not ball[0, 1:].any() and np.linalg.matrix_rank(ball[1:, 1:]) == frame.rank:
             axes = frame.basis @ np.linalg.pinv(ball[1:, 1:], rcond=0)
             middle, radii = frame.centre - axes @ ball[1:, 0], ball[0, 0] * np.linalg.norm(axes, axis=1)
@@ -90,9 +98,11 @@ def _bounding_box(standardized: StandardizedSet) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _restricted(loss: Loss, is_live: Array) -> Loss:
-    """The loss with these rows alone. A maximum of one argument gives way to it, and unused maxima go."""
-    count, owner = loss.links.shape[1], loss.owner
+def without_rows(loss: Loss, is_dropped: Array) -> Loss:
+    """The loss without these rows. A maximum of one argument gives way to it, and unused maxima go."""
+    if not is_dropped.any():
+        return loss
+    count, owner, is_live = loss.links.shape[1], loss.owner, ~is_dropped
     is_single = np.append(np.bincount(owner[:-1], is_live[:-1], count) == 1, False)
     sole = np.flatnonzero(is_live & is_single[owner])
     argument = sp.csr_array((np.ones(len(sole)), (owner[sole], sole)), (count, len(owner)))

@@ -15,7 +15,7 @@ from dro.compiling.decisions import Decisions, read_decisions
 from dro.compiling.model import Model, WorstCaseTerm
 from dro.compiling.outcome import Guarantee, relative_gap
 from dro.compiling.standard_loss import intercepts_of, propagate, spreads_of, with_intercepts
-from dro.compiling.units import LEEWAY, UnitEstimator, Units
+from dro.compiling.units import UnitEstimator, Units
 from dro.duality.counterpart import Counterpart, GeneralDual
 from dro.duality.dual import Dual
 from dro.duality.formulations import Formulation, formulations
@@ -29,10 +29,12 @@ from dro.solving.balance import normalised, shifted_exponents
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows
 from dro.solving.intervals import Inequalities
 from dro.solving.program import Program
-from dro.tolerances import FLOOR_SHARE
+from dro.tolerances import FAR, FLOOR_SHARE, LEEWAY
 
 # Integers closer together than this, in their column's unit, are below a solver's tolerance: it is enough to round.
 FINEST_STEP = 1e-8
+# A decision this many units beyond a bound on it was left there by the solver's error, and is put back.
+OVERSHOOT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +88,7 @@ class Scaled:
     offset: float
     unit: float
     terms: Sequence[ScaledTerm]
+    bounds: tuple[Array, Array]  # on the user's ``[1, y]``
     spread: float = np.inf  # the loss's own, where it is known to be below ``unit``
 
     def program(self, integer: bool = False) -> Program:
@@ -152,7 +155,9 @@ class Scaled:
 
     def guarantee(self, upper: float, point: Array, tight: Sequence[bool], **details: Any) -> Guarantee:
         """A bound and its point in the user's terms. ``details`` are further fields of the `Guarantee`."""
-        values = self.units.change @ point[: self.decisions.width]
+        values = self.units.to_user(point)
+        inside = np.clip(values, *self.bounds)
+        values = np.where(np.abs(inside - values) <= OVERSHOOT * self.units.unit, inside, values)
         values[self.decisions.integers] = np.round(values[self.decisions.integers])
         decisions, units = (
             [each[self.decisions.columns(v)].reshape(v.shape) for v in self.decisions.model.variables]
@@ -211,8 +216,9 @@ def scale(estimator: UnitEstimator, units: Units) -> Scaled:
         terms.append(ScaledTerm(term, term.set, payoff, epigraph, origin, unit))
     cost = estimator.cost @ change
     largest, of_terms = np.abs(cost[1:]).max(initial=0), np.abs(cost[columns]).max(initial=0)
-    unit = (max(of_terms, largest / 1e3) if of_terms else largest) or 1.0
-    return Scaled(decisions, units, rows, Affine(np.append(0, cost[1:] / unit)[None]), cost[0], unit, terms)
+    unit = (max(of_terms, largest / FAR) if of_terms else largest) or 1.0
+    objective = Affine(np.append(0, cost[1:] / unit)[None])
+    return Scaled(decisions, units, rows, objective, cost[0], unit, terms, (estimator.lower, estimator.upper))
 
 
 def _rescaled(loss: Loss, change: sp.csr_array, origin: float, unit: float) -> Loss:

@@ -98,3 +98,13 @@ def propagate(loss: Loss, own: Array, squares: bool = False) -> tuple[Array, Arr
         if np.array_equal(nodes, earlier):
             break
     return own + links @ nodes, nodes
+
+
+def row_weights(loss: Loss) -> Array:
+    """The weight that each row has in the loss where it acts."""
+    links, weights = abs(loss.links), (loss.owner < 0).astype(float)
+    for _ in range(links.shape[1]):  # each pass settles at least one more level
+        weights, earlier = np.append(weights @ links, 1)[loss.owner], weights
+        if np.array_equal(weights, earlier):
+            break
+    return weights

@@ -9,6 +9,7 @@ import numpy as np
 from dro.certifying.diagnosis import CONTRADICTORY, UNDECIDED
 from dro.compiling.ceilings import hides_constants
 from dro.compiling.outcome import Outcome, relative_gap
+from dro.compiling.penalties import Penalties
 from dro.compiling.scaled import Scaled, scale
 from dro.compiling.units import UnitEstimator, Units
 from dro.duality.payoffs import Event
@@ -20,6 +21,7 @@ from dro.solving.balance import column_scales, normalised
 from dro.solving.clock import OutOfTime
 from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
+from dro.tolerances import PROOF_ACCURACY
 
 # How often the units may be moved to the answer.
 RECENTRINGS = 3
@@ -33,18 +35,58 @@ def run_in_good_units(driver: Driver, search: ScaledSearch, estimator: UnitEstim
         verdict = CONTRADICTORY
         return Outcome(search.method, np.inf, np.inf, search.floor, verdict=verdict, notes=[verdict.note])
     outcome, search = _first_outcome(driver, search, estimator)
+    relaxed, is_exact = _without_penalties(driver, search, estimator, outcome)
+    if relaxed is not None and is_exact:
+        return relaxed
+    outcome = _refined(driver, search, estimator, outcome)[0]
+    if relaxed is not None and outcome.lower < relaxed.lower <= outcome.upper:
+        return replace(outcome, lower=relaxed.lower, members=relaxed.members)
+    return outcome
+
+
+def _refined(
+    driver: Driver, search: ScaledSearch, estimator: UnitEstimator, outcome: Outcome
+) -> tuple[Outcome, ScaledSearch]:
+    """The outcome, or a later one in the units that it suggests."""
     for _ in range(RECENTRINGS):
-        if outcome.point is None or driver.limit is not None:
+        units = search.scaled.units
+        if (
+            outcome.point is None
+            or (better := estimator.around(units, outcome.point, outcome.members)) is None
+        ):
             break
-        if (better := estimator.around(search.scaled.units, outcome.point, outcome.members)) is None:
+        scaled, earlier = scale(estimator, better), outcome
+        if driver.limit is None:
+            outcome, search = _again(driver, search, scaled, outcome)
+        if outcome is earlier:
+            if np.any(better.ceilings < units.ceilings):
+                # These units are too coarse: they excuse no gap, and may have hidden a slope from the proof.
+                lower = outcome.lower - PROOF_ACCURACY * search.scaled.unit
+                outcome = replace(outcome, lower=lower, floor=min(outcome.floor, scaled.floor))
             break
-        scaled, is_finer = scale(estimator, better), np.any(better.ceilings < search.scaled.units.ceilings)
-        refined, rescaled = _again(driver, search, scaled, outcome)
-        if refined is outcome:  # the units that were found too coarse excuse no gap
-            outcome = replace(outcome, floor=min(outcome.floor, scaled.floor)) if is_finer else outcome
-            break
-        outcome, search = refined, rescaled
     return _with_true_floor(driver, search, outcome)
+
+
+def _without_penalties(
+    driver: Driver, search: ScaledSearch, estimator: UnitEstimator, outcome: Outcome
+) -> tuple[Outcome | None, bool]:
+    """The outcome without the big-M pieces that did not act, if there are any; and whether it is the model's own."""
+    if outcome.point is None or driver.limit is not None:
+        return None, False
+    units = search.scaled.units
+    penalties = Penalties.at(estimator, units.to_user(outcome.point), units.unit, outcome.members)
+    if not penalties.rows:
+        return None, False
+    estimator = penalties.relaxed()
+    try:
+        search = search.in_units(scale(estimator, estimator.first_guess()))
+        outcome, search = _first_outcome(driver, search, estimator)
+        outcome, search = _refined(driver, search, estimator, outcome)
+    except SolverError:
+        return None, False
+    if outcome.point is None:
+        return outcome, outcome.proven_status == "infeasible"
+    return outcome, penalties.are_idle(search.scaled.units.to_user(outcome.point))
 
 
 def _is_contradictory(scaled: Scaled) -> bool:
@@ -90,20 +132,20 @@ def _first_outcome(
         return outcome, search
 
 
-def _with_true_floor(driver: Driver, search: ScaledSearch, outcome: Outcome) -> Outcome:
+def _with_true_floor(driver: Driver, search: ScaledSearch, outcome: Outcome) -> tuple[Outcome, ScaledSearch]:
     """The floor is a guess from the loss's slopes. One that never acts must excuse no gap in a value other than 0."""
     lower, upper, tol = outcome.lower, outcome.upper, driver.options.tol
     if not (0 < lower * upper < outcome.floor**2 and relative_gap(lower, upper, 0) > tol):
-        return outcome
+        return outcome, search
     units = replace(search.scaled.units, corrective=False)
     narrower = replace(search.scaled, units=units, spread=_spread(search.scaled, outcome))
     if narrower.floor >= outcome.floor / 10:
-        return outcome
+        return outcome, search
     outcome = replace(outcome, floor=narrower.floor)
     return (
-        _again(driver, search, narrower, outcome)[0]
+        _again(driver, search, narrower, outcome)
         if outcome.gap > tol and driver.limit is None
-        else outcome
+        else (outcome, search)
     )
 
 

@@ -113,3 +113,26 @@ def test_what_a_solve_left_of_zero_does_not_freeze_a_weight():
     rows = [cp.sum(w) == 1, cp.norm1(w - held) <= 0.5]
     wanted = cp.Problem(cp.Minimize(3 * cp.norm(root @ w) - mean @ w), rows).solve("CLARABEL")
     assert_optimal(least(dro.sup_cvar(-Z(dro.MeanCovariance(mean, root**2)) @ w, tail=0.1), rows), wanted)
+
+
+@pytest.mark.parametrize(("binds", "value"), [(False, 2.0), (True, -1.0)])
+@pytest.mark.parametrize("weight", [1e5, 1e11])
+def test_a_penalty_that_a_decision_can_avoid(weight, binds, value):
+    """The penalty keeps y at 1 or above, and the worst mean of |z| is 1."""
+    z, y = Z(dro.Mean(0) & dro.Box(-1, 1)), cp.Variable()
+    cost = 2 * y - 4 if binds else cp.abs(y - 5) + 1
+    result = least(cost + E(cp.abs(z) + weight * cp.pos(z - y)))
+    if not binds:
+        assert_optimal(result, value)
+    assert result.lower - 1e-6 <= value <= result.upper + 1e-6
+
+
+def test_a_negligible_slope_does_not_lose_an_absolute_value():
+    y = cp.Variable()
+    assert_optimal(least(cp.abs(y - 1) + dro.sup_cvar(Z(dro.MeanCovariance(0, 1)) + y / 1e13, tail=0.1)), 3)
+
+
+def test_a_bound_of_almost_zero_is_kept():
+    x, floor = cp.Variable(3), np.array([1e-22, 1e-16, 1e-12])
+    assert_optimal(least(2 * cp.sum(x) + E(cp.pos(demand(1) - cp.sum(x))), [x >= floor]), 4)
+    assert (x.value >= floor).all()

@@ -1,0 +1,148 @@
+"""What a model's losses and constraints say of its columns, before any unit is chosen."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
+
+from dro._typing import Array
+from dro.compiling.decisions import Decisions
+from dro.compiling.idle import idle_rows, without_rows
+from dro.compiling.slopes import slope_units
+from dro.compiling.standard_loss import (
+    intercepts_of,
+    propagate,
+    spread_at,
+    spreads_of,
+    standard_loss,
+    with_intercepts,
+)
+from dro.losses import Loss
+from dro.solving.affine import row_maxima
+from dro.solving.cones import ZERO
+from dro.solving.intervals import Inequalities
+
+
+class StandardModel:
+    """A model with its losses in standard coordinates, and the part that each column plays in them.
+
+    ``losses[i]`` is term i's loss in standard coordinates over the user's ``[1, y]``, or None if it is a
+    table. A decision that multiplies the random variable is a *slope*, and takes its unit from the
+    constraints. One that is only added to it is a *level*, such as a stock: its origin is where the
+    pieces meet at the centre, and its unit is the random part's spread. ``networks`` are the losses
+    before the change of coordinates, and may be given in place of the terms' own. ``lower`` and ``upper`` bound
+    the columns.
+    """
+
+    def __init__(self, decisions: Decisions, networks: Sequence[Loss | None] | None = None) -> None:
+        self.decisions = decisions
+        terms = decisions.model.terms
+        self.lower, self.upper = Inequalities.implied_by(decisions.rows, decisions.width).bounds
+        if networks is None:
+            networks = [None if t.table is not None else self._pruned(i) for i, t in enumerate(terms)]
+        self.networks = networks
+        whitened = [
+            loss and standard_loss(loss, term.set.frame, features)
+            for loss, term, features in zip(networks, terms, decisions.features, strict=True)
+        ]
+        self.stand_ins = [decisions.columns(term.stand_in).start for term in decisions.model.terms]
+        self.slopes, self.levels = np.zeros((2, decisions.width), dtype=bool)
+        for loss in filter(None, whitened):
+            self.slopes[spreads_of(loss).indices] = self.levels[intercepts_of(loss).indices] = True
+        self.slopes[0] = self.levels[0] = False
+        self.levels &= ~self.slopes
+        self.levels[1 + sum(variable.size for variable in decisions.model.variables) :] = False
+        self._equalities = self._slope_equalities()
+        self.losses = [loss and self._with_reduced_intercepts(loss) for loss in whitened]
+        self.cost = self._reduced(sp.csr_array(decisions.cost[None])).toarray()[0]
+        sizes = [
+            (decisions.columns(term.stand_in).start, spreads_of(loss), intercepts_of(loss))
+            for term, loss in zip(decisions.model.terms, self.losses, strict=True)
+            if loss is not None and self.slopes.any()
+        ]
+        self.slope_units = slope_units(decisions.rows, self.slopes, sizes)
+
+    def _pruned(self, index: int) -> Loss:
+        term, columns = self.decisions.model.terms[index], self.decisions.features[index].indices
+        lower, upper = self.lower[columns], self.upper[columns]
+        if (lower > upper).any():
+            return term.network
+        return without_rows(term.network, idle_rows(term.network, term.set, lower, upper))
+
+    def row_sizes(self, loss: Loss, point: Array, unit: Array) -> Array:
+        """The size of each row's random part at ``point``, and of what a unit of any slope adds to the row."""
+        per_slope = sp.diags_array(np.where(self.slopes, unit, 0))
+        return spread_at(loss, point) + row_maxima((spreads_of(loss) + abs(intercepts_of(loss))) @ per_slope)
+
+    def meeting_point(self, start: Array, free: Array) -> Array:
+        """Levels at which the arguments of each maximum agree at the centre, in least squares.
+
+        The innermost maxima decide first; the outer ones then place the levels that are left.
+        """
+        point, free = np.append(1, start[1:]), free.copy()
+        for innermost in (True, False):
+            systems, targets = [], []
+            for term, loss in zip(self.decisions.model.terms, self.losses, strict=True):
+                if loss is None or not free.any():
+                    continue
+                intercepts, rows = intercepts_of(loss), np.arange(len(loss.owner))
+                values = propagate(loss, intercepts @ point)[0]
+                leaf = np.diff(loss.links.indptr) == 0
+                if term.measure.is_pointwise:  # a robust inequality's pieces meet zero
+                    systems.append(intercepts[np.flatnonzero(leaf)])
+                    targets.append(values[leaf])
+                    continue
+                first = np.append(np.searchsorted(loss.owner[:-1], loss.owner[:-1]), rows[-1])
+                used = np.flatnonzero((first != rows) & ((leaf & leaf[first]) | (not innermost)))
+                systems.append(intercepts[used] - intercepts[first[used]])
+                targets.append(values[used] - values[first[used]])
+            if systems:
+                system = sp.vstack(systems, format="csr")
+                placed = free & (row_maxima(sp.csr_array(system.T)) > 0)
+                point[placed] = _least_squares(system[:, np.flatnonzero(placed)], -np.concatenate(targets))
+                free &= ~placed
+        point[0], point[self.decisions.integers] = 0, np.round(point[self.decisions.integers])
+        return point
+
+    def _slope_equalities(self) -> Array:
+        """The equality constraints that hold slopes alone, as dense rows over ``[1, y]``."""
+        others = np.append(False, ~self.slopes[1:])
+        blocks = [rows.affine.matrix for rows in self.decisions.rows if rows.cone == ZERO]
+        pure = [
+            m[np.flatnonzero((abs(m) @ others == 0) & (abs(m) @ self.slopes > 0))[:200]].toarray()
+            for m in blocks
+        ]
+        return np.vstack([np.zeros((0, len(others))), *pure])
+
+    def _reduced(self, rows: sp.csr_array) -> sp.csr_array:
+        """Rows less the multiples of equality constraints that they mostly consist of.
+
+        With weights that add up to 1, a shift in every mean return is a constant, however large.
+        """
+        if not len(self._equalities):
+            return rows
+        columns = np.flatnonzero(self.slopes)
+        part, basis = rows[:, columns].toarray(), self._equalities[:, columns]
+        multiples = part @ np.linalg.pinv(basis)
+        mostly = np.linalg.norm(part - multiples @ basis, axis=1) < 0.1 * np.linalg.norm(part, axis=1)
+        return rows - sp.csr_array(multiples * mostly[:, None]) @ sp.csr_array(self._equalities)
+
+    def _with_reduced_intercepts(self, loss: Loss) -> Loss:
+        return with_intercepts(loss, self._reduced(intercepts_of(loss))) if len(self._equalities) else loss
+
+
+def _least_squares(system: sp.csr_array, target: Array) -> Array:
+    """The same answer in any units: the rows and then the columns are normalised first."""
+    if not system.shape[1]:
+        return np.zeros(0)
+    sizes = row_maxima(system)
+    weights = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+    system = sp.diags_array(weights) @ system
+    widths = row_maxima(sp.csr_array(system.T))
+    system = system @ sp.diags_array(1 / widths)
+    if np.prod(system.shape) <= 1e6:
+        return np.linalg.lstsq(system.toarray(), weights * target)[0] / widths
+    return lsmr(system, weights * target, atol=1e-12, btol=1e-12)[0] / widths
