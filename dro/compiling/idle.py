@@ -70,8 +70,11 @@ def _ranges(loss: Loss, standardized: StandardizedSet, lower: Array, upper: Arra
         values = least[is_fixed, 1:] @ (outcomes - loss.centre).T
         low[is_fixed], high[is_fixed] = values.min(axis=1), values.max(axis=1)
     if loss.quadratic is not None:
-        is_curved = np.diff(loss.quadratic.indptr[:: loss.dimension**2]) > 0
-        low[is_curved], high[is_curved] = -np.inf, np.inf
+        entries = np.flatnonzero(np.diff(loss.quadratic.indptr))
+        rows, first, second = np.unravel_index(entries, (count, loss.dimension, loss.dimension))
+        products = _times((box[0][first], box[1][first]), (box[0][second], box[1][second]))
+        curved = _times(_product(loss.quadratic[entries], lower, upper), products)
+        low, high = low + np.bincount(rows, curved[0], count), high + np.bincount(rows, curved[1], count)
     return low + least[:, 0], high + most[:, 0]
 
 

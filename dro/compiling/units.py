@@ -70,10 +70,19 @@ class UnitEstimator(StandardModel):
                 units = self._below(limits, None, prior)
         return self._above_floors(units, None, prior, ~self.levels)
 
-    def coarse(self) -> Units:
-        """Units as large as the data itself, for when the solution is far from the first guess."""
+    def coarse(self, to_limits: bool = False) -> Units:
+        """Units as large as the data itself, for when the solution is far from the first guess.
+
+        With ``to_limits``, they are also as large as the constraints and the objective alone would have them.
+        """
         limits, origin = ceilings.of_ranges(self.lower, self.upper), np.zeros(self.decisions.width)
-        return replace(self._below(limits, origin, self.slope_units[1], coarse=True), rough=True)
+        units = self._below(limits, origin, self.slope_units[1], coarse=True)
+        if to_limits:
+            scales = self._deterministic_scales(units, np.arange(len(origin)) == 0)
+            if (grown := self.levels & (scales > FAR)).any():
+                prior = np.where(grown, scales * units.unit, self.slope_units[1])
+                units = self._below(limits, origin, prior, coarse=True, held=grown)
+        return replace(units, rough=True)
 
     def around(self, units: Units, point: Array, members: Members) -> Units | None:
         """Better units at a solution ``point = [1, v]``, or None if these were good."""
@@ -122,11 +131,15 @@ class UnitEstimator(StandardModel):
         """The units that the constraints and the objective alone give the levels, where those are far smaller."""
         known = self.slopes.copy()
         known[[0, *self.stand_ins]] = True
+        scales = self._deterministic_scales(units, known)
+        return np.where(self.levels & (scales < 1 / FAR), scales * units.unit, np.inf)
+
+    def _deterministic_scales(self, units: Units, known: Array) -> Array:
+        """The factors by which the constraints and the objective alone would change these units."""
         cost = Rows(NONNEG, Affine(np.append(0, self.cost[1:])[None]))
-        scales = column_scales(
+        return column_scales(
             Units(0 * units.origin, units.unit).applied_to([*self.decisions.rows, cost]), known
         )
-        return np.where(self.levels & (scales < 1 / FAR), scales * units.unit, np.inf)
 
     def _below(
         self,

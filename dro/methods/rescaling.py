@@ -27,6 +27,9 @@ from dro.tolerances import PROOF_ACCURACY
 RECENTRINGS = 3
 # An answer in better units may be this much worse, relatively, and still be the truer one.
 HIDDEN_VIOLATION = 1e-3
+TOO_COARSE = (
+    "One part of the model dwarfs the rest, so the bounds are wide. Use smaller penalties and limits."
+)
 
 
 def run_in_good_units(driver: Driver, search: ScaledSearch, estimator: UnitEstimator) -> Outcome:
@@ -61,8 +64,9 @@ def _refined(
         if outcome is earlier:
             if np.any(better.ceilings < units.ceilings):
                 # These units are too coarse: they excuse no gap, and may have hidden a slope from the proof.
-                lower = outcome.lower - PROOF_ACCURACY * search.scaled.unit
-                outcome = replace(outcome, lower=lower, floor=min(outcome.floor, scaled.floor))
+                upper = outcome.upper + PROOF_ACCURACY * search.scaled.unit
+                outcome = replace(outcome, lower=-np.inf, upper=upper, floor=min(outcome.floor, scaled.floor))
+                outcome = replace(outcome, notes=[TOO_COARSE, *outcome.notes])
             break
     return _with_true_floor(driver, search, outcome)
 
@@ -124,7 +128,7 @@ def _first_outcome(
             outcome = replace(outcome, lower=-np.inf, upper=np.inf, verdict=UNDECIDED, notes=[UNDECIDED.note])
         return outcome, search
     try:
-        coarse = search.in_units(scale(estimator, estimator.coarse()))
+        coarse = search.in_units(scale(estimator, estimator.coarse(to_limits=outcome is None)))
         return replace(driver.run(coarse), floor=search.floor), coarse  # coarse units excuse no gap
     except SolverError:
         if outcome is None:

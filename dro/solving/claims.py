@@ -7,11 +7,13 @@ distant bound lies, or that a loss grows. Here each residual is also measured ag
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.solving.affine import row_maxima
 from dro.solving.backends import Reply
 from dro.solving.check import ROUNDING, corrections
-from dro.solving.cones import NONNEG
+from dro.solving.cones import NONNEG, Kind
 from dro.solving.intervals import Inequalities
 from dro.solving.program import Program, StandardForm
 
@@ -44,28 +46,54 @@ def has_proof(form: StandardForm, reply: Reply) -> bool:
         return False
     sizes = abs(form.slopes)
     sizes.data[sizes.data < NOISE] = 0
-    if not infeasible:
-        gain, residual = -form.cost[1:] @ ray, np.abs(corrections(form, form.slopes @ ray))
-        terms = sizes @ _significant(ray)
-        for cone, rows in form.blocks():  # a curved cone's correction may fall on any of its rows
-            terms[rows] = np.repeat(terms[rows].reshape(-1, cone.size).max(axis=1), cone.size)
-        return bool(gain > REACH * residual.max() and not _is_left_over(residual, terms).any())
+    return (_proves_infeasible if infeasible else _proves_descent)(form, ray, sizes)
+
+
+def _proves_infeasible(form: StandardForm, ray: Array, sizes: sp.csc_matrix) -> bool:
     ray = ray + corrections(form, ray, dual=True)
     gain, residual = -form.constants @ ray, form.slopes.T @ ray
     if not gain > REACH * np.abs(residual).max():
         return False
-    if not (left := _is_left_over(residual, sizes.T @ _significant(ray))).any():
+    firm = _significant(ray)
+    residual = _left_over(residual, form.slopes.T @ firm, sizes.T @ np.abs(firm), firm)
+    if not (left := residual != 0).any():
         return True
     lower, upper = Inequalities.implied_by(form.rows, len(form.cost)).bounds
     return bool(gain > 2 * residual[left] @ np.where(residual > 0, upper[1:], lower[1:])[left])
 
 
+def _proves_descent(form: StandardForm, ray: Array, sizes: sp.csc_matrix) -> bool:
+    gain, residual = -form.cost[1:] @ ray, corrections(form, form.slopes @ ray)
+    if not gain > REACH * np.abs(residual).max():
+        return False
+    firm = _significant(ray)
+    values, terms = form.slopes @ firm, sizes @ np.abs(firm)
+    shortfall = corrections(form, values)
+    for cone, rows in form.blocks():
+        places = np.arange(rows.start, rows.stop).reshape(-1, cone.size)
+        if cone.kind is Kind.SOC and cone.size > 2:
+            # Under a parabola, a ray may only go straight up. Its distance from the cone understates any tilt.
+            first, second = (sp.csr_array(sizes)[places[:, side]] for side in (0, 1))
+            across = places[row_maxima(first - second) == 0, 2:].ravel()
+            if (np.abs(values[across]) > UNCANCELLED * terms[across] + NOISE * np.abs(firm).max()).any():
+                return False
+        terms[places] = terms[places].max(
+            axis=1, keepdims=True
+        )  # a correction may fall on any of a cone's rows
+    return not _left_over(residual, shortfall, terms, firm).any()
+
+
 def _significant(ray: Array) -> Array:
-    return np.abs(ray) * (np.abs(ray) >= SIGNIFICANT * np.abs(ray).max())
+    return ray * (np.abs(ray) >= SIGNIFICANT * np.abs(ray).max())
 
 
-def _is_left_over(residual: Array, terms: Array) -> Array:
-    return (terms > 0) & (np.abs(residual) > UNCANCELLED * terms)
+def _left_over(residual: Array, firm_residual: Array, terms: Array, firm: Array) -> Array:
+    """The residuals that have not cancelled, and 0 for the others.
+
+    Noise in the ray can cancel a faint term, so where all the terms are faint, the ray's ``firm`` part is judged.
+    """
+    residual = np.where(terms < FAINT * np.abs(firm).max(), firm_residual, residual)
+    return residual * ((terms > 0) & (np.abs(residual) > UNCANCELLED * terms))
 
 
 def is_credible(form: StandardForm, status: str) -> bool:

@@ -1,5 +1,7 @@
 """Coefficients, bounds and costs of very different sizes in one model."""
 
+from contextlib import suppress
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -136,3 +138,14 @@ def test_a_bound_of_almost_zero_is_kept():
     x, floor = cp.Variable(3), np.array([1e-22, 1e-16, 1e-12])
     assert_optimal(least(2 * cp.sum(x) + E(cp.pos(demand(1) - cp.sum(x))), [x >= floor]), 4)
     assert (x.value >= floor).all()
+
+
+@pytest.mark.parametrize("far", [1e7, 1e12])
+@pytest.mark.parametrize("shape", ["ball", "parabola", "kink"])
+def test_a_far_optimum_is_not_unbounded(shape, far):
+    x = cp.Variable(2)
+    cost = E(cp.pos(Z(dro.MeanCovariance(0, 1)) - x[0])) - x[0]
+    extra = {"ball": 0, "parabola": cp.square(x[0]) / far - x[0], "kink": 2 * cp.pos(x[0] - far)}[shape]
+    with suppress(dro.SolverError):
+        result = least(cost + extra, [cp.norm(x) <= far] * (shape == "ball"))
+        assert result.lower <= -far * (1 - 1e-6) and result.upper >= -far * (1 + 1e-6)
