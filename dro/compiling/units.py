@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -58,6 +59,10 @@ class UnitEstimator(StandardModel):
     """Guesses the units, and revises them at a solution."""
 
     def first_guess(self) -> Units:
+        return self._first_guess
+
+    @cached_property
+    def _first_guess(self) -> Units:
         limits, prior = ceilings.of_ranges(self.lower, self.upper), self.slope_units[0]
         units = self._below(limits, None, prior)
         if ceilings.levels_dominate(self, units.unit):
@@ -94,7 +99,7 @@ class UnitEstimator(StandardModel):
             columns = self.decisions.columns(variable)
             size = np.max(np.abs(origin[columns]) / unit[columns] * self.slopes[columns])
             if size <= NOISE:
-                unit[columns] = np.where(self.slopes, np.minimum(unit, self.slope_units[0]), unit)[columns]
+                unit[columns] = np.where(self.slopes, np.minimum(unit, self._first_guess.unit), unit)[columns]
             elif not 1 / FAR <= size <= FAR:
                 unit[columns] *= size
         solution = np.append(1, origin[1:])

@@ -116,6 +116,8 @@ def _first_outcome(
     units, outcome = search.scaled.units, None
     try:
         outcome = driver.run(search)
+        if outcome.verdict is CONTRADICTORY:  # coarser units could only hide the conflict
+            return outcome, search
         if outcome.point is not None or not (units.origin.any() or units.rough or estimator.slopes.any()):
             return outcome, search
     except OutOfTime:

@@ -149,3 +149,13 @@ def test_a_far_optimum_is_not_unbounded(shape, far):
     with suppress(dro.SolverError):
         result = least(cost + extra, [cp.norm(x) <= far] * (shape == "ball"))
         assert result.lower <= -far * (1 - 1e-6) and result.upper >= -far * (1 + 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("seed", "disguises"),
+    [(213, "units far_bounds big_m negligible conflict"), (254, "big_m negligible dust")],
+)
+def test_a_second_solve_keeps_what_the_first_got_right(seed, disguises):
+    case = disguised(seed, disguises.split())
+    assert case.problem.solve() == approx(case.truth, rel=1e-5)
+    assert case.problem.result.status != "conservative"
