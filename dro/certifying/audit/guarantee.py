@@ -125,8 +125,8 @@ class Audit:
         """The constraints that fail, each with the amount."""
         robust = defaultdict(list)
         for read, case in zip(model.terms, outcome.worst_cases, strict=True):
-            if read.written is None:
-                robust[read.constraint_id].append((read, case))
+            for part in read.block.parts if read.block is not None else ():
+                robust[part.constraint_id].append((read, case))
         objective, constraints = self._plain
         found = []
         for constraint in constraints:

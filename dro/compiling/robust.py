@@ -1,0 +1,154 @@
+"""Constraints that hold a random variable, gathered into a few worst cases over supports."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro.cvxpy_internals import AffAtom, Divide
+from dro.duality.standardized import StandardizedSet
+from dro.errors import UnsupportedModelError
+from dro.losses import evaluate_at, find, freeze, shorten, substitute
+from dro.losses.rules import BILINEAR
+from dro.losses.trees import fold
+from dro.modeling.random_variable import RandomVariable
+from dro.modeling.terms import random_variable_of
+from dro.solving.conic_form import flat
+
+# Rows that share a term are rescaled if their spreads differ by more than this factor.
+UNEVEN = 30
+# Fewer constraints than this cost little as terms of their own, each of which gets its own unit.
+LEAST_MERGED = 4
+# The spreads of rows in more dimensions than this are estimated from this many random directions.
+DIRECTIONS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class RobustRows:
+    """Every entry of ``excess`` is at most 0 wherever ``variable`` lies in ``support``."""
+
+    constraint_id: int
+    variable: RandomVariable
+    support: StandardizedSet
+    excess: cp.Expression
+
+
+@dataclass(frozen=True, eq=False)
+class RobustBlock:
+    """Rows on one support, which all hold when the worst case of ``loss`` is at most 0.
+
+    Where ``parts`` has several, each scalar one has an entry of a vector subtracted from it. ``pin`` holds that
+    vector at 0, so its multipliers are the dual values of the constraints with the ids ``priced``.
+    """
+
+    parts: Sequence[RobustRows]
+    loss: cp.Expression
+    pin: cp.Constraint | None = None
+    priced: Sequence[int] = ()
+
+
+def robust_rows(constraints: Sequence[cp.Constraint]) -> tuple[list[cp.Constraint], list[RobustRows]]:
+    """The constraints that hold no random variable, and the rows of those that do."""
+    certain, rows, supports = [], [], {}
+    for constraint in constraints:
+        if (variable := random_variable_of(constraint, "A constraint")) is None:
+            certain.append(constraint)
+            continue
+        if id(variable) not in supports:
+            supports[id(variable)] = variable._standardized.support()
+        rows += [
+            RobustRows(constraint.id, variable, supports[id(variable)], e) for e in _excesses(constraint)
+        ]
+    return certain, rows
+
+
+def _excesses(constraint: cp.Constraint) -> list[cp.Expression]:
+    kinds = cp.constraints
+    if isinstance(constraint, kinds.Inequality | kinds.NonPos):
+        return [constraint.expr]
+    if isinstance(constraint, kinds.NonNeg):
+        return [-constraint.expr]
+    if isinstance(constraint, kinds.Equality | kinds.Zero):
+        return [constraint.expr, -constraint.expr]
+    raise UnsupportedModelError(
+        f"A {type(constraint).__name__} constraint cannot hold a random variable, as {shorten(constraint)} does. "
+        "Write it with inequalities."
+    )
+
+
+def merged(rows: Sequence[RobustRows]) -> list[RobustBlock]:
+    """One block for the rows that share a ``support`` object and are affine in its outcome, and one for each other."""
+    groups = defaultdict(list)
+    for part in rows:
+        joins = part.support.cell_fact is None and _is_affine_in_outcome(part.excess)
+        groups[(id(part.variable), id(part.support)) if joins else (id(part),)].append(part)
+    blocks = []
+    for parts in groups.values():
+        blocks += [_together(parts)] if len(parts) >= LEAST_MERGED else map(_alone, parts)
+    return blocks
+
+
+def _alone(part: RobustRows) -> RobustBlock:
+    return RobustBlock([part], _largest(part.excess, part.variable) if part.excess.shape else part.excess)
+
+
+def _together(parts: Sequence[RobustRows]) -> RobustBlock:
+    scalars = [part for part in parts if part.excess.size == 1]
+    vectors = [flat(part.excess) for part in parts if part.excess.size > 1]
+    pin = None
+    if scalars:
+        stacked = cp.hstack([part.excess if part.excess.ndim < 2 else flat(part.excess) for part in scalars])
+        if find(stacked, cp.Variable):
+            shifts = cp.Variable(len(scalars), name="shift")
+            stacked, pin = stacked - shifts, shifts == 0
+        vectors.append(stacked)
+    loss = _largest(cp.hstack(vectors) if len(vectors) > 1 else vectors[0], parts[0].variable)
+    return RobustBlock(parts, loss, pin, [part.constraint_id for part in scalars])
+
+
+def _largest(excesses: cp.Expression, variable: RandomVariable) -> cp.Expression:
+    return cp.max(excesses if excesses.size == 1 else balanced(excesses, variable, UNEVEN, roughly=True))
+
+
+def _is_affine_in_outcome(expression: cp.Expression) -> bool:
+    def degree(node: Any, degrees: list[int]) -> int:
+        """0 for a part with no random variable, 1 for one that is affine in it, and more for any other."""
+        if not any(degrees):
+            return int(isinstance(node, RandomVariable))
+        if isinstance(node, Divide):
+            return degrees[0] + 2 * degrees[1]
+        if isinstance(node, BILINEAR):
+            return sum(degrees)
+        return max(degrees) if isinstance(node, AffAtom) and not isinstance(node, cp.cumprod) else 2
+
+    return fold(expression, degree) <= 1
+
+
+def balanced(
+    excesses: cp.Expression, variable: RandomVariable, beyond: float, roughly: bool = False
+) -> cp.Expression:
+    """Each entry over its own spread, if the spreads differ by more than a factor of ``beyond``.
+
+    That keeps their signs. Otherwise rounding in a large term would swamp the violation of a small one.
+    """
+    rng, frame = np.random.default_rng(0), variable._standardized.frame
+    generic = substitute(
+        freeze(excesses),
+        lambda n: cp.Constant(rng.uniform(1, 2, n.shape)) if isinstance(n, cp.Variable) else None,
+    )
+    if roughly and frame.rank > DIRECTIONS:
+        steps = rng.choice([-1, 1], (DIRECTIONS, frame.rank)) / np.sqrt(DIRECTIONS)
+    else:
+        steps = np.eye(frame.rank)
+    values = evaluate_at(generic, variable, frame.to_user(np.vstack([np.zeros(frame.rank), steps, -steps])))
+    with np.errstate(invalid="ignore"):
+        spreads = np.linalg.norm(values - values[0], axis=0)
+    known = np.isfinite(spreads) & (spreads > 1e-12 * np.abs(values).max(axis=0))
+    if not known.any() or spreads[known].max() <= beyond * spreads[known].min():
+        return excesses
+    return cp.multiply(1 / np.where(known, spreads, spreads[known].min()), excesses)
