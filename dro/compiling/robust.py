@@ -87,7 +87,7 @@ def merged(rows: Sequence[RobustRows]) -> list[RobustBlock]:
     for part in rows:
         joins = part.support.cell_fact is None and _is_affine_in_outcome(part.excess)
         groups[(id(part.variable), id(part.support)) if joins else (id(part),)].append(part)
-    blocks = []
+    blocks: list[RobustBlock] = []
     for parts in groups.values():
         blocks += [_together(parts)] if len(parts) >= LEAST_MERGED else map(_alone, parts)
     return blocks

@@ -42,7 +42,9 @@ def factors_of(standardized: StandardizedSet) -> list[Factor]:
     bounds, couplings = _bounds_and_couplings(standardized)
     touched = [coupling.coordinates(rank) for coupling in couplings]
     links = np.hstack([np.zeros((2, 0), dtype=int), *([own[:-1], own[1:]] for own in touched)])
-    labels = connected_components(sp.csr_array((np.ones(links.shape[1]), tuple(links)), (rank, rank)), False)[1]
+    labels = connected_components(sp.csr_array((np.ones(links.shape[1]), tuple(links)), (rank, rank)), False)[
+        1
+    ]
     groups: dict[int, list[Coupling]] = {}
     for coupling, own in zip(couplings, touched, strict=True):
         if len(own):  # any other holds at every point, since the set is not empty
@@ -80,7 +82,10 @@ def _bounds_and_couplings(standardized: StandardizedSet) -> tuple[Array, list[Co
             singles = matrix[np.flatnonzero(is_bound)]
             slopes = singles[:, 1:]
             ends = -singles[:, [0]].toarray()[:, 0] / slopes.data
-            is_lower, is_upper = (slopes.data > 0) | (block.cone == ZERO), (slopes.data < 0) | (block.cone == ZERO)
+            is_lower, is_upper = (
+                (slopes.data > 0) | (block.cone == ZERO),
+                (slopes.data < 0) | (block.cone == ZERO),
+            )
             np.maximum.at(bounds[0], slopes.indices[is_lower], ends[is_lower])
             np.minimum.at(bounds[1], slopes.indices[is_upper], ends[is_upper])
             if not is_bound.all():
@@ -137,7 +142,7 @@ def _two_sided_budget(own: Array, bounds: Array, rows: sp.csr_array) -> Factor |
 
 def _one_sided_budget(own: Array, bounds: Array, face: Array) -> Factor | None:
     """A box that is cut by ``face @ [1, u] >= 0``, measured from its corner that is the furthest inside."""
-    corner = np.where(face[1:] < 0, *bounds)
+    corner = np.where(face[1:] < 0, bounds[0], bounds[1])
     if np.abs(corner).max() > FAR or (slack := face[0] + face[1:] @ corner) <= np.abs(face[1:]).max() / FAR:
         return None
     weights = np.abs(face[1:]) / slack

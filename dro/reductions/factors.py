@@ -149,7 +149,9 @@ class BudgetFactor(Factor):
         prices, budget = program.multipliers(NONNEG, len(pieces)), 1 / self.costs.max()
         capped = np.flatnonzero(costs < 1)  # elsewhere the budget itself keeps v within 1
         surplus = _placed(program.multipliers(NONNEG, len(capped)), capped, len(costs))
-        key = program.constrain(NONNEG, surplus + prices[order] * (costs * budget) - gains * (1 / units[order]))
+        key = program.constrain(
+            NONNEG, surplus + prices[order] * (costs * budget) - gains * (1 / units[order])
+        )
 
         def read(solution: Solution, shares: Array) -> Array:
             moves = solution.multipliers(key) / np.maximum(units[order] * shares[slopes.owners], TINY)
@@ -205,7 +207,9 @@ class ConicFactor(Factor):
         is_signed = np.tile(np.append(self.signed, np.zeros(self.lifted, dtype=bool)), count)
         is_used = np.diff(total.matrix.indptr) > 0
         groups = np.flatnonzero(is_used & is_signed), np.flatnonzero(is_used & ~is_signed)
-        keys = [program.constrain(cone, -total[own]) for cone, own in zip((NONNEG, ZERO), groups, strict=True)]
+        keys = [
+            program.constrain(cone, -total[own]) for cone, own in zip((NONNEG, ZERO), groups, strict=True)
+        ]
         program.growth += keys
 
         def read(solution: Solution, shares: Array) -> Array:
@@ -277,7 +281,10 @@ def _lengths(program: Program, slopes: Slopes) -> tuple[Affine, Callable[[Soluti
     lengths, cones = [Affine(fixed[:, None])], []
     for size in np.unique(counts[needs_cone]).tolist():
         pieces, rows = np.flatnonzero(counts == size), np.flatnonzero(counts[owners] == size)
-        heads, entries = program.variable(len(pieces)), Affine(slopes.matrix[rows]) * (1 / units[owners[rows]])
+        heads, entries = (
+            program.variable(len(pieces)),
+            Affine(slopes.matrix[rows]) * (1 / units[owners[rows]]),
+        )
         cones.append((program.constrain(soc(1 + size), Affine.interleave([heads, entries])), rows, size))
         lengths.append(_placed(heads * units[pieces], pieces, slopes.count))
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dro.reductions import projection
+from dro.reductions import projection, support_function
 from dro.reductions.base import Rule
 
 RULES: tuple[Rule, ...] = (
     # One affine function of the outcome.
     projection.rule,
     # Robust inequalities.
+    support_function.rule,
     # Quadratic losses.
     # Sums over groups of coordinates.
     # Many samples.

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.errors import UnsupportedModelError
@@ -30,6 +31,10 @@ class SupportFact(ConicFact):
     def ends(self, frame: Frame) -> tuple[float, float]:
         """For a scalar: the least and the largest outcome, in the user's units."""
         raise UnsupportedModelError("This support cannot be read as an interval. Write it as a Box.")
+
+    def one_norm(self, frame: Frame) -> sp.csr_array | None:
+        """Rows over ``[1, u]``, if all that the fact says is that their absolute values add up to at most 1."""
+        return None
 
     def scalar_moments(self) -> Sequence[Moment]:
         return ()
