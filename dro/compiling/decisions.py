@@ -73,6 +73,11 @@ def read_decisions(model: Model) -> Decisions:
     """Compile a model's objective and constraints, and the convex functions of decisions inside its losses."""
     variables = [*model.variables, *(term.stand_in for term in model.terms)]
     epigraphs: list[cp.Constraint] = []
+    for term in model.terms:
+        if term.table is None and (definitions := term.network.definitions):
+            known = set(map(id, variables))
+            variables += [own for own in find(definitions, cp.Variable) if id(own) not in known]
+            epigraphs += definitions
     features = [[_column_holder(f, variables, epigraphs) for f in _features(term)] for term in model.terms]
     ends = np.cumsum([1, *(variable.size for variable in variables)])
     starts = {id(variable): int(start) for variable, start in zip(variables, ends, strict=False)}

@@ -62,7 +62,7 @@ def _times(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Arr
 
 def _ranges(loss: Loss, standardized: StandardizedSet, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The range of each row's own polynomial."""
-    count, box = len(loss.owner), tuple(limit - loss.centre for limit in _bounding_box(standardized))
+    count, box = len(loss.owner), tuple(limit - loss.centre for limit in bounding_box(standardized))
     least, most = (limit.reshape(count, -1) for limit in _product(loss.coefficients, lower, upper))
     low, high = (part.sum(axis=1) for part in _times((least[:, 1:], most[:, 1:]), (box[0], box[1])))
     if (outcomes := standardized.outcomes) is not None:  # the points themselves are tighter than their box
@@ -78,7 +78,7 @@ def _ranges(loss: Loss, standardized: StandardizedSet, lower: Array, upper: Arra
     return low + least[:, 0], high + most[:, 0]
 
 
-def _bounding_box(standardized: StandardizedSet) -> tuple[Array, Array]:
+def bounding_box(standardized: StandardizedSet) -> tuple[Array, Array]:
     if (outcomes := standardized.outcomes) is not None:
         return outcomes.min(axis=0), outcomes.max(axis=0)
     upper = np.full(len(standardized.frame.centre), np.inf)

@@ -2,6 +2,7 @@
 
 from dro.losses.evaluation import evaluate_at
 from dro.losses.expansion import MAX_PIECES
+from dro.losses.knowledge import Knowledge
 from dro.losses.loss import Loss
 from dro.losses.network import MAX_DEPTH
 from dro.losses.reading import read_loss
@@ -10,6 +11,7 @@ from dro.losses.trees import RandomLeaf, find, freeze, shorten, substitute
 __all__ = [
     "MAX_DEPTH",
     "MAX_PIECES",
+    "Knowledge",
     "Loss",
     "RandomLeaf",
     "evaluate_at",

@@ -43,7 +43,7 @@ class Loss:
     features : tuple of cvxpy.Expression
         Variables, and non-affine expressions of them. phi is 1 followed by their F entries in C order.
     curvature : ndarray, shape (1 + F,)
-        0 for an affine entry of phi, 1 for a convex one, -1 for a concave one. Only variables multiply d.
+        0 for an affine entry of phi, 1 for a convex one, -1 for a concave one.
     dimension : int
         The length N of d.
     coefficients : csr_array, shape (R (1 + N), 1 + F)
@@ -56,6 +56,13 @@ class Loss:
         The node of each row, and -1 for the last.
     centre : ndarray, shape (N,)
         The point about which the loss was read.
+    definitions : tuple of cvxpy.Constraint
+        They tie the reading's own variables, which are among the features, to the decisions. The loss is the
+        least that they allow.
+    is_exact : bool
+        False if even the least has a worse worst case than the expression that was read.
+    is_averaged : bool
+        Whether a quadratic part was replaced by its mean, so that only expectations under members are right.
     """
 
     features: tuple[cp.Expression, ...]
@@ -66,6 +73,9 @@ class Loss:
     links: sp.csr_array
     owner: Array
     centre: Array
+    definitions: tuple[cp.Constraint, ...] = ()
+    is_exact: bool = True
+    is_averaged: bool = False
 
     @property
     def is_convex(self) -> bool:

@@ -2,11 +2,13 @@
 
 An expression is held as `Triplets` with a row for each entry. A column stands for a monomial times an
 entry of phi, and is numbered ``monomial * 2**28 + entry``. Monomial 0 is the number 1, monomial 1 + i is
-d_i, monomial 1 + N + i N + j is d_i d_j with i <= j, and monomial -1 - m is node m, a maximum.
+d_i, monomial 1 + N + i N + j is d_i d_j with i <= j, and monomial -1 - m is node m, a maximum. The monomials
+after the last d_i d_j mark squares and norms that were set aside.
 """
 
 from bisect import bisect_right
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -15,6 +17,7 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.cvxpy_internals import dense
 from dro.errors import InputError, UnsupportedModelError
+from dro.losses.knowledge import Knowledge
 from dro.losses.loss import Loss
 from dro.losses.trees import find, fold, freeze, shorten
 from dro.losses.triplets import Triplets, add, merge, single, stack
@@ -27,13 +30,23 @@ _SHIFT = 28
 _MASK = (1 << _SHIFT) - 1
 
 
+def parts_of(columns: Array) -> tuple[Array, Array]:
+    """Return the monomial of each column, and its entry of phi."""
+    return columns >> _SHIFT, columns & _MASK
+
+
+def columns_of(monomials: Array, entries: Array | int) -> Array:
+    """Return the column of each monomial times an entry of phi."""
+    return (monomials << _SHIFT) + entries
+
+
 def unsupported(source: Any, reason: str) -> UnsupportedModelError:
     """Build the error for a subexpression that is not piecewise affine or quadratic in the outcome."""
     return UnsupportedModelError(
-        f"Cannot read {shorten(source)}: {reason}. Build the loss from sums, maxima and minima of terms that "
-        "are affine or quadratic in the random variable. Sets on samples (KullbackLeibler, ChiSquare, "
-        "TotalVariation) take any convex loss, and dro.evaluate takes any loss of one scalar at fixed "
-        "decisions."
+        f"Cannot read {shorten(source)}: {reason}. dro reads sums, maxima and minima of terms that are affine or "
+        "quadratic in the random variable, such as squares of decisions times outcomes. Sets on samples "
+        "(KullbackLeibler, ChiSquare, TotalVariation) take any convex loss, and dro.evaluate takes any loss of "
+        "one scalar at fixed decisions."
     )
 
 
@@ -55,11 +68,26 @@ def constant(value: Any, source: Any) -> Triplets:
     return Triplets(len(values), rows, np.zeros(len(rows), dtype=np.int64), values[rows])
 
 
+class Aside(NamedTuple):
+    """Mark m stands for the norm, or else the square, of the rows of ``vectors`` whose entry of ``owners`` is m."""
+
+    vectors: Triplets
+    owners: Array
+    is_norm: Array
+    sources: list[Any]
+
+
 class Network:
     """The features and maxima met so far in reading one loss."""
 
-    def __init__(self, centre: Array) -> None:
+    def __init__(self, centre: Array, knowledge: Knowledge | None = None) -> None:
+        self.knowledge = knowledge
+        self.first_mark = 1 + len(centre) + len(centre) ** 2
+        self.definitions: list[cp.Constraint] = []
+        self.is_exact, self.is_averaged = True, False
         self._centre = centre
+        self._aside: list[Aside] = []
+        self._mark_count = 0
         self._features: list[cp.Expression] = []
         self._feature_sources: list[Any] = []
         self._feature_starts = [1]
@@ -94,6 +122,29 @@ class Network:
         self._feature_sources.append(source)
         self._feature_starts.append(start + expr.size)
         return single(np.arange(start, start + expr.size))
+
+    def is_opaque(self, entries: Array) -> Array:
+        """Mark the entries of phi that are neither 1 nor a variable's."""
+        kinds = np.array([False, *(not isinstance(feature, cp.Variable) for feature in self._features)])
+        return kinds[np.searchsorted(self._feature_starts, entries, "right")]
+
+    def is_biaffine(self, form: Triplets) -> bool:
+        """Tell whether a vector is affine in d, and affine in the decisions."""
+        monomials, entries = parts_of(form.columns)
+        return not ((monomials < 0) | (monomials > len(self._centre)) | self.is_opaque(entries)).any()
+
+    def set_aside(self, vectors: Triplets, owners: Array, source: Any, is_norm: bool) -> Triplets:
+        """Express a new mark for each run of rows with one owner. The owners ascend from 0."""
+        start, count = self._mark_count, int(owners[-1]) + 1
+        self._aside.append(Aside(vectors, start + owners, np.full(count, is_norm), [source] * count))
+        self._mark_count += count
+        return single(columns_of(self.first_mark + start + np.arange(count), 0))
+
+    def aside(self) -> Aside:
+        """Return all that was set aside."""
+        vectors, owners, kinds, sources = zip(*self._aside, strict=True)
+        every = [source for some in sources for source in some]
+        return Aside(stack(vectors), np.concatenate(owners), np.concatenate(kinds), every)
 
     def maximum(self, candidates: Triplets, sizes: Array, source: Any) -> Triplets:
         """Express the maxima of consecutive runs of rows, of the given sizes, as nodes.
@@ -169,12 +220,14 @@ class Network:
             total = total + cp.Constant(block) @ cp.vec(self._features[number - 1], order="C")
         return total
 
-    def finish(self, root: Triplets, source: Any) -> Loss:
-        """Build the loss whose last row is ``root`` from the nodes and features that it uses."""
+    def finish(self, root: Triplets, source: Any, resolve: Callable[["Network", Triplets], Triplets]) -> Loss:
+        """Build the loss whose last row is ``root``. ``resolve`` replaces the marks in the rows that it uses."""
         table, owner, nodes = self._used_rows(root)
         checked(table.values, source)
-        monomials, entries = table.columns >> _SHIFT, table.columns & _MASK
-        features, curvature, renumbered = self._used_features(monomials, entries, table.values)
+        table = resolve(self, table)
+        checked(table.values, source)
+        monomials, entries = parts_of(table.columns)
+        features, curvature, renumbered = self._used_features(table)
         count, width = len(self._centre), len(curvature)
 
         def part(keep: Array, block: int, places: Array, weights: Array | float = 1.0) -> Triplets:
@@ -206,6 +259,9 @@ class Network:
             links=links.to_csr(len(nodes)),
             owner=owner,
             centre=self._centre,
+            definitions=tuple(self.definitions),
+            is_exact=self.is_exact,
+            is_averaged=self.is_averaged,
         )
 
     def _used_rows(self, root: Triplets) -> tuple[Triplets, Array, Array]:
@@ -231,14 +287,12 @@ class Network:
         owner[-1] = -1
         return table.take(order), owner, nodes
 
-    def _used_features(
-        self, monomials: Array, entries: Array, values: Array
-    ) -> tuple[tuple[cp.Expression, ...], Array, Array]:
-        """Return the features in use, the curvature of phi, and ``entries`` renumbered to match."""
-        starts = self._feature_starts
+    def _used_features(self, table: Triplets) -> tuple[tuple[cp.Expression, ...], Array, Array]:
+        """Return the features in use, the curvature of phi, and the table's entries of phi renumbered to match."""
+        starts, (monomials, entries) = self._feature_starts, parts_of(table.columns)
         present = np.zeros(starts[-1], dtype=bool)
         present[entries] = True
-        kept, opaque = np.zeros(starts[-1], dtype=bool), np.zeros(starts[-1], dtype=bool)
+        kept = np.zeros(starts[-1], dtype=bool)
         curvature = np.zeros(starts[-1], dtype=int)
         kept[0] = True
         features = []
@@ -248,20 +302,42 @@ class Network:
                 features.append(feature)
                 kept[span] = True
                 if not isinstance(feature, cp.Variable):
-                    opaque[span] = True
                     curvature[span] = _curvature(feature, self._feature_sources[number])
+        is_random = self.is_opaque(entries) & (monomials != 0)
+        is_sure = self._has_sure_weight(table, curvature, is_random)
         for wrong, reason in (
-            (opaque[entries] & (monomials != 0), "is not affine and multiplies the random variable"),
-            (curvature[entries] * values < 0, "enters the loss with the wrong sign for its curvature"),
+            (
+                is_random & ~is_sure,
+                "is not affine, and has a random weight whose sign on the support may be wrong",
+            ),
+            (
+                (curvature[entries] * table.values < 0) & ~is_sure,
+                "enters the loss with the wrong sign for its curvature",
+            ),
         ):
             if wrong.any():
                 culprit = self._feature_sources[bisect_right(starts, entries[wrong][0]) - 1]
                 raise UnsupportedModelError(
                     f"The term in the decisions of {shorten(culprit)} {reason}. A loss must be convex in the "
-                    "decisions, and a gain concave, with only affine terms multiplying the random variable. "
+                    "decisions at every outcome, and a gain concave. A random weight on a convex term must be "
+                    "affine, and at least 0 on the whole support. "
                     "Put a new variable in its place, or fix the decisions and use dro.evaluate."
                 )
         return tuple(features), curvature[kept], (kept.cumsum() - 1)[entries]
+
+    def _has_sure_weight(self, table: Triplets, curvature: Array, is_random: Array) -> Array:
+        """Mark the coefficients of each random weight that is affine, and has its feature's sign at every outcome."""
+        is_sure = np.zeros(len(is_random), dtype=bool)
+        if self.knowledge is None or not is_random.any():
+            return is_sure
+        monomials, entries = parts_of(table.columns)
+        pairs, side = table.rows * len(curvature) + entries, 1 + len(self._centre)
+        own = np.isin(pairs, pairs[is_random]) & ~np.isin(pairs, pairs[is_random & (monomials >= side)])
+        names, pair = np.unique(pairs[own], return_inverse=True)
+        weights = np.zeros((len(names), side))
+        weights[pair, monomials[own]] = (curvature[entries] * table.values)[own]
+        is_sure[own] = self.knowledge.is_nonneg(weights)[pair]
+        return is_sure
 
 
 def _curvature(feature: cp.Expression, source: Any) -> int:

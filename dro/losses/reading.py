@@ -15,15 +15,23 @@ from dro.losses.atoms import (
     second_random_variable,
 )
 from dro.losses.evaluation import evaluate_at
+from dro.losses.knowledge import Knowledge
 from dro.losses.loss import Loss
 from dro.losses.network import Network, constant, unsupported
 from dro.losses.rules import BILINEAR, as_form, rule_for
+from dro.losses.squares import resolve
 from dro.losses.trees import RandomLeaf, fold, postorder, shorten
 
 _RANDOM, _DECISION = 1, 2
 
 
-def read_loss(expr: cp.Expression, leaf: cp.Expression | None, centre: Array, fixed: bool = False) -> Loss:
+def read_loss(
+    expr: cp.Expression,
+    leaf: cp.Expression | None,
+    centre: Array,
+    fixed: bool = False,
+    knowledge: Knowledge | None = None,
+) -> Loss:
     """Read an expression as a network of maxima of polynomials in d = z - centre.
 
     Parameters
@@ -36,6 +44,9 @@ def read_loss(expr: cp.Expression, leaf: cp.Expression | None, centre: Array, fi
         The point about which the loss is expanded.
     fixed : bool
         Whether to read the decisions at their current values too.
+    knowledge : Knowledge, optional
+        With it, squares of decisions times outcomes are read, and random weights on convex terms. If the loss
+        is averaged, the result has the expression's expectation, but not its value at each outcome.
 
     Returns
     -------
@@ -58,7 +69,7 @@ def read_loss(expr: cp.Expression, leaf: cp.Expression | None, centre: Array, fi
         raise InputError(
             f"centre has {len(centre)} entries. Give one for each of the {leaf.size} coordinates."
         )
-    network = Network(centre)
+    network = Network(centre, knowledge)
     holds = _contents(expr, leaf, fixed)
 
     def is_feature(node: Any) -> bool:
@@ -73,12 +84,12 @@ def read_loss(expr: cp.Expression, leaf: cp.Expression | None, centre: Array, fi
             return network.feature(node, node)
         rule = rule_for(node.__class__)
         if rule is None:
-            raise unsupported(node, "this atom of the random variable has no exact reformulation")
+            raise unsupported(node, "this atom of the random variable is not among those that dro knows")
         return rule(network, node, parts) if node.size else constant(np.zeros(0), node)
 
     with np.errstate(all="ignore"):
         root = fold(expr, visit, lambda node: () if is_feature(node) else operands(node))
-        return network.finish(as_form(root, expr), expr)
+        return network.finish(as_form(root, expr), expr, resolve)
 
 
 def _contents(expr: cp.Expression, leaf: Any, fixed: bool) -> dict[int, int]:

@@ -156,7 +156,7 @@ class Conic(ScaledSearch):
             # A CVaR's threshold is free where the term is slack, so the formula's value there is not the CVaR.
             found = (
                 None
-                if term.original.measure.has_threshold
+                if term.original.measure.has_threshold or term.original.has_slack
                 else self.ladders[index].current.worst_case(solution.point)
             )
             if found is not None and term.set.contains(found[1]):

@@ -11,7 +11,7 @@ from tests.small_models import COV, MEAN, assert_optimal, minimise
 def test_squares_are_solved_or_explained():
     z, x = dro.RandomVariable(dro.MeanCovariance(MEAN, COV)), cp.Variable(3)
     assert_optimal(minimise(dro.sup_expectation(cp.sum_squares(z - x))), np.trace(COV))
-    for loss in (cp.square(z @ x), cp.pos(z[0] - x[0]) ** 2, cp.norm(z - x)):
+    for loss in (cp.exp(z @ x), cp.pos(z[0] - x[0]) ** 2, cp.norm(z - x)):
         with pytest.raises(dro.UnsupportedModelError, match="Cannot read .*KullbackLeibler"):
             minimise(dro.sup_expectation(loss))
 

@@ -71,7 +71,8 @@ def _is_bounded_by_centre(term: WorstCaseTerm) -> bool:
     if term.measure.is_event or term.table is not None or not term.network.is_convex:
         return False
     means = (np.abs(atoms.probabilities @ atoms.points).max() for atoms in term.set.known_members())
-    return term.network.quadratic is None and (term.set.has_mean or any(mean < STRICT for mean in means))
+    is_piecewise = term.network.quadratic is None and not term.network.is_averaged
+    return is_piecewise and (term.set.has_mean or any(mean < STRICT for mean in means))
 
 
 def _safe_decision(

@@ -1,0 +1,28 @@
+"""What the reading of a loss may assume about the outcome."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dro._typing import Array
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """Facts about d = z - centre, and about the use of the loss, which let more losses be read.
+
+    Attributes
+    ----------
+    basis : ndarray, shape (N, r)
+        d is ``basis @ u`` for some u of order 1.
+    is_averaged : bool
+        Only the loss's expectation is used, and every member has ``E u = 0`` and ``E u u' = I``.
+    is_pointwise : bool
+        Only the loss's largest value is used.
+    is_nonneg : callable
+        From (K, 1 + N) affine functions of d, which of them are known to be at least 0 on the whole support.
+    """
+
+    basis: Array
+    is_averaged: bool
+    is_pointwise: bool
+    is_nonneg: Callable[[Array], Array]
