@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dro.reductions import projection, support_function
 from dro.reductions.base import Rule
+from dro.reductions.separable import rule as separable
 
 RULES: tuple[Rule, ...] = (
     # One affine function of the outcome.
@@ -12,5 +13,6 @@ RULES: tuple[Rule, ...] = (
     support_function.rule,
     # Quadratic losses.
     # Sums over groups of coordinates.
+    separable.rule,
     # Many samples.
 )

@@ -1,0 +1,80 @@
+"""One distribution with few atoms, whose marginals are the groups' own laws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dro._typing import Array
+from dro.facts.coordinates import StandardAtoms
+from dro.losses.triplets import spread
+from dro.reductions.separable.groups import Copies
+
+
+def reconciled(
+    branches: Sequence[Copies], masses: Sequence[Array], shares: Array
+) -> tuple[list[Array], Array]:
+    """Make every group's masses add up to its branch's share of the cell, and those shares add up to 1.
+
+    ``masses`` has each copy's share of its cell, and ``shares`` is (branches, cells). Both come from a solver.
+    """
+    sums = [np.bincount(each.law, own, each.laws) for each, own in zip(branches, masses, strict=True)]
+    shares = np.maximum(shares, [own.reshape(-1, shares.shape[1]).max(axis=0, initial=0) for own in sums])
+    shares = shares / shares.sum(axis=0)
+    scaled = []
+    for each, own, total, share in zip(branches, masses, sums, shares, strict=True):
+        is_first, total = np.diff(each.law, prepend=-1) > 0, total[each.law]
+        scaled.append(share[each.cell] * np.where(total > 0, own / np.where(total > 0, total, 1), is_first))
+    return scaled, shares
+
+
+def couple(copies: Copies, masses: Array, values: Array, weights: Array, idle: Array) -> StandardAtoms:
+    """Let one uniform number choose every group's atom, so that the atoms add up rather than multiply.
+
+    Parameters
+    ----------
+    masses : for each copy, in proportion to its probability within its law.
+    values : for each entry, that coordinate of the copy's atom.
+    weights : (cells,). Their probabilities. One that has none has no masses either.
+    idle : (cells, rank). The values of the coordinates that are in no group.
+    """
+    groups, live = copies.groups, np.flatnonzero(weights)
+    # The rarest atoms come first, where the running sums are small enough to keep all their digits.
+    order = np.lexsort((masses, copies.law))
+    order = order[masses[order] > 0]
+    law = copies.law[order]
+    lengths = np.bincount(law)
+    ends, place = masses[order] / np.bincount(law, masses[order])[law], spread(lengths)[1]
+    for step in range(1, lengths.max(initial=0)):
+        later = np.flatnonzero(place == step)
+        ends[later] += ends[later - 1]
+
+    # An atom begins at the start of each cell, where every group moves on, and wherever one group's atom ends.
+    inner = place < lengths[law] - 1
+    mover, cell = np.divmod(law[inner], copies.cells)
+    mover, cell = np.append(np.full(len(live), -1), mover), np.append(live, cell)
+    begins = np.append(np.zeros(len(live)), np.minimum(ends[inner], 1))
+    by_time = np.lexsort((begins, cell))
+    mover, cell, begins = mover[by_time], cell[by_time], begins[by_time]
+    shares = np.append(np.where(mover[1:] < 0, 1.0, begins[1:]), 1.0) - begins
+    kept, own = shares > 0, groups.coordinates
+    group = groups.of_coordinates[own]
+    chosen = ((mover[:, None] == group) | (mover[:, None] < 0)).cumsum(axis=0)[kept]
+    chosen += np.searchsorted(law, group * copies.cells) - 1
+    points = idle[cell[kept]]
+    points[:, own] = values[np.searchsorted(copies.copy, order)[chosen] + groups.places[own]]
+    return StandardAtoms(points, (shares * weights[cell])[kept], cell[kept])
+
+
+def mixture(
+    branches: Sequence[Copies], masses: Sequence[Array], values: Sequence[Array], weights: Array, idle: Array
+) -> StandardAtoms:
+    """Each branch's coupling, with the probabilities ``weights`` (branches, cells)."""
+    every = zip(branches, masses, values, weights, strict=True)
+    parts = [couple(copies, own, at, shares, idle) for copies, own, at, shares in every if shares.any()]
+    return StandardAtoms(
+        np.vstack([part.points for part in parts]),
+        np.concatenate([part.probabilities for part in parts]),
+        np.concatenate([np.asarray(part.cells) for part in parts]),
+    )

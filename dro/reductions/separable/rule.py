@@ -1,0 +1,87 @@
+"""When a worst case splits into small ones, and which counterpart then serves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dro.duality.counterpart import Counterpart
+from dro.duality.formulations import MAX_ROWS
+from dro.duality.payoffs import Piecewise
+from dro.duality.standardized import StandardizedSet
+from dro.facts.cells.transport import Transport
+from dro.reductions.base import Structure
+from dro.reductions.separable.constraints import Constraints, components
+from dro.reductions.separable.dual import SplitDual
+from dro.reductions.separable.groups import IDLE, count_summands, find_groups
+from dro.reductions.separable.pieces import Maxima
+from dro.reductions.separable.transport import SplitTransport
+
+# Branches that add up fewer maxima than this have too few pieces to be worth a pass each.
+MANY_MAXIMA = 5
+# A loss that is one group is worth setting apart if this many coordinates do not matter to it.
+MANY_IDLE = 20
+
+
+def rule(structure: Structure) -> Iterator[Counterpart]:
+    """It is exact on the groups that the loss and the set leave apart. If those are too large, it is only safe."""
+    standardized, payoff = structure.set, structure.payoff
+    if not (isinstance(payoff, Piecewise) and payoff.convex and _may_split(standardized)):
+        return
+    rank, maxima = standardized.frame.rank, Maxima.of(payoff.loss)
+    branches = _branches(maxima)
+    is_sum = any(count_summands(branch, rank) > 1 for branch in branches)
+    if not (is_sum or (len(maxima.sizes) and rank - len(maxima.coordinates) >= MANY_IDLE)):
+        return
+    constraints = Constraints.of(standardized)
+    if (found := _counterpart(standardized, branches, constraints)) is not None:
+        if any(np.count_nonzero(groups.pieces.counts > 1) > 1 for groups in found.branches) or (
+            np.count_nonzero(found.branches[0].of_coordinates == IDLE) >= MANY_IDLE
+        ):
+            yield found
+    elif is_sum:
+        label = components(rank + len(maxima.sizes), [branch.ties(rank) for branch in branches])
+        if (found := _counterpart(standardized, branches, constraints.within(label[:rank]))) is not None:
+            yield found
+
+
+def _may_split(standardized: StandardizedSet) -> bool:
+    """A covariance, even a diagonal one, says how the coordinates move together."""
+    cells = standardized.cell_fact
+    is_split = cells is None or (isinstance(cells, Transport) and cells.norm == 1)
+    return is_split and standardized.is_conic and not standardized.second_moments
+
+
+def _branches(maxima: Maxima) -> list[Maxima]:
+    """The sums of which the loss is the largest."""
+    if len(maxima.top.columns) != 1:
+        return [maxima]
+    is_own = maxima.owner[maxima.links.rows] == maxima.top.columns[0]
+    return (
+        maxima.branches()
+        if np.bincount(maxima.links.rows[is_own]).max(initial=0) >= MANY_MAXIMA
+        else [maxima]
+    )
+
+
+def _counterpart(
+    standardized: StandardizedSet, branches: Sequence[Maxima], constraints: Constraints
+) -> SplitDual | SplitTransport | None:
+    """None if it would be too large."""
+    ball, frame, weights, moves = standardized.cell_fact, standardized.frame, np.ones(1), None
+    if isinstance(ball, Transport):
+        weights, moves = ball.weights, (frame.to_standard(ball.samples), np.diag(frame.basis) / ball.radius)
+        if constraints.expected or not constraints.is_box:
+            constraints, moves = constraints.with_transport(*moves), None
+    groups = []
+    for branch in branches:
+        if (own := find_groups(branch, constraints)) is None:
+            return None
+        groups.append(own)
+    found = (
+        SplitDual(groups, constraints, weights)
+        if moves is None
+        else SplitTransport(groups, constraints, weights, *moves)
+    )
+    return found if found.rows <= MAX_ROWS else None
