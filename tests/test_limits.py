@@ -57,7 +57,10 @@ TOO_LARGE = {
     "coordinates": (lambda: dro.Mean(np.zeros(2001)), "2001 coordinates"),
     "samples": (lambda: dro.Wasserstein(np.broadcast_to(1.0, (10**8, 50)), 1), "100,000,000 rows"),
     "listed samples": (lambda: dro.ChiSquare([1.0] * 200_001, 1), "200,001 rows"),
-    "pieces": (lambda: hinges(dro.Box(np.zeros(40), 2)), "pieces, and the limit is 32,768"),
+    "pieces": (
+        lambda: hinges(dro.CovarianceBound(np.zeros(40), np.eye(40))),
+        "pieces, and the limit is 32,768",
+    ),
     "rows": (lambda: hinges(dro.Wasserstein(np.eye(2000, 12), 0.1)), "rows, and the limit"),
     "block": (lambda: many_pieces(210, 800), "side 1010"),
     "coefficients": (
