@@ -25,7 +25,16 @@ ROOT = Path(__file__).resolve().parent.parent
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "RAYON")}
 COLUMNS = [
     *("instance", "method", "status", "value", "error", "gap", "rounds"),
-    *("build_seconds", "solve_seconds", "seconds", "solver_seconds", "memory_mb", "resting_mb", "note"),
+    *(
+        "build_seconds",
+        "solve_seconds",
+        "seconds",
+        "solver_seconds",
+        "audit_seconds",
+        "memory_mb",
+        "resting_mb",
+        "note",
+    ),
 ]
 
 

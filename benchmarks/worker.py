@@ -7,12 +7,15 @@ import pickle
 import resource
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import cvxpy as cp
 
 import dro
+from dro.certifying.audit.guarantee import Audit
 from dro.solving import solve
 
 
@@ -31,31 +34,29 @@ def warm_up() -> None:
     dro.evaluate(dro.sup_expectation(cp.pos(z)), method="conic")
 
 
-def time_the_solvers() -> list[float]:
-    """A list that gains the duration of each of the package's calls to a solver."""
-    durations: list[float] = []
+def timed(function: Callable[..., Any], durations: list[float]) -> Callable[..., Any]:
+    """The function, made to add the duration of each call to the list."""
 
-    def timed(backend):
-        def call(form, request):
-            start = time.perf_counter()
-            try:
-                return backend(form, request)
-            finally:
-                durations.append(time.perf_counter() - start)
+    def call(*arguments: Any) -> Any:
+        start = time.perf_counter()
+        try:
+            return function(*arguments)
+        finally:
+            durations.append(time.perf_counter() - start)
 
-        return call
-
-    solve.BACKENDS.update({name: timed(backend) for name, backend in solve.BACKENDS.items()})
-    return durations
+    return call
 
 
 def main(folder: Path) -> None:
     function, arguments = pickle.loads((folder / "case").read_bytes())
     warm_up()
-    durations, resting = time_the_solvers(), peak_megabytes()
+    durations, audits, resting = [], [], peak_megabytes()
+    solve.BACKENDS.update({name: timed(backend, durations) for name, backend in solve.BACKENDS.items()})
+    Audit.accept = timed(Audit.accept, audits)
     row = asdict(function(**arguments))
     row |= row.pop("extra") | {"memory_mb": peak_megabytes(), "resting_mb": resting}
     row["solver_seconds"] = sum(durations) if durations else float("nan")
+    row["audit_seconds"] = sum(audits) if audits else float("nan")
     (folder / "row").write_text(json.dumps(row, default=float))
 
 
