@@ -23,6 +23,7 @@ from dro.cvxpy_internals import (
     PartialProblem,
     Sum,
     dense,
+    derives,
     is_plain,
 )
 from dro.errors import InputError
@@ -81,7 +82,7 @@ def evaluate_at(
             return _Varying(points)
         if id(node) in given:
             return given[id(node)]
-        if isinstance(node, Leaf):
+        if not parts and isinstance(node, Leaf):
             return leaf_value(node)
         varying = [isinstance(part, _Varying) for part in parts]
         if not is_plain(node) or any(varying[len(node.args) :]):
@@ -128,11 +129,12 @@ def _evaluate_whole(node: Any, leaf: Any, points: Array, given: Mapping[int, Any
 
 def _evaluate_atom(node: Any, parts: list[Any], count: int) -> Array:
     """Return an atom's values at all points, in any shape that flattens to the right order."""
-    if type(node) is MatMul and all(1 <= arg.ndim <= 2 for arg in node.args):
+    kind: type = type(node)
+    if kind is MatMul and all(1 <= arg.ndim <= 2 for arg in node.args):
         return _matmul(node, parts)
-    if isinstance(node, Elementwise | Add | Negate | cp.multiply | Divide):
+    if derives(kind, Elementwise, Add, Negate, cp.multiply, Divide):
         return _elementwise(node, parts, count)
-    if isinstance(node, REARRANGING):
+    if derives(kind, *REARRANGING):  # type: ignore[arg-type]
         flat = [_spread(part, count).reshape(count, -1) for part in parts]
         return (flat[0] if len(flat) == 1 else np.hstack(flat))[:, sources(node)]
     if not any(isinstance(part, _Varying) for part in parts[1:]):

@@ -12,7 +12,9 @@ from dro.solving.cones import psd
 
 def is_preferred(model: Model, options: Options) -> bool:
     """Whether some term has too many pieces for an exact program, and can be relaxed."""
-    return any(_obstacle(term) is None and _is_large(term, model) for term in model.terms)
+    return any(
+        _has_many_maxima(term) and _obstacle(term) is None and _is_large(term, model) for term in model.terms
+    )
 
 
 def terms_to_relax(model: Model) -> list[int]:
@@ -42,10 +44,15 @@ def _obstacle(term: WorstCaseTerm) -> str | None:
     return None
 
 
+def _has_many_maxima(term: WorstCaseTerm) -> bool:
+    """One maximum is its own list of pieces."""
+    return term.set.outcomes is None and term.is_readable and term.network.links.shape[1] > 1
+
+
 def _is_large(term: WorstCaseTerm, model: Model) -> bool:
     """Compare the rows or entries of the exact program with what takes the solvers some ten seconds."""
     loss, standardized = term.network, term.set
-    if loss.links.shape[1] <= 1:  # one maximum is its own list of pieces
+    if not _has_many_maxima(term):
         return False
     pieces, rank = loss.piece_count(), standardized.frame.rank
     if standardized.lifted_covariance is not None:

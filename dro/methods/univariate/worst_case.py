@@ -15,7 +15,6 @@ from dro.facts.coordinates import StandardAtoms
 from dro.facts.univariate import Statement
 from dro.methods.univariate.curves import Curve
 from dro.solving.linear import maximize_linear
-from dro.tolerances import MEMBER_TOLERANCE
 from dro.univariate import MomentSolution, MomentSolver
 from dro.univariate.solution import RoundBounds
 
@@ -101,7 +100,7 @@ class WorstExpectation(Refinement):
             value = float(probabilities @ function(atoms))
             return replace(case, atoms=atoms, probabilities=probabilities, value=value, is_limit=True)
         frame, standard = self.term.set.frame, case.standard(self.term)
-        if all(fact.violation(frame, standard) <= MEMBER_TOLERANCE for fact in statement.unstated):
+        if all(fact.violation(frame, standard) <= self.term.set.tolerance for fact in statement.unstated):
             return replace(case, lower=min(case.lower, value))
         reason = (
             "The set has more constraints than the moments that were used, and their worst case breaks one."
