@@ -30,6 +30,8 @@ PRESSED = 0.5
 BLURRED = 1e-9
 # Over fewer units than this, a slope that the solvers miss moves the value by less than the default gap.
 IN_SIGHT = 1e4
+# An atom this many standard units out has so little mass that it gives a slope which the solvers may miss.
+ESCAPING = 300
 
 
 def add_member(
@@ -109,18 +111,18 @@ def lower_bound(
     """
     settings = replace(settings.automatic(), accuracy=min(settings.accuracy, 1e-8))
     pairs = [(term, atoms) for term, found in zip(scaled.terms, members, strict=True) for atoms in found]
-    best = NO_PROOF
+    best, reach = NO_PROOF, _reach(members)
     if np.isfinite(enough) and any(term.payoff.tangent(atoms, point) is not None for term, atoms in pairs):
-        best = _minimum(scaled, member_program(scaled, members, tangent_at=point), settings, point)
+        best = _minimum(scaled, member_program(scaled, members, tangent_at=point), settings, point, reach)
     if best.lower >= enough:
         return best
-    return better_proof(best, _minimum(scaled, member_program(scaled, members), settings, point))
+    return better_proof(best, _minimum(scaled, member_program(scaled, members), settings, point, reach))
 
 
-def is_own_proof(scaled: Scaled, solution: Solution) -> bool:
+def is_own_proof(scaled: Scaled, solution: Solution, members: Sequence[Sequence[StandardAtoms]]) -> bool:
     """Whether a program's dual bound can be taken as it is: no decision could follow a slight slope far away."""
     count = sum(variable.size for variable in scaled.decisions.model.variables)
-    return not _far_distances(scaled, solution.point, count).any()
+    return not _far_distances(scaled, solution.point, count, _reach(members)).any()
 
 
 def better_proof(first: Solution, second: Solution) -> Solution:
@@ -128,7 +130,7 @@ def better_proof(first: Solution, second: Solution) -> Solution:
     return second if second.lower > first.lower else first
 
 
-def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array) -> Solution:
+def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array, reach: float) -> Solution:
     """Minimise within a box about ``point`` first, and drop the box only if it matters.
 
     At a saddle point the expected loss is flat along free decisions, so the last digit of a probability
@@ -155,7 +157,7 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array)
             allowance = scaled.allowance(solution.lower, DEFAULT_TOL)
             slopes = prices / np.tile(radii, 2) * (solution.value(sides) < PRESSED)
             slopes = np.maximum(slopes, solution.error * (solution.error > BLURRED))
-            far = 2 * float(slopes @ _far_distances(scaled, point, count)) if slopes.any() else 0.0
+            far = 2 * float(slopes @ _far_distances(scaled, point, count, reach)) if slopes.any() else 0.0
             if (charge := max(far, 4 * prices.sum())) <= allowance:
                 return solution
             best = better_proof(best, replace(solution, lower=solution.lower - charge))
@@ -167,10 +169,17 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array)
         return best
 
 
-def _far_distances(scaled: Scaled, point: Array, count: int) -> Array:
+def _reach(members: Sequence[Sequence[StandardAtoms]]) -> float:
+    """How far out the members' kinks lie, if they have mass that escapes; otherwise 0."""
+    reach = max((np.abs(atoms.points).max() for found in members for atoms in found), default=0.0)
+    return float(reach) if reach > ESCAPING else 0.0
+
+
+def _far_distances(scaled: Scaled, point: Array, count: int, reach: float) -> Array:
     """How far up, and then down, each decision may have to go from ``point``; 0 where that is within sight.
 
-    That is to its own bound, or failing that, to the furthest constraint on it.
+    That is to its own bound, or failing that, to the furthest constraint on it. Within its bounds, it may also
+    go as far as ``reach``: an optimum that is only approached lies beyond the kink of an atom that escapes.
     """
     system, point = scaled.limits, point[: scaled.decisions.width]
     slacks, steepest = system.largest_values(point, point)[0], np.zeros(len(system.constants))
@@ -181,7 +190,10 @@ def _far_distances(scaled: Scaled, point: Array, count: int) -> Array:
     np.maximum.at(furthest, ((values > 0).astype(int), columns), slacks[rows] / steepest[rows])
     room = np.array([system.bounds[1] - point, point - system.bounds[0]])
     distances = np.where(np.isfinite(room), room, furthest)[:, 1 : 1 + count].ravel()
-    return np.where(distances > IN_SIGHT, distances, 0)
+    return np.maximum(
+        np.where(distances > IN_SIGHT, distances, 0),
+        np.minimum(room[:, 1 : 1 + count].ravel(), reach) * (reach > 0),
+    )
 
 
 def worst_mixture(

@@ -58,7 +58,7 @@ class ScaledTerm:
         for found in self.reductions():
             yield found
             if found.exact and not found.is_partial:
-                return
+                break  # the general dual can then add only a second opinion, where a solver is in trouble
         yield from (GeneralDual(self.payoff, formulation) for formulation in self.formulations())
 
     @cached_property

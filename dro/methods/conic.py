@@ -15,9 +15,9 @@ from dro.certifying.members import best_member, members_reaching
 from dro.certifying.random_grid import grid_members, suits_random_grid
 from dro.compiling.outcome import Guarantee
 from dro.compiling.scaled import Scaled, ScaledTerm
-from dro.duality.counterpart import Counterpart
+from dro.duality.counterpart import Counterpart, GeneralDual
 from dro.duality.dual import Dual
-from dro.errors import UnsupportedModelError
+from dro.errors import SolverError, UnsupportedModelError
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.options import Options
 from dro.methods.search import Best, ScaledSearch, Step, listed, no_member
@@ -46,6 +46,10 @@ class Ladder:
         self._rungs = term.counterparts()
         self.current = next(self._rungs)
         self.refusal: UnsupportedModelError | None = None
+
+    @property
+    def is_reduced(self) -> bool:
+        return not isinstance(self.current, GeneralDual)
 
     def climb(self) -> bool:
         """Move to the next counterpart. False if there is none, or if it is beyond a limit."""
@@ -76,7 +80,14 @@ class Conic(ScaledSearch):
         while True:
             chosen, program = [ladder.current for ladder in self.ladders], scaled.program()
             duals = scaled.add_duals(program, chosen)
-            solution = solving.solve(program, self.settings, start)
+            try:
+                solution = solving.solve(program, self.settings, start)
+            except SolverError:
+                # A reduction that ignores a constraint can put the optimum out of a solver's reach.
+                if clock.is_late() or not self._tighten([each for each in self.ladders if each.is_reduced]):
+                    raise
+                start = None
+                continue
             size = sum(len(rows.affine) for rows in program.rows)
             step = Step(size=size, cone=solution.cone, solver=solution.solver)
             if solution.status != "solved":
@@ -117,7 +128,8 @@ class Conic(ScaledSearch):
                 if loss > allowance / 2 / len(losses)
             ]
             # Members that reach the value here may still leave room elsewhere, which only a tighter program can use.
-            if self._tighten(loose or ([] if is_numerical else self.ladders)):
+            suspects = loose or ([] if is_numerical else self.ladders)
+            if self._tighten([each for each in suspects if not (each.is_reduced and each.current.exact)]):
                 start = None
             elif refinements and is_numerical and solution.error <= SLACK * self.settings.accuracy:
                 refinements, start = refinements - 1, solution
@@ -125,6 +137,8 @@ class Conic(ScaledSearch):
                     0.3 * allowance / gap, 0.01, 0.3
                 )
                 self.settings = replace(self.settings, accuracy=max(accuracy, FINEST_ACCURACY))
+            elif scaled.is_exact and self._tighten([each for each in self.ladders if each.is_reduced]):
+                start, self.settings = None, self.options.settings
             else:
                 self.exhausted = self._why_open(best)
                 yield from self._from_random_grids(best, solution, duals)
@@ -195,7 +209,12 @@ class Conic(ScaledSearch):
         """
         scaled, allowance = self.scaled, self.scaled.allowance(solution.upper, self.options.tol)
         proves = (each.current.proves(solution, dual) for each, dual in zip(self.ladders, duals, strict=True))
-        if scaled.is_exact and shortfall <= allowance and all(proves) and is_own_proof(scaled, solution):
+        if (
+            scaled.is_exact
+            and shortfall <= allowance
+            and all(proves)
+            and is_own_proof(scaled, solution, listed(members))
+        ):
             return self.proof(solution, members=listed(members))
         step = self._proven_by(members, solution)
         explained = scaled.in_user_units(solution.upper - allowance - 10 * (shortfall + solution.error))

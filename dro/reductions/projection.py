@@ -27,9 +27,11 @@ from dro.solving.program import Program, Solution
 # No atom is given less probability than this, so that it stays at a finite distance.
 LEAST_PROBABILITY = 1e-12
 # A cone's multiplier lies on its edge, but an interior-point solver stops up to this far inside.
-SHORT_OF_UNIT = 1e-7
+SHORT_OF_UNIT = 1e-4
 # A smaller cone than this costs the solver too little to be worth factoring.
 LEAST_TRIANGLE = 30
+# Up to this side the general dual is as quick as the cone, so a try without the support would gain nothing.
+SMALL_SIDE = 4
 
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
@@ -40,22 +42,25 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
     if not (isinstance(payoff, Piecewise) and payoff.convex and standardized.is_conic):
         return
     loss, side = payoff.loss, 1 + standardized.frame.rank
-    if len(loss.owner) > 3 or loss.links.shape[1] > 1:
+    if len(loss.owner) > 3 or loss.links.shape[1] > 1 or (standardized.binding and side <= SMALL_SIDE):
         return
     rows = Affine(loss.coefficients)
     mean, hinge = rows[[len(rows) - side]], rows[:side] * 0.0
-    if len(loss.owner) == 3:  # max(f, g) = (f + g) / 2 + |f - g| / 2
-        weight = float(loss.links[2, 0]) / 2
-        mean, hinge = (
-            mean + (rows[[0]] + rows[[side]]) * weight,
-            (rows[:side] - rows[side : 2 * side]) * weight,
+    if (
+        len(loss.owner) == 3
+    ):  # max(f, g) = f + (g - f)+, with f the larger at the origin, so that nothing cancels
+        weight, (first, second) = float(loss.links[2, 0]), (rows[:side], rows[side : 2 * side])
+        origin = np.eye(1, rows.width)[0]
+        first, second = (
+            (first, second) if first.value(origin)[0] >= second.value(origin)[0] else (second, first)
         )
+        mean, hinge = mean + first[[0]] * weight, (second - first) * weight
     yield Projection(standardized, mean, Affine(hinge.matrix), exact=not standardized.binding)
 
 
 @dataclass(frozen=True, eq=False)
 class Projection(Counterpart):
-    """``sup E (m + |b + a' u|) = m + |(b, a)|`` when ``E u = 0`` and ``E u u' <= I``.
+    """``sup E (m + (b + a' u)+) = m + s`` for the least s with ``4 s (s - b) >= |a|^2``, if ``E u u' <= I``.
 
     ``mean`` is m and ``hinge`` is (b, a), both affine in the columns. Any part that is linear in u averages to 0.
     """
@@ -66,14 +71,17 @@ class Projection(Counterpart):
     exact: bool = True
 
     def add(self, program: Program, epigraph: Affine) -> Dual:
-        spread, (turn, entries) = program.variable(), _shortened(self.hinge)
-        cone = program.constrain(
-            soc(1 + len(entries)) if len(entries) else NONNEG, Affine.stack([spread, entries])
-        )
-        key = program.constrain(NONNEG, epigraph - self.mean - spread)
+        # Far out in a tail, s is tiny and s - b large. The cone's two factors are brought to one size.
+        at_origin = self.hinge.value(np.eye(1, self.hinge.width)[0])
+        balance = max(1.0, -2 * at_origin[0] / (float(np.linalg.norm(at_origin[1:])) or np.inf))
+        small, (turn, slopes) = program.variable(), _shortened(self.hinge[1:])
+        large = (small * (1 / balance) - self.hinge[[0]]) * (1 / balance)
+        cone = program.constrain(soc(2 + len(slopes)), Affine.stack([small + large, small - large, slopes]))
+        key = program.constrain(NONNEG, epigraph - self.mean - small * (1 / balance))
 
         def realise(solution: Solution, weight: float) -> Iterator[StandardAtoms]:
-            yield two_sided(self.set, turn @ solution.multipliers(cone)[1:] / -weight)
+            prices = solution.multipliers(cone) / weight
+            yield two_sided(self.set, (prices[0] - prices[1]) / balance, -(turn @ prices[2:]))
 
         return Dual(key, realise)
 
@@ -82,8 +90,11 @@ class Projection(Counterpart):
 
     def worst_case(self, point: Array) -> tuple[float, StandardAtoms]:
         hinge = self.hinge.value(point)
-        length = float(np.linalg.norm(hinge))
-        return float(self.mean.value(point)[0]) + length, two_sided(self.set, hinge / (length or 1.0))
+        level, length = hinge[0], float(np.linalg.norm(hinge)) or 1.0
+        excess = (length + level) / 2 if level > 0 else hinge[1:] @ hinge[1:] / (length - level) / 2
+        return float(self.mean.value(point)[0] + excess), two_sided(
+            self.set, excess / length, hinge[1:] / length / 2
+        )
 
 
 def _shortened(vector: Affine) -> tuple[Any, Affine]:
@@ -104,16 +115,15 @@ def _shortened(vector: Affine) -> tuple[Any, Affine]:
     )
 
 
-def two_sided(standardized: StandardizedSet, direction: Array) -> StandardAtoms:
-    """A law with the set's two moments, on whose two sides a sign s has ``E s [1, u] = direction``.
+def two_sided(standardized: StandardizedSet, probability: float, moment: Array) -> StandardAtoms:
+    """A law with the set's two moments, and an event of this probability p on which ``E u`` adds up to ``moment``.
 
-    That takes ``|direction| <= 1``. The sides have the probabilities ``(1 +- direction[0]) / 2``.
+    That takes ``|moment|^2 <= p (1 - p)``.
     """
-    length = float(np.linalg.norm(direction))
-    direction = direction / length if length > 1 - SHORT_OF_UNIT else direction
-    upper = float(np.clip((1 + direction[0]) / 2, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
-    shares, moment = np.array([upper, 1 - upper]), direction[1:] / 2
-    moment = moment / max(1.0, float(np.linalg.norm(moment)) / np.sqrt(shares.prod()))
+    probability = float(np.clip(probability, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
+    shares = np.array([probability, 1 - probability])
+    if (length := float(np.linalg.norm(moment)) / np.sqrt(shares.prod())) > 1 - SHORT_OF_UNIT:
+        moment = moment / length
     law = StandardAtoms(np.outer([1, -1] / shares, moment), shares)
     return with_unit_covariance(law) if standardized.covariance and standardized.covariance.equal else law
 
