@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from dro._typing import Array
 from dro.compiling.scaled import Scaled, ScaledTerm
+from dro.duality.payoffs import Piecewise
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
 from dro.solving.affine import Affine
@@ -45,7 +46,7 @@ def add_member(
 
     With ``tangent_at``, an expectation of more than ``beyond`` rows is replaced by its tangent at that point.
     """
-    weights = _row_weights(atoms)
+    weights = _row_weights(term, atoms)
     if term.original.measure.is_pointwise:  # it holds at every atom, not just on average
         return program.constrain(
             NONNEG, term.epigraph * weights - term.payoff.epigraph(program, atoms, weights)
@@ -88,14 +89,15 @@ def _add_together(program: Program, term: ScaledTerm, members: Sequence[Standard
     pooled = StandardAtoms(
         points, np.concatenate(shares), np.concatenate(cells) if len(cells) == len(members) else None
     )
-    weights = _row_weights(pooled)
+    weights = _row_weights(term, pooled)
     losses = term.payoff.epigraph(program, pooled, weights) * (1 / weights)
     program.constrain(NONNEG, term.epigraph - losses.mapped(block_diag(*shares)))
 
 
-def _row_weights(atoms: StandardAtoms) -> Array:
+def _row_weights(term: ScaledTerm, atoms: StandardAtoms) -> Array:
     """A far atom stands for escaping mass; its rows are scaled down to keep them of order 1."""
-    return 1 / np.maximum(1, np.linalg.norm(atoms.points, axis=1))
+    is_quadratic = isinstance(term.payoff, Piecewise) and term.payoff.loss.quadratic is not None
+    return 1 / np.maximum(1, np.linalg.norm(atoms.points, axis=1)) ** (2 if is_quadratic else 1)
 
 
 def lower_bound(
@@ -145,10 +147,12 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array,
     count = sum(variable.size for variable in scaled.decisions.model.variables)
     best, is_far = NO_PROOF, False
     try:
-        centre = point[1 : 1 + count]
-        for width in BOX_WIDTHS if count else ():
+        # A matrix that bounds a square is flat too, in every direction in which the members have no atom.
+        columns = np.append(1 + np.arange(count), scaled.decisions.defined)
+        centre, near = point[columns], ((0, 0), (0, len(columns) - count))
+        for width in BOX_WIDTHS if len(columns) else ():
             radii = width * np.maximum(1, np.abs(centre))
-            offsets = (Affine.columns(1 + np.arange(count)) - centre) * (1 / radii)
+            offsets = (Affine.columns(columns) - centre) * (1 / radii)
             box = program.constrain(NONNEG, sides := Affine.stack([1 - offsets, 1 + offsets]))
             solution = solve(program, settings)
             program.rows.pop()
@@ -157,7 +161,10 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array,
             allowance = scaled.allowance(solution.lower, DEFAULT_TOL)
             slopes = prices / np.tile(radii, 2) * (solution.value(sides) < PRESSED)
             slopes = np.maximum(slopes, solution.error * (solution.error > BLURRED))
-            far = 2 * float(slopes @ _far_distances(scaled, point, count, reach)) if slopes.any() else 0.0
+            far = 0.0
+            if slopes.any():
+                distances = _far_distances(scaled, point, count, reach).reshape(2, -1)
+                far = 2 * float(slopes @ np.pad(distances, near).ravel())
             if (charge := max(far, 4 * prices.sum())) <= allowance:
                 return solution
             best = better_proof(best, replace(solution, lower=solution.lower - charge))

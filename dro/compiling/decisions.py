@@ -62,6 +62,12 @@ class Decisions:
         """The columns of a variable's entries, row after row."""
         return slice(self.starts[id(variable)], self.starts[id(variable)] + variable.size)
 
+    @property
+    def defined(self) -> Array:
+        """The columns of the variables that the reading of the losses added, such as a matrix above a square."""
+        own = [np.r_[self.columns(variable)] for variable in _defined(self.model)]
+        return np.concatenate([np.zeros(0, dtype=int), *own])
+
     def dual_values(self, multipliers: Array) -> dict[int, Any]:
         """From a multiplier for each of ``rows``, CVXPY's dual value for each constraint's id."""
         every = np.zeros(len(self.kept))
@@ -73,11 +79,8 @@ def read_decisions(model: Model) -> Decisions:
     """Compile a model's objective and constraints, and the convex functions of decisions inside its losses."""
     variables = [*model.variables, *(term.stand_in for term in model.terms)]
     epigraphs: list[cp.Constraint] = []
-    for term in model.terms:
-        if term.table is None and (definitions := term.network.definitions):
-            known = set(map(id, variables))
-            variables += [own for own in find(definitions, cp.Variable) if id(own) not in known]
-            epigraphs += definitions
+    variables += _defined(model)
+    epigraphs += _definitions(model)
     features = [[_column_holder(f, variables, epigraphs) for f in _features(term)] for term in model.terms]
     ends = np.cumsum([1, *(variable.size for variable in variables)])
     starts = {id(variable): int(start) for variable, start in zip(variables, ends, strict=False)}
@@ -113,6 +116,15 @@ def read_decisions(model: Model) -> Decisions:
 
     maps = [selection(term, parts) for term, parts in zip(model.terms, features, strict=True)]
     return Decisions(model, variables, epigraphs, rows, cost, maps, starts, np.concatenate(marks), form, kept)
+
+
+def _definitions(model: Model) -> list[cp.Constraint]:
+    return [row for term in model.terms if term.table is None for row in term.network.definitions]
+
+
+def _defined(model: Model) -> list[cp.Variable]:
+    known = set(map(id, model.variables))
+    return [variable for variable in find(_definitions(model), cp.Variable) if id(variable) not in known]
 
 
 def _features(term: WorstCaseTerm) -> Sequence[cp.Expression]:

@@ -17,12 +17,16 @@ STAND_IN = 1e4
 
 
 def slope_units(
-    rows: Sequence[Rows], slopes: Array, losses: Sequence[tuple[int, sp.csr_array, sp.csr_array]]
+    rows: Sequence[Rows],
+    slopes: Array,
+    losses: Sequence[tuple[int, sp.csr_array, sp.csr_array]],
+    derived: Array,
 ) -> tuple[Array, Array]:
     """The likeliest unit of each column, and the largest that anything suggests. Only the slopes' mean much.
 
     ``slopes`` (width,) marks them. Each loss comes as its stand-in's column and two tables with a row for each of
-    its own: the size of the random part that each column brings, and the part that is not random.
+    its own: the size of the random part that each column brings, and the part that is not random. ``derived``
+    marks the columns that a cone defines from the decisions, such as a bound on a square.
     """
     width = len(slopes)
     one, constant = np.ones(width), np.arange(width) == 0
@@ -52,6 +56,9 @@ def slope_units(
     by_terms = fit([*limits, *whole, *compared], unit)
     # A limit that 0 satisfies may not be meant to bind, so ask again without those.
     firm = [Rows(b.cone, b.affine[(b.affine.value(constant) <= 0) | (b.cone == ZERO)]) for b in linear]
+    firm += [
+        b for b in rows if b.cone.kind > Kind.NONNEG and (slopes & derived)[b.affine.matrix.indices].any()
+    ]
     least = fit([*firm, *beside, *compared], unit)
     likeliest = np.where(untied, by_terms, np.where(least < unit / STAND_IN, least, unit))
     return likeliest, np.maximum(unit, by_terms)

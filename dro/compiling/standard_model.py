@@ -54,7 +54,8 @@ class StandardModel:
             self.slopes[spreads_of(loss).indices] = self.levels[intercepts_of(loss).indices] = True
         self.slopes[0] = self.levels[0] = False
         self.levels &= ~self.slopes
-        self.levels[1 + sum(variable.size for variable in decisions.model.variables) :] = False
+        derived = np.arange(decisions.width) > sum(variable.size for variable in decisions.model.variables)
+        self.levels &= ~derived
         self._equalities = self._slope_equalities()
         self.losses = [loss and self._with_reduced_intercepts(loss) for loss in whitened]
         self.cost = self._reduced(sp.csr_array(decisions.cost[None])).toarray()[0]
@@ -63,7 +64,7 @@ class StandardModel:
             for term, loss in zip(decisions.model.terms, self.losses, strict=True)
             if loss is not None and self.slopes.any()
         ]
-        self.slope_units = slope_units(decisions.rows, self.slopes, sizes)
+        self.slope_units = slope_units(decisions.rows, self.slopes, sizes, derived)
 
     def _pruned(self, index: int) -> Loss:
         term, columns = self.decisions.model.terms[index], self.decisions.features[index].indices

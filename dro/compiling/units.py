@@ -95,7 +95,7 @@ class UnitEstimator(StandardModel):
         origin = np.append(0, units.to_user(point)[1:])
         origin[self.decisions.integers] = np.round(origin[self.decisions.integers])
         unit = units.unit.copy()
-        for variable in self.decisions.model.variables:
+        for variable in self.decisions.variables:
             columns = self.decisions.columns(variable)
             size = np.max(np.abs(origin[columns]) / unit[columns] * self.slopes[columns])
             if size <= NOISE:

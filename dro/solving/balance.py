@@ -118,8 +118,8 @@ class _Turned:
 
     Each cone has two exponents, and row i takes ``shares[i]`` of the first and the rest of the second. A
     rotated second-order cone ``a b >= |x|^2``, which CVXPY writes as ``(a + b, a - b, 2x)``, and a power cone
-    let their first two rows be scaled apart. Other cones use the first exponent alone. ``rotated`` lists the
-    first row of each rotated cone.
+    let their first two rows be scaled apart. So does a matrix inequality ``[[Q, A'], [A, I]] >= 0`` its two
+    diagonal blocks. Other cones use the first exponent alone. ``rotated`` lists the first row of each rotated cone.
     """
 
     block: Rows
@@ -128,6 +128,8 @@ class _Turned:
 
     @staticmethod
     def of(block: Rows) -> _Turned:
+        if block.cone.kind is Kind.PSD:
+            return _Turned(block, _congruence_shares(block), np.zeros(0, dtype=int))
         cone, apart = block.cone, np.full(block.count, block.cone.kind is Kind.POWER)
         if cone.kind is Kind.SOC and cone.size > 2:
             first, second = (abs(block.affine[i :: cone.size].matrix) for i in (0, 1))
@@ -151,11 +153,25 @@ class _Turned:
         return exact * own + exact[partners] * other
 
     def largest(self, rows: Array, values: Array, together: bool) -> Array:
-        """Each row's largest absolute value; if ``together``, one for each run of rows that scale alike."""
+        """Each row's largest absolute value; if ``together``, one for the rows of a cone that scale alike."""
         leaders = np.arange(len(self.shares))
         if together:
-            starts = (leaders % self.block.cone.size == 0) | (np.diff(self.shares, prepend=-1) != 0)
-            leaders = np.maximum.accumulate(np.where(starts, leaders, 0))
+            shares = self.shares.reshape(-1, self.block.cone.size)
+            starts = leaders[:: self.block.cone.size, None]
+            for share in np.unique(shares):
+                alike = shares == share
+                leaders = np.where(
+                    alike, starts + alike.argmax(axis=1)[:, None], leaders.reshape(alike.shape)
+                )
+            leaders = leaders.ravel()
         sizes = np.zeros(len(leaders))
         np.maximum.at(sizes, leaders[rows], np.abs(values))
         return sizes
+
+
+def _congruence_shares(block: Rows) -> Array:
+    """The rows and columns of a matrix whose diagonal entries are constants take the second exponent."""
+    first, second = np.triu_indices(block.cone.side)
+    moves = (row_maxima(block.affine.matrix[:, 1:]) > 0).reshape(block.count, -1)[:, first == second]
+    moves |= ~moves.any(axis=1, keepdims=True)
+    return (moves[:, first] / 2 + moves[:, second] / 2).ravel()
