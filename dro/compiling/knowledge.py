@@ -13,11 +13,16 @@ from dro._typing import Array
 from dro.compiling.idle import bounding_box
 from dro.cvxpy_internals import Power
 from dro.duality.standardized import StandardizedSet
+from dro.errors import SolverError
 from dro.losses import Knowledge, find, substitute
 from dro.losses.trees import fold, postorder
 from dro.modeling.measures import Measure
 from dro.modeling.random_variable import RandomVariable
-from dro.tolerances import LAST_DIGITS
+from dro.solving.affine import Affine
+from dro.solving.clock import OutOfTime
+from dro.solving.program import Program
+from dro.solving.solve import Settings, solve
+from dro.tolerances import LAST_DIGITS, PROOF_ACCURACY
 
 
 def knowledge_of(standardized: StandardizedSet, measure: Measure) -> Knowledge | None:
@@ -51,21 +56,29 @@ def with_worst_covariance(variable: RandomVariable, loss: cp.Expression, measure
 
 def is_convex_in(variable: RandomVariable, loss: cp.Expression) -> bool:
     """Whether CVXPY's rules show that the loss is convex in the outcome, at every decision."""
-
-    def swapped(node: Any) -> cp.Expression | None:
-        if node is variable:
-            return cp.Variable(node.shape)
-        if isinstance(node, cp.Expression) and id(node) not in random and not isinstance(node, cp.Constant):
-            if not find(node, cp.Variable):
-                return node
-            return cp.Parameter(node.shape, **({"nonneg": True} if node.is_nonneg() else {}))
-        return None
-
-    random: set[int] = set()
+    random = {id(variable)}
     for node, parts in postorder(loss):
-        if node is variable or any(id(part) in random for part in parts):
+        if any(id(part) in random for part in parts):
             random.add(id(node))
-    return bool(fold(substitute(loss, swapped), lambda node, _: (node.is_concave(), node.is_convex())[1]))
+
+    def swapped(node: Any) -> Any:
+        """The outcome becomes the variable, and each function of the decisions a parameter of its sign."""
+        if id(node) in random:
+            return cp.Variable(node.shape) if node is variable else None
+        if not (isinstance(node, cp.Expression) and find(node, cp.Variable)):
+            return node
+        return cp.Parameter(
+            node.shape, nonneg=node.is_nonneg(), nonpos=node.is_nonpos() and not node.is_nonneg()
+        )
+
+    def is_convex(node: Any, _: list[bool]) -> bool:
+        """CVXPY remembers both answers, so asking from the leaves up keeps its recursion shallow."""
+        return isinstance(node, cp.Expression) and bool((node.is_concave(), node.is_convex())[1])
+
+    try:
+        return fold(substitute(loss, swapped), is_convex)
+    except ValueError:  # an atom that wants a constant where the outcome stands
+        return False
 
 
 def _is_nonneg(standardized: StandardizedSet, weights: Array) -> Array:
@@ -74,4 +87,29 @@ def _is_nonneg(standardized: StandardizedSet, weights: Array) -> Array:
     lower, upper = (limit - centre for limit in bounding_box(standardized))
     corners = np.where(slopes > 0, lower, np.where(slopes < 0, upper, 0))
     rounding = LAST_DIGITS * (np.abs(weights[:, 0]) + np.abs(slopes) @ np.abs(centre))
-    return weights[:, 0] + np.sum(slopes * corners, axis=1) >= -rounding
+    is_sure = weights[:, 0] + np.sum(slopes * corners, axis=1) >= -rounding
+    for index in np.flatnonzero(~is_sure) if standardized.supports else ():
+        row = np.append(weights[index, 0], slopes[index] @ standardized.frame.basis)
+        is_sure[index] = _least(standardized, row / (np.abs(row).max() or 1.0)) >= -PROOF_ACCURACY
+        if not is_sure[index]:  # one is enough to refuse the loss
+            break
+    return is_sure
+
+
+def _least(standardized: StandardizedSet, row: Array) -> float:
+    """A lower bound on ``row @ [1, u]`` over the support."""
+    program = Program()
+    point = Affine.stack([Affine.of(1.0), program.variable(standardized.frame.rank)])
+    for fact in standardized.supports:
+        lift = fact.lift(standardized.frame)
+        lifted = Affine.stack([point, program.variable(lift.width)])
+        for rows in lift.pointwise:
+            program.constrain(rows.cone, lifted.mapped(rows.affine))
+    program.objective = point.mapped(row)
+    try:
+        solution = solve(program, Settings(accuracy=PROOF_ACCURACY / 10))
+    except OutOfTime:
+        raise
+    except SolverError:
+        return -np.inf
+    return solution.lower if solution.status == "solved" else -np.inf

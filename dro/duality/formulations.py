@@ -74,18 +74,17 @@ def formulations(standardized: StandardizedSet, shape: Shape) -> list[Formulatio
 def _ladder(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
     frame, rank, facts = standardized.frame, standardized.frame.rank, standardized.conic_facts
     if not standardized.is_conic:
-        raise UnsupportedModelError("The set has no finite conic form.")
+        raise UnsupportedModelError(
+            "The set has infinitely many constraints, which dro cannot write as one conic program."
+        )
     if (cells := standardized.cell_fact) is not None:
         return _with_cells(standardized, cells, shape)
     relaxed = [fact for fact in facts if fact.relaxed]
     squared = [fact for fact in relaxed if fact.on_squares(frame) is not None]
     exact = not relaxed or not standardized.binding
     if shape.quadratic:
-        return [
-            Formulation(
-                frame, facts, moment_matrices(rank, standardized.region), exact=not standardized.binding
-            )
-        ]
+        exact = not standardized.binding or _is_one_ball(standardized)
+        return [Formulation(frame, facts, moment_matrices(rank, standardized.region), exact=exact)]
 
     found = []
     covariance, blocks = standardized.covariance, shape.pieces * psd(1 + rank).size
@@ -121,6 +120,14 @@ def _ladder(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
     if squared and standardized.binding and (not found or blocks + products <= 2 * AFFORDABLE_ROWS):
         found.append(Formulation(frame, facts, moment_matrices(rank, standardized.region), exact=rank == 1))
     return found
+
+
+def _is_one_ball(standardized: StandardizedSet) -> bool:
+    """Whether the only further fact is a ball, on which the S-lemma makes moment matrices exact."""
+    if any(fact not in standardized.supports for fact in standardized.binding):
+        return False
+    blocks = [rows for fact in standardized.supports for rows in fact.lift(standardized.frame).pointwise]
+    return len(standardized.region.balls) == sum(rows.count for rows in blocks) == 1
 
 
 def tightest(standardized: StandardizedSet) -> Formulation:

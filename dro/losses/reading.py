@@ -18,7 +18,7 @@ from dro.losses.evaluation import evaluate_at
 from dro.losses.knowledge import Knowledge
 from dro.losses.loss import Loss
 from dro.losses.network import Network, constant, unsupported
-from dro.losses.rules import BILINEAR, as_form, rule_for
+from dro.losses.rules import BILINEAR, as_form, is_squared_norm, rule_for, squared_norm
 from dro.losses.squares import resolve
 from dro.losses.trees import RandomLeaf, fold, postorder, shorten
 
@@ -82,13 +82,18 @@ def read_loss(
             return _value(node, parts)
         if is_feature(node):
             return network.feature(node, node)
-        rule = rule_for(node.__class__)
+        rule = squared_norm if is_squared_norm(node) else rule_for(node.__class__)
         if rule is None:
             raise unsupported(node, "this atom of the random variable is not among those that dro knows")
         return rule(network, node, parts) if node.size else constant(np.zeros(0), node)
 
+    def below(node: Any) -> Any:
+        if is_feature(node):
+            return ()
+        return operands(node.args[0] if holds[id(node)] and is_squared_norm(node) else node)
+
     with np.errstate(all="ignore"):
-        root = fold(expr, visit, lambda node: () if is_feature(node) else operands(node))
+        root = fold(expr, visit, below)
         return network.finish(as_form(root, expr), expr, resolve)
 
 

@@ -75,13 +75,12 @@ def resolve(network: Network, table: Triplets) -> Triplets:
     knowledge, last = network.knowledge, table.size - 1
     if knowledge is None:
         return table
-    monomials, entries = parts_of(table.columns)
-    is_mark = monomials >= network.first_mark
-    plain, parts = table.where(~is_mark), []
     if knowledge.is_averaged:
-        plain = _with_mean_curvature(network, plain, knowledge.basis)
-    if not is_mark.any():
-        return plain
+        table = _averaged(network, table, knowledge.basis)
+    monomials, entries = parts_of(table.columns)
+    if not (is_mark := monomials >= network.first_mark).any():
+        return table
+    plain, parts = table.where(~is_mark), []
     marks = Triplets(
         table.size, table.rows[is_mark], monomials[is_mark] - network.first_mark, table.values[is_mark]
     )
@@ -126,21 +125,21 @@ def _placed(form: Triplets, row: int, size: int) -> Triplets:
     return Triplets(size, form.rows + row, form.columns, form.values)
 
 
-def _with_mean_curvature(network: Network, table: Triplets, basis: Array) -> Triplets:
-    """The table with each d_i d_j of its last row replaced by their covariance."""
-    monomials, entries = parts_of(table.columns)
-    count = len(basis)
-    is_curved = (monomials > count) & (table.rows == table.size - 1) & ~network.is_opaque(entries)
-    if not is_curved.any():
+def _averaged(network: Network, table: Triplets, basis: Array) -> Triplets:
+    """The table with the polynomial in its last row replaced by its mean, if that row is curved."""
+    (monomials, entries), count = parts_of(table.columns), len(basis)
+    is_own = (table.rows == table.size - 1) & (monomials > 0) & ~network.is_opaque(entries)
+    if not (is_own & (monomials > count)).any():
         return table
     network.is_averaged, values = True, table.values.copy()
-    values[is_curved] *= (basis @ basis.T).ravel()[monomials[is_curved] - 1 - count]
-    return merge(table.size, table.rows, np.where(is_curved, entries, table.columns), values)
+    is_own &= monomials < network.first_mark
+    means = np.append(np.zeros(1 + count), basis @ basis.T)
+    values[is_own] *= means[monomials[is_own]]
+    return merge(table.size, table.rows, np.where(is_own, entries, table.columns), values)
 
 
 def _mean_square(network: Network, vector: Triplets, basis: Array, source: Any) -> Triplets:
     """``E |A(x) [1, d]|^2`` is the sum of the squares of ``A(x) diag(1, basis)``: a function of x alone."""
-    network.is_averaged = True
     monomials, entries = parts_of(vector.columns)
     width = int(entries.max()) + 1
     cells, cell = np.unique(vector.rows * width + entries, return_inverse=True)

@@ -187,6 +187,7 @@ def _spread(scaled: Scaled, outcome: Outcome) -> float:
             case is None
             or outcome.point is None
             or term.original.table is not None
+            or term.original.network.is_averaged
             or isinstance(term.payoff, Event)
         ):
             return np.inf

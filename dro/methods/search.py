@@ -22,6 +22,12 @@ from dro.facts.coordinates import StandardAtoms
 from dro.methods.options import Options
 from dro.solving.program import Solution
 
+SAFE_CHANCE = "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
+SAFE_NORM = (
+    "A robust inequality adds a Euclidean norm to another random part. It was imposed in a safe form, which may "
+    "exclude some valid decisions."
+)
+
 
 @dataclass(frozen=True)
 class Step:
@@ -163,11 +169,10 @@ class ScaledSearch(Search):
         return [None if atoms is None else term.original.distribution(atoms) for term, atoms in worst]
 
     def caveats(self, best: Best) -> Sequence[str]:
-        if self.scaled.is_exact:
-            return ()
-        return [
-            "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
-        ]
+        kinds = {
+            term.original.measure.is_pointwise for term in self.scaled.terms if not term.original.is_exact
+        }
+        return [SAFE_NORM if is_row else SAFE_CHANCE for is_row in sorted(kinds)]
 
     def first_counterparts(self) -> dict[int, Counterpart]:
         """The counterpart of each term that enters the first program by its dual, by the term's position."""

@@ -62,6 +62,8 @@ def factor(moments: Array, region: Region) -> Array:
     rows = even_factor(moments)
     if len(rows) <= 1 or not region.outside(rows).any():
         return rows
+    if len(region.balls) == 1 and not len(region.faces):
+        return _turned_into(region.balls[0], rows)
     size, rng = np.trace(moments), np.random.default_rng(0)
     best, least = rows, np.inf
     for count in (len(rows), 2 * len(rows), 3 * len(rows)):
@@ -76,6 +78,26 @@ def factor(moments: Array, region: Region) -> Array:
         if error * size <= MEMBER_TOLERANCE or is_late():
             break
     return best
+
+
+def _turned_into(ball: Array, rows: Array) -> Array:
+    """Rows with the same moments, each as deep inside the ball as they are on average.
+
+    A rotation of two rows keeps their moments, and some angle gives one of them any depth between the two. This is
+    the decomposition of Sturm and Zhang, "On Cones of Nonnegative Quadratic Functions".
+    """
+    form, rows = np.outer(ball[0], ball[0]) - ball[1:].T @ ball[1:], rows.copy()
+    for _ in range(len(rows) - 1):
+        depths = np.sum(rows @ form * rows, axis=1)
+        depths -= depths.mean()
+        pair = [np.argmin(depths), np.argmax(depths)]
+        (low, high), cross = depths[pair], rows[pair[0]] @ form @ rows[pair[1]]
+        if not low < 0 < high:
+            break
+        # The root of low + 2 cross t + high t^2 = 0 that suffers no cancellation.
+        tangent = -low / (cross + np.copysign(np.sqrt(cross**2 - low * high), cross))
+        rows[pair] = np.array([[1, tangent], [-tangent, 1]]) @ rows[pair] / np.hypot(1, tangent)
+    return rows * np.where(rows @ ball[0] < 0, -1, 1)[:, None]
 
 
 def with_more_spread(atoms: StandardAtoms, moments: Array, region: Region) -> Iterator[StandardAtoms]:

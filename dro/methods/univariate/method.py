@@ -26,6 +26,10 @@ def _is_better(term: WorstCaseTerm, statement: Statement, fixed: bool) -> bool:
         return True
     if statement.unstated or not term.is_readable:
         return False
+    # A conic form bounds such a fact at each piece's mean alone, which says nothing of a quadratic's spread.
+    others = [fact for fact in term.set.expectations if fact not in term.set.means]
+    if term.network.quadratic is not None and any(fact.on_squares(term.set.frame) is None for fact in others):
+        return True
     growths = [fact for fact in term.set.expectations if fact.steep]
     if fixed:
         special = bool(growths) or term.set.cell_fact is not None
