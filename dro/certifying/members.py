@@ -135,6 +135,8 @@ def _into_support(standardized: StandardizedSet, points: Array) -> Array:
         return np.hstack([np.zeros((len(trial), 0)), *excess]).max(axis=1, initial=0) > slack
 
     points = standardized.region.project(points)
+    for support in standardized.supports:
+        points = support.nearest(standardized.frame, points)
     strays = np.flatnonzero(outside(points))
     if len(strays):
         low, high = np.full(len(strays), -23.0), np.zeros(len(strays))  # the logarithm of the share moved

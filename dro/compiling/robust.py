@@ -17,7 +17,7 @@ from dro.losses import evaluate_at, find, freeze, shorten, substitute
 from dro.losses.rules import BILINEAR
 from dro.losses.trees import fold
 from dro.modeling.random_variable import RandomVariable
-from dro.modeling.terms import random_variable_of
+from dro.modeling.supports import JointVariable, in_terms_of, support_of
 from dro.solving.conic_form import flat
 
 # Rows that share a term are rescaled if their spreads differ by more than this factor.
@@ -54,15 +54,19 @@ class RobustBlock:
 
 def robust_rows(constraints: Sequence[cp.Constraint]) -> tuple[list[cp.Constraint], list[RobustRows]]:
     """The constraints that hold no random variable, and the rows of those that do."""
-    certain, rows, supports = [], [], {}
+    certain, rows = [], []
+    supports: dict[frozenset[int], tuple[RandomVariable, StandardizedSet]] = {}
     for constraint in constraints:
-        if (variable := random_variable_of(constraint, "A constraint")) is None:
+        if not (found := find(constraint, RandomVariable)):
             certain.append(constraint)
             continue
-        if id(variable) not in supports:
-            supports[id(variable)] = variable._standardized.support()
+        if (key := frozenset(map(id, found))) not in supports:
+            variable = found[0] if len(found) == 1 else JointVariable(found)
+            supports[key] = variable, support_of(variable)
+        variable, support = supports[key]
         rows += [
-            RobustRows(constraint.id, variable, supports[id(variable)], e) for e in _excesses(constraint)
+            RobustRows(constraint.id, variable, support, in_terms_of(variable, e))
+            for e in _excesses(constraint)
         ]
     return certain, rows
 

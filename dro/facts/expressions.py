@@ -40,9 +40,24 @@ def call(function: Callable[[cp.Variable], Any], z: cp.Variable, name: str) -> A
 def checked(item: Any, z: cp.Variable, name: str) -> Any:
     if any(variable is not z for variable in find(item, cp.Variable)):
         raise UnsupportedModelError(f"{name} may depend on its argument only, but has another variable.")
+    return without_parameters(item, name)
+
+
+def without_parameters(item: Any, name: str) -> Any:
     if find(item, cp.Parameter):
         raise UnsupportedModelError(f"{name} holds a Parameter, but sets are immutable. Use its value.")
     return freeze(item)
+
+
+def balanced_rows(rows: Sequence[Rows], frame: Frame) -> tuple[list[Rows], int]:
+    """Rows over ``[1, z, lifted]`` as rows of order 1 over ``[1, u, w]``, and the length of w."""
+    width = max(block.affine.width for block in rows)
+    change = np.block([[np.eye(1, 1 + frame.rank)], [frame.centre[:, None], frame.basis]])
+    change = sp.block_diag([sp.csr_array(change), sp.eye_array(width - len(change))], format="csr")
+    known = np.arange(change.shape[1]) <= frame.rank
+    moved = [shifted_exponents(Rows(b.cone, Affine(b.affine.padded(width) @ change)), known) for b in rows]
+    scales = sp.diags_array(column_scales(moved, known))
+    return [normalised(Rows(b.cone, Affine(b.affine.matrix @ scales))) for b in moved], int((~known).sum())
 
 
 class UserExpressions(ConicFact):
@@ -62,19 +77,6 @@ class UserExpressions(ConicFact):
     sides: cp.Expression
     is_pwl: Array
     _latest: tuple[Frame, Array] | None = None
-
-    def _balanced(self, frame: Frame) -> tuple[list[Rows], int]:
-        rows = self.rows
-        width = max(block.affine.matrix.shape[1] for block in rows)
-        lifted = width - 1 - len(frame.centre)
-        change = np.block([[np.eye(1, 1 + frame.rank)], [frame.centre[:, None], frame.basis]])
-        change = sp.block_diag([change, sp.eye_array(lifted)], format="csr")
-        known = np.arange(change.shape[1]) <= frame.rank
-        moved = [
-            shifted_exponents(Rows(b.cone, Affine(b.affine.padded(width) @ change)), known) for b in rows
-        ]
-        scales = sp.diags_array(column_scales(moved, known))
-        return [normalised(Rows(b.cone, Affine(b.affine.matrix @ scales))) for b in moved], lifted
 
     def _values(self, frame: Frame, points: Array) -> Array:
         with np.errstate(all="ignore"):

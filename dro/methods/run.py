@@ -25,6 +25,7 @@ from dro.methods.audited import AuditedSolve
 from dro.methods.constant_terms import ConstantTerms
 from dro.methods.driver import Driver, Stop
 from dro.methods.options import Options, accuracy_for
+from dro.modeling.supports import require_private_helpers
 from dro.modeling.terms import Term
 from dro.result import Result
 from dro.solving import clock
@@ -44,6 +45,7 @@ def run(
     fixed: bool = False,
 ) -> tuple[Result, Sequence[StandardizedSet] | None]:
     """Solve, set the variables unless they are ``fixed``, and return the result with the last finite sets."""
+    require_private_helpers([objective, *constraints])
     with clock.started(options.time_limit):
         try:
             with _cleared_on_failure([] if fixed else decisions_of([objective, *constraints])):

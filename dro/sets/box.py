@@ -10,8 +10,8 @@ import numpy as np
 from dro import inputs
 from dro._typing import Array
 from dro.errors import EmptySetError
-from dro.facts.base import Fact, Hint
-from dro.facts.supports.regions import Linear
+from dro.facts.base import Fact
+from dro.facts.supports.regions import box_facts
 from dro.sets.base import AmbiguitySet
 
 
@@ -69,14 +69,4 @@ class Box(AmbiguitySet):
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         size = int(np.prod(shape))
         lower, upper = np.broadcast_to(self.lower, size), np.broadcast_to(self.upper, size)
-        axes, fixed = np.eye(size), lower == upper
-        above, below = np.isfinite(upper) & ~fixed, np.isfinite(lower) & ~fixed
-        centre = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
-        centre[above & below] += (upper - lower)[above & below] / 2
-        hint = Hint(lower=lower, upper=upper, centre=centre)
-        if (above | below).any():
-            yield Linear(
-                np.vstack([axes[above], -axes[below]]), np.append(upper[above], -lower[below]), bounds=hint
-            )
-        if fixed.any():
-            yield Linear(axes[fixed], lower[fixed], equal=True, bounds=hint)
+        yield from box_facts(lower, upper)

@@ -14,7 +14,7 @@ from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.expectations.written import Expectations
 from dro.facts.expressions import call
-from dro.facts.supports.written import Constraints
+from dro.facts.supports.written import written_facts
 from dro.losses import evaluate_at
 from dro.sets._capture import Captured
 from dro.sets.base import AmbiguitySet
@@ -94,7 +94,7 @@ class ExpectationBound(AmbiguitySet):
         fact = Expectations(z, expression, np.broadcast_to(self.bound.ravel(), expression.size))
         yield fact
         if fact.domain:
-            yield Constraints(z, fact.domain)
+            yield from written_facts(z, fact.domain)
 
 
 def _require_function(function: Any) -> None:

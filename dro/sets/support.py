@@ -11,7 +11,7 @@ from dro import inputs
 from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.expressions import call
-from dro.facts.supports.written import Constraints
+from dro.facts.supports.written import written_facts
 from dro.sets._capture import Captured
 from dro.sets.base import AmbiguitySet
 
@@ -23,7 +23,8 @@ class Support(AmbiguitySet):
     ----------
     constraints : callable
         Takes a CVXPY variable z and returns a constraint on it, or a list of them. The values that it refers to are
-        copied when the set is built.
+        copied when the set is built. Any other variable in them is a helper: z is an outcome if the helpers have
+        some value that satisfies the constraints. A helper cannot be a decision too.
     shape : int or tuple, optional
         The shape of z, if no other set in the intersection fixes it.
 
@@ -52,5 +53,4 @@ class Support(AmbiguitySet):
                 raise InputError(
                     f"The function given to Support must return constraints, not a {type(item).__name__}."
                 )
-        if found:
-            yield Constraints(z, found)
+        yield from written_facts(z, found)

@@ -20,7 +20,8 @@ def test_two_random_vectors_in_one_constraint():
     z, w = (dro.RandomVariable(dro.Box(np.zeros(2), 1), name) for name in "zw")
     x = cp.Variable(2)
     with pytest.raises(dro.UnsupportedModelError, match="z and w.* one vector"):
-        minimise(cp.sum(x), [z + w <= x])
+        minimise(cp.sum(x), [dro.chance_constraint(z + w <= x, 0.1)])
+    assert_optimal(minimise(cp.sum(x), [z + w <= x]), 4)
     assert_optimal(minimise(x[0], [dro.sup_expectation(z[0]) + dro.sup_cvar(w[0] - x[0]) <= 0]), 2)
 
 

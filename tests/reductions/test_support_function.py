@@ -20,6 +20,11 @@ def written(function):
     return dro.Support(function, shape=SIZE)
 
 
+def with_factors(z):
+    factors = cp.Variable(2)
+    return [z == MIDDLE + ROOT[:, :2] @ factors, cp.norm(factors) <= 1]
+
+
 def box():
     return dro.Box(MIDDLE - WIDTHS, MIDDLE + WIDTHS)
 
@@ -28,7 +33,7 @@ def box():
 SUPPORTS = {
     "box": (box, "Box"),
     "flat box": (lambda: dro.Box([0, 1, 0, 0], [1, 1, 2, 3]), "Box"),
-    "box with moments": (lambda: box() & dro.CovarianceBound(MIDDLE, ROOT @ ROOT.T / 100), None),
+    "box with moments": (lambda: box() & dro.CovarianceBound(MIDDLE, ROOT @ ROOT.T / 100), "Box"),
     "open box": (lambda: dro.Box([-1, -1, -np.inf, -1], [1, np.inf, 1, 1]), "Box Conic"),
     "ellipsoid": (lambda: dro.Ellipsoid(MIDDLE, ROOT @ ROOT.T), "Ball"),
     "flat ellipsoid": (lambda: dro.Ellipsoid(MIDDLE, ROOT[:, :2] @ ROOT[:, :2].T), "Ball"),
@@ -42,15 +47,19 @@ SUPPORTS = {
     "simplex": (lambda: dro.Polyhedron(np.ones((1, SIZE)), [2.0]) & dro.Box(0), "Budget"),
     "cut box": (lambda: dro.Polyhedron([[1.0, -2, 0.5, 0]], [1.0]) & box(), "Budget Box"),
     "twice cut box": (lambda: dro.Polyhedron(ROOT[:2], ROOT[:2] @ MIDDLE + 0.5) & box(), "Conic"),
-    "budget": (lambda: written(lambda z: [cp.abs(z) <= 1, cp.norm1(z) <= 2.5]), None),
+    "budget": (lambda: written(lambda z: [cp.abs(z) <= 1, cp.norm1(z) <= 2.5]), "Budget"),
     "weighted budget": (
         lambda: written(lambda z: [cp.sum(cp.abs(z - MIDDLE) / WIDTHS) <= 1.5]) & box(),
-        None,
+        "Budget",
     ),
     "budget off centre": (lambda: written(lambda z: [cp.norm1(z) <= 2]) & box(), "Conic"),
-    "budget with one side": (lambda: written(lambda z: [cp.norm1(z) <= 1.5, z[:2] >= 0, z[2] <= 0]), None),
+    "budget with one side": (
+        lambda: written(lambda z: [cp.norm1(z) <= 1.5, z[:2] >= 0, z[2] <= 0]),
+        "Budget",
+    ),
     "turned 1-norm": (lambda: written(lambda z: [cp.norm1(ROOT @ z) <= 1]), "Conic"),
-    "two balls": (lambda: written(lambda z: [cp.norm(z[:2]) <= 1, cp.norm(z[2:] - 1) <= 2]), None),
+    "two balls": (lambda: written(lambda z: [cp.norm(z[:2]) <= 1, cp.norm(z[2:] - 1) <= 2]), "Ball Ball"),
+    "factors": (lambda: written(with_factors), "Conic"),
     "3-norm": (lambda: written(lambda z: [cp.norm(z, 3) <= 1]), "Conic"),
     "entropy": (lambda: written(lambda z: [cp.sum(z) == 1, cp.sum(cp.entr(z)) >= 1]), "Conic"),
 }
@@ -100,7 +109,7 @@ def test_integer_rows_agree_with_the_general_dual(name, general_dual):
         assert value == pytest.approx(problem.solve(), rel=3e-6)
 
 
-@pytest.mark.parametrize("name", [name for name, (_, kinds) in SUPPORTS.items() if kinds])
+@pytest.mark.parametrize("name", SUPPORTS)
 def test_the_factors_are_recognised(name):
     ambiguity, kinds = SUPPORTS[name]
     z = dro.RandomVariable(ambiguity())

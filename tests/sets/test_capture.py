@@ -237,9 +237,9 @@ def test_what_cannot_be_copied_is_shared(tmp_path):
     assert "read" in (tmp_path / "log").read_text()
 
 
-def test_a_parameter_or_a_decision_is_still_refused():
-    for leaf in (cp.Parameter(value=1.0), cp.Variable()):
-        with pytest.raises(dro.UnsupportedModelError, match="Parameter|another variable"):
+def test_a_parameter_or_a_solved_decision_is_still_refused():
+    for leaf in (cp.Parameter(value=1.0), cp.Variable(value=1.0)):
+        with pytest.raises(dro.UnsupportedModelError, match="Parameter|has a value"):
             dro.RandomVariable(dro.Support(lambda z, leaf=leaf: z <= leaf))
 
 

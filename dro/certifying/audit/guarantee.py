@@ -21,6 +21,7 @@ from dro.compiling.outcome import Outcome
 from dro.cvxpy_internals import stored_value
 from dro.errors import SolverError
 from dro.losses import find, shorten, substitute
+from dro.modeling.supports import in_terms_of
 from dro.modeling.terms import Term
 from dro.tolerances import DEFAULT_TOL, FLOOR_SHARE
 
@@ -123,24 +124,26 @@ class Audit:
 
     def _broken(self, model: Model, outcome: Outcome, answer: Answer) -> list[tuple[cp.Constraint, float]]:
         """The constraints that fail, each with the amount."""
-        robust = defaultdict(list)
-        for read, case in zip(model.terms, outcome.worst_cases, strict=True):
-            for part in read.block.parts if read.block is not None else ():
-                robust[part.constraint_id].append((read, case))
         objective, constraints = self._plain
-        found = []
+        by_id, amounts = defaultdict(list), []
+        robust: set[int] = set()
         for constraint in constraints:
-            if parts := robust.get(constraint.id):
-                read, cases = parts[0][0], [case for _, case in parts if case is not None]
-                outcomes = telling_outcomes(constraint, read.variable, read.set, cases, answer)
-                amount = (
-                    violation(constraint, answer, self.tolerance, read.variable, outcomes)
-                    if len(outcomes)
-                    else 0
-                )
-            else:
-                amount = violation(constraint, answer, self.tolerance)
-            found += [(constraint, amount)] * bool(amount)
+            by_id[constraint.id].append(constraint)
+        for read, case in zip(model.terms, outcome.worst_cases, strict=True):
+            if read.block is None:
+                continue
+            ids = dict.fromkeys(part.constraint_id for part in read.block.parts)
+            robust.update(ids)
+            own = [constraint for number in ids for constraint in by_id[number]]
+            rows = in_terms_of(read.variable, own)
+            tried = telling_outcomes(rows, read.variable, read.set, case, answer)
+            amounts += [
+                (constraint, violation(row, answer, self.tolerance, read.variable, outcomes))
+                for constraint, row, outcomes in zip(own, rows, tried, strict=True)
+                if len(outcomes)
+            ]
+        amounts += [(c, violation(c, answer, self.tolerance)) for c in constraints if c.id not in robust]
+        found = [(constraint, amount) for constraint, amount in amounts if amount]
         limit = broken_domain(objective, answer, self.tolerance)
         return found if limit is None else [*found, (limit, np.inf)]
 

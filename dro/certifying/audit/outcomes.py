@@ -1,8 +1,8 @@
-"""The outcomes at which a robust inequality is tried."""
+"""The outcomes at which robust inequalities are tried."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import cvxpy as cp
 import numpy as np
@@ -12,7 +12,8 @@ from dro.certifying.audit.answer import Answer, values_at
 from dro.distribution import Distribution
 from dro.duality.standardized import StandardizedSet
 from dro.modeling.random_variable import RandomVariable
-from dro.tolerances import MEMBER_TOLERANCE
+from dro.reductions.factoring import factors_of
+from dro.tolerances import MEMBER_TOLERANCE, TINY
 
 # An outcome is sought against this many of a constraint's rows: those that look the nearest to failing.
 PROBED_ROWS = 10
@@ -21,57 +22,73 @@ OPEN_SIDE = 10.0
 
 
 def telling_outcomes(
-    constraint: cp.Constraint,
+    constraints: Sequence[cp.Constraint],
     variable: RandomVariable,
     support: StandardizedSet,
-    worst_cases: Sequence[Distribution],
+    worst_case: Distribution | None,
     answer: Answer,
-) -> Array:
-    """(n, N) points of the support: the method's worst, the set's data, and the worst that slopes suggest."""
-    found = [case._table for case in worst_cases]
+) -> Iterator[Array]:
+    """For each constraint, (n, N) points of the support: the method's worst, the set's data, and its own probes."""
+    shared = [np.zeros((0, variable.size)) if worst_case is None else worst_case._table]
+    probes, owners = shared[0][:0], np.zeros(0)
     if support.outcomes is not None:
-        found.append(_inside(support, support.outcomes))
+        shared.append(support.outcomes[_is_inside(support, support.outcomes)])
     elif support.cell_fact is None:
-        data = [witness.table for witness in variable._standardized.witnesses]
-        found.append(_inside(support, np.vstack([*data, _probes(constraint, variable, support, answer)])))
-    return np.vstack([np.zeros((0, variable.size)), *found])
-
-
-def _inside(support: StandardizedSet, outcomes: Array) -> Array:
-    outcomes = outcomes[support.frame.holds(outcomes)]
-    for fact in support.supports:
-        excess = (
-            fact.excess(support.frame, support.frame.to_standard(outcomes)) if len(outcomes) else outcomes
+        data = np.vstack(
+            [support.frame.centre, *(witness.table for witness in variable._standardized.witnesses)]
         )
-        outcomes = outcomes[excess.max(axis=1, initial=0) <= MEMBER_TOLERANCE / 100]
-    return outcomes
+        shared.append(data[_is_inside(support, data)])
+        if support.supports:
+            probes, owners = _probes(constraints, variable, support, answer)
+    for index in range(len(constraints)):
+        yield np.vstack([*shared, probes[owners == index]])
+
+
+def _is_inside(support: StandardizedSet, outcomes: Array) -> Array:
+    frame = support.frame
+    is_inside = frame.holds(outcomes)
+    for fact in support.supports:
+        if is_inside.any():
+            excess = fact.excess(frame, frame.to_standard(outcomes[is_inside]))
+            is_inside[is_inside] = excess.max(axis=1, initial=0) <= MEMBER_TOLERANCE / 100
+    return is_inside
 
 
 def _probes(
-    constraint: cp.Constraint, variable: RandomVariable, support: StandardizedSet, answer: Answer
-) -> Array:
-    """The centre, and for each probed row the worst corner of any box and the worst point of any ellipsoid.
-
-    They are the row's true worst points if it is affine and the support is that one shape.
-    """
+    constraints: Sequence[cp.Constraint], variable: RandomVariable, support: StandardizedSet, answer: Answer
+) -> tuple[Array, Array]:
+    """The points of the support that the probed rows' slopes suggest, and the constraint that each is for."""
     centre, steps = support.frame.centre, np.linalg.norm(support.frame.basis, axis=1)
-    hints = [fact.hint() for fact in support.supports]
-    hints = [hint for hint in hints if hint.lower is not None or hint.covariance is not None]
-    if not hints:
-        return centre[None]
-    rows = values_at(constraint.expr, variable, np.vstack([centre, centre + np.diag(steps)]), answer.given)
-    rows = np.nan_to_num(rows.reshape(len(rows), -1)) * (-1 if isinstance(constraint, cp.NonNeg) else 1)
-    changes = (rows[1:] - rows[0]).T
-    changes = changes[np.argsort(-rows[0] / np.maximum(np.abs(changes).sum(axis=1), 1e-300))[:PROBED_ROWS]]
-    probes, slopes = [centre[None]], changes / np.where(steps > 0, steps, 1)
-    for hint in hints:
+    around, changes = np.vstack([centre, centre + np.diag(steps)]), []
+    for constraint in constraints:
+        rows = values_at(constraint.expr, variable, around, answer.given)
+        rows = np.nan_to_num(rows.reshape(len(rows), -1)) * (-1 if isinstance(constraint, cp.NonNeg) else 1)
+        own = (rows[1:] - rows[0]).T
+        changes.append(own[np.argsort(-rows[0] / np.maximum(np.abs(own).sum(axis=1), TINY))[:PROBED_ROWS]])
+    found = list(_worst_points(support, np.vstack(changes) / np.where(steps > 0, steps, 1), steps))
+    owners = np.tile(np.repeat(np.arange(len(changes)), [len(own) for own in changes]), len(found))
+    is_inside = _is_inside(support, probes := np.vstack(found))
+    return probes[is_inside], owners[is_inside]
+
+
+def _worst_points(support: StandardizedSet, slopes: Array, steps: Array) -> Iterator[Array]:
+    """For ``slopes`` (n, N): the worst point of each factor that has a formula, and of any box or ellipsoid alone.
+
+    They are an affine row's true worst points on a product of boxes, balls and budgets. They are only
+    suggestions, and are dropped unless the set's own facts admit them.
+    """
+    frame = support.frame
+    standard, points = slopes @ frame.basis, np.zeros((len(slopes), frame.rank))
+    for factor in factors_of(support):
+        own = standard[:, factor.coordinates]
+        worst = factor.maximisers(own)
+        points[:, factor.coordinates] = factor.centre if worst is None else worst
+    yield frame.to_user(points)
+    for hint in (fact.hint() for fact in support.supports):
         if hint.lower is not None and hint.upper is not None:
-            corners = np.where(slopes > 0, hint.upper, np.where(slopes < 0, hint.lower, centre))
-            probes.append(
-                np.where(np.isfinite(corners), corners, centre + OPEN_SIDE * steps * np.sign(slopes))
-            )
+            corners = np.where(slopes > 0, hint.upper, np.where(slopes < 0, hint.lower, frame.centre))
+            yield np.where(np.isfinite(corners), corners, frame.centre + OPEN_SIDE * steps * np.sign(slopes))
         elif hint.covariance is not None and hint.centre is not None:
             directions = slopes @ hint.covariance
-            lengths = np.sqrt(np.maximum(np.sum(directions * slopes, axis=1, keepdims=True), 1e-300))
-            probes.append(hint.centre + directions / lengths)
-    return np.vstack(probes)
+            lengths = np.sqrt(np.maximum(np.sum(directions * slopes, axis=1, keepdims=True), TINY))
+            yield hint.centre + directions / lengths

@@ -13,7 +13,7 @@ from dro.errors import UnsupportedModelError
 from dro.facts.base import Lift, Moment
 from dro.facts.coordinates import Frame
 from dro.facts.expectations.base import ExpectationFact
-from dro.facts.expressions import UserExpressions, checked
+from dro.facts.expressions import UserExpressions, balanced_rows, checked
 from dro.losses import evaluate_at, shorten
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, Rows
@@ -39,7 +39,7 @@ class Expectations(UserExpressions, ExpectationFact):
 
     def lift(self, frame: Frame) -> Lift:
         count, start = self.surplus.size, 1 + frame.rank
-        rows, width = self._balanced(frame)
+        rows, width = balanced_rows(self.rows, frame)
         return Lift(rows, [Rows(NONNEG, Affine(-sp.eye_array(count, start + count, k=start)))], width)
 
     def scalar_moments(self) -> Sequence[Moment]:

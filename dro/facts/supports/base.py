@@ -36,6 +36,14 @@ class SupportFact(ConicFact):
         """Rows over ``[1, u]``, if all that the fact says is that their absolute values add up to at most 1."""
         return None
 
+    def nearest(self, frame: Frame, points: Array) -> Array:
+        """Points (n, r) moved into the set, if it has a way to do that which its `Region` lacks."""
+        return points
+
+    def helpers(self) -> dict[int, str]:
+        """The ids and names of the user's variables, other than the outcome, with which it is written."""
+        return {}
+
     def scalar_moments(self) -> Sequence[Moment]:
         return ()
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -74,13 +74,31 @@ class Linear(SupportFact):
         return roots[below].max(initial=-np.inf), roots[above].min(initial=np.inf)
 
 
+def box_facts(lower: Array, upper: Array) -> Iterator[Linear]:
+    """``lower <= z <= upper``, for ends (N,) that may be infinite or equal."""
+    axes, fixed = np.eye(len(lower)), lower == upper
+    above, below = np.isfinite(upper) & ~fixed, np.isfinite(lower) & ~fixed
+    centre = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
+    centre[above & below] += (upper - lower)[above & below] / 2
+    hint = Hint(lower=lower, upper=upper, centre=centre)
+    if (above | below).any():
+        yield Linear(
+            np.vstack([axes[above], -axes[below]]), np.append(upper[above], -lower[below]), bounds=hint
+        )
+    if fixed.any():
+        yield Linear(axes[fixed], lower[fixed], equal=True, bounds=hint)
+
+
 @dataclass(frozen=True, eq=False)
 class Ball(SupportFact):
-    """``|matrix @ (z - centre)| <= 1`` at every outcome."""
+    """``|matrix @ (z - centre)| <= 1`` at every outcome.
+
+    ``extent`` is its shape matrix, whose eigenvalues are the squared half-axes; None for a cylinder.
+    """
 
     matrix: Array
     centre: Array
-    extent: Array
+    extent: Array | None
 
     def hint(self) -> Hint:
         return Hint(centre=self.centre, covariance=self.extent)
@@ -102,7 +120,7 @@ class Ball(SupportFact):
         return 1 / float(np.linalg.norm(frame.affine_rows(self.matrix)[:, 1:], axis=0).max() or 1.0)
 
     def ends(self, frame: Frame) -> tuple[float, float]:
-        radius = np.sqrt(self.extent.item())
+        radius = np.inf if self.extent is None else np.sqrt(self.extent.item())
         return self.centre.item() - radius, self.centre.item() + radius
 
 

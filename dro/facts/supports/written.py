@@ -11,13 +11,34 @@ from dro._typing import Array
 from dro.errors import UnsupportedModelError
 from dro.facts.base import Lift
 from dro.facts.coordinates import Frame
-from dro.facts.expressions import UserExpressions, checked
+from dro.facts.expressions import UserExpressions, balanced_rows, without_parameters
 from dro.facts.supports.base import SupportFact
-from dro.losses import evaluate_at, shorten
+from dro.facts.supports.recognition import recognised
+from dro.facts.supports.shadow import Shadow
+from dro.losses import evaluate_at, find, shorten
 from dro.solving.conic_form import conic_rows, flat
 
 # The ends of an interval are looked for at these multiples of the scale: from below rounding to beyond any use.
 NEAREST, FARTHEST = 1e-18, 1e100
+
+
+def written_facts(z: cp.Variable, constraints: Sequence[cp.Constraint]) -> list[SupportFact]:
+    """The constraints as explicit shapes where they are such, and otherwise as they were written."""
+    direct: list[cp.Constraint] = []
+    with_helpers: list[cp.Constraint] = []
+    for constraint in (without_parameters(constraint, "Support") for constraint in constraints):
+        if not constraint.is_dcp():
+            raise UnsupportedModelError(
+                f"Support needs convex (DCP) constraints, but {shorten(constraint)} is not one."
+            )
+        has_helper = any(variable is not z for variable in find(constraint, cp.Variable))
+        (with_helpers if has_helper else direct).append(constraint)
+    facts, others = recognised(z, direct)
+    if others:
+        facts.append(Constraints(z, others))
+    if with_helpers:
+        facts.append(Shadow(z, with_helpers))
+    return facts
 
 
 def _surplus(constraint: cp.Constraint) -> cp.Expression:
@@ -60,12 +81,6 @@ class Constraints(UserExpressions, SupportFact):
     """CVXPY constraints on z that hold at every outcome."""
 
     def __init__(self, z: cp.Variable, constraints: Sequence[cp.Constraint]) -> None:
-        constraints = [checked(constraint, z, "Support") for constraint in constraints]
-        for constraint in constraints:
-            if not constraint.is_dcp():
-                raise UnsupportedModelError(
-                    f"Support needs convex (DCP) constraints, but {shorten(constraint)} is not one."
-                )
         domain = [entry for constraint in constraints for side in constraint.args for entry in _domain(side)]
         self.z, self.rows = z, conic_rows(constraints, [z])
         stated = [flat(_surplus(constraint)) for constraint in constraints]
@@ -75,7 +90,7 @@ class Constraints(UserExpressions, SupportFact):
         self.is_pwl = np.concatenate([np.full(part.size, part.is_pwl()) for part in (*stated, *domain)])
 
     def lift(self, frame: Frame) -> Lift:
-        rows, width = self._balanced(frame)
+        rows, width = balanced_rows(self.rows, frame)
         return Lift(rows, width=width)
 
     def ends(self, frame: Frame) -> tuple[float, float]:

@@ -1,0 +1,91 @@
+"""The supports on which robust inequalities must hold: a random variable's own, or the product of several."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.linalg import block_diag
+
+from dro.duality.standardized import StandardizedSet
+from dro.errors import UnsupportedModelError
+from dro.facts.base import Fact
+from dro.facts.coordinates import Frame
+from dro.facts.supports.product import OnBlock
+from dro.losses import find, substitute
+from dro.modeling.random_variable import RandomVariable
+from dro.modeling.terms import Term
+
+
+def support_of(variable: RandomVariable) -> StandardizedSet:
+    """Its support. A polyhedron is not left in the coordinates of a covariance, where every face would be dense."""
+    support = variable._standardized.support()
+    frame = support.frame
+    is_polyhedron = support.cell_fact is None and not any(np.any(f.curved(frame)) for f in support.supports)
+    if is_polyhedron and frame.rank == variable.size < np.count_nonzero(frame.basis):
+        return replace(support, frame=Frame.scaled(frame.centre, np.linalg.norm(frame.basis, axis=1)))
+    return support
+
+
+class JointVariable(RandomVariable):
+    """Several random variables end to end, of which only the product of their supports is known."""
+
+    def __init__(self, parts: Sequence[RandomVariable]) -> None:
+        supports = [support_of(part) for part in parts]
+        frames, size = [support.frame for support in supports], sum(part.size for part in parts)
+        sources: dict[Fact, str] = {}
+        self.places: dict[int, slice | int] = {}
+        entry = coordinate = 0
+        for part, support, frame in zip(parts, supports, frames, strict=True):
+            if support.cell_fact is not None:
+                raise UnsupportedModelError(
+                    f"A constraint holds several random variables, and {part.name()} takes only the values of its "
+                    "samples. That is not supported: write the constraint once for each of those samples."
+                )
+            entries, coordinates = slice(entry, entry + part.size), slice(coordinate, coordinate + frame.rank)
+            for fact in support.supports:
+                sources[OnBlock(fact, frame, entries, coordinates, size)] = support.names([fact])
+            self.places[id(part)] = entries if part.shape else entry
+            entry, coordinate = entries.stop, coordinates.stop
+        whole = Frame(
+            np.concatenate([frame.centre for frame in frames]),
+            block_diag(*(frame.basis for frame in frames)),
+            block_diag(*(frame.inverse for frame in frames)),
+        )
+        clearance = min(support.clearance for support in supports)
+        self._standardized = StandardizedSet(tuple(sources), whole, (), sources, clearance)
+        self._labels = None
+        super(RandomVariable, self).__init__((size,), name=f"({', '.join(part.name() for part in parts)})")
+
+    def __repr__(self) -> str:
+        return f"JointVariable{self.name()}"
+
+
+def in_terms_of(variable: RandomVariable, root: Any) -> Any:
+    """An expression or a constraint, with a joint variable's entries in place of the variables that it joins."""
+    if not isinstance(variable, JointVariable):
+        return root
+    places = variable.places
+    return substitute(root, lambda node: variable[places[id(node)]] if id(node) in places else None)
+
+
+def require_private_helpers(roots: Any) -> None:
+    """A support's helper variable is chosen anew for each outcome, so nothing else may claim to share it."""
+    leaves = find(roots, (Term, RandomVariable))
+    variables = {
+        id(v): v for v in (leaf.risk.variable if isinstance(leaf, Term) else leaf for leaf in leaves)
+    }
+    for variable in variables.values():
+        helpers = [item for fact in variable._standardized.supports for item in fact.helpers().items()]
+        taken = {decision.id for decision in find(roots, cp.Variable)} if helpers else set()
+        for number, name in helpers:
+            if number in taken:
+                raise UnsupportedModelError(
+                    f"The variable {name} is a helper in a Support of {variable.name()}, and is also a decision or "
+                    "in another of its Supports. A set cannot depend on a decision: give each Support its own "
+                    "variables."
+                )
+            taken.add(number)
