@@ -23,6 +23,7 @@ from dro.modeling.terms import chance_constraint, inf_expectation, sup_cvar, sup
 from dro.result import Result, Round
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
+from dro.sets.budget import Budget
 from dro.sets.chi_square import ChiSquare
 from dro.sets.covariance import CovarianceBound, MeanCovariance
 from dro.sets.delage_ye import DelageYe
@@ -52,6 +53,7 @@ from dro.sets.wasserstein import Wasserstein
 __all__ = [
     "AmbiguitySet",
     "Box",
+    "Budget",
     "ChiSquare",
     "CovarianceBound",
     "DROError",

@@ -35,6 +35,7 @@ def _generalized(data):
 
 FINITE = {
     "Box": dro.Box.from_samples,
+    "Budget": dro.Budget.from_samples,
     "Polyhedron": dro.Polyhedron.from_samples,
     "Ellipsoid": dro.Ellipsoid.from_samples,
     "Support": _diamond,

@@ -66,6 +66,9 @@ def excess(part, z, p, data):
     match type(part).__name__:
         case "Box":
             return np.max(np.maximum(part.lower - z, z - part.upper) / std)
+        case "Budget":
+            used = np.abs(z - part.center) / part.deviation
+            return max(used.max(), used.sum(axis=1).max() / part.gamma) - 1
         case "Polyhedron":
             return np.max((z @ part.A.T - part.b) / (far @ np.abs(part.A.T)))
         case "Ellipsoid":

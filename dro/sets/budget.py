@@ -1,0 +1,81 @@
+"""A box in which only so many coordinates can be at their worst together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from dro import inputs
+from dro._typing import Array
+from dro.facts.base import Fact
+from dro.facts.supports.one_norm import OneNormBall
+from dro.facts.supports.regions import box_facts
+from dro.sets.base import AmbiguitySet
+
+
+class Budget(AmbiguitySet):
+    """Every distribution with ``z = center + deviation * u``, where ``abs(u) <= 1`` and ``sum(abs(u)) <= gamma``.
+
+    This is the set of Bertsimas and Sim, "The Price of Robustness". Convex piecewise-affine losses are exact, by a
+    linear program.
+
+    Parameters
+    ----------
+    center, deviation : scalar or vector
+        A scalar applies to every coordinate. A coordinate whose deviation is 0 is certain.
+    gamma : float
+        How many coordinates may be at an end of their range at once. It need not be whole.
+
+    Examples
+    --------
+    >>> weight = dro.RandomVariable(dro.Budget([10, 20, 30], [1, 2, 4], gamma=1.5))
+    >>> round(dro.evaluate(dro.sup_expectation(cp.sum(weight))).value, 2)
+    65.0
+    """
+
+    center: Array
+    deviation: Array
+    gamma: float
+    _axes = {"center": (0,), "deviation": (0,)}
+
+    def __init__(self, center: Any, deviation: Any, gamma: float) -> None:
+        first, labels = inputs.vector(center, "center")
+        shape = first.shape or inputs.vector(deviation, "deviation")[0].shape
+        centre, labels = inputs.vector_like(center, "center", shape, labels)
+        steps, labels = inputs.vector_like(deviation, "deviation", shape, labels)
+        inputs.require_nonnegative(steps, "deviation", labels)
+        budget = inputs.number(gamma, "gamma, the budget of deviations,", at_least=0)
+        self._store(center=centre, deviation=steps, gamma=budget, shape=shape or None, labels=labels)
+
+    @classmethod
+    def from_samples(cls, data: Any) -> Self:
+        """The smallest box that holds every row of ``data``, with the smallest budget that does.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+
+        Returns
+        -------
+        Budget
+        """
+        table, shape, labels = inputs.samples(data)
+        deviation = np.ptp(table, axis=0) / 2
+        centre = table.min(axis=0) + deviation
+        used = np.abs(table - centre) / np.where(deviation > 0, deviation, 1)
+        centre, deviation = (inputs.labelled(values, shape, labels) for values in (centre, deviation))
+        return cls(centre, deviation, used.sum(axis=1).max())
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
+        centre, deviation = (np.broadcast_to(v, shape or 1).ravel() for v in (self.center, self.deviation))
+        reach = min(self.gamma, 1) * deviation
+        lower, upper = centre - reach, centre + reach
+        yield from box_facts(lower, upper)
+        if len(moving := np.flatnonzero(lower < upper)) > 1:
+            weights = 1 / (min(self.gamma, len(moving)) * deviation[moving])
+            matrix = np.zeros((len(moving), len(centre)))
+            matrix[np.arange(len(moving)), moving] = weights
+            yield OneNormBall(matrix, centre, np.zeros(len(moving)))
