@@ -32,6 +32,7 @@ from dro.sets.ellipsoid import Ellipsoid
 from dro.sets.entropic_dominance import EntropicDominance
 from dro.sets.expectation_bound import ExpectationBound
 from dro.sets.exponential_moment import ExponentialMoment
+from dro.sets.finite_support import FiniteSupport
 from dro.sets.fourth_moment import FourthMoment
 from dro.sets.generalized_moments import GeneralizedMoments
 from dro.sets.huber import Huber
@@ -65,6 +66,7 @@ __all__ = [
     "EntropicDominance",
     "ExpectationBound",
     "ExponentialMoment",
+    "FiniteSupport",
     "FourthMoment",
     "GeneralizedMoments",
     "Huber",

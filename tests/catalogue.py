@@ -46,6 +46,7 @@ FINITE = {
     "ExpectationBound": _deviations,
     "DelageYe": _delage_ye,
     "Wasserstein": lambda data: dro.Wasserstein(data, 0.3 * _spread(data), [1, 2, np.inf][len(data) % 3]),
+    "FiniteSupport": dro.FiniteSupport.from_samples,
     "KullbackLeibler": lambda data: dro.KullbackLeibler(data, 0.1),
     "ChiSquare": lambda data: dro.ChiSquare(data, 0.3),
     "TotalVariation": lambda data: dro.TotalVariation(data, 0.15),

@@ -130,6 +130,8 @@ def excess(part, z, p, data):
             return np.max(shortfalls / std)
         case "Wasserstein":
             return earth_movers(z, p, data, part.norm) / part.radius - 1
+        case "FiniteSupport":
+            return abs(weights_on(z, p, data).sum() - 1)
         case "KullbackLeibler":
             return rel_entr(weights_on(z, p, data), 1 / count).sum() - part.radius
         case "ChiSquare":

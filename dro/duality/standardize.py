@@ -42,6 +42,8 @@ def standardize(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Standardized
         found, fitted_to = break_down(part, shape)
         sources |= dict.fromkeys(found, type(part).__name__)
         witnesses += fitted_to
+    for fact in cells_in(sources):
+        sources = dict(fact.absorbed(sources)) if fact in sources else sources
     _merge_cells(sources)
     facts = tuple(sources)
     frame = _frame(facts, _first_centre(facts, int(np.prod(shape))))

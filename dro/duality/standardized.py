@@ -117,6 +117,12 @@ class StandardizedSet:
         """The points (n, N) that every member stays on, if there are finitely many."""
         return None if self.cell_fact is None else self.cell_fact.outcomes()
 
+    def possible_outcomes(self) -> Array:
+        """Those of the `outcomes` that lie in the supports."""
+        outcomes = np.asarray(self.outcomes)
+        excess = [fact.excess(self.frame, self.frame.to_standard(outcomes)) for fact in self.supports]
+        return outcomes[(np.hstack([np.zeros((len(outcomes), 0)), *excess]) <= MEMBER_TOLERANCE).all(axis=1)]
+
     @property
     def lifted_covariance(self) -> LiftedCovariance | None:
         """The covariance of a longer vector than u, if the set knows one."""
@@ -194,10 +200,12 @@ class StandardizedSet:
         return [fact for fact in self.conic_facts if fact.clearance(self.frame) <= MEMBER_TOLERANCE]
 
     def known_members(self) -> Iterator[StandardAtoms]:
-        """The members that need no solving: the data that the set was fitted to."""
+        """The members that need no solving: the data that the set was fitted to, and the cells' own."""
         for witness in self.witnesses:
             if (atoms := witness.atoms(self.frame)) is not None and self.contains(atoms):
                 yield atoms
+        if self.cell_fact is not None:
+            yield from filter(self.contains, self.cell_fact.likely_members(self.frame))
 
     def values(self, atoms: StandardAtoms) -> Array:
         """The atoms (n, N) in the user's coordinates, with rounding past a bound removed."""

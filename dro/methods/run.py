@@ -25,6 +25,7 @@ from dro.methods.audited import AuditedSolve
 from dro.methods.constant_terms import ConstantTerms
 from dro.methods.driver import Driver, Stop
 from dro.methods.options import Options, accuracy_for
+from dro.modeling.outcomes import at_each_outcome
 from dro.modeling.supports import require_private_helpers
 from dro.modeling.terms import Term
 from dro.result import Result
@@ -49,7 +50,7 @@ def run(
     with clock.started(options.time_limit):
         try:
             with _cleared_on_failure([] if fixed else decisions_of([objective, *constraints])):
-                return _run(objective, constraints, options, fixed)
+                return _run(objective, at_each_outcome(constraints), options, fixed)
         except clock.OutOfTime:
             if clock.was_interrupted():
                 raise KeyboardInterrupt from None

@@ -18,6 +18,7 @@ from dro.losses import shorten
 from dro.methods.options import Options, accuracy_for
 from dro.methods.registry import NAMES
 from dro.methods.run import decisions_of, run
+from dro.modeling.outcomes import at_each_outcome
 from dro.modeling.supports import require_private_helpers
 from dro.result import Result, Round
 from dro.solving.solve import Settings, require_installed
@@ -160,7 +161,7 @@ class Problem:
         cvxpy.Problem
         """
         require_private_helpers([self._objective, *self._constraints])
-        model = read_model(self._objective, self._constraints)
+        model = read_model(self._objective, at_each_outcome(self._constraints))
         current = self._sets if self._sets is not None and len(self._sets) == len(model.terms) else None
         return export.to_cvxpy(model, current)
 

@@ -57,10 +57,10 @@ def test_labels_samples_and_budgets_join():
     assert dro.Problem(cp.Minimize(t), [a["bun"] + cp.sum(b) <= t]).solve() == pytest.approx(3.5, rel=1e-6)
 
 
-def test_a_variable_on_its_samples_is_refused_with_advice():
+def test_a_variable_on_its_samples_takes_each_of_them():
     a, b = dro.RandomVariable(dro.ChiSquare([1.0, 2, 3], 0.1)), dro.RandomVariable(dro.Box(0, 1))
-    with pytest.raises(dro.UnsupportedModelError, match="once for each"):
-        dro.Problem(cp.Minimize(0), [a + b <= cp.Variable()]).solve()
+    t = cp.Variable()
+    assert dro.Problem(cp.Minimize(t), [a + b <= t]).solve() == pytest.approx(4, rel=1e-6)
 
 
 def test_the_audit_finds_the_worst_point_of_the_product(monkeypatch):

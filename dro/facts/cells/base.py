@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.facts.base import Fact, Role, with_role
+from dro.facts.cells.masses import MassLimit
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.solving.cones import Cone, Rows
 
@@ -85,6 +86,18 @@ class CellFact(Fact):
     def merged(self, other: Self) -> Self:
         """One fact that says the same as this and another with the same `merge_key`."""
         return self
+
+    def absorbed(self, sources: Mapping[Fact, str]) -> Mapping[Fact, str]:
+        """The set's facts, each with its public name, after this one has taken in those that it can state itself."""
+        return sources
+
+    def on_points(self, points: Array) -> Sequence[MassLimit] | None:
+        """What it says of a distribution on distinct points (n, N), which are among its `outcomes` if it has any."""
+        return None
+
+    def likely_members(self, frame: Frame) -> Iterable[StandardAtoms]:
+        """Distributions that need no solving, and may be members."""
+        return ()
 
     def outcomes(self) -> Array | None:
         """The points (n, N) that every member stays on, if there are finitely many."""

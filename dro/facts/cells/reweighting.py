@@ -12,6 +12,7 @@ import numpy as np
 from dro._typing import Array
 from dro.facts.base import Fact, Hint
 from dro.facts.cells.base import CellFact, Layout
+from dro.facts.cells.masses import MassLimit, matches
 from dro.facts.coordinates import Frame, StandardAtoms, by_cell
 from dro.facts.expectations.moments import second_moments_in
 from dro.solving.affine import Affine
@@ -46,6 +47,29 @@ class Divergence(ABC):
 
 
 @dataclass(frozen=True, eq=False)
+class DivergenceLimit(MassLimit):
+    """A divergence on ``count`` points. A further entry of ``weights`` is that of the samples that are not points."""
+
+    divergence: Divergence
+    weights: Array
+    count: int
+
+    def constrain(self, program: Program, masses: Affine) -> None:
+        masses = Affine.stack([masses, Affine.of(0.0, len(self.weights) - self.count)])
+        if self.divergence.radius:
+            self.divergence.constrain(program, masses, self.weights, rough=False)
+        else:
+            program.constrain(ZERO, (masses - self.weights)[1:])
+
+    def excess(self, masses: Array) -> float:
+        distance = self.divergence.distance(np.append(masses, 0)[: len(self.weights)], self.weights)
+        return (distance - self.divergence.radius) / max(self.divergence.radius, LEAST_RADIUS)
+
+    def anchor(self) -> Array:
+        return self.weights[: self.count] / self.weights[: self.count].sum()
+
+
+@dataclass(frozen=True, eq=False)
 class Reweighting(CellFact):
     """z takes only the values ``samples`` (n, N), with probabilities within every one of ``limits``."""
 
@@ -64,6 +88,11 @@ class Reweighting(CellFact):
 
     def support(self) -> Sequence[Fact]:
         return (replace(self, limits=()),)
+
+    def on_points(self, points: Array) -> Sequence[MassLimit]:
+        places = matches(points, self.samples) % (len(points) + 1)
+        weights = np.bincount(places, self.weights)
+        return [DivergenceLimit(limit, weights, len(points)) for limit in self.limits]
 
     def merge_key(self) -> Hashable:
         return (self.samples + 0.0).tobytes(), self.weights.tobytes()  # adding 0 removes the sign of a zero

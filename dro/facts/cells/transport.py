@@ -8,10 +8,12 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial.distance import cdist
 
 from dro._typing import Array
 from dro.facts.base import Fact, Hint
 from dro.facts.cells.base import CellFact, Layout
+from dro.facts.cells.masses import MassLimit, TransportLimit
 from dro.facts.coordinates import Frame, StandardAtoms, by_cell, conditional_means
 from dro.solving.affine import Affine, repeated
 from dro.solving.cones import NONNEG, ZERO, Rows, soc
@@ -36,6 +38,11 @@ class Transport(CellFact):
     def hint(self) -> Hint:
         centre = self.weights @ self.samples
         return Hint(centre=centre, spread=np.sqrt(self.weights @ (self.samples - centre) ** 2) + self.radius)
+
+    def on_points(self, points: Array) -> Sequence[MassLimit]:
+        TransportLimit.require_size(len(points), len(self.samples))
+        distances = cdist(points, self.samples, "minkowski", p=self.norm)
+        return [TransportLimit(distances, self.weights, self.radius)]
 
     def narrowed(self, share: float) -> Transport:
         return replace(self, radius=(1 - share) * self.radius)
