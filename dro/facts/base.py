@@ -25,6 +25,8 @@ from dro.univariate.problem import Function
 
 # A conic solver cannot see a slack below this share of a constraint's terms, in any coordinates.
 UNRESOLVED = 1e-9
+# The distances at which `reach` tries a constraint: every scale that a float can tell from 1.
+STEPS = 4.0 ** np.arange(-25, 26)
 
 
 @dataclass(frozen=True)
@@ -165,20 +167,46 @@ class ConicFact(Fact):
         level = self.excess(frame, np.zeros((1, frame.rank)))[0]
         return np.where(self.curved(frame) & (np.abs(level) <= UNRESOLVED * self.cancelled(frame)), 0, level)
 
+    def own_axes(self, frame: Frame) -> Array | None:
+        """If each column of `excess` is known to depend on one standard coordinate alone: which one."""
+        return None
+
     def reach(self, frame: Frame) -> tuple[Array, Array]:
-        rank, level = frame.rank, self._level(frame)
-        to_leave, to_enter = np.full((2 * rank, len(level)), np.inf), np.zeros((2 * rank, len(level)))
-        least, axes = np.tile(level, (2 * rank, 1)), np.vstack([np.eye(rank), -np.eye(rank)])
-        for step in 4.0 ** np.arange(-25, 26) if len(level) else ():
-            excess = self.excess(frame, step * axes)
-            to_enter[(least > 0) & (excess < least)] = step
+        level = self._level(frame)
+        if (axes := self.own_axes(frame)) is not None:
+            return self._reach_together(frame, level, axes)
+        directions = np.vstack([np.eye(frame.rank), -np.eye(frame.rank)])
+        # By convexity, a constraint that fails at one step fails at every longer one, so the first is bisected for.
+        low, high = np.full(len(directions), -1), np.full(len(directions), len(STEPS))
+        while (level < 0).any() and (high - low > 1).any():
+            middle = np.maximum((low + high) // 2, 0)
+            excess = self.excess(frame, STEPS[middle, None] * directions).reshape(2, frame.rank, -1)
+            fails = self._fails(excess, level).any(axis=2).ravel()
+            low, high = np.where(fails, low, middle), np.where(fails, middle, high)
+        to_enter, least = np.zeros(len(directions)), level
+        for step in STEPS if (level > 0).any() else ():
+            excess = self.excess(frame, step * directions)
+            to_enter[((least > 0) & (excess < least)).any(axis=1)] = step
             least = np.minimum(least, excess)
-            if not self.pointwise:  # the expectation under the two points at this distance
-                excess = (excess + np.roll(excess, rank, axis=0)) / 2
-            to_leave[(level < 0) & ~(excess <= 0) & np.isinf(to_leave)] = step / 2
-        return to_leave.min(axis=1, initial=np.inf).reshape(2, -1), to_enter.max(axis=1, initial=0).reshape(
-            2, -1
-        )
+        return np.append(STEPS / 2, np.inf)[high].reshape(2, -1), to_enter.reshape(2, -1)
+
+    def _reach_together(self, frame: Frame, level: Array, axes: Array) -> tuple[Array, Array]:
+        """`reach` when every axis can take the same step at once, since no constraint sees two."""
+        points = np.outer(np.append(STEPS, -STEPS), np.ones(frame.rank))
+        excess = self.excess(frame, points).reshape(2, len(STEPS), -1)
+        least = np.minimum.accumulate(np.hstack([np.tile(level, (2, 1, 1)), excess[:, :-1]]), axis=1)
+        leaves = np.where(self._fails(excess, level), STEPS[:, None] / 2, np.inf).min(axis=1)
+        enters = np.where((least > 0) & (excess < least), STEPS[:, None], 0).max(axis=1)
+        to_leave, to_enter = np.full((2, frame.rank), np.inf), np.zeros((2, frame.rank))
+        np.minimum.at(to_leave.T, axes, leaves.T)
+        np.maximum.at(to_enter.T, axes, enters.T)
+        return to_leave, to_enter
+
+    def _fails(self, excess: Array, level: Array) -> Array:
+        """Which constraints that the centre satisfies fail, given the excess (2, ..., m) a step up and a step down."""
+        if not self.pointwise:  # the expectation under the two points at this distance
+            excess = (excess + excess[::-1]) / 2
+        return (level < 0) & ~(excess <= 0)
 
 
 def with_role(facts: Iterable[Fact], *roles: Role) -> list[Any]:

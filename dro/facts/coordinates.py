@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -43,24 +44,41 @@ class Frame:
     def rank(self) -> int:
         return int(self.basis.shape[1])
 
+    @cached_property
+    def is_diagonal(self) -> bool:
+        """Whether each standard coordinate is one of the user's, rescaled. Products then take no matrix."""
+        is_square = self.rank == len(self.centre)
+        return (
+            is_square and np.count_nonzero(self.basis) == np.count_nonzero(np.diag(self.basis)) == self.rank
+        )
+
+    @cached_property
+    def spreads(self) -> Array:
+        """(N,). How far each of the user's coordinates moves in one standard unit."""
+        return np.abs(np.diag(self.basis)) if self.is_diagonal else np.linalg.norm(self.basis, axis=1)
+
     def to_user(self, points: Array) -> Array:
-        return self.centre + points @ self.basis.T
+        return self.centre + (points * np.diag(self.basis) if self.is_diagonal else points @ self.basis.T)
 
     def to_standard(self, values: Array) -> Array:
-        return (values - self.centre) @ self.inverse.T
+        offsets = values - self.centre
+        return offsets * np.diag(self.inverse) if self.is_diagonal else offsets @ self.inverse.T
 
     def holds(self, values: Array) -> Array:
         """Which rows of ``values`` (n, N) lie in the frame's range, up to rounding."""
-        slack = OFF_RANGE * np.linalg.norm(self.basis, axis=1) + VALUE_ROUNDING * np.abs(self.centre)
+        slack = OFF_RANGE * self.spreads + VALUE_ROUNDING * np.abs(self.centre)
         return (np.abs(self.to_user(self.to_standard(values)) - values) <= slack).all(axis=-1)
 
     def affine_rows(self, matrix: Array, origin: Array | float = 0.0, offsets: Array | float = 0.0) -> Array:
         """The functions ``matrix @ (z - origin) + offsets`` as rows (m, 1 + r) over ``[1, u]``."""
-        slopes = matrix @ self.basis
+        slopes, sizes = (
+            matrix * np.diag(self.basis) if self.is_diagonal else matrix @ self.basis,
+            np.abs(matrix),
+        )
         constants = matrix @ (self.centre - origin) + offsets
-        reach = np.abs(matrix) @ np.linalg.norm(self.basis, axis=1)
-        flat = np.linalg.norm(slopes, axis=1) <= CANCELLED * reach
-        size = np.abs(matrix) @ (np.abs(self.centre) + np.abs(origin)) + np.abs(offsets) + reach
+        reach = sizes @ self.spreads
+        flat = np.sqrt(np.einsum("ij,ij->i", slopes, slopes)) <= CANCELLED * reach
+        size = sizes @ (np.abs(self.centre) + np.abs(origin)) + np.abs(offsets) + reach
         slopes[flat] = 0
         constants[flat & (np.abs(constants) <= CANCELLED * size)] = 0
         return np.column_stack([constants, slopes])

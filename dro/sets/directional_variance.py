@@ -72,7 +72,10 @@ class DirectionalVariance(AmbiguitySet):
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         mean, rows = self.mean.ravel(), self.directions
-        variances = np.sum(rows @ self.cov * rows, axis=1)
+        if (np.count_nonzero(rows, axis=1) <= 1).all():  # along the axes, only the diagonal matters
+            variances = rows**2 @ np.diag(self.cov)
+        else:
+            variances = np.sum(rows @ self.cov * rows, axis=1)
         live = variances > NO_VARIANCE * (np.abs(rows) @ np.sqrt(np.abs(np.diag(self.cov)))) ** 2
         yield MeanIs(mean)
         if live.any():

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -43,9 +44,19 @@ class Ridges(ExpectationFact):
     origin: Array
     offsets: Array | float = 0.0
     bounds: Array | float = 1.0
+    # The last frame with its forms and their `own_axes`, which every check of a member asks for again.
+    _latest: list[Any] = field(default_factory=lambda: [None] * 3, init=False, repr=False)
 
     def _forms(self, frame: Frame) -> Array:
-        return frame.affine_rows(self.directions, self.origin, self.offsets)
+        if self._latest[0] is not frame:
+            forms = frame.affine_rows(self.directions, self.origin, self.offsets)
+            used = forms[:, 1:] != 0
+            self._latest[:] = frame, forms, used.argmax(axis=1) if (used.sum(axis=1) <= 1).all() else None
+        return self._latest[1]
+
+    def own_axes(self, frame: Frame) -> Array | None:
+        self._forms(frame)
+        return self._latest[2]
 
     def _limits(self) -> Array:
         return np.broadcast_to(self.bounds, len(self.directions))
@@ -68,9 +79,14 @@ class Ridges(ExpectationFact):
         return [Rows(NONNEG, Affine(np.column_stack([self._limits(), -squares])))]
 
     def excess(self, frame: Frame, points: Array) -> Array:
-        forms = self._forms(frame)
+        forms, axes = self._forms(frame), self.own_axes(frame)
         with np.errstate(over="ignore"):
-            return self.profile.function(forms[:, 0] + points @ forms[:, 1:].T) - self._limits()
+            changes = (
+                points @ forms[:, 1:].T
+                if axes is None
+                else points[:, axes] * forms[np.arange(len(axes)), 1 + axes]
+            )
+            return self.profile.function(forms[:, 0] + changes) - self._limits()
 
     def curved(self, frame: Frame) -> bool:
         return any(cone != NONNEG for cone, _ in self.profile.epigraph)
