@@ -10,13 +10,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.compiling.model import Members
 from dro.compiling.standard_loss import propagate, row_weights
 from dro.compiling.standard_model import StandardModel
-from dro.solving.affine import row_maxima
+from dro.solving.affine import column_maxima
 from dro.solving.cones import Rows
 from dro.tolerances import FAR
 
@@ -79,7 +78,7 @@ def of_terms(model: StandardModel, point: Array, unit: Array, members: Members) 
         if unit[column] > FAR * (least := weighted[weighted > 0].min(initial=np.inf)):
             found = [*(members[index] if members else ()), term.set.point_mass()]
             active = loss.active(np.vstack([atoms.points for atoms in found]), point)
-            acting = own * (row_maxima(sp.csr_array(active.T)) > 0)
+            acting = own * (column_maxima(active) > 0)
             size = np.sqrt(propagate(loss, acting**2, squares=True)[0][-1]) or least
             ceilings[column] = size if unit[column] > FAR * size else np.inf
     return ceilings

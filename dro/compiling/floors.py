@@ -9,12 +9,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.compiling.standard_loss import intercepts_of, row_weights, spreads_of
 from dro.compiling.standard_model import StandardModel
-from dro.solving.affine import row_maxima
+from dro.solving.affine import column_maxima
 from dro.solving.cones import ZERO, Kind, Rows
 from dro.tolerances import FAR
 
@@ -28,11 +27,11 @@ def of_effects(model: StandardModel, unit: Array) -> Array:
     effects = weights.copy()
     for loss, column in zip(model.losses, model.stand_ins, strict=True):
         if loss is not None:
-            table = sp.diags_array(row_weights(loss)) @ (spreads_of(loss) + abs(intercepts_of(loss)))
+            sizes = column_maxima(spreads_of(loss) + abs(intercepts_of(loss)), row_weights(loss))
             # A term's own unit may come from the very decision in question, so its cost or its limit counts.
             limit = abs(model.upper[column]) if np.isfinite(model.upper[column]) else 0
             weight = weights[column] or 1 / max(unit[column], limit)
-            effects = np.maximum(effects, weight * row_maxima(sp.csr_array(table.T)))
+            effects = np.maximum(effects, weight * sizes)
     effects[0] = 0
     is_plain = effects * unit >= 1 / FAR
     is_slight = (effects > 0) & ~is_plain

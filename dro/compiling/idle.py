@@ -63,19 +63,24 @@ def _times(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Arr
 def _ranges(loss: Loss, standardized: StandardizedSet, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The range of each row's own polynomial."""
     count, box = len(loss.owner), tuple(limit - loss.centre for limit in bounding_box(standardized))
-    least, most = (limit.reshape(count, -1) for limit in _product(loss.coefficients, lower, upper))
-    low, high = (part.sum(axis=1) for part in _times((least[:, 1:], most[:, 1:]), (box[0], box[1])))
+    entries = np.flatnonzero(np.diff(loss.coefficients.indptr))
+    rows, monomials = np.divmod(entries, 1 + loss.dimension)
+    least, most = _product(loss.coefficients[entries], lower, upper)
+    parts = _times((least, most), (np.append(1, box[0])[monomials], np.append(1, box[1])[monomials]))
+    is_slope, is_fixed, low, high = monomials > 0, np.zeros(len(rows), dtype=bool), 0.0, 0.0
     if (outcomes := standardized.outcomes) is not None:  # the points themselves are tighter than their box
-        is_fixed = (least[:, 1:] == most[:, 1:]).all(axis=1)
-        values = least[is_fixed, 1:] @ (outcomes - loss.centre).T
-        low[is_fixed], high[is_fixed] = values.min(axis=1), values.max(axis=1)
+        is_fixed = is_slope & (np.bincount(rows, is_slope & (least != most), count) == 0)[rows]
+        slopes = sp.csr_array((least[is_fixed], (rows[is_fixed], monomials[is_fixed] - 1)), (count, loss.dimension))
+        values = slopes @ (outcomes - loss.centre).T
+        low, high = values.min(axis=1), values.max(axis=1)
+    low, high = (own + np.bincount(rows, np.where(is_fixed, 0, part), count) for own, part in zip((low, high), parts, strict=True))
     if loss.quadratic is not None:
         entries = np.flatnonzero(np.diff(loss.quadratic.indptr))
         rows, first, second = np.unravel_index(entries, (count, loss.dimension, loss.dimension))
         products = _times((box[0][first], box[1][first]), (box[0][second], box[1][second]))
         curved = _times(_product(loss.quadratic[entries], lower, upper), products)
         low, high = low + np.bincount(rows, curved[0], count), high + np.bincount(rows, curved[1], count)
-    return low + least[:, 0], high + most[:, 0]
+    return low, high
 
 
 def bounding_box(standardized: StandardizedSet) -> tuple[Array, Array]:

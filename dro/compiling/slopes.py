@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.solving.affine import Affine, row_maxima
+from dro.solving.affine import Affine, column_maxima
 from dro.solving.balance import column_scales
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows
 
@@ -45,7 +45,7 @@ def slope_units(
     beside, compared, whole = [], [], []
     for column, spreads, intercepts in losses:
         beside.append(Rows(NONNEG, Affine(spreads)[spreads @ constant > 0]))
-        random = Affine((row_maxima(sp.csr_array(spreads.T)) * slopes)[None])
+        random = Affine((column_maxima(spreads) * slopes)[None])
         if (level := np.abs(intercepts @ constant).max()) > 0:
             compared.append(Rows(NONNEG, random + level))
         whole.append(Rows(NONNEG, random + Affine.columns([column])))

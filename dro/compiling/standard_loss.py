@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import wraps
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +13,8 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.facts.coordinates import CANCELLED, Frame
 from dro.losses import Loss
-from dro.solving.affine import repeated, row_maxima
+from dro.losses.triplets import Triplets, add, from_csr, merge
+from dro.solving.affine import row_maxima
 from dro.solving.program import require_entries
 
 
@@ -57,34 +61,41 @@ def standard_loss(loss: Loss, frame: Frame, features: sp.csr_array) -> Loss:
     return Loss((), np.zeros(width), rank, linear, quadratic, loss.links, loss.owner, centre)
 
 
+def _once_each(function: Callable[[Loss], sp.csr_array]) -> Callable[[Loss], sp.csr_array]:
+    """Keep a function's result for as long as its loss lives. Choosing units asks for it a dozen times."""
+    known: WeakKeyDictionary[Loss, sp.csr_array] = WeakKeyDictionary()
+    return wraps(function)(lambda loss: known[loss] if loss in known else known.setdefault(loss, function(loss)))
+
+
+@_once_each
 def intercepts_of(loss: Loss) -> sp.csr_array:
-    return loss.coefficients[:: 1 + loss.dimension]
+    """(R, width): the part of each row that is not random."""
+    return loss.coefficients[np.arange(len(loss.owner)) * (1 + loss.dimension)]
 
 
 def with_intercepts(loss: Loss, intercepts: sp.csr_array) -> Loss:
     """The loss with each row's constant part replaced."""
-    side, count = 1 + loss.dimension, len(loss.owner)
-    slopes = sp.diags_array(np.tile(np.arange(side) > 0, count), dtype=float) @ loss.coefficients
-    return replace(loss, coefficients=sp.csr_array(slopes + repeated(np.eye(side, 1), count) @ intercepts))
+    side, old, new = 1 + loss.dimension, from_csr(loss.coefficients), from_csr(intercepts)
+    entries = add([old.where(old.rows % side > 0), Triplets(old.size, new.rows * side, new.columns, new.values)])
+    return replace(loss, coefficients=entries.to_csr(loss.coefficients.shape[1]))
 
 
-def _random_parts(loss: Loss) -> list[tuple[sp.csr_array, sp.csr_array]]:
-    """Each table of coefficients, with the matrix that adds up a row's random monomials."""
-    count, rank = len(loss.owner), loss.dimension
-    parts = [(loss.coefficients, repeated(np.append(0, np.ones(rank))[None], count))]
-    return parts + (
-        [] if loss.quadratic is None else [(loss.quadratic, repeated(np.ones((1, rank**2)), count))]
-    )
-
-
+@_once_each
 def spreads_of(loss: Loss) -> sp.csr_array:
     """(R, width): the size of the random part that each column brings to each row."""
-    first, *rest = (adder @ table.power(2) for table, adder in _random_parts(loss))
-    return sp.csr_array(sum(rest, first)).sqrt()
+    side, linear = 1 + loss.dimension, from_csr(loss.coefficients)
+    parts = [(linear.where(linear.rows % side > 0), side)]
+    parts += [] if loss.quadratic is None else [(from_csr(loss.quadratic), loss.dimension**2)]
+    total = add([Triplets(len(loss.owner), p.rows // block, p.columns, p.values**2) for p, block in parts])
+    return replace(total, values=np.sqrt(total.values)).to_csr(loss.coefficients.shape[1])
 
 
 def spread_at(loss: Loss, point: Array) -> Array:
-    return np.sqrt(sum(adder @ (table @ point) ** 2 for table, adder in _random_parts(loss)))
+    """(R,): the size of each row's random part at ``point = [1, y]``."""
+    count = len(loss.owner)
+    parts = [(loss.coefficients @ point).reshape(count, -1)[:, 1:]]
+    parts += [] if loss.quadratic is None else [(loss.quadratic @ point).reshape(count, -1)]
+    return np.sqrt(sum(np.einsum("ij,ij->i", part, part) for part in parts))
 
 
 def propagate(loss: Loss, own: Array, squares: bool = False) -> tuple[Array, Array]:

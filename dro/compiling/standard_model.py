@@ -21,7 +21,7 @@ from dro.compiling.standard_loss import (
     with_intercepts,
 )
 from dro.losses import Loss
-from dro.solving.affine import row_maxima
+from dro.solving.affine import Affine, column_maxima, row_maxima
 from dro.solving.cones import ZERO
 from dro.solving.intervals import Inequalities
 
@@ -75,8 +75,10 @@ class StandardModel:
 
     def row_sizes(self, loss: Loss, point: Array, unit: Array) -> Array:
         """The size of each row's random part at ``point``, and of what a unit of any slope adds to the row."""
-        per_slope = sp.diags_array(np.where(self.slopes, unit, 0))
-        return spread_at(loss, point) + row_maxima((spreads_of(loss) + abs(intercepts_of(loss))) @ per_slope)
+        sizes = spread_at(loss, point)
+        if self.slopes.any():
+            sizes += row_maxima(spreads_of(loss) + abs(intercepts_of(loss)), np.where(self.slopes, unit, 0))
+        return sizes
 
     def meeting_point(self, start: Array, free: Array) -> Array:
         """Levels at which the arguments of each maximum agree at the centre, in least squares.
@@ -102,7 +104,7 @@ class StandardModel:
                 targets.append(values[used] - values[first[used]])
             if systems:
                 system = sp.vstack(systems, format="csr")
-                placed = free & (row_maxima(sp.csr_array(system.T)) > 0)
+                placed = free & (column_maxima(system) > 0)
                 point[placed] = _least_squares(system[:, np.flatnonzero(placed)], -np.concatenate(targets))
                 free &= ~placed
         point[0], point[self.decisions.integers] = 0, np.round(point[self.decisions.integers])
@@ -137,13 +139,14 @@ class StandardModel:
 
 def _least_squares(system: sp.csr_array, target: Array) -> Array:
     """The same answer in any units: the rows and then the columns are normalised first."""
-    if not system.shape[1]:
-        return np.zeros(0)
-    sizes = row_maxima(system)
+    rows, columns, values = Affine(system).entries()
+    sizes, widths = row_maxima(system), np.zeros(system.shape[1])
     weights = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-    system = sp.diags_array(weights) @ system
-    widths = row_maxima(sp.csr_array(system.T))
-    system = system @ sp.diags_array(1 / widths)
+    np.maximum.at(widths, columns, np.abs(values) * weights[rows])
+    values = values * weights[rows] / widths[columns]
+    if np.diff(rows).all():  # no row holds two columns, so each column is fitted alone
+        return np.bincount(columns, values * (weights * target)[rows]) / np.bincount(columns, values**2) / widths
+    system = sp.csr_array((values, (rows, columns)), system.shape)
     if np.prod(system.shape) <= 1e6:
         return np.linalg.lstsq(system.toarray(), weights * target)[0] / widths
     return lsmr(system, weights * target, atol=1e-12, btol=1e-12)[0] / widths

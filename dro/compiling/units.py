@@ -40,19 +40,18 @@ class Units:
     rough: bool = False
     corrective: bool = False
 
-    @property
+    @cached_property
     def change(self) -> sp.csr_array:
         """The matrix that takes ``[1, v]`` to ``[1, y]``."""
-        return sp.csr_array(sp.diags_array(self.unit) + Affine.of(self.origin).padded(len(self.unit)))
+        return (Affine.columns(np.arange(len(self.unit))) * self.unit + self.origin).matrix
 
     def to_user(self, point: Array) -> Array:
         """``[1, y]`` at a point ``[1, v]``, which may go on with a program's further columns."""
-        return self.change @ point[: len(self.unit)]
+        return self.origin + self.unit * point[: len(self.unit)]
 
     def applied_to(self, rows: Sequence[Rows]) -> list[Rows]:
         """Rows over ``[1, y]`` as rows over ``[1, v]``."""
-        change = self.change
-        return [Rows(block.cone, Affine(block.affine.padded(len(self.unit)) @ change)) for block in rows]
+        return [Rows(block.cone, block.affine.in_units(self.origin, self.unit)) for block in rows]
 
 
 class UnitEstimator(StandardModel):

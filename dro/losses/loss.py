@@ -19,6 +19,8 @@ from dro.losses.triplets import Triplets, add, from_csr
 _BATCH_NUMBERS = 4_000_000
 # A matrix of links with a side this short is faster dense than sparse.
 _DENSE_SIDE = 8
+# A dense product gets through this many times as many entries as a sparse one.
+_SPARSE_GAIN = 30
 
 
 class _Level(NamedTuple):
@@ -276,11 +278,15 @@ class Loss:
         """Yield the values of the rows (R, n) and of the nodes (M, n), for one batch of points at a time."""
         displacements, size = np.asarray(displacements, dtype=float), len(self.owner)
         affine = (self.coefficients @ phi).reshape(size, -1)
+        slopes = affine[:, 1:]
+        sparse_work = self.coefficients.nnz * len(displacements) + affine.size + 1e4
+        if _SPARSE_GAIN * sparse_work < affine.size * len(displacements):
+            slopes = sp.csr_array(slopes)
         square = None if self.quadratic is None else (self.quadratic @ phi).reshape(size, -1)
         step = max(1, _BATCH_NUMBERS // (size if square is None else max(square.shape)))
         for start in range(0, max(len(displacements), 1), step):
             points = displacements[start : start + step].T
-            values = affine[:, :1] + affine[:, 1:] @ points
+            values = affine[:, :1] + slopes @ points
             if square is not None:
                 values += square @ (points[:, None] * points).reshape(self.dimension**2, points.shape[1])
             nodes = np.empty((self.links.shape[1], points.shape[1]))
@@ -288,5 +294,13 @@ class Loss:
                 if len(level.children):
                     values[level.rows] += level.links @ nodes[level.children]
                 if len(level.starts):
-                    nodes[level.nodes] = np.maximum.reduceat(values[level.rows], level.starts)
+                    nodes[level.nodes] = _maxima(values[level.rows], level.starts)
             yield values, nodes
+
+
+def _maxima(values: Array, starts: Array) -> Array:
+    """The largest of each run of rows. Runs of one length are far quicker without ``reduceat``."""
+    length = len(values) // len(starts)
+    if length * len(starts) == len(values) and (np.diff(starts) == length).all():
+        return values.reshape(len(starts), length, values.shape[1]).max(axis=1)
+    return np.maximum.reduceat(values, starts)

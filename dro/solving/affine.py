@@ -139,6 +139,13 @@ class Affine:
             sp.csr_array((weights, (rows, sources)), shape) @ self.matrix
         )  # adds up repeats as it goes
 
+    def in_units(self, origin: Array, unit: Array) -> Affine:
+        """The same vector over new columns, of which the old are ``origin + unit * new``. Column 0 stays 1."""
+        is_free = self._columns > 0
+        rows, columns = self._rows[is_free], self._columns[is_free]
+        slopes = Affine.from_entries(rows, columns, self._values[is_free] * unit[columns], (len(self), len(unit)))
+        return slopes + Affine(self.value(np.append(unit[0] + origin[0], origin[1:]))[:, None])
+
     def transposed(self, width: int) -> Affine:
         """The transpose of the matrix, once it is widened to ``width``."""
         return Affine.from_entries(self._columns, self._rows, self._values, (width, len(self)))
@@ -227,12 +234,21 @@ def _entries(matrix: Any) -> tuple[Array, Array, Array, tuple[int, int]]:
     return rows, columns, matrix.data.astype(float), matrix.shape
 
 
-def row_maxima(matrix: sp.csr_array) -> Array:
-    """The largest absolute entry of each row."""
+def row_maxima(matrix: sp.csr_array, weights: Array | None = None) -> Array:
+    """The largest absolute entry of each row, once each column is multiplied by its weight."""
+    sizes = np.abs(matrix.data if weights is None else matrix.data * weights[matrix.indices])
     maxima = np.zeros(matrix.shape[0])
     filled = np.diff(matrix.indptr) > 0
     if filled.any():
-        maxima[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
+        maxima[filled] = np.maximum.reduceat(sizes, matrix.indptr[:-1][filled])
+    return maxima
+
+
+def column_maxima(matrix: sp.csr_array, weights: Array | None = None) -> Array:
+    """The largest absolute entry of each column, once each row is multiplied by its weight."""
+    sizes = np.abs(matrix.data if weights is None else matrix.data * weights.repeat(np.diff(matrix.indptr)))
+    maxima = np.zeros(matrix.shape[1])
+    np.maximum.at(maxima, matrix.indices, sizes)
     return maxima
 
 
