@@ -67,13 +67,18 @@ def _ranges(loss: Loss, standardized: StandardizedSet, lower: Array, upper: Arra
     rows, monomials = np.divmod(entries, 1 + loss.dimension)
     least, most = _product(loss.coefficients[entries], lower, upper)
     parts = _times((least, most), (np.append(1, box[0])[monomials], np.append(1, box[1])[monomials]))
-    is_slope, is_fixed, low, high = monomials > 0, np.zeros(len(rows), dtype=bool), 0.0, 0.0
+    is_slope, is_fixed, (low, high) = monomials > 0, np.zeros(len(rows), dtype=bool), np.zeros((2, count))
     if (outcomes := standardized.outcomes) is not None:  # the points themselves are tighter than their box
         is_fixed = is_slope & (np.bincount(rows, is_slope & (least != most), count) == 0)[rows]
-        slopes = sp.csr_array((least[is_fixed], (rows[is_fixed], monomials[is_fixed] - 1)), (count, loss.dimension))
+        slopes = sp.csr_array(
+            (least[is_fixed], (rows[is_fixed], monomials[is_fixed] - 1)), (count, loss.dimension)
+        )
         values = slopes @ (outcomes - loss.centre).T
         low, high = values.min(axis=1), values.max(axis=1)
-    low, high = (own + np.bincount(rows, np.where(is_fixed, 0, part), count) for own, part in zip((low, high), parts, strict=True))
+    low, high = (
+        own + np.bincount(rows, np.where(is_fixed, 0, part), count)
+        for own, part in zip((low, high), parts, strict=True)
+    )
     if loss.quadratic is not None:
         entries = np.flatnonzero(np.diff(loss.quadratic.indptr))
         rows, first, second = np.unravel_index(entries, (count, loss.dimension, loss.dimension))

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.facts.coordinates import CANCELLED, Frame
 from dro.losses import Loss
-from dro.losses.triplets import Triplets, add, from_csr, merge
+from dro.losses.triplets import Triplets, add, from_csr
 from dro.solving.affine import row_maxima
 from dro.solving.program import require_entries
 
@@ -64,7 +64,9 @@ def standard_loss(loss: Loss, frame: Frame, features: sp.csr_array) -> Loss:
 def _once_each(function: Callable[[Loss], sp.csr_array]) -> Callable[[Loss], sp.csr_array]:
     """Keep a function's result for as long as its loss lives. Choosing units asks for it a dozen times."""
     known: WeakKeyDictionary[Loss, sp.csr_array] = WeakKeyDictionary()
-    return wraps(function)(lambda loss: known[loss] if loss in known else known.setdefault(loss, function(loss)))
+    return wraps(function)(
+        lambda loss: known[loss] if loss in known else known.setdefault(loss, function(loss))
+    )
 
 
 @_once_each
@@ -76,7 +78,9 @@ def intercepts_of(loss: Loss) -> sp.csr_array:
 def with_intercepts(loss: Loss, intercepts: sp.csr_array) -> Loss:
     """The loss with each row's constant part replaced."""
     side, old, new = 1 + loss.dimension, from_csr(loss.coefficients), from_csr(intercepts)
-    entries = add([old.where(old.rows % side > 0), Triplets(old.size, new.rows * side, new.columns, new.values)])
+    entries = add(
+        [old.where(old.rows % side > 0), Triplets(old.size, new.rows * side, new.columns, new.values)]
+    )
     return replace(loss, coefficients=entries.to_csr(loss.coefficients.shape[1]))
 
 

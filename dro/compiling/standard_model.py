@@ -145,7 +145,9 @@ def _least_squares(system: sp.csr_array, target: Array) -> Array:
     np.maximum.at(widths, columns, np.abs(values) * weights[rows])
     values = values * weights[rows] / widths[columns]
     if np.diff(rows).all():  # no row holds two columns, so each column is fitted alone
-        return np.bincount(columns, values * (weights * target)[rows]) / np.bincount(columns, values**2) / widths
+        return (
+            np.bincount(columns, values * (weights * target)[rows]) / np.bincount(columns, values**2) / widths
+        )
     system = sp.csr_array((values, (rows, columns)), system.shape)
     if np.prod(system.shape) <= 1e6:
         return np.linalg.lstsq(system.toarray(), weights * target)[0] / widths

@@ -19,8 +19,8 @@ from dro.losses.triplets import Triplets, add, from_csr
 _BATCH_NUMBERS = 4_000_000
 # A matrix of links with a side this short is faster dense than sparse.
 _DENSE_SIDE = 8
-# A dense product gets through this many times as many entries as a sparse one.
-_SPARSE_GAIN = 30
+# A dense product gets through this many times as many entries as a sparse one, which also takes long to set up.
+_SPARSE_GAIN, _SPARSE_START = 30, 50_000
 
 
 class _Level(NamedTuple):
@@ -277,16 +277,18 @@ class Loss:
     def _forward(self, displacements: Array, phi: Array) -> Iterator[tuple[Array, Array]]:
         """Yield the values of the rows (R, n) and of the nodes (M, n), for one batch of points at a time."""
         displacements, size = np.asarray(displacements, dtype=float), len(self.owner)
-        affine = (self.coefficients @ phi).reshape(size, -1)
-        slopes = affine[:, 1:]
-        sparse_work = self.coefficients.nnz * len(displacements) + affine.size + 1e4
-        if _SPARSE_GAIN * sparse_work < affine.size * len(displacements):
-            slopes = sp.csr_array(slopes)
+        count, side = len(displacements), 1 + self.dimension
+        if _SPARSE_GAIN * (self.coefficients.nnz * count + _SPARSE_START) < size * side * count:
+            table = self._tables[0]
+            monomials, entries = np.divmod(table.columns, len(self.curvature))
+            affine = Triplets(size, table.rows, monomials, table.values * phi[entries]).to_csr(side)
+        else:
+            affine = (self.coefficients @ phi).reshape(size, side)
         square = None if self.quadratic is None else (self.quadratic @ phi).reshape(size, -1)
         step = max(1, _BATCH_NUMBERS // (size if square is None else max(square.shape)))
         for start in range(0, max(len(displacements), 1), step):
             points = displacements[start : start + step].T
-            values = affine[:, :1] + slopes @ points
+            values = affine @ np.vstack([np.ones(points.shape[1]), points])
             if square is not None:
                 values += square @ (points[:, None] * points).reshape(self.dimension**2, points.shape[1])
             nodes = np.empty((self.links.shape[1], points.shape[1]))

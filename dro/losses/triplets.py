@@ -134,7 +134,9 @@ def from_csr(matrix: sp.csr_array) -> Triplets:
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
-    if 8 * matrix.nnz < matrix.shape[0]:  # a loss has a row for each monomial of each piece, and most are empty
+    if (
+        8 * matrix.nnz < matrix.shape[0]
+    ):  # a loss has a row for each monomial of each piece, and most are empty
         rows = matrix.indptr.searchsorted(np.arange(matrix.nnz, dtype=matrix.indptr.dtype), "right") - 1
     else:
         rows = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))

@@ -143,7 +143,9 @@ class Affine:
         """The same vector over new columns, of which the old are ``origin + unit * new``. Column 0 stays 1."""
         is_free = self._columns > 0
         rows, columns = self._rows[is_free], self._columns[is_free]
-        slopes = Affine.from_entries(rows, columns, self._values[is_free] * unit[columns], (len(self), len(unit)))
+        slopes = Affine.from_entries(
+            rows, columns, self._values[is_free] * unit[columns], (len(self), len(unit))
+        )
         return slopes + Affine(self.value(np.append(unit[0] + origin[0], origin[1:]))[:, None])
 
     def transposed(self, width: int) -> Affine:

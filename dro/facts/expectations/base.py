@@ -3,12 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from dro._typing import Array
 from dro.facts.base import ConicFact, Fact, Role, with_role
 from dro.facts.coordinates import Frame, StandardAtoms
+
+# A deviation that is measured from this near the centre, in its own size, is measured from it but for rounding.
+CENTRED = 1e-12
+
+
+class Deviations(NamedTuple):
+    """``E |u_j| ** power <= sizes[j] ** power`` for each standard coordinate. A size may be infinite."""
+
+    power: int
+    sizes: Array
+
+    @staticmethod
+    def of(
+        power: int, offsets: Array, slopes: Array, bounds: Array, axes: Array, rank: int
+    ) -> Deviations | None:
+        """From ``E |offsets + slopes * u[axes]| ** power <= bounds``. None unless they are about the centre."""
+        if not ((bounds > 0).all() and slopes.all()):
+            return None
+        limits, sizes = bounds ** (1 / power), np.full(rank, np.inf)
+        np.minimum.at(sizes, axes, limits / np.abs(slopes))
+        return Deviations(power, sizes) if (np.abs(offsets) <= CENTRED * limits).all() else None
 
 
 class ExpectationFact(ConicFact):
@@ -32,6 +54,10 @@ class ExpectationFact(ConicFact):
     ) -> Iterable[StandardAtoms]:
         """For a `relaxed` fact: ways to make up the moment that ``atoms`` falls short of."""
         return ()
+
+    def deviations(self, frame: Frame) -> Deviations | None:
+        """The fact, if all that it does is bound the variances or the absolute deviations of single coordinates."""
+        return None
 
     def suits_cones(self, support: tuple[float, float]) -> bool:
         """For a `steep` fact: whether `lift` is exact and accurate for a convex loss on this interval."""

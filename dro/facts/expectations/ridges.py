@@ -11,7 +11,7 @@ import numpy as np
 from dro._typing import Array
 from dro.facts.base import Lift, Moment
 from dro.facts.coordinates import Frame
-from dro.facts.expectations.base import ExpectationFact
+from dro.facts.expectations.base import Deviations, ExpectationFact
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, Cone, Rows, soc
 from dro.solving.program import require_entries
@@ -57,6 +57,13 @@ class Ridges(ExpectationFact):
     def own_axes(self, frame: Frame) -> Array | None:
         self._forms(frame)
         return self._latest[2]
+
+    def deviations(self, frame: Frame) -> Deviations | None:
+        power, axes = {np.abs: 1, np.square: 2}.get(self.profile.function), self.own_axes(frame)  # type: ignore[call-overload]
+        if power is None or axes is None:
+            return None
+        forms = self._forms(frame)
+        return Deviations.of(power, forms[:, 0], forms[:, 1:].sum(axis=1), self._limits(), axes, frame.rank)
 
     def _limits(self) -> Array:
         return np.broadcast_to(self.bounds, len(self.directions))

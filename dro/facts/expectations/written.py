@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -10,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.cvxpy_internals import Add, Divide, Elementwise, Negate
+from dro.cvxpy_internals import Add, Divide, Elementwise, Negate, Power, exponents
 from dro.errors import UnsupportedModelError
 from dro.facts.base import Lift, Moment
 from dro.facts.coordinates import Frame
-from dro.facts.expectations.base import ExpectationFact
+from dro.facts.expectations.base import Deviations, ExpectationFact
 from dro.facts.expressions import UserExpressions, balanced_rows, checked
 from dro.losses import evaluate_at, shorten
 from dro.losses.trees import fold
@@ -37,23 +38,47 @@ def _is_entrywise(expression: cp.Expression, z: cp.Variable) -> bool:
     return bool(fold(expression, visit))
 
 
+def _as_deviation(expression: cp.Expression) -> tuple[int, cp.Expression] | None:
+    """The power and the affine argument of an absolute value or a square."""
+    is_square = isinstance(expression, Power) and exponents(expression)[0] == 2
+    is_known = (is_square or isinstance(expression, cp.abs)) and expression.args[0].is_affine()
+    return (1 + is_square, expression.args[0]) if is_known else None
+
+
 class Expectations(UserExpressions, ExpectationFact):
     """``E expression <= bound``, entry by entry, for a convex CVXPY expression of z."""
 
     def __init__(self, z: cp.Variable, expression: cp.Expression, bound: Array) -> None:
         expression = checked(expression, z, "ExpectationBound")
-        self._is_entrywise, expression = _is_entrywise(expression, z), flat(expression)
+        self._is_entrywise = _is_entrywise(expression, z)
+        self._deviation = _as_deviation(expression) if self._is_entrywise else None
+        expression = flat(expression)
         if not expression.is_convex():
             raise UnsupportedModelError(
                 f"ExpectationBound needs a convex (DCP) function, but {shorten(expression.args[0])} is not "
                 "one. In one dimension, GeneralizedMoments takes any function."
             )
-        # The lifted variable is the excess over the bound, which stays small when z is far from 0.
-        excess = cp.Variable(expression.size)
-        self.z, self.surplus = z, expression - bound
+        self.z, self.bound, self.surplus = z, bound, expression - bound
         self.sides, self.is_pwl = cp.abs(expression), np.full(expression.size, expression.is_pwl())
-        self.rows = conic_rows([self.surplus <= excess], [z, excess])
         self.domain = [constraint for constraint in expression.domain if constraint.variables()]
+        if self._deviation is None:  # it may have no conic form, which is best said at once
+            _ = self.rows
+
+    @cached_property
+    def rows(self) -> Sequence[Rows]:  # type: ignore[override]
+        """The lifted variable is the excess over the bound, which stays small when z is far from 0."""
+        excess = cp.Variable(self.surplus.size)
+        return conic_rows([self.surplus <= excess], [self.z, excess])
+
+    def deviations(self, frame: Frame) -> Deviations | None:
+        if self._deviation is None or (axes := self.own_axes(frame)) is None:
+            return None
+        power, inner = self._deviation
+        step = frame.spreads + np.abs(
+            frame.centre
+        )  # so long that the centre's rounding is no part of a slope
+        at, beyond = evaluate_at(inner, self.z, np.array([frame.centre, frame.centre + step])).reshape(2, -1)
+        return Deviations.of(power, at, (beyond - at) / step * frame.spreads, self.bound, axes, frame.rank)
 
     def lift(self, frame: Frame) -> Lift:
         count, start = self.surplus.size, 1 + frame.rank

@@ -54,7 +54,7 @@ class SupportFact(ConicFact):
 
 def rounding_growth(points: Array) -> Array:
     """(n,) factors by which a tolerance widens at far points."""
-    return 1 + np.linalg.norm(points, axis=1) / FAR
+    return 1 + np.sqrt(np.einsum("ij,ij->i", points, points)) / FAR
 
 
 def supports_in(facts: Iterable[Fact]) -> list[SupportFact]:

@@ -12,6 +12,7 @@ from dro.duality.payoffs import Piecewise
 from dro.duality.standardized import StandardizedSet
 from dro.facts.cells.transport import Transport
 from dro.reductions.base import Structure
+from dro.reductions.separable import scalars
 from dro.reductions.separable.constraints import Constraints, components
 from dro.reductions.separable.dual import SplitDual
 from dro.reductions.separable.groups import IDLE, count_summands, find_groups
@@ -33,6 +34,13 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
     branches = _branches(maxima)
     is_sum = any(count_summands(branch, rank) > 1 for branch in branches)
     if not (is_sum or (len(maxima.sizes) and rank - len(maxima.coordinates) >= MANY_IDLE)):
+        return
+    if (
+        is_sum
+        and len(branches) == 1
+        and (by_formula := scalars.counterpart(standardized, maxima)) is not None
+    ):
+        yield by_formula
         return
     constraints = Constraints.of(standardized)
     if (found := _counterpart(standardized, branches, constraints)) is not None:
