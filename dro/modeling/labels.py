@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from dro import inputs
-from dro.cvxpy_internals import Wrap
+from dro.cvxpy_internals import WatchesOperands, Wrap
 from dro.errors import InputError
 
 _LISTS = (list, np.ndarray, pd.Index, pd.Series, pd.api.extensions.ExtensionArray)
@@ -41,7 +41,7 @@ def _operator(name: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
     return apply
 
 
-class HasLabels:
+class HasLabels(WatchesOperands):
     """The operators of an expression whose last axis may have ``_labels``."""
 
     _labels: pd.Index | None
@@ -56,6 +56,17 @@ class HasLabels:
     __matmul__, __rmatmul__ = _operator("matmul"), _operator("matmul", reflected=True)
     __le__, __ge__, __eq__ = _operator("le"), _operator("ge"), _operator("eq")
     __hash__ = cp.Expression.__hash__
+
+    def beside(self, operand: Any) -> None:
+        """CVXPY's own functions cannot be made to align a Series, but one in another order can be refused."""
+        if (labels := self._labels) is None or not isinstance(operand, pd.Series):
+            return
+        is_permuted = len(operand) == len(labels) and set(operand.index) == set(labels)
+        if is_permuted and not inputs.same_labels(operand.index, labels):
+            raise InputError(
+                "CVXPY's functions match a Series by position, and this one has the random variable's labels in "
+                "another order. Give series[z.ambiguity.labels]."
+            )
 
     def __neg__(self) -> Any:
         return _labelled(cp.Expression.__neg__(_bare(self)), self._labels)

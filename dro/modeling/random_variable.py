@@ -24,8 +24,8 @@ class RandomVariable(HasLabels, RandomLeaf):
 
     If the set has labels, ``z["name"]`` and ``z[["a", "b"]]`` index by them, while integers are always
     positions. A Series or DataFrame beside ``z`` in an operator is aligned by label, or refused.
-    CVXPY's own functions and their results, as in ``cp.multiply(price, z)`` or ``cp.pos(z) @ price``,
-    go by position: give them ``price[z.ambiguity.labels]``.
+    ``cp.multiply(price, z)`` and the like refuse one in another order. The results of CVXPY's functions,
+    as in ``cp.pos(z) @ price``, go by position: give them ``price[z.ambiguity.labels]``.
 
     Parameters
     ----------

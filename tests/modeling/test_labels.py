@@ -140,6 +140,15 @@ def test_integers_are_positions_and_other_keys_are_labels():
         first(pd.date_range("2024-01-01", periods=3), "2024-01-02")
 
 
+@pytest.mark.parametrize("function", [cp.multiply, cp.maximum, cp.minimum])
+def test_cvxpys_functions_refuse_a_series_in_another_order(z, function):
+    for labelled in (z, 2 * z - cp.Variable(3)):
+        for operands in ((PRICE, labelled), (labelled, PRICE)):
+            with pytest.raises(dro.InputError, match="another order"):
+                function(*operands)
+    assert_allclose(at_most(function(PRICE[MOST.index], z), z), function(ORDERED, MOST.to_numpy()).value)
+
+
 def test_without_labels_a_series_goes_by_position():
     z = dro.RandomVariable(dro.Box(0, MOST.to_numpy()))
     assert at_most(z @ PRICE, z) == MOST.to_numpy() @ PRICE.to_numpy()
