@@ -22,6 +22,7 @@ from dro.losses import evaluate_at
 from dro.methods.closed_form.reading import HingeModel, no_formula, read_hinges, selector
 from dro.methods.options import Options
 from dro.methods.search import Best, Search, Step
+from dro.tolerances import COINCIDENT
 
 # Coefficients that should be equal may differ by this share, having been summed in different orders.
 ROUNDING = 1e-13
@@ -195,11 +196,22 @@ def _two_locations(hinges: HingeModel, family: SetFormula, centre: Array) -> Ans
     return Answer(decisions, value, Atoms(centre + atoms / units, probabilities), "the two-location formula")
 
 
+def _merged(outcomes: Array, probabilities: Array, centre: Array) -> tuple[Array, Array]:
+    """Each atom once. A formula splits an atom along every axis, even one that has no variance left."""
+    spread = np.sqrt(probabilities @ (outcomes - centre) ** 2)
+    cells = np.round((outcomes - centre) / np.where(spread > 0, spread, 1) / COINCIDENT) + 0.0
+    _, first, owners = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    if len(first) == len(outcomes):
+        return outcomes, probabilities
+    return outcomes[first], np.bincount(owners.ravel(), probabilities)
+
+
 def _checked(term: WorstCaseTerm, worst_case: Atoms, phi: Array, value: float) -> Distribution | None:
     """The worst case, if the set itself accepts it. Its cost under the loss as read must be ``value``."""
     kept = worst_case.probabilities > 0
     outcomes, probabilities, standardized = worst_case.atoms[kept], worst_case.probabilities[kept], term.set
     with np.errstate(all="ignore"):  # an atom that overflows is not accepted
+        outcomes, probabilities = _merged(outcomes, probabilities, standardized.frame.centre)
         if not standardized.contains(StandardAtoms(standardized.frame.to_standard(outcomes), probabilities)):
             return None
     network = term.network

@@ -261,3 +261,13 @@ def test_other_models_take_another_route(build):
         problem.solve(method="closed_form")
     problem.solve()
     assert problem.result.method != "closed_form"
+
+
+@pytest.mark.parametrize("variance", [900, 7.3, 1e-5])
+def test_scarfs_worst_case_has_two_atoms(variance):
+    z = dro.RandomVariable(dro.MeanCovariance(100, variance))
+    result = dro.evaluate(dro.sup_expectation(cp.pos(z - 100.01)))
+    assert result.method == "closed_form"
+    assert_allclose(
+        np.sort(result.worst_case.atoms), 100.01 + np.hypot(0.01, variance**0.5) * np.array([-1, 1])
+    )
