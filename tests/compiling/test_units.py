@@ -159,3 +159,39 @@ def test_a_second_solve_keeps_what_the_first_got_right(seed, disguises):
     case = disguised(seed, disguises.split())
     assert case.problem.solve() == approx(case.truth, rel=1e-5)
     assert case.problem.result.status != "conservative"
+
+
+def test_a_negligible_slope_beside_smooth_costs():
+    x = cp.Variable(3)
+    cost = 0.3 * cp.sum(cp.huber(x, 0.3)) + cp.sum_squares(x - np.array([1.3, 0.4, -0.6]))
+    assert_optimal(least(cost + E(cp.pos(Z(dro.MeanCovariance(0, 1)) + 1e-9 * cp.sum(x)))), 0.8087)
+
+
+def test_a_slight_slope_to_a_far_optimum_under_two_moments():
+    z, x = Z(dro.MeanCovariance(100, 900) & dro.Box(0, 160)), cp.Variable()
+    result = least((1 + 1e-9) * x + E(cp.pos(z - x)), [x >= -1e10])
+    assert result.lower - 1e-4 <= 90 <= result.upper + 1e-4
+
+
+@pytest.mark.parametrize("unit", [1, 1e6])
+def test_a_robust_row_on_samples_survives_a_change_of_units(unit):
+    samples, weights = np.array([-2.2, -0.6, 1.4, 0.9, 0.4]), [27, 34, 11, 19, 9]
+    u, x = Z(dro.KullbackLeibler(unit * samples, 1, weights=weights)) / unit, cp.Variable(2, nonneg=True)
+    a, b = x[0], x[1]
+    first = 0.6 + 0.2 * a + 1.7 * b - u * (1.4 + 0.15 * a + 0.05 * b)
+    second = 0.7 - 0.4 * a + 0.3 * b - u * (0.9 - 0.8 * a + 0.5 * b)
+    cost = E(3 * unit * (0.1 * u + a - b + cp.maximum(first, second))) + unit * (0.78 * a - 0.35 * b)
+    row = 0.1 * b - 0.2 * (u + a) + cp.maximum(0.4 - 0.7 * u + 1.2 * b, 0.9 + 1.4 * u - 0.5 * b)
+    least(cost, [x <= 3, unit * row <= unit * 2.39])
+    assert x.value == approx([0.714706, 0.117647], abs=1e-4)
+
+
+def test_what_a_solve_left_of_zero_takes_no_more_rounds():
+    rng, w = np.random.default_rng(0), cp.Variable(20, nonneg=True)
+    table = 0.01 * (rng.normal(size=(250, 1)) + rng.normal(size=(250, 20)) * np.linspace(0.3, 3, 20))
+    held = np.append(np.full(10, 0.1), np.geomspace(1e-22, 1e-12, 10))
+    z = Z(dro.MeanCovariance.from_samples(table) & dro.Box(lower=-1))
+    risk = E(-z @ w) + dro.sup_cvar(-z @ w, tail=0.05)
+    clean, raw = (least(risk, [cp.sum(w) == 1, cp.norm1(w - old) <= 0.2]) for old in (held.round(6), held))
+    assert_optimal(raw, clean.value)
+    assert len(raw.history) <= len(clean.history)

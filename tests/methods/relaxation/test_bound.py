@@ -88,6 +88,17 @@ def test_a_store_shortage_implies_a_total_one_only_if_online_demand_is_not_negat
     assert len(cuts.identities(sign_form)) - len(cuts.identities(unbounded)) == 2 * 3
 
 
+@pytest.mark.parametrize("error", [RuntimeError, np.linalg.LinAlgError])
+def test_an_implication_that_cannot_be_checked_is_left_out(error, monkeypatch):
+    def fail(*arguments, **options):
+        raise error
+
+    sign_form = read("omnichannel")[2]
+    count = len(cuts.identities(sign_form))
+    monkeypatch.setattr(cuts, "nnls", fail)
+    assert len(cuts.identities(sign_form)) == count - 2 * 3
+
+
 @pytest.mark.parametrize("steps", [2, 20, 2000])
 def test_a_rough_solution_is_repaired_into_a_safe_bound(steps):
     scaled, term, given, _ = read("hinges")
