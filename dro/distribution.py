@@ -26,7 +26,8 @@ class Distribution:
     Attributes
     ----------
     atoms : ndarray or DataFrame
-        A row for each outcome: (n, N), or (n,) for a scalar. A DataFrame if the set has labels.
+        A row for each outcome: (n, N), or (n,) for a scalar, or (n, rows, columns) for a matrix. A DataFrame if the
+        set has labels, in which a matrix's entries are the columns.
     probabilities : ndarray, shape (n,)
     variable : RandomVariable or None
         The random variable that this is a distribution of.
@@ -50,7 +51,7 @@ class Distribution:
 
     def __post_init__(self) -> None:
         atoms, shares = inputs.array(self.atoms, "atoms"), inputs.array(self.probabilities, "probabilities")
-        if atoms.ndim not in (1, 2) or shares.shape != atoms.shape[:1]:
+        if atoms.ndim not in (1, 2, 3) or shares.shape != atoms.shape[:1]:
             raise InputError(
                 f"atoms must have a row for each probability, but the shapes are {atoms.shape} and {shares.shape}."
             )
@@ -61,8 +62,12 @@ class Distribution:
             raise InputError(
                 f"atoms has {atoms[0].size} columns, but the variable has {self.variable.size} entries."
             )
+        if self.variable is not None and atoms.ndim == 3 and atoms.shape[1:] != self.variable.shape:
+            raise InputError(
+                f"Each atom has shape {atoms.shape[1:]}, but the variable has shape {self.variable.shape}."
+            )
         if isinstance(self.atoms, pd.DataFrame):
-            labels = getattr(self.variable, "_labels", None)
+            labels = getattr(self.variable, "_coordinate_labels", None)
             table, labels = inputs.columns_like(self.atoms, "atoms", None, labels)
             object.__setattr__(self, "atoms", pd.DataFrame(table, columns=labels, copy=True))
         else:
@@ -134,12 +139,12 @@ class Distribution:
         matplotlib.axes.Axes
         """
         name, size = "z" if self.variable is None else self.variable.name(), self._table.shape[1]
-        names = [name] if size == 1 else [f"{name}[{index}]" for index in range(size)]
+        names = [name] if size == 1 else [f"{name}{list(at)}" for at in np.ndindex(np.shape(self.atoms)[1:])]
         names = list(map(str, self.atoms.columns)) if isinstance(self.atoms, pd.DataFrame) else names
         return plot_atoms(self._table, np.asarray(self.probabilities), names, ax)
 
     def _frame(self) -> pd.DataFrame:
-        columns = self.atoms.columns if isinstance(self.atoms, pd.DataFrame) else None
+        columns = self.atoms.columns.to_flat_index() if isinstance(self.atoms, pd.DataFrame) else None
         frame = pd.DataFrame(self._table, columns=columns if np.ndim(self.atoms) > 1 else ["value"])
         frame.insert(0, "probability", self.probabilities, allow_duplicates=True)
         return frame.iloc[np.argsort(-np.asarray(self.probabilities), kind="stable")[:ATOMS_SHOWN]]

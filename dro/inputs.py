@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Hashable, Iterable
 from decimal import Decimal
@@ -99,8 +100,10 @@ def _quoted(label: Any) -> str:
     return repr(label) if isinstance(label, str) else str(label)
 
 
-def coordinate(labels: pd.Index | None, index: Any) -> str:
+def coordinate(labels: pd.Index | None, index: Any, shape: tuple[int, ...] = ()) -> str:
     """How a message names one coordinate."""
+    if labels is None and len(shape) == 2:
+        return "row {}, column {}".format(*divmod(int(index), shape[1]))
     return f"coordinate {int(index) if labels is None else _quoted(labels[index])}"
 
 
@@ -188,14 +191,16 @@ def alignment(own: pd.Index, labels: pd.Index, name: str) -> Array:
     return order
 
 
-def vector(value: Any, name: str, infinite: bool = False) -> tuple[Array, pd.Index | None]:
+def vector(
+    value: Any, name: str, infinite: bool = False, limit: int = MAX_DIMENSION
+) -> tuple[Array, pd.Index | None]:
     """A scalar or a vector, with its labels. A single row or column counts as a vector."""
     if isinstance(value, dict):
         value = pd.Series(value)
     values = array(value, name, infinite)
     if values.ndim > 2 or (values.ndim == 2 and 1 not in values.shape) or not values.size:
         raise InputError(f"{name} must be a number or a non-empty vector, but has shape {values.shape}.")
-    _require_dimension(values.size, name)
+    require_dimension(values.size, name, limit)
     labels = None
     if isinstance(value, pd.Series | pd.DataFrame):
         by_column = values.ndim == 2 and values.shape[0] == 1 and (values.size > 1 or value.index[0] == 0)
@@ -204,10 +209,15 @@ def vector(value: Any, name: str, infinite: bool = False) -> tuple[Array, pd.Ind
 
 
 def vector_like(
-    value: Any, name: str, shape: tuple[int, ...], labels: pd.Index | None, infinite: bool = False
+    value: Any,
+    name: str,
+    shape: tuple[int, ...],
+    labels: pd.Index | None,
+    infinite: bool = False,
+    limit: int = MAX_DIMENSION,
 ) -> tuple[Array, pd.Index | None]:
     """A vector of a given shape, aligned to ``labels``; a scalar is repeated. Returns the labels in force."""
-    values, own = vector(value, name, infinite)
+    values, own = vector(value, name, infinite, limit)
     size = int(np.prod(shape))
     if labels is not None and own is not None:
         values = values[alignment(own, labels, name)]
@@ -221,7 +231,7 @@ def require_nonnegative(values: Array, name: str, labels: pd.Index | None = None
     """Refuse a negative entry, and say where it is."""
     if (values < 0).any():
         index = np.argmax(np.ravel(values) < 0)
-        where = f" at {coordinate(labels, index)}" if np.ndim(values) else ""
+        where = f" at {coordinate(labels, index, np.shape(values))}" if np.ndim(values) else ""
         raise InputError(f"{name} must not be negative, but is {np.ravel(values)[index]:g}{where}.")
 
 
@@ -300,26 +310,30 @@ def _precision(value: Any) -> float:
     return SINGLE_ROUNDING if any(str(dtype).lower() == "float32" for dtype in dtypes) else ROUNDING
 
 
-def samples(data: Any, name: str = "data") -> tuple[Array, tuple[int, ...], pd.Index | None]:
+def samples(
+    data: Any, name: str = "data", matrices: bool = False, limit: int = MAX_DIMENSION
+) -> tuple[Array, tuple[int, ...], pd.Index | None]:
     """A table (n, N) with a row per observation, the shape of one observation, and its labels.
 
-    A one-dimensional array or a Series holds observations of a scalar.
+    A one-dimensional array or a Series holds observations of a scalar. With ``matrices``, a three-dimensional one
+    holds observations of a matrix.
     """
     values = array(data, name)
-    if values.ndim not in (1, 2):
+    if not 1 <= values.ndim <= 2 + matrices:
         raise InputError(f"{name} must have a row per observation, but has shape {values.shape}.")
     if not values.size:
         raise InputError(
             f"{name} has no {'columns' if len(values) else 'rows'}. Give at least one observation."
         )
-    _require_dimension(values[0].size, name)
+    require_dimension(values[0].size, name, limit)
     labels = labels_of(data.columns, name) if isinstance(data, pd.DataFrame) else None
     return values.reshape(len(values), -1), values.shape[1:], labels
 
 
-def _require_dimension(size: int, name: str) -> None:
-    if size > MAX_DIMENSION:
-        raise InputError(f"{name} has {size} coordinates, and the limit is {MAX_DIMENSION}.")
+def require_dimension(size: int, name: str, limit: int = MAX_DIMENSION) -> None:
+    """Refuse more coordinates than a limit."""
+    if size > limit:
+        raise InputError(f"{name} has {size} coordinates, and the limit is {limit}.")
 
 
 def moments(table: Array, weights: Array | None = None) -> tuple[Array, Array]:
@@ -336,15 +350,14 @@ def labelled(values: Array, shape: tuple[int, ...], labels: pd.Index | None) -> 
     return values.reshape(shape) if labels is None else pd.Series(values.ravel(), index=labels)
 
 
-def shape(value: Any) -> tuple[int, ...] | None:
+def shape(value: Any, limit: int = MAX_DIMENSION) -> tuple[int, ...] | None:
     """The shape of a random variable, if one is given."""
     if value is None:
         return None
     sizes = tuple(value) if isinstance(value, tuple | list) else (value,)
-    if len(sizes) > 1:
+    if len(sizes) > 2:
         raise InputError(
-            f"shape must be () or (N,), but is {sizes}. Declare a vector, and reshape it in the loss."
+            f"shape must have at most two axes, but is {sizes}. Declare a vector, and reshape it in the loss."
         )
-    for size in sizes:
-        _require_dimension(count(size, "shape"), "shape")
+    require_dimension(math.prod(count(size, "shape") for size in sizes), "shape", limit)
     return tuple(map(int, sizes))

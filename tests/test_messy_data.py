@@ -100,7 +100,7 @@ def test_a_bad_entry_is_located(name, entry):
         (FRAME.set_axis(["a", "b", "a"], axis=1), "'a' twice"),
         (FRAME.reset_index(names="day"), "'day'"),
         (FRAME.convert_dtypes().mask(TABLE[3, 2] == FRAME), "missing"),
-        (TABLE[None], "shape"),
+        (TABLE[None, None], "shape"),
         ([[1, 2], [3]], "different lengths"),
     ],
 )

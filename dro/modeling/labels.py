@@ -19,6 +19,9 @@ from dro import inputs
 from dro.cvxpy_internals import WatchesOperands, Wrap
 from dro.errors import InputError
 
+# The labels of an expression's last two axes. A vector has only the second.
+Axes = tuple[pd.Index | None, ...]
+
 _LISTS = (list, np.ndarray, pd.Index, pd.Series, pd.api.extensions.ExtensionArray)
 
 
@@ -26,25 +29,26 @@ def _operator(name: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
     """CVXPY's operator ``name``, with the other operand aligned first."""
 
     def apply(self: HasLabels, other: Any) -> Any:
-        labels = self._labels
-        if labels is not None:
+        axes = _axes(self)
+        if any(labels is not None for labels in axes):
             # To CVXPY, * between two arrays is @.
             is_product = name == "matmul" or (name == "mul" and np.ndim(other) > 0)
-            other, labels = (_for_product if is_product else _for_entries)(self, labels, other, reflected)
+            other, axes = (_for_product if is_product else _for_entries)(self, other, reflected)
         own, other = _bare(self), _bare(other)
         if reflected and isinstance(
             other, cp.Parameter
         ):  # CVXPY would swap the two, and Python swap them back
-            return _labelled(getattr(cp.Expression, f"__{name}__")(other, own), labels)
-        return _labelled(getattr(cp.Expression, f"__{'r' * reflected}{name}__")(own, other), labels)
+            return _labelled(getattr(cp.Expression, f"__{name}__")(other, own), axes)
+        return _labelled(getattr(cp.Expression, f"__{'r' * reflected}{name}__")(own, other), axes)
 
     return apply
 
 
 class HasLabels(WatchesOperands):
-    """The operators of an expression whose last axis may have ``_labels``."""
+    """The operators of an expression whose last axis may have ``_labels``, and the one before ``_row_labels``."""
 
     _labels: pd.Index | None
+    _row_labels: pd.Index | None = None
 
     # Above a DataFrame's, so that pandas leaves `series + z` and the like to us.
     __pandas_priority__ = 5000
@@ -58,32 +62,37 @@ class HasLabels(WatchesOperands):
     __hash__ = cp.Expression.__hash__
 
     def beside(self, operand: Any) -> None:
-        """CVXPY's own functions cannot be made to align a Series, but one in another order can be refused."""
-        if (labels := self._labels) is None or not isinstance(operand, pd.Series):
+        """CVXPY's own functions cannot be made to align pandas' data, but data in another order can be refused."""
+        is_table = isinstance(operand, pd.DataFrame) and self._row_labels is not None
+        if not (is_table or isinstance(operand, pd.Series)):
             return
-        is_permuted = len(operand) == len(labels) and set(operand.index) == set(labels)
-        if is_permuted and not inputs.same_labels(operand.index, labels):
-            raise InputError(
-                "CVXPY's functions match a Series by position, and this one has the random variable's labels in "
-                "another order. Give series[z.ambiguity.labels]."
-            )
+        for own, labels in zip(operand.axes[::-1], _axes(self)[::-1], strict=False):
+            is_permuted = labels is not None and len(own) == len(labels) and set(own) == set(labels)
+            if is_permuted and not inputs.same_labels(own, labels):
+                remedy = "frame.loc[rows, columns]" if is_table else "series[z.ambiguity.labels]"
+                raise InputError(
+                    f"CVXPY's functions match a {type(operand).__name__} by position, and this one has the random "
+                    f"variable's labels in another order. Give {remedy}."
+                )
 
     def __neg__(self) -> Any:
-        return _labelled(cp.Expression.__neg__(_bare(self)), self._labels)
+        return _labelled(cp.Expression.__neg__(_bare(self)), _axes(self))
 
     def __pow__(self, exponent: Any) -> Any:
-        return _labelled(cp.Expression.__pow__(_bare(self), exponent), self._labels)
+        return _labelled(cp.Expression.__pow__(_bare(self), exponent), _axes(self))
+
+    @property
+    def T(self: Any) -> Any:
+        """The transpose, with its labels."""
+        return _labelled(cp.Expression.T.fget(_bare(self)), _axes(self)[:: -1 if self.ndim == 2 else 1])  # type: ignore[attr-defined]
 
     def __getitem__(self: Any, key: Any) -> Any:
+        if self.ndim == 2 and any(labels is not None for labels in _axes(self)):
+            return _part_of_matrix(self, key)
         labels = self._labels if self.ndim == 1 else None
-        if not _is_position(key):
-            key = _positions(key, labels)
-        elif labels is not None and isinstance(key, pd.Series) and key.dtype.kind == "b":
-            key = _aligned(key, 0, labels).astype(bool)
+        key = _by_position(key, labels)
         part = cp.Expression.__getitem__(_bare(self), key)
-        if labels is None or part.ndim != 1:
-            return part
-        return _labelled(part, labels.take(np.arange(len(labels))[key].ravel()))
+        return _labelled(part, (None, _taken(labels, key))) if part.ndim == 1 else part
 
     @property
     def __array_interface__(self) -> Any:
@@ -99,10 +108,10 @@ class HasLabels(WatchesOperands):
 
 
 class Labelled(HasLabels, Wrap):
-    """An expression, unchanged, with labels for its last axis."""
+    """An expression, unchanged, with labels for its last two axes."""
 
-    def __init__(self, expression: cp.Expression, labels: pd.Index | None = None) -> None:
-        self._labels = labels
+    def __init__(self, expression: cp.Expression, axes: Axes = (None, None)) -> None:
+        self._row_labels, self._labels = axes
         super().__init__(expression)
 
     def name(self) -> str:
@@ -113,34 +122,77 @@ def _bare(operand: Any) -> Any:
     return operand.args[0] if isinstance(operand, Labelled) else operand
 
 
-def _labelled(result: Any, labels: pd.Index | None) -> Any:
+def _axes(operand: Any) -> Axes:
+    return (operand._row_labels, operand._labels) if isinstance(operand, HasLabels) else (None, None)
+
+
+def _labelled(result: Any, axes: Axes) -> Any:
+    """The result, with those of the labels that fit it."""
     result = _bare(result)
-    fits = labels is not None and isinstance(result, cp.Expression) and result.shape[-1:] == (len(labels),)
-    return Labelled(result, labels) if fits and not isinstance(result, HasLabels) else result
+    if not isinstance(result, cp.Expression) or isinstance(result, HasLabels):
+        return result
+    sides = (None, None, *result.shape)[-2:]
+    rows, columns = (a if a is not None and len(a) == n else None for a, n in zip(axes, sides, strict=True))
+    return result if rows is None and columns is None else Labelled(result, (rows, columns))
 
 
-def _aligned(data: pd.Series | pd.DataFrame, axis: int, labels: pd.Index) -> Any:
-    name = f"the {type(data).__name__} beside the random variable"
-    return data.to_numpy().take(inputs.alignment(data.axes[axis], labels, name), axis)
+def _aligned(data: pd.Series | pd.DataFrame, axes: Axes) -> Any:
+    """Its values, in the order of the labels that are given for its last axes."""
+    name, values = f"the {type(data).__name__} beside the random variable", data.to_numpy()
+    for axis in range(-data.ndim, 0):
+        if (labels := axes[axis]) is not None:
+            values = values.take(inputs.alignment(data.axes[axis], labels, name), axis)
+    return values
 
 
-def _for_entries(own: HasLabels, labels: pd.Index, other: Any, reflected: bool) -> tuple[Any, Any]:
+def _for_entries(own: HasLabels, other: Any, reflected: bool) -> tuple[Any, Axes]:
     """The other operand of an entrywise operator, aligned, and the labels of the result."""
     if isinstance(other, pd.Series | pd.DataFrame):
-        return _aligned(other, -1, labels), labels
-    theirs = other._labels if isinstance(other, HasLabels) else None
+        return _aligned(other, _axes(own)), _axes(own)
     # Two parts of a random variable, as in z[1:] - z[:-1], meet by position. The result then has no labels.
-    return other, labels if theirs is None or inputs.same_labels(theirs, labels) else None
+    rows, columns = (
+        ours if ours is None or theirs is None or inputs.same_labels(theirs, ours) else None
+        for ours, theirs in zip(_axes(own), _axes(other), strict=True)
+    )
+    return other, (rows, columns)
 
 
-def _for_product(own: Any, labels: pd.Index, other: Any, reflected: bool) -> tuple[Any, Any]:
+def _for_product(own: Any, other: Any, reflected: bool) -> tuple[Any, Axes]:
     """The other factor of a matrix product, aligned on the axis that is summed, and the labels of the result."""
-    if reflected and own.ndim > 1:
-        return other, labels
-    if not isinstance(other, pd.Series | pd.DataFrame):
-        return other, None
-    summed, kept = (-1, 0) if reflected else (0, -1)
-    return _aligned(other, summed, labels), other.axes[kept] if other.ndim == 2 else None
+    rows, columns = _axes(own)
+    summed, kept = (rows, columns) if reflected and own.ndim > 1 else (columns, rows)
+    theirs, is_matrix = None, len(getattr(other, "shape", ())) > 1
+    if isinstance(other, pd.Series | pd.DataFrame):
+        theirs = other.axes[0 if reflected else -1] if is_matrix else None
+        other = _aligned(other, (summed, None) if is_matrix and not reflected else (None, summed))
+    if own.ndim < 2 or not is_matrix:
+        return other, (None, theirs if own.ndim < 2 else kept)
+    return other, (theirs, kept) if reflected else (kept, theirs)
+
+
+def _by_position(key: Any, labels: pd.Index | None) -> Any:
+    """An index along one axis, with positions in place of any labels."""
+    if not _is_position(key):
+        return _positions(key, labels)
+    if labels is not None and isinstance(key, pd.Series) and key.dtype.kind == "b":
+        return _aligned(key, (None, labels)).astype(bool)
+    return key
+
+
+def _taken(labels: pd.Index | None, key: Any) -> pd.Index | None:
+    return None if labels is None else labels.take(np.arange(len(labels))[key].ravel())
+
+
+def _part_of_matrix(matrix: Any, key: Any) -> Any:
+    """``matrix[rows]`` or ``matrix[rows, columns]``. Two lists pair up, as in NumPy, and leave no labels."""
+    keys = key if isinstance(key, tuple) else (key,)
+    if not 0 < len(keys) <= 2 or any(k is None or k is Ellipsis or getattr(k, "ndim", 0) > 1 for k in keys):
+        return cp.Expression.__getitem__(_bare(matrix), _by_position(key, None))
+    axes = _axes(matrix)
+    keys = tuple(_by_position(k, labels) for k, labels in zip((*keys, slice(None)), axes, strict=False))
+    part = cp.Expression.__getitem__(_bare(matrix), keys)
+    left = [_taken(a, k) for k, a in zip(keys, axes, strict=True) if isinstance(k, slice) or np.ndim(k)]
+    return _labelled(part, (None, None, *left)[-2:]) if len(left) == part.ndim else part
 
 
 def _is_position(key: Any) -> bool:
@@ -155,7 +207,7 @@ def _is_position(key: Any) -> bool:
 def _positions(key: Any, labels: pd.Index | None) -> Any:
     if labels is None or isinstance(key, slice):
         raise InputError(
-            f"Cannot index by {key!r:.60}. Give positions; or, for a vector whose set was built from labelled "
+            f"Cannot index by {key!r:.60}. Give positions; or, for a variable whose set was built from labelled "
             "data such as a Series, a label or a list of labels."
         )
     names = list(key) if isinstance(key, _LISTS) else [key]

@@ -13,6 +13,7 @@ from dro.duality.standardize import standardize
 from dro.errors import InputError
 from dro.losses import RandomLeaf
 from dro.modeling.labels import HasLabels
+from dro.sets._entries import axes_of
 from dro.sets.base import AmbiguitySet
 
 
@@ -25,7 +26,8 @@ class RandomVariable(HasLabels, RandomLeaf):
     If the set has labels, ``z["name"]`` and ``z[["a", "b"]]`` index by them, while integers are always
     positions. A Series or DataFrame beside ``z`` in an operator is aligned by label, or refused.
     ``cp.multiply(price, z)`` and the like refuse one in another order. The results of CVXPY's functions,
-    as in ``cp.pos(z) @ price``, go by position: give them ``price[z.ambiguity.labels]``.
+    as in ``cp.pos(z) @ price``, go by position: give them ``price[z.ambiguity.labels]``. A matrix has
+    labels for its rows and for its columns, as in ``z["row", "column"]``.
 
     Parameters
     ----------
@@ -50,6 +52,8 @@ class RandomVariable(HasLabels, RandomLeaf):
     20.0
     """
 
+    _coordinate_labels: pd.Index | None = None
+
     def __init__(self, ambiguity: AmbiguitySet, name: str | None = None) -> None:
         if not isinstance(ambiguity, AmbiguitySet):
             raise InputError(
@@ -57,7 +61,9 @@ class RandomVariable(HasLabels, RandomLeaf):
             )
         shape = ambiguity.shape or ()
         self._ambiguity, self._standardized = ambiguity, standardize(ambiguity, shape)
-        self._labels = ambiguity.labels if shape else None
+        self._labels = self._coordinate_labels = ambiguity.labels if shape else None
+        if self._labels is not None and len(shape) == 2:
+            self._row_labels, self._labels = axes_of(self._labels, shape)
         super().__init__(shape, name="z" if name is None else str(name))
 
     @property
@@ -80,7 +86,8 @@ class RandomVariable(HasLabels, RandomLeaf):
 
     def _distribution(self, values: Array, probabilities: Array) -> Distribution:
         """The distribution with atoms ``values`` (n, N), labelled like the set."""
-        atoms, labels = np.reshape(values, (len(probabilities), *self.shape)), self._labels
+        count, labels = len(probabilities), self._coordinate_labels
+        atoms = np.reshape(values, (count, *self.shape) if labels is None else (count, -1))
         return Distribution(
             atoms if labels is None else pd.DataFrame(atoms, columns=labels), probabilities, self
         )

@@ -37,7 +37,7 @@ class AroundSamples(AmbiguitySet):
             raise InputError(
                 f"samples has {rows:,} rows, and the limit is {MAX_SAMPLES:,}. Merge or thin them."
             )
-        table, shape, labels = inputs.samples(samples, "samples")
+        table, shape, labels = inputs.samples(samples, "samples", matrices=True)
         shares = _shares(
             weights, len(table), samples.index if isinstance(samples, pd.Series | pd.DataFrame) else None
         )
@@ -52,7 +52,8 @@ class AroundSamples(AmbiguitySet):
         Parameters
         ----------
         data : table
-            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+            A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
+            the coordinates.
         radius : float
             The size of the ball. 0 gives the sample average.
         **options

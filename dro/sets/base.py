@@ -19,6 +19,7 @@ from dro.errors import EmptySetError, InputError
 from dro.facts.base import Fact, Hint, Witness
 from dro.facts.coordinates import VALUE_ROUNDING
 from dro.sets._capture import Captured, is_users_class
+from dro.sets._entries import common_shape
 from dro.tolerances import INPUT_ROUNDING
 
 # A variance may exceed the largest on its interval by this share, since it was found by a subtraction.
@@ -34,9 +35,10 @@ class AmbiguitySet(ABC):
     Attributes
     ----------
     shape : tuple or None
-        The random variable's shape, ``()`` or ``(N,)``. None for a set that fits any shape.
+        The random variable's shape, ``()``, ``(N,)`` or ``(rows, columns)``. None for a set that fits any shape.
     labels : pandas.Index or None
-        The coordinates' names, if the set was built from labelled data.
+        The coordinates' names, if the set was built from labelled data. A matrix has a pair of a row's and a
+        column's label for each entry.
 
     Examples
     --------
@@ -149,8 +151,9 @@ class AmbiguitySet(ABC):
         aligned = copy.copy(self)
         for name, axes in (self._axes | {"_observed": (1,)}).items():
             if (values := getattr(self, name)) is not None:
-                for axis in axes:
-                    values = np.take(values, order, axis)
+                for axis in axes:  # a matrix's entries are one axis, however they are stored
+                    table = values.ravel() if axes == (0,) and values.shape == self.shape else values
+                    values = np.take(table, order, axis).reshape(values.shape)
                 aligned._store(**{name: inputs.read_only(values)})
         aligned._store(labels=labels)
         return aligned
@@ -194,12 +197,12 @@ class Intersection(AmbiguitySet):
     def __init__(self, parts: tuple[AmbiguitySet, ...]) -> None:
         shaped = [(part.shape, part) for part in parts if part.shape is not None]
         labels = next((part.labels for part in parts if part.labels is not None), None)
+        shape = common_shape([shape for shape, _ in shaped]) if shaped else None
         if labels is not None:
             parts = tuple(part._aligned(labels) for part in parts)
-        if len({int(np.prod(shape)) for shape, _ in shaped}) > 1:
+        if shaped and shape is None:
             found = " and ".join(f"{type(part).__name__} has shape {shape}" for shape, part in shaped)
             raise InputError(f"Sets joined with & must have one shape, but {found}.")
-        shape = min((shape for shape, _ in shaped), key=len, default=None)
         self._store(_parts=parts, shape=shape, labels=labels)
         _require_agreement(self)
 
@@ -231,7 +234,7 @@ def break_down(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> tuple[list[Fa
             raise InputError(
                 f"{type(ambiguity).__name__}.describe must yield sets, not a {type(item).__name__}."
             )
-        elif item.shape is not None and np.prod(item.shape) != np.prod(shape):
+        elif item.shape is not None and common_shape([item.shape, shape]) is None:
             raise InputError(
                 f"{type(ambiguity).__name__} has shape {shape}, but yields a set of shape {item.shape}."
             )
@@ -257,7 +260,7 @@ def _require_agreement(ambiguity: Intersection) -> None:
     def refuse(bad: Array, cause: str, *values: Array) -> None:
         if bad.any():
             index = np.argmax(bad)
-            where = f" at {inputs.coordinate(ambiguity.labels, index)}" if shape else ""
+            where = f" at {inputs.coordinate(ambiguity.labels, index, shape)}" if shape else ""
             raise EmptySetError(f"The set is empty{where}: {cause.format(*(v[index] for v in values))}.")
 
     refuse(lower > upper, "the support's lower bound {:g} is above its upper bound {:g}", lower, upper)

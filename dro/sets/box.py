@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from dro._typing import Array
 from dro.errors import EmptySetError
 from dro.facts.base import Fact
 from dro.facts.supports.regions import box_facts
+from dro.sets._entries import per_coordinate
 from dro.sets.base import AmbiguitySet
 
 
@@ -22,7 +24,7 @@ class Box(AmbiguitySet):
 
     Parameters
     ----------
-    lower, upper : scalar, vector or None
+    lower, upper : scalar, vector, matrix or None
         Scalars apply to every coordinate. None, or an infinite entry, is no bound.
 
     Examples
@@ -38,17 +40,14 @@ class Box(AmbiguitySet):
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
-        first, labels = inputs.vector(lower, "lower", infinite=True)
-        shape = first.shape or inputs.vector(upper, "upper", infinite=True)[0].shape
-        low, labels = inputs.vector_like(lower, "lower", shape, labels, infinite=True)
-        high, labels = inputs.vector_like(upper, "upper", shape, labels, infinite=True)
+        (low, high), labels = per_coordinate({"lower": lower, "upper": upper}, infinite=True)
         if (bad := (low > high) | (low == np.inf) | (high == -np.inf)).any():
             index = np.argmax(bad)
-            where = f" at {inputs.coordinate(labels, index)}" if shape else ""
+            where = f" at {inputs.coordinate(labels, index, low.shape)}" if low.shape else ""
             raise EmptySetError(
                 f"Box is empty{where}: lower is {low.flat[index]:g} and upper is {high.flat[index]:g}."
             )
-        self._store(lower=low, upper=high, shape=shape or None, labels=labels)
+        self._store(lower=low, upper=high, shape=low.shape or None, labels=labels)
 
     @classmethod
     def from_samples(cls, data: Any) -> Self:
@@ -57,16 +56,17 @@ class Box(AmbiguitySet):
         Parameters
         ----------
         data : table
-            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+            A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
+            the coordinates.
 
         Returns
         -------
         Box
         """
-        table, shape, labels = inputs.samples(data)
+        table, shape, labels = inputs.samples(data, matrices=True)
         return cls(*(inputs.labelled(end, shape, labels) for end in (table.min(axis=0), table.max(axis=0))))
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
-        size = int(np.prod(shape))
-        lower, upper = np.broadcast_to(self.lower, size), np.broadcast_to(self.upper, size)
-        yield from box_facts(lower, upper)
+        yield from box_facts(
+            *(np.broadcast_to(end.ravel(), math.prod(shape)) for end in (self.lower, self.upper))
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.supports.one_norm import OneNormBall
 from dro.facts.supports.regions import box_facts
+from dro.sets._entries import per_coordinate
 from dro.sets.base import AmbiguitySet
 
 
@@ -23,10 +25,11 @@ class Budget(AmbiguitySet):
 
     Parameters
     ----------
-    center, deviation : scalar or vector
+    center, deviation : scalar, vector or matrix
         A scalar applies to every coordinate. A coordinate whose deviation is 0 is certain.
     gamma : float
-        How many coordinates may be at an end of their range at once. It need not be whole.
+        How many coordinates may be at an end of their range at once. It need not be whole. A matrix has one
+        budget, which each row of ``z @ x <= b`` must withstand in full.
 
     Examples
     --------
@@ -41,13 +44,10 @@ class Budget(AmbiguitySet):
     _axes = {"center": (0,), "deviation": (0,)}
 
     def __init__(self, center: Any, deviation: Any, gamma: float) -> None:
-        first, labels = inputs.vector(center, "center")
-        shape = first.shape or inputs.vector(deviation, "deviation")[0].shape
-        centre, labels = inputs.vector_like(center, "center", shape, labels)
-        steps, labels = inputs.vector_like(deviation, "deviation", shape, labels)
+        (centre, steps), labels = per_coordinate({"center": center, "deviation": deviation})
         inputs.require_nonnegative(steps, "deviation", labels)
         budget = inputs.number(gamma, "gamma, the budget of deviations,", at_least=0)
-        self._store(center=centre, deviation=steps, gamma=budget, shape=shape or None, labels=labels)
+        self._store(center=centre, deviation=steps, gamma=budget, shape=centre.shape or None, labels=labels)
 
     @classmethod
     def from_samples(cls, data: Any) -> Self:
@@ -56,13 +56,14 @@ class Budget(AmbiguitySet):
         Parameters
         ----------
         data : table
-            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+            A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
+            the coordinates.
 
         Returns
         -------
         Budget
         """
-        table, shape, labels = inputs.samples(data)
+        table, shape, labels = inputs.samples(data, matrices=True)
         deviation = np.ptp(table, axis=0) / 2
         centre = table.min(axis=0) + deviation
         used = np.abs(table - centre) / np.where(deviation > 0, deviation, 1)
@@ -70,7 +71,9 @@ class Budget(AmbiguitySet):
         return cls(centre, deviation, used.sum(axis=1).max())
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
-        centre, deviation = (np.broadcast_to(v, shape or 1).ravel() for v in (self.center, self.deviation))
+        centre, deviation = (
+            np.broadcast_to(v.ravel(), math.prod(shape)) for v in (self.center, self.deviation)
+        )
         reach = min(self.gamma, 1) * deviation
         lower, upper = centre - reach, centre + reach
         yield from box_facts(lower, upper)

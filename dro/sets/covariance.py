@@ -9,6 +9,7 @@ from dro import inputs
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moments import MeanIs, SecondMoment
+from dro.sets._entries import centre_and_shape
 from dro.sets.base import AmbiguitySet
 
 
@@ -19,8 +20,7 @@ class _TwoMoments(AmbiguitySet):
     _axes = {"mean": (0,), "cov": (0, 1)}
 
     def __init__(self, mean: Any, cov: Any) -> None:
-        values, labels = inputs.vector(mean, "mean")
-        matrix, labels = inputs.covariance(cov, "cov", values.size, labels)
+        values, matrix, labels = centre_and_shape({"mean": mean, "cov": cov})
         self._store(mean=values, cov=matrix, shape=values.shape, labels=labels)
 
     @classmethod
@@ -30,14 +30,15 @@ class _TwoMoments(AmbiguitySet):
         Parameters
         ----------
         data : table
-            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+            A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
+            the coordinates.
 
         Returns
         -------
         MeanCovariance or CovarianceBound
             A set of this class.
         """
-        table, shape, labels = inputs.samples(data)
+        table, shape, labels = inputs.samples(data, matrices=True)
         mean, cov = inputs.moments(table)
         return cls(inputs.labelled(mean, shape, labels), cov)._seen(table)
 
@@ -55,9 +56,9 @@ class MeanCovariance(_TwoMoments):
 
     Parameters
     ----------
-    mean : scalar or vector
+    mean : scalar, vector or matrix
     cov : positive semidefinite matrix
-        The variance, for a scalar. It may be singular.
+        The variance, for a scalar. It may be singular. A matrix's entries are taken row after row.
 
     Examples
     --------
@@ -77,9 +78,9 @@ class CovarianceBound(_TwoMoments):
 
     Parameters
     ----------
-    mean : scalar or vector
+    mean : scalar, vector or matrix
     cov : positive semidefinite matrix
-        The variance, for a scalar. It may be singular.
+        The variance, for a scalar. It may be singular. A matrix's entries are taken row after row.
 
     Examples
     --------

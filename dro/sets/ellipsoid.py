@@ -12,6 +12,7 @@ from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.coordinates import whiten
 from dro.facts.supports.regions import Ball, Linear
+from dro.sets._entries import centre_and_shape
 from dro.sets.base import AmbiguitySet
 
 
@@ -22,7 +23,8 @@ class Ellipsoid(AmbiguitySet):
 
     Parameters
     ----------
-    center : scalar or vector
+    center : scalar, vector or matrix
+        A matrix's entries are taken row after row.
     shape : positive semidefinite matrix
         Its eigenvalues are the squared half-axes, so a ball of radius r is ``r**2 * I``. A singular
         matrix gives a flat ellipsoid. It is kept as the attribute ``matrix``.
@@ -39,8 +41,7 @@ class Ellipsoid(AmbiguitySet):
     _axes = {"center": (0,), "matrix": (0, 1)}
 
     def __init__(self, center: Any, shape: Any) -> None:
-        centre, labels = inputs.vector(center, "center")
-        matrix, labels = inputs.covariance(shape, "shape", centre.size, labels)
+        centre, matrix, labels = centre_and_shape({"center": center, "shape": shape})
         self._store(center=centre, matrix=matrix, shape=centre.shape, labels=labels)
 
     @classmethod
@@ -50,13 +51,14 @@ class Ellipsoid(AmbiguitySet):
         Parameters
         ----------
         data : table
-            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+            A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
+            the coordinates.
 
         Returns
         -------
         Ellipsoid
         """
-        table, shape, labels = inputs.samples(data)
+        table, shape, labels = inputs.samples(data, matrices=True)
         mean, cov = inputs.moments(table)
         reach = np.sum(((table - mean) @ whiten(cov)[1].T) ** 2, axis=1).max()
         return cls(inputs.labelled(mean, shape, labels), reach * cov)

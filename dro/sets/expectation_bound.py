@@ -62,7 +62,8 @@ class ExpectationBound(AmbiguitySet):
         Parameters
         ----------
         data : table
-            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+            A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
+            the coordinates.
         function : callable
             Takes a CVXPY variable z and returns a convex expression of it.
 
@@ -76,7 +77,7 @@ class ExpectationBound(AmbiguitySet):
         ExpectationBound(function=abs, bound=3)
         """
         _require_function(function)
-        table, shape, labels = inputs.samples(data)
+        table, shape, labels = inputs.samples(data, matrices=True)
         z = cp.Variable(shape, name="z")
         fitted = cls(function, evaluate_at(_expression(function, z), z, table).mean(axis=0), shape)
         fitted._store(labels=labels)

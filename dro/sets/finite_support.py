@@ -26,7 +26,7 @@ class FiniteSupport(AmbiguitySet):
     Parameters
     ----------
     points : table
-        A row per point; a vector for a scalar. A row that is repeated counts once.
+        A row per point; a vector for a scalar, and three axes for a matrix. A row that is repeated counts once.
 
     Examples
     --------
@@ -39,7 +39,7 @@ class FiniteSupport(AmbiguitySet):
     _axes = {"points": (1,)}
 
     def __init__(self, points: Any) -> None:
-        table, shape, labels = inputs.samples(points, "points")
+        table, shape, labels = inputs.samples(points, "points", matrices=True)
         table = table[np.sort(np.unique(table + 0.0, axis=0, return_index=True)[1])]
         if len(table) > MAX_SAMPLES:
             raise InputError(f"points has {len(table):,} rows, and the limit is {MAX_SAMPLES:,}. Thin them.")

@@ -9,6 +9,7 @@ from dro import inputs
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moments import MeanIs
+from dro.sets._entries import per_coordinate
 from dro.sets.base import AmbiguitySet
 
 
@@ -20,7 +21,7 @@ class Mean(AmbiguitySet):
 
     Parameters
     ----------
-    mean : scalar or vector
+    mean : scalar, vector or matrix
 
     Examples
     --------
@@ -33,7 +34,7 @@ class Mean(AmbiguitySet):
     _axes = {"mean": (0,)}
 
     def __init__(self, mean: Any) -> None:
-        values, labels = inputs.vector(mean, "mean")
+        (values,), labels = per_coordinate({"mean": mean})
         self._store(mean=values, shape=values.shape, labels=labels)
 
     @classmethod
@@ -43,13 +44,14 @@ class Mean(AmbiguitySet):
         Parameters
         ----------
         data : table
-            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+            A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
+            the coordinates.
 
         Returns
         -------
         Mean
         """
-        table, shape, labels = inputs.samples(data)
+        table, shape, labels = inputs.samples(data, matrices=True)
         return cls(inputs.labelled(inputs.moments(table)[0], shape, labels))._seen(table)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:

@@ -1,0 +1,85 @@
+"""Read the arguments that give a number for each coordinate of a scalar, a vector or a matrix.
+
+A matrix's coordinates are its entries, row after row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dro import inputs
+from dro._typing import Array
+from dro.errors import InputError
+
+
+def per_coordinate(
+    given: Mapping[str, Any], infinite: bool = False, limit: int = inputs.MAX_DIMENSION
+) -> tuple[list[Array], pd.Index | None]:
+    """The named arguments as arrays of one shape, aligned to the first labels among them, and those labels.
+
+    A scalar is repeated. A single row or column is a vector.
+    """
+    given = {name: pd.Series(value) if isinstance(value, dict) else value for name, value in given.items()}
+    arrays = {name: inputs.array(value, name, infinite) for name, value in given.items()}
+    for name, values in arrays.items():
+        if values.ndim > 2 or not values.size:
+            raise InputError(
+                f"{name} must be a number, or a non-empty vector or matrix, but has shape {values.shape}."
+            )
+        inputs.require_dimension(values.size, name, limit)
+    shapes = [(v.size,) if 1 in v.shape else v.shape for v in arrays.values() if v.ndim]
+    shape = max(shapes, key=len, default=())
+    if len(shape) == 2:
+        return _matrices(given, arrays, shape)
+    found, labels = [], None
+    for name, value in given.items():
+        values, labels = inputs.vector_like(value, name, shape, labels, infinite, limit)
+        found.append(values)
+    return found, labels
+
+
+def _matrices(
+    given: Mapping[str, Any], arrays: Mapping[str, Array], shape: tuple[int, ...]
+) -> tuple[list[Array], pd.Index | None]:
+    found, axes = [], None
+    for name, values in arrays.items():
+        if values.shape not in ((), shape):
+            raise InputError(
+                f"{name} has shape {values.shape}, where a number or a matrix of shape {shape} is expected."
+            )
+        if isinstance(given[name], pd.DataFrame):
+            own = [inputs.labels_of(axis, name) for axis in given[name].axes]
+            axes = axes or own
+            values = values[np.ix_(*(inputs.alignment(a, b, name) for a, b in zip(own, axes, strict=True)))]
+        found.append(inputs.read_only(np.full(shape, values)))
+    if axes is None:
+        return found, None
+    return found, pd.MultiIndex.from_product([axis.to_flat_index() for axis in axes])
+
+
+def centre_and_shape(given: Mapping[str, Any]) -> tuple[Array, Array, pd.Index | None]:
+    """A named centre, a named positive semidefinite matrix over its coordinates, and their labels."""
+    (first, centre), (second, matrix) = given.items()
+    (centre,), labels = per_coordinate({first: centre})
+    if centre.ndim == 2 and inputs.array(matrix, second).shape != (centre.size, centre.size):
+        raise InputError(
+            f"{first} must be a vector, or else {second} must have a row and a column for each of its "
+            f"{centre.size} entries."
+        )
+    return centre, *inputs.covariance(matrix, second, centre.size, labels)
+
+
+def axes_of(labels: pd.Index, shape: tuple[int, ...]) -> tuple[pd.Index, pd.Index]:
+    """The labels of a matrix's rows and of its columns, from the pairs that label its entries."""
+    return labels[:: shape[1]].get_level_values(0), labels[: shape[1]].get_level_values(1)
+
+
+def common_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...] | None:
+    """The shape of a variable that all these describe, or None if they differ by more than axes of length 1."""
+    if len({tuple(side for side in shape if side != 1) for shape in shapes}) > 1:
+        return None
+    return next((shape for shape in shapes if len(shape) == 2), min(shapes, key=len))
