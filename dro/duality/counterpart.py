@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+
 from dro._typing import Array
 from dro.duality.dual import Dual, add_dual
 from dro.duality.formulations import Formulation, require_size
@@ -21,6 +23,8 @@ class Counterpart(ABC):
     exact: bool = True
     # It leaves out what has not mattered so far, so a solution is safe only once `grown` has nothing to add.
     is_partial: bool = False
+    # A far atom of its worst case is a kink of its rows too, which a decision could follow on too slight a slope.
+    has_far_kinks: bool = True
 
     @abstractmethod
     def add(self, program: Program, epigraph: Affine) -> Dual:
@@ -43,6 +47,10 @@ class Counterpart(ABC):
     def grown(self, solution: Solution, dual: Dual) -> Counterpart | None:
         """For a partial one: a larger one, if something that it left out matters at this solution."""
         return None
+
+    def ceiling(self, point: Array) -> float:
+        """For a partial one: a safe bound at any decision, with nothing left out, if that is cheap to find."""
+        return np.inf
 
 
 @dataclass(frozen=True)

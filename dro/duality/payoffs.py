@@ -41,6 +41,11 @@ class Payoff(ABC):
     def epigraph(self, program: Program, atoms: StandardAtoms, weights: Array) -> Affine:
         """Entries that the program can bring down to ``weights`` times the loss at each atom, and no lower."""
 
+    @property
+    def asymptote(self) -> Loss | None:
+        """For a convex Lipschitz loss: a piecewise-affine one below it, with the same Lipschitz constant."""
+        return None
+
     def piece_count(self, layout: Layout) -> int:
         return 1 if layout.points is not None else self.shape().pieces
 
@@ -80,6 +85,10 @@ class Piecewise(Payoff):
     @property
     def convex(self) -> bool:  # type: ignore[override]
         return self.loss.is_convex and self.loss.quadratic is None
+
+    @property
+    def asymptote(self) -> Loss | None:
+        return self.loss if self.convex else None
 
     @cached_property
     def _expansion(self) -> tuple[sp.csr_array, sp.csr_array | None, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice, zip_longest
 
@@ -105,9 +105,9 @@ class Conic(ScaledSearch):
                     raise next(each.refusal for each in suspects if each.refusal is not None)
                 yield replace(step, verdict=diagnose(scaled, solution.status, chosen, self.settings))
                 return
-            if self._grow(solution, duals):
-                start = None
-                yield step
+            if ceilings := self._grow(solution, duals):
+                start = None  # the round goes on, so that every round ends with a safe decision
+                yield replace(step, guarantee=self._meanwhile(solution, ceilings), ends_round=False)
                 continue
             weights = np.array([dual.weight(solution) for dual in duals])
             guarantee = self.guarantee(solution, list(weights > BINDING_WEIGHT))
@@ -150,14 +150,26 @@ class Conic(ScaledSearch):
         """Move each of these terms to its next counterpart. False if none has one."""
         return sum(ladder.climb() for ladder in ladders) > 0
 
-    def _grow(self, solution: Solution, duals: Sequence[Dual]) -> bool:
-        """Enlarge each partial counterpart that left out something which matters. False if none did."""
-        larger = [
-            ladder.current.grown(solution, dual) for ladder, dual in zip(self.ladders, duals, strict=True)
-        ]
-        for ladder, counterpart in zip(self.ladders, larger, strict=True):
-            ladder.current = counterpart or ladder.current
-        return any(counterpart is not None for counterpart in larger)
+    def _grow(self, solution: Solution, duals: Sequence[Dual]) -> dict[int, float]:
+        """Enlarge each partial counterpart that left out something which matters. Returns those terms' ceilings."""
+        ceilings = {}
+        for index, (ladder, dual) in enumerate(zip(self.ladders, duals, strict=True)):
+            if (larger := ladder.current.grown(solution, dual)) is not None:
+                ceiling = ladder.current.ceiling(solution.point)
+                if not ceiling <= solution.value(self.scaled.terms[index].epigraph)[0]:
+                    ladder.current, ceilings[index] = larger, ceiling
+        return ceilings
+
+    def _meanwhile(self, solution: Solution, ceilings: Mapping[int, float]) -> Guarantee | None:
+        """In case the time runs out: the decision with those terms at their ceilings, if no constraint holds them."""
+        scaled, point = self.scaled, solution.point.copy()
+        for index, ceiling in ceilings.items():
+            column = scaled.decisions.columns(scaled.terms[index].original.stand_in).start
+            if not np.isfinite(ceiling) or any(column in rows.affine.matrix.indices for rows in scaled.rows):
+                return None
+            point[column] = ceiling
+        upper = solution.upper + float(scaled.objective.value(point)[0] - solution.value(scaled.objective)[0])
+        return self.guarantee(replace(solution, point=point, upper=upper), [False] * len(scaled.terms))
 
     def _with_formulas(
         self, solution: Solution, guarantee: Guarantee, members: OneEach, shortfalls: Array
@@ -209,11 +221,12 @@ class Conic(ScaledSearch):
         """
         scaled, allowance = self.scaled, self.scaled.allowance(solution.upper, self.options.tol)
         proves = (each.current.proves(solution, dual) for each, dual in zip(self.ladders, duals, strict=True))
+        far = [m for m, each in zip(members, self.ladders, strict=True) if each.current.has_far_kinks]
         if (
             scaled.is_exact
             and shortfall <= allowance
             and all(proves)
-            and is_own_proof(scaled, solution, listed(members))
+            and is_own_proof(scaled, solution, listed(far))
         ):
             return self.proof(solution, members=listed(members))
         step = self._proven_by(members, solution)

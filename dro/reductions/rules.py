@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dro.reductions import projection, support_function
+from dro.reductions import divergence, lipschitz, projection, support_function
 from dro.reductions.base import Rule
 from dro.reductions.separable import rule as separable
 
@@ -15,4 +15,6 @@ RULES: tuple[Rule, ...] = (
     # Sums over groups of coordinates.
     separable.rule,
     # Many samples.
+    divergence.rule,
+    lipschitz.rule,
 )

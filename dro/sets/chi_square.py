@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from dro._typing import Array
-from dro.facts.cells.reweighting import Divergence
+from dro.facts.cells.reweighting import Divergence, MassReader
 from dro.sets.around_samples import DivergenceBall
 from dro.solving.affine import Affine
-from dro.solving.cones import soc
+from dro.solving.cones import NONNEG, soc
 from dro.solving.program import Program
 
 
@@ -19,6 +20,22 @@ class Pearson(Divergence):
     def constrain(self, program: Program, probabilities: Affine, weights: Array, rough: bool) -> None:
         moves = (probabilities - weights) * (1 / np.sqrt(weights))
         program.constrain(soc(1 + len(weights)), Affine.stack([Affine.of(np.sqrt(self.radius)), moves]))
+
+    def add_dual(self, program: Program, losses: Affine, weights: Array) -> tuple[Affine, MassReader]:
+        """The least ``mean + sqrt(radius) * standard deviation`` of values ``level + excess`` above the losses."""
+        level, spread, excess = program.variable(), program.variable(), program.variable(len(weights))
+        program.constrain(soc(1 + len(weights)), Affine.stack([spread, excess * np.sqrt(weights)]))
+        key = program.constrain(NONNEG, level + excess - losses)
+        bound = level + excess.mapped(weights) + spread * np.sqrt(self.radius)
+        return bound, lambda solution: solution.multipliers(key)
+
+    def ceiling(self, losses: Array, weights: Array) -> float:
+        def bound(floor: float) -> float:
+            mean = weights @ (raised := np.maximum(losses, floor))
+            return float(mean + np.sqrt(self.radius * weights @ (raised - mean) ** 2))
+
+        found = minimize_scalar(bound, bounds=(losses[0], losses[-1]))
+        return min(found.fun, bound(losses[0]), bound(losses[-1]))
 
 
 class ChiSquare(DivergenceBall):

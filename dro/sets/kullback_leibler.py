@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import xlog1py
 
 from dro._typing import Array
-from dro.facts.cells.reweighting import Divergence
+from dro.facts.cells.reweighting import Divergence, MassReader
 from dro.sets.around_samples import DivergenceBall
 from dro.solving.affine import Affine
 from dro.solving.cones import EXP, NONNEG, ZERO, soc
@@ -16,6 +17,8 @@ from dro.solving.program import Program
 TINY_RADIUS = 1e-3
 # Below this relative change of a probability, the divergence's formula cancels, and its series is exact to 1e-13.
 SERIES_BELOW = 1e-4
+# The logarithms of the dual scales that are searched, as multiples of the losses' range. Any scale gives a bound.
+LOG_SCALES = (-25.0, 10.0)
 
 
 class RelativeEntropy(Divergence):
@@ -48,6 +51,22 @@ class RelativeEntropy(Divergence):
         program.constrain(ZERO, weights + moves * root - probabilities)
         program.constrain(soc(3), Affine.interleave([shares + room, shares - room, moves * 2]))
         program.constrain(NONNEG, 1 - shares.sum())
+
+    def add_dual(self, program: Program, losses: Affine, weights: Array) -> tuple[Affine, MassReader]:
+        """The least ``level + radius * scale`` with ``E exp((loss - level) / scale) <= 1``."""
+        level, scale, tilts = program.variable(), program.variable(), program.variable(len(weights))
+        key = program.constrain(EXP, Affine.interleave([losses - level, Affine.of(scale, len(tilts)), tilts]))
+        program.constrain(NONNEG, scale - tilts.mapped(weights))
+        return level + scale * self.radius, lambda solution: -solution.multipliers(key)[::3]
+
+    def ceiling(self, losses: Array, weights: Array) -> float:
+        def bound(logarithm: float) -> float:
+            scale = np.exp(logarithm) * np.ptp(losses)
+            return losses[-1] + scale * (
+                self.radius + np.log(weights @ np.exp((losses - losses[-1]) / scale))
+            )
+
+        return float(minimize_scalar(bound, bounds=LOG_SCALES).fun)
 
 
 class KullbackLeibler(DivergenceBall):

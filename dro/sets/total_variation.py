@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dro._typing import Array
-from dro.facts.cells.reweighting import Divergence
+from dro.facts.cells.reweighting import Divergence, MassReader
 from dro.sets.around_samples import DivergenceBall
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
@@ -21,6 +21,18 @@ class HalfDistance(Divergence):
         program.constrain(
             NONNEG, Affine.stack([gains, gains + weights - probabilities, self.radius - gains.sum()])
         )
+
+    def add_dual(self, program: Program, losses: Affine, weights: Array) -> tuple[Affine, MassReader]:
+        """The least ``mean + radius * range`` of values above the losses."""
+        least, largest, values = program.variable(), program.variable(), program.variable(len(weights))
+        program.constrain(NONNEG, Affine.stack([values - least, largest - values]))
+        key = program.constrain(NONNEG, values - losses)
+        bound = values.mapped(weights) + (largest - least) * min(self.radius, 1)
+        return bound, lambda solution: solution.multipliers(key)
+
+    def ceiling(self, losses: Array, weights: Array) -> float:
+        least = losses[np.searchsorted(np.cumsum(weights)[:-1], self.radius)]
+        return float(weights @ np.maximum(losses, least) + self.radius * (losses[-1] - least))
 
 
 class TotalVariation(DivergenceBall):

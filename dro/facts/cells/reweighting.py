@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,13 +17,16 @@ from dro.facts.coordinates import Frame, StandardAtoms, by_cell
 from dro.facts.expectations.moments import second_moments_in
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO
-from dro.solving.program import Program, require_entries
+from dro.solving.program import Program, Solution, require_entries
 from dro.tolerances import COINCIDENT, MEMBER_TOLERANCE
 
 # An atom within this distance of its sample, in standard units, is that sample.
 ON_A_SAMPLE = 1e-9
 # A divergence is judged against at least this radius, to stay above its rounding.
 LEAST_RADIUS = 1e-7
+
+# From a solution to the worst probabilities, times the multiplier of the bound on their average.
+MassReader = Callable[[Solution], Array]
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,14 @@ class Divergence(ABC):
     @abstractmethod
     def constrain(self, program: Program, probabilities: Affine, weights: Array, rough: bool) -> None:
         """Add rows that keep the divergence within a positive radius; ``rough`` ones may admit a little more."""
+
+    @abstractmethod
+    def add_dual(self, program: Program, losses: Affine, weights: Array) -> tuple[Affine, MassReader]:
+        """For a positive radius: an entry that the program can bring down to the largest average of ``losses``."""
+
+    @abstractmethod
+    def ceiling(self, losses: Array, weights: Array) -> float:
+        """For a positive radius: that average or a little more, for two or more losses in ascending order."""
 
     @property
     def has_rough_form(self) -> bool:
@@ -133,28 +144,9 @@ class Reweighting(CellFact):
         return replace(plain, expected=expected, extra=program.width - 1 - plain.size, exact=not rough)
 
     def _realise(self, points: Array, values: Array) -> Iterator[StandardAtoms]:
-        for floor in (MEMBER_TOLERANCE, 0):
-            masses = np.where(values[0] > floor * self.weights, values[0], 0)
-            yield self._within_limits(points, masses / masses.sum())
-
-    def _within_limits(self, points: Array, probabilities: Array) -> StandardAtoms:
-        """Mix in as little of the samples' own weights as brings every divergence within its radius."""
-        anchor = np.where(probabilities > 0, self.weights, 0)  # a sample with no mass may be ruled out
-        anchor /= anchor.sum()
-
-        def mixed(share: float) -> Array:
-            return anchor + share * (probabilities - anchor) if share < 1 else probabilities
-
-        def fits(share: float) -> bool:
-            return all(limit.distance(mixed(share), self.weights) <= limit.radius for limit in self.limits)
-
-        if not fits(0):
-            anchor = self.weights
-        low, high = (1.0 if fits(1) else 0.0), 1.0
-        while high - low > COINCIDENT:
-            low, high = (middle, high) if fits(middle := (low + high) / 2) else (low, middle)
-        cells = np.flatnonzero(mixed(low) > 0)
-        return StandardAtoms(points[cells], mixed(low)[cells], cells)
+        for probabilities in reweightings(values[0], self.weights, self.limits):
+            cells = np.flatnonzero(probabilities > 0)
+            yield StandardAtoms(points[cells], probabilities[cells], cells)
 
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         if (
@@ -168,3 +160,29 @@ class Reweighting(CellFact):
             for limit in self.limits
         ]
         return max([float(masses[~frame.holds(self.samples)].sum()), *excess])
+
+
+def reweightings(masses: Array, weights: Array, limits: Sequence[Divergence]) -> Iterator[Array]:
+    """Probabilities within the limits, from multipliers: without the masses that look like noise, then with."""
+    for floor in (MEMBER_TOLERANCE, 0):
+        kept = np.where(masses > floor * weights, masses, 0)
+        yield _within_limits(kept / kept.sum(), weights, limits)
+
+
+def _within_limits(probabilities: Array, weights: Array, limits: Sequence[Divergence]) -> Array:
+    """Mix in as little of the samples' own weights as brings every divergence within its radius."""
+    anchor = np.where(probabilities > 0, weights, 0)  # a sample with no mass may be ruled out
+    anchor /= anchor.sum()
+
+    def mixed(share: float) -> Array:
+        return anchor + share * (probabilities - anchor) if share < 1 else probabilities
+
+    def fits(share: float) -> bool:
+        return all(limit.distance(mixed(share), weights) <= limit.radius for limit in limits)
+
+    if not fits(0):
+        anchor = weights
+    low, high = (1.0 if fits(1) else 0.0), 1.0
+    while high - low > COINCIDENT:
+        low, high = (middle, high) if fits(middle := (low + high) / 2) else (low, middle)
+    return mixed(low)

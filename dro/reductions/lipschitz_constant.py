@@ -1,0 +1,253 @@
+"""What a type-1 ball adds to the average of a convex loss: its radius times the loss's Lipschitz constant.
+
+That *premium* is the largest ``recession(m)`` over the moves m of length ``radius``, where the recession function
+is the loss without its intercepts. It is also the largest dual norm of a piece's slope, times the radius.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.duality.payoffs import Piecewise
+from dro.facts.coordinates import StandardAtoms
+from dro.losses import MAX_PIECES, Loss
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG, soc
+from dro.solving.program import Program, Solution
+from dro.tolerances import COINCIDENT
+
+# A loss with at most this many pieces is expanded without looking for a shorter way.
+FEW_PIECES = 16
+# The most slopes' entries that are worth a program's rows, where the alternative is a bound.
+MAX_SLOPE_ENTRIES = 200_000
+# Each step of the ascent finds a steeper piece, and it seldom takes more than three.
+ASCENT_STEPS = 20
+
+# From a solution and the premium's multiplier to moves (K, N), in units of the radius.
+MoveReader = Callable[[Solution, float], Array]
+
+
+def dual_exponent(norm: float) -> float:
+    return {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}[norm]
+
+
+def steepest_move(slope: Array, norm: float) -> Array:
+    """A vector of norm 1 on which ``slope`` reaches its dual norm; 0 if the slope is."""
+    if norm == 2:
+        return slope / (np.linalg.norm(slope) or 1.0)
+    return np.sign(slope) * (np.eye(1, len(slope), int(np.argmax(np.abs(slope))))[0] if norm == 1 else 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Premium(ABC):
+    """The premium of ``loss``. Row j of ``steps`` (N, N) is the standard displacement of a radius along axis j."""
+
+    loss: Loss
+    steps: Array
+    norm: float
+
+    @property
+    def exact(self) -> bool:
+        """Otherwise it is only a bound from above."""
+        return True
+
+    @property
+    def fixed_move(self) -> Array | None:
+        """A move that earns the premium at every decision, if there is one."""
+        return None
+
+    @abstractmethod
+    def add(self, program: Program) -> tuple[Affine, MoveReader]:
+        """An entry that the program can bring down to the premium, and no lower."""
+
+    @abstractmethod
+    def value(self, point: Array) -> float:
+        """The premium at a decision."""
+
+    def is_steepest(self, atoms: StandardAtoms, move: int, point: Array, margin: float) -> Array:
+        """Which atoms lie, by a margin, where the loss has the slope that the reader's ``move`` is meant for."""
+        return np.zeros(len(atoms.points), bool)
+
+    @cached_property
+    def unit(self) -> float:
+        """The length of the longest step, which keeps the rows of order 1 whatever the radius."""
+        return float(np.linalg.norm(self.steps, axis=1).max())
+
+    @cached_property
+    def recession(self) -> Piecewise:
+        return Piecewise(_recession(self.loss))
+
+    def at_moves(self, moves: Array, point: Array) -> Array:
+        return self.recession.values(StandardAtoms(moves @ self.steps, np.ones(len(moves))), point)
+
+    def slopes(self, point: Array) -> Array:
+        """(R, N): what each row gains by a step along each axis."""
+        table = self.loss.coefficients @ point[: len(self.loss.curvature)]
+        return table.reshape(len(self.loss.owner), -1)[:, 1:] @ self.steps.T
+
+    def along_axes(self, point: Array) -> Array:
+        """(N,): the most that a step along each axis can add, either way."""
+        axes = np.eye(len(self.steps))
+        return self.at_moves(np.vstack([axes, -axes]), point).reshape(2, -1).max(axis=0)
+
+    def ascend(self, point: Array) -> Array:
+        """A good move: alternate between the piece that is steepest along a move, and the best move for a piece."""
+        size, slopes, phi = len(self.steps), self.slopes(point), point[: len(self.loss.curvature)]
+        moves, reached = np.vstack([np.eye(size), -np.eye(size), np.ones(size), -np.ones(size)]), -np.inf
+        for _ in range(ASCENT_STEPS):
+            pieces = self.recession.loss.active(moves @ self.steps, phi) @ slopes
+            moves = np.unique([steepest_move(piece, self.norm) for piece in pieces], axis=0)
+            earlier, reached = reached, (gains := self.at_moves(moves, point)).max()
+            if reached <= earlier:
+                break
+        return moves[np.argmax(gains)]
+
+
+def _recession(loss: Loss) -> Loss:
+    is_slope = np.arange(loss.coefficients.shape[0]) % (1 + loss.dimension) > 0
+    return replace(loss, coefficients=(Affine(loss.coefficients) * is_slope).matrix)
+
+
+def premium_of(loss: Loss, steps: Array, norm: float) -> Premium:
+    """The cheapest exact form of the premium, or else a safe one."""
+    if not _recession(loss).coefficients.indices.any():
+        return FixedSlopes(loss, steps, norm)
+    count = loss.piece_count()
+    limit = len(loss.owner) if norm == 1 else min(MAX_PIECES, MAX_SLOPE_ENTRIES // len(steps))
+    return (ByPiece if count <= max(FEW_PIECES, limit) else ByAxis)(loss, steps, norm)
+
+
+class FixedSlopes(Premium):
+    """No decision multiplies the outcome, so the premium is a number."""
+
+    @cached_property
+    def _found(self) -> tuple[float, Array, bool]:
+        """A safe value, a good move, and whether that move earns it.
+
+        Two bounds need no expansion: the dual norm of `along_axes`, which is exact in the 1-norm or if one piece is
+        the steepest along every axis; and the triangle inequality, which is exact if the slopes are parallel.
+        """
+        loss, point, exponent = self.loss, np.eye(1, len(self.loss.curvature))[0], dual_exponent(self.norm)
+        slopes = self.slopes(point)
+        lengths = np.zeros((len(slopes), 1 + loss.dimension))
+        lengths[:, 0] = np.linalg.norm(slopes, exponent, axis=1)
+        summed = replace(loss, coefficients=sp.csr_array(lengths.reshape(-1, 1)), curvature=np.zeros(1))
+        bound = min(
+            float(np.linalg.norm(self.along_axes(point), exponent)),
+            float(summed.evaluate(np.zeros((1, loss.dimension)), np.ones(1))[0]),
+        )
+        move = self.ascend(point)
+        is_reached = bool(self.at_moves(move[None], point)[0] >= (1 - COINCIDENT) * bound)
+        if is_reached or loss.piece_count() > MAX_PIECES:
+            return bound, move, is_reached
+        pieces = loss.pieces() @ slopes
+        norms = np.linalg.norm(pieces, exponent, axis=1)
+        return float(norms.max()), steepest_move(pieces[np.argmax(norms)], self.norm), True
+
+    @property
+    def exact(self) -> bool:
+        return self._found[2]
+
+    @property
+    def fixed_move(self) -> Array | None:
+        return self._found[1] if self.exact else None
+
+    def value(self, point: Array) -> float:
+        return self._found[0]
+
+    def add(self, program: Program) -> tuple[Affine, MoveReader]:
+        return Affine.of(self._found[0]), lambda *_: self._found[1][None]
+
+    def is_steepest(self, atoms: StandardAtoms, move: int, point: Array, margin: float) -> Array:
+        """By convexity, a loss that falls at the full rate on a step back rises at that rate for ever."""
+        payoff, share = Piecewise(self.loss), margin / self.unit
+        behind = atoms.moved(atoms.points - share * self._found[1] @ self.steps)
+        falls = payoff.values(atoms, point) - payoff.values(behind, point)
+        return falls >= share * self._found[0] * (1 - margin / 100)
+
+
+class ByPiece(Premium):
+    """A bound on the dual norm of each piece's slope."""
+
+    @cached_property
+    def _pieces(self) -> sp.csr_array:
+        return self.loss.pieces()
+
+    @cached_property
+    def _sloped(self) -> tuple[Array, Affine]:
+        """The pieces that have a slope, and their gains (K N) along the axes, in the `unit`."""
+        table, side = self.loss.polynomials(self._pieces)[0], 1 + self.loss.dimension
+        pieces = np.flatnonzero(np.diff(table.indptr).reshape(-1, side)[:, 1:].any(axis=1))
+        slopes = Affine(table)[pieces[:, None] * side + np.arange(1, side)]
+        return pieces, slopes.mapped(self.steps / self.unit, len(pieces))
+
+    def value(self, point: Array) -> float:
+        gains = self._pieces @ self.slopes(point)
+        return float(np.linalg.norm(gains, dual_exponent(self.norm), axis=1).max())
+
+    def add(self, program: Program) -> tuple[Affine, MoveReader]:
+        pieces, gains = self._sloped
+        if not len(pieces):
+            return Affine.of(0.0), lambda *_: np.zeros((1, len(self.steps)))
+        price, read = _above_norms(program, gains, len(pieces), self.norm)
+        return price * self.unit, lambda solution, weight: read(solution, weight * self.unit)
+
+    def is_steepest(self, atoms: StandardAtoms, move: int, point: Array, margin: float) -> Array:
+        table = self.loss.coefficients @ point[: len(self.loss.curvature)]
+        pieces = self._pieces @ table.reshape(len(self.loss.owner), -1)
+        own, homogeneous = self._sloped[0][move], atoms.homogeneous
+        is_ahead = np.ones(len(homogeneous), bool)
+        for lead in pieces[own] - np.delete(pieces, own, axis=0):
+            is_ahead[is_ahead] = homogeneous[is_ahead] @ lead > margin
+        return is_ahead
+
+
+class ByAxis(Premium):
+    """A bound on the dual norm of `along_axes`. The steepest move in the 1-norm is along an axis, so that is exact."""
+
+    @property
+    def exact(self) -> bool:
+        return self.norm == 1 or len(self.steps) == 1
+
+    def value(self, point: Array) -> float:
+        return float(np.linalg.norm(self.along_axes(point), dual_exponent(self.norm)))
+
+    def add(self, program: Program) -> tuple[Affine, MoveReader]:
+        size = len(self.steps)
+        moves = np.vstack([np.eye(size), -np.eye(size)])
+        ends = StandardAtoms(moves @ self.steps / self.unit, np.ones(2 * size))
+        gains = self.recession.epigraph(program, ends, ends.probabilities)
+        if self.exact:
+            key = program.constrain(NONNEG, (price := program.variable()) - gains)
+            return (
+                price * self.unit,
+                lambda solution, weight: solution.multipliers(key)[:, None] * moves / (weight * self.unit),
+            )
+        largest = program.variable(size)
+        program.constrain(NONNEG, Affine.stack([largest, largest]) - gains)
+        price = _above_norms(program, largest, 1, self.norm)[0]
+        return price * self.unit, lambda solution, _: self.ascend(solution.point)[None]
+
+
+def _above_norms(program: Program, vectors: Affine, count: int, norm: float) -> tuple[Affine, MoveReader]:
+    """A column above the dual norms of ``count`` vectors, and the reader of the vectors' multipliers."""
+    price, size = program.variable(), len(vectors) // count
+    if norm == 2:
+        key = program.constrain(soc(1 + size), Affine.interleave([Affine.of(price, count), vectors], count))
+        return price, lambda solution, weight: solution.multipliers(key).reshape(count, -1)[:, 1:] / -weight
+    sizes = price
+    if norm == np.inf:
+        sizes = program.variable(len(vectors))
+        program.constrain(NONNEG, price - sizes.mapped(np.ones(size), count))
+    key = program.constrain(NONNEG, Affine.stack([sizes - vectors, sizes + vectors]))
+    return (
+        price,
+        lambda solution, weight: np.subtract(*solution.multipliers(key).reshape(2, count, -1)) / weight,
+    )
