@@ -28,6 +28,13 @@ def _delage_ye(data):
     return dro.DelageYe(data.mean(axis=0), np.cov(data.T, ddof=0), 0.2, 1.5)
 
 
+def _wasserstein(data):
+    choices = [1, 2, np.inf]
+    return dro.Wasserstein(
+        data, 0.3 * _spread(data), choices[len(data) % 3], order=choices[len(data) // 2 % 3]
+    )
+
+
 def _generalized(data):
     mean, std = data.mean(), data.std()
     return dro.GeneralizedMoments.from_samples(data, [lambda z: z, lambda z: np.abs((z - mean) / std) ** 3])
@@ -45,8 +52,8 @@ FINITE = {
     "DirectionalVariance": dro.DirectionalVariance.from_samples,
     "ExpectationBound": _deviations,
     "DelageYe": _delage_ye,
-    "Wasserstein": lambda data: dro.Wasserstein(data, 0.3 * _spread(data), [1, 2, np.inf][len(data) % 3]),
     "FiniteSupport": dro.FiniteSupport.from_samples,
+    "Wasserstein": _wasserstein,
     "KullbackLeibler": lambda data: dro.KullbackLeibler(data, 0.1),
     "ChiSquare": lambda data: dro.ChiSquare(data, 0.3),
     "TotalVariation": lambda data: dro.TotalVariation(data, 0.15),

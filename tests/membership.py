@@ -30,9 +30,16 @@ def covariance_excess(z, p, centre, cov, equal=False):
     return np.abs(excess).max() if equal else excess.max()
 
 
-def earth_movers(z, p, samples, norm):
+def transport_excess(z, p, samples, ball):
+    """In order infinity, how far the moves pass the radius on average."""
+    lengths = cdist(z, samples, "minkowski", p=ball.norm) / ball.radius
+    if ball.order == np.inf:
+        return earth_movers(np.maximum(lengths - 1, 0), p)
+    return earth_movers(lengths**ball.order, p) ** (1 / ball.order) - 1
+
+
+def earth_movers(costs, p):
     """The cheapest coupling's cost. Far atoms count by the mass times the distance that they share."""
-    costs = cdist(z, samples, {1: "cityblock", 2: "euclidean", np.inf: "chebyshev"}[norm])
     least = costs.min(axis=1)
     costs, (rows, columns) = costs - least[:, None], costs.shape
     unit = costs.max() or 1.0
@@ -129,7 +136,7 @@ def excess(part, z, p, data):
             shortfalls = p @ np.maximum(levels - z, 0) - np.maximum(levels - data, 0).mean(axis=1)
             return np.max(shortfalls / std)
         case "Wasserstein":
-            return earth_movers(z, p, data, part.norm) / part.radius - 1
+            return transport_excess(z, p, data, part)
         case "FiniteSupport":
             return abs(weights_on(z, p, data).sum() - 1)
         case "KullbackLeibler":

@@ -61,7 +61,7 @@ TOO_LARGE = {
         lambda: hinges(dro.CovarianceBound(np.zeros(40), np.eye(40))),
         "pieces, and the limit is 32,768",
     ),
-    "rows": (lambda: hinges(dro.Wasserstein(np.eye(2000, 12), 0.1) & dro.Box(0, 2)), "rows, and the limit"),
+    "rows": (lambda: hinges(dro.Wasserstein(np.eye(2000, 12), 0.1, norm=1, order=2)), "rows, and the limit"),
     "block": (lambda: many_pieces(210, 800), "side 1010"),
     "coefficients": (
         lambda: one_hinge(

@@ -151,12 +151,13 @@ def _with_cells(standardized: StandardizedSet, cells: CellFact, shape: Shape) ->
             found.append(Formulation(standardized.frame, others, layout, exact=exact and layout.exact))
         elif all(fact.pointwise for fact in others) and not shape.concave_pieces:
             found.append(Formulation(standardized.frame, [], layout, exact=not others))
-        if found and found[0].exact:
+        if found and found[-1].exact:
             break
     if not found:
         raise UnsupportedModelError(
             "This set takes no loss that is quadratic in the random variable. Use a piecewise-affine loss, "
-            "MeanCovariance, or a set that stays on the samples, such as KullbackLeibler."
+            "MeanCovariance, Wasserstein with order=2 and norm=2, or a set that stays on the samples, such as "
+            "KullbackLeibler."
         )
     return found
 

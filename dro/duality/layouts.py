@@ -15,7 +15,6 @@ from dro.facts.supports.fitting import factor, fit, to_atoms
 from dro.facts.supports.regions import Region
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Rows, psd, unpack, unpacking
-from dro.solving.program import MAX_ENTRIES
 from dro.solving.solve import require_block
 from dro.tolerances import NOISE_FLOORS
 
@@ -38,15 +37,8 @@ def moment_matrices(rank: int, region: Region | None = None) -> Layout:
     require_block(side)
     squares = unpacking(side)
     pointwise = []
-    if region is not None:
-        faces = region.faces[: int(np.sqrt(MAX_ENTRIES / 2) / side)]  # leaving out products is safe
-        first, second = np.triu_indices(len(faces), 1)
-        products = [(faces[first, :, None] * faces[second, None, :]).reshape(-1, side * side)]
-        products += [
-            (np.outer(ball[0], ball[0]) - ball[1:].T @ ball[1:]).reshape(1, -1) for ball in region.balls
-        ]
-        if len(rows := np.vstack(products)):
-            pointwise.append(Rows(NONNEG, Affine(np.column_stack([np.zeros(len(rows)), rows @ squares]))))
+    if region is not None and len(rows := region.products()):
+        pointwise.append(Rows(NONNEG, Affine(np.column_stack([np.zeros(len(rows)), rows @ squares]))))
     realise = partial(_factored, region) if region is not None else _means
     return Layout([(psd(side), 1)], squares[:side], realise, squares, pointwise)
 

@@ -40,7 +40,9 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
     """It is exact if the set says no more, or if the rest allows the one move that is always the worst."""
     standardized, frame = structure.set, structure.set.frame
     ball = standardized.cell_fact
-    if not isinstance(ball, Transport) or frame.rank < len(frame.centre) or not standardized.is_conic:
+    if not (isinstance(ball, Transport) and ball.order == 1 and standardized.is_conic):
+        return
+    if frame.rank < len(frame.centre):
         return
     payoff = with_merged_hinges(structure.payoff)
     if (loss := payoff.asymptote) is None:

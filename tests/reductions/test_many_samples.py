@@ -134,7 +134,10 @@ def test_thousands_of_samples_take_few_rows_and_give_the_formula():
     z = dro.RandomVariable(dro.Wasserstein(table, 0.01))
     problem, t = dro.Problem(cp.Minimize(dro.sup_cvar(-z @ x, 0.05)), [cp.sum(x) == 1]), cp.Variable()
     value, risk = problem.solve(), t + (cp.mean(cp.pos(-table @ x - t)) + 0.01 * cp.norm(x)) / 0.05
-    assert problem.status == "optimal" and max(step.size for step in problem.result.history) < len(table) / 2
+    assert (
+        problem.status == "optimal"
+        and max(step.constraints for step in problem.result.history) < len(table) / 2
+    )
     assert value == approx(cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1]).solve("CLARABEL"), rel=1e-6)
 
 

@@ -15,6 +15,7 @@ from dro.facts.coordinates import Frame
 from dro.facts.supports.base import SupportFact, supports_in
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows, soc
+from dro.solving.program import MAX_ENTRIES
 from dro.tolerances import EQUATION_ROUNDING
 
 # A face that is this many times farther than the longest step needed cannot block the step.
@@ -150,6 +151,14 @@ class Region:
         stacked = np.vstack(faces)
         stacked = stacked[stacked.any(axis=1)]
         return Region(stacked / np.linalg.norm(stacked, axis=1, keepdims=True), tuple(balls))
+
+    def products(self) -> Array:
+        """Rows over the flattened ``c c'`` that are at least 0: the products of two faces, and each ball squared."""
+        side = self.faces.shape[1]
+        faces = self.faces[: int(np.sqrt(MAX_ENTRIES / 2) / side)]  # leaving out products is safe
+        first, second = np.triu_indices(len(faces), 1)
+        balls = [(np.outer(ball[0], ball[0]) - ball[1:].T @ ball[1:]).reshape(1, -1) for ball in self.balls]
+        return np.vstack([(faces[first, :, None] * faces[second, None, :]).reshape(-1, side * side), *balls])
 
     def tangents(self, point: Array) -> Array:
         """The faces, and each ball's tangent plane nearest to a homogeneous point."""

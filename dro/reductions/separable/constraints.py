@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from dro._typing import Array
 from dro.duality.standardized import StandardizedSet
 from dro.solving.affine import Affine
-from dro.solving.cones import NONNEG, ZERO, Cone, Kind, Rows
+from dro.solving.cones import NONNEG, ZERO, Cone, Kind, Rows, soc
 
 # Every term on a random variable asks for the same constraints.
 _KNOWN: WeakKeyDictionary[StandardizedSet, Constraints] = WeakKeyDictionary()
@@ -152,20 +152,34 @@ class Constraints:
                 return replace(self._averaged([least < most for least, most in spans]), exact=False)
             group = joined
 
-    def with_transport(self, starts: Array, prices: Array) -> Constraints:
-        """With ``E sum_j prices[j] |u_j - starts[i, j]| <= 1``, where i is the sample that an outcome came from."""
+    def with_transport(self, starts: Array, prices: Array, order: float) -> Constraints:
+        """With ``E sum_j |m_j|^order <= 1``, or ``|m_j| <= 1`` in order infinity.
+
+        Here ``m_j = prices[j] (u_j - starts[i, j])``, and i is the sample that an outcome came from.
+        """
         rank, axes = self.rank, np.arange(self.rank)
-        variables = np.column_stack([np.tile(axes, 2), np.tile(self.size + axes, 2)]).ravel()
-        values = np.column_stack([np.repeat([-1.0, 1.0], rank), np.ones(2 * rank)]).ravel()
-        distances = Block(
-            NONNEG, np.hstack([starts, -starts]), np.arange(2 * rank).repeat(2), variables, values
-        )
+        if order == np.inf:
+            sides = np.hstack([starts, -starts]) + np.tile(1 / prices, 2)
+            moves = Block(NONNEG, sides, np.arange(2 * rank), np.tile(axes, 2), np.repeat([-1.0, 1.0], rank))
+            return replace(self, pointwise=[*self.pointwise, moves], has_samples=True)
+        if order == 1:
+            variables = np.column_stack([np.tile(axes, 2), np.tile(self.size + axes, 2)]).ravel()
+            values = np.column_stack([np.repeat([-1.0, 1.0], rank), np.ones(2 * rank)]).ravel()
+            moves = Block(
+                NONNEG, np.hstack([starts, -starts]), np.arange(2 * rank).repeat(2), variables, values
+            )
+        else:  # (w + 1, w - 1, 2 m) is in the cone, for a lifted w that is 1 at an even share of the budget
+            scales, ones = 2 * np.sqrt(rank) * prices, np.ones(starts.shape)
+            constants = np.stack([ones, -ones, -scales * starts], axis=2).reshape(len(starts), -1)
+            variables = np.column_stack([self.size + axes, self.size + axes, axes]).ravel()
+            values = np.column_stack([np.ones((rank, 2)), scales]).ravel()
+            moves, prices = Block(soc(3), constants, np.arange(3 * rank), variables, values), ones[0] / rank
         largest = prices.max()
         budget = Block(NONNEG, np.array([[1 / largest]]), 0 * axes, self.size + axes, -prices / largest)
         return replace(
             self,
             size=self.size + rank,
-            pointwise=[*self.pointwise, distances],
+            pointwise=[*self.pointwise, moves],
             expected=[*self.expected, budget],
             has_samples=True,
         )

@@ -57,7 +57,9 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
 def _may_split(standardized: StandardizedSet) -> bool:
     """A covariance, even a diagonal one, says how the coordinates move together."""
     cells = standardized.cell_fact
-    is_split = cells is None or (isinstance(cells, Transport) and cells.norm == 1)
+    is_split = cells is None or (
+        isinstance(cells, Transport) and cells.norm == cells.order and cells.keeps_weights
+    )
     return is_split and standardized.is_conic and not standardized.second_moments
 
 
@@ -80,8 +82,8 @@ def _counterpart(
     ball, frame, weights, moves = standardized.cell_fact, standardized.frame, np.ones(1), None
     if isinstance(ball, Transport):
         weights, moves = ball.weights, (frame.to_standard(ball.samples), np.diag(frame.basis) / ball.radius)
-        if constraints.expected or not constraints.is_box:
-            constraints, moves = constraints.with_transport(*moves), None
+        if constraints.expected or not constraints.is_box or ball.order > 1:
+            constraints, moves = constraints.with_transport(*moves, ball.order), None
     groups = []
     for branch in branches:
         if (own := find_groups(branch, constraints)) is None:
