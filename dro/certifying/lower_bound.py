@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dro._typing import Array
+from dro.certifying.chance import sure_outcomes
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.duality.payoffs import Piecewise
 from dro.errors import SolverError
@@ -109,16 +110,25 @@ def lower_bound(
 ) -> Solution:
     """The solution of `member_program`, given a good decision ``point``. Its ``lower`` is the bound.
 
+    A chance constraint that is left out there holds at its `sure_outcomes` here.
     The cheap tangent form is tried first, and kept if it reaches ``enough``.
     """
     settings = replace(settings.automatic(), accuracy=min(settings.accuracy, 1e-8))
     pairs = [(term, atoms) for term, found in zip(scaled.terms, members, strict=True) for atoms in found]
-    best, reach = NO_PROOF, _reach(members)
+    best, reach, sure = NO_PROOF, _reach(members), sure_outcomes(scaled, members, point)
+
+    def least(tangent_at: Array | None) -> Solution:
+        program = member_program(scaled, members, tangent_at=tangent_at)
+        for term, outcomes in zip(scaled.terms, sure, strict=True):
+            for outcome in outcomes:
+                add_member(program, term, outcome)
+        return _minimum(scaled, program, settings, point, reach)
+
     if np.isfinite(enough) and any(term.payoff.tangent(atoms, point) is not None for term, atoms in pairs):
-        best = _minimum(scaled, member_program(scaled, members, tangent_at=point), settings, point, reach)
+        best = least(point)
     if best.lower >= enough:
         return best
-    return better_proof(best, _minimum(scaled, member_program(scaled, members), settings, point, reach))
+    return better_proof(best, least(None))
 
 
 def is_own_proof(scaled: Scaled, solution: Solution, members: Sequence[Sequence[StandardAtoms]]) -> bool:

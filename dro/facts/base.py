@@ -95,6 +95,11 @@ class Fact(ABC):
 
     role: ClassVar[Role]
 
+    @property
+    def survives_merging(self) -> bool:
+        """Whether it still holds when any part of a distribution is replaced by its mean."""
+        return False
+
     @abstractmethod
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         """How far a distribution is from satisfying the fact, in standard units; infinite if unknown."""
@@ -137,6 +142,10 @@ class ConicFact(Fact):
     def relaxed(self) -> bool:
         """Whether `lift` only bounds a moment that the fact fixes."""
         return False
+
+    @property
+    def survives_merging(self) -> bool:
+        return not self.relaxed  # by Jensen's inequality, since `lift` is convex
 
     @abstractmethod
     def lift(self, frame: Frame) -> Lift:

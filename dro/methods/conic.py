@@ -9,6 +9,7 @@ from itertools import islice, zip_longest
 import numpy as np
 
 from dro._typing import Array
+from dro.certifying.chance import may_be_proven
 from dro.certifying.diagnosis import diagnose
 from dro.certifying.lower_bound import is_own_proof, lower_bound
 from dro.certifying.members import best_member, members_reaching
@@ -231,7 +232,7 @@ class Conic(ScaledSearch):
             return self.proof(solution, members=listed(members))
         step = self._proven_by(members, solution)
         explained = scaled.in_user_units(solution.upper - allowance - 10 * (shortfall + solution.error))
-        if step.lower >= explained or not scaled.is_exact:
+        if step.lower >= explained or not may_be_proven(scaled):
             return step
         alternatives = [
             members_reaching(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import cvxpy as cp
@@ -14,6 +15,7 @@ from dro._typing import Array
 from dro.cvxpy_internals import OpaqueAtom, declared, stored_value
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses import RandomLeaf, find, shorten
+from dro.modeling.events import conditions
 from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability
 from dro.modeling.random_variable import RandomVariable
 from dro.solving.conic_form import flat
@@ -195,24 +197,28 @@ def sup_cvar(loss: cp.Expression, tail: float = 0.05) -> cp.Expression:
     return _term("sup_cvar", CVaR(tail) if tail < 1 else Expectation(), loss)
 
 
-def _excesses(inequality: Any, name: str) -> tuple[cp.Expression, cp.Expression | None]:
-    """The inequalities' largest excess, and the vector of all of them if there are several."""
+def _excesses(inequality: Any, name: str) -> list[cp.Expression]:
+    """The expressions that the inequalities keep at most 0."""
     inequalities = list(inequality) if isinstance(inequality, list | tuple) else [inequality]
     if not inequalities or not all(isinstance(item, cp.constraints.Inequality) for item in inequalities):
         raise InputError(f"{name} takes an inequality, such as demand <= stock, or a list of them.")
-    entries = [flat(item.expr) for item in inequalities]
-    if len(entries) == 1 == entries[0].size:
-        return inequalities[0].expr, None
-    return cp.max(joint := cp.hstack(entries)), joint
+    return [item.expr for item in inequalities]
+
+
+def _largest(excesses: Sequence[cp.Expression]) -> tuple[cp.Expression, cp.Expression | None]:
+    """The largest entry, and the vector of all of them if there are several."""
+    if len(excesses) == 1 == excesses[0].size:
+        return excesses[0], None
+    return cp.max(joint := cp.hstack([flat(excess) for excess in excesses])), joint
 
 
 def chance_constraint(inequality: Any, tail: float = 0.05) -> cp.Constraint:
     """The constraint that ``inequality`` fails with probability at most ``tail``, under every member.
 
-    It is imposed as a worst-case CVaR of the largest violation, which is always safe. For one
-    inequality that is affine in z under a mean and a covariance alone, that is also exact (Zymler, Kuhn and
-    Rustem, "Distributionally Robust Joint Chance Constraints with Second-Order Moment Information").
-    Otherwise the result is ``conservative``, unless the constraint turns out not to bind.
+    It is imposed as a worst-case CVaR of the largest violation, which is always safe. For one inequality that is
+    affine in z, that is also exact under a mean and a covariance alone, and under any supports and ceilings on
+    convex expectations. Otherwise the result is ``optimal`` if a member shows that nothing was lost, and else
+    ``conservative``. A hinge such as ``cp.pos(demand - stock) <= 0`` is read as the inequality inside it.
 
     Parameters
     ----------
@@ -236,8 +242,12 @@ def chance_constraint(inequality: Any, tail: float = 0.05) -> cp.Constraint:
     190.0
     """
     tail = inputs.share(tail, "tail")
-    largest, joint = _excesses(inequality, "chance_constraint")
-    return _term("chance_constraint", Chance(tail), largest, joint=joint) <= 0
+    excesses = _excesses(inequality, "chance_constraint")
+    random, certain = (list(chain(*parts)) for parts in zip(*map(conditions, excesses), strict=True))
+    largest, joint = _largest(random or excesses)
+    term = _term("chance_constraint", Chance(tail), largest, joint=joint)
+    # What no outcome changes must simply hold.
+    return (cp.maximum(term, _largest(certain)[0]) if random and certain else term) <= 0
 
 
 def sup_probability(inequality: Any) -> cp.Expression:
@@ -260,5 +270,5 @@ def sup_probability(inequality: Any) -> cp.Expression:
     >>> round(dro.evaluate(dro.sup_probability(demand >= 160)).value, 4)
     0.2
     """
-    largest, joint = _excesses(inequality, "sup_probability")
+    largest, joint = _largest(_excesses(inequality, "sup_probability"))
     return _term("sup_probability", Probability(), -largest, joint=joint)

@@ -32,6 +32,7 @@ class Whitened(Family):
 
     centre: Array
     cov: Array
+    survives_merging = True
 
     @cached_property
     def whitening(self) -> tuple[Array, Array, Array]:

@@ -38,6 +38,7 @@ class Dominance(Family):
     """
 
     benchmarks: Sequence[Benchmark]
+    survives_merging = True
 
     @cached_property
     def _scales(self) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from dro._typing import Array
+from dro.certifying.chance import may_be_proven, sure_outcomes
 from dro.certifying.diagnosis import NO_INTEGERS
 from dro.compiling.outcome import Outcome
 from dro.compiling.scaled import Scaled
@@ -55,6 +56,9 @@ class OuterApproximation(ScaledSearch):
         super().__init__(scaled, options)
         self.visits: Counter[tuple[float, ...]] = Counter()
         self._root_seconds, self._was_cut_short = 0.0, False
+        # Whether the master relaxes what the user wrote, and until then, all that it has learnt from.
+        self._is_relaxation = scaled.is_exact
+        self._lessons: list[tuple[Scaled, Outcome, bool]] = []
 
     def first_counterparts(self) -> dict[int, Counterpart]:
         return Conic(self.scaled, self.options).first_counterparts()
@@ -79,6 +83,16 @@ class OuterApproximation(ScaledSearch):
             return
         self.centre = root.point[: scaled.decisions.width]
         yield Step(lower=root.lower, ends_round=False)
+        yield from self._rounds(best)
+        if not self._is_relaxation and may_be_proven(scaled):
+            # That was the best decision for the CVaR forms. Sure outcomes may show that no valid one is better.
+            self.master, self._is_relaxation = Master(scaled, with_duals=False), True
+            self.visits.clear()
+            for lesson in self._lessons:
+                self._learn(*lesson)
+            yield from self._rounds(best)
+
+    def _rounds(self, best: Best) -> Iterator[Step]:
         has_learnt = True
         while has_learnt:
             has_learnt = yield from self.round(best)
@@ -88,7 +102,8 @@ class OuterApproximation(ScaledSearch):
 
     def round(self, best: Best) -> Generator[Step, None, bool]:
         """One proposal and its visits. False if they taught nothing new."""
-        is_first = not self.visits and not self.master.is_complete  # too few members yet to point anywhere
+        # At first there are too few members to point anywhere.
+        is_first = not self.visits and not self.master.is_complete and best.guarantee is None
         proposal = yield from self.propose(best, nearest=is_first)
         if proposal.status != "solved" or best.lower >= self.cutoff(best):
             return False
@@ -110,9 +125,9 @@ class OuterApproximation(ScaledSearch):
         proposal = None if nearest else self._solve_master(scaled.objective, cutoff)
         if proposal is None or proposal.status == "unbounded":
             proposal = self._solve_master(None, cutoff)
-        elif proposal.status == "solved" and scaled.is_exact:
+        elif proposal.status == "solved" and self._is_relaxation:
             yield Step(lower=min(scaled.in_user_units(proposal.lower), cutoff), ends_round=False)
-        if proposal.status == "infeasible" and scaled.is_exact:
+        if proposal.status == "infeasible" and self._is_relaxation:
             yield Step(lower=cutoff, verdict=NO_INTEGERS if cutoff == np.inf else None, ends_round=False)
         return proposal
 
@@ -186,6 +201,13 @@ class OuterApproximation(ScaledSearch):
     def _learn(self, solved: Scaled, answer: Outcome, in_full: bool) -> None:
         if answer.point is not None:
             members = [found[:2] for found in answer.members]
+            if not self._is_relaxation:
+                self._lessons.append((solved, answer, in_full))
+            elif not solved.is_exact:
+                triples = zip(
+                    solved.terms, members, sure_outcomes(solved, members, answer.point), strict=True
+                )
+                members = [found if term.original.is_exact else sure for term, found, sure in triples]
             self.master.learn(solved, members, None if in_full else answer.point, self.options.settings)
 
     def _options_for(self, tol: float) -> Options:

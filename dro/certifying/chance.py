@@ -1,0 +1,211 @@
+"""Lower bounds on a chance constraint whose CVaR form may exclude valid decisions.
+
+The valid decisions need not form a convex set, and a member's CVaR says nothing of them. What does is a *sure
+outcome*: one at which the inequality holds for every valid decision. It gives a convex constraint, and there are
+two ways in which a member shows one.
+
+- It has an atom whose probability is above the tail.
+- The loss is ``g(z) + h(x)``, so that no decision changes the outcomes' order. Then the atom and those above it
+  need only have that probability together.
+
+The worst case of a CVaR has exactly the tail's probability there, which is not enough. So its tail takes a little
+mass from the rest, and the result is checked like any member.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from dro._typing import Array
+from dro.compiling.model import Members
+from dro.compiling.scaled import Scaled, ScaledTerm
+from dro.compiling.standard_loss import intercepts_of, propagate, spreads_of
+from dro.duality.payoffs import Piecewise
+from dro.duality.standardized import StandardizedSet
+from dro.errors import SolverError, UnsupportedModelError
+from dro.facts.coordinates import StandardAtoms
+from dro.facts.supports.fitting import with_more_spread
+from dro.facts.univariate import state
+from dro.solving.clock import is_late
+from dro.tolerances import COINCIDENT, DEFAULT_TOL, FAR, FIT_ACCURACY, MEMBER_TOLERANCE
+from dro.univariate import MomentSolver
+
+# The shares by which the tail is made heavier, in turn. Each moves it about that share of the way to the mean.
+SURPLUSES = (2e-8, 2e-7, 1e-3)
+# A law's surplus must be this many times what its error could account for. A set can pin the tail's probability
+# exactly, and the quantile then jumps.
+SAFETY = 20
+# The surplus needed of a member as it was found: a divergence sees an error in a probability only by its square.
+PLAIN_SURPLUS = np.sqrt(MEMBER_TOLERANCE)
+# Less than this share of the tail, or of the losses' range, may be the solver's error.
+SLIVER = 1e-4
+
+
+def sure_outcomes(scaled: Scaled, members: Members, point: Array) -> list[list[StandardAtoms]]:
+    """For each term that only restricts the user's statement, point masses at sure outcomes; for the others, none.
+
+    The CVaR of a point mass is the loss there, so they enter a program as members do.
+    """
+    found: list[list[StandardAtoms]] = [[] for _ in scaled.terms]
+    for term, laws, outcomes in zip(scaled.terms, members, found, strict=True):
+        threshold = term.original.threshold
+        if term.original.is_exact or threshold is None or not isinstance(term.payoff, Piecewise):
+            continue
+        low = point.copy()  # above its threshold, the payoff rises with the loss
+        low[scaled.decisions.columns(threshold).start] -= FAR
+        for member in laws if term.payoff.loss.is_exact else ():
+            outcomes += _costliest(term, member, low)
+            outcomes += [] if term.set.outcomes is None else _heavy_samples(term, member, low)
+    return found
+
+
+def may_be_proven(scaled: Scaled) -> bool:
+    """Whether members could show that the model's CVaR forms, if it has any, lose nothing."""
+    return all(term.original.is_exact or _may_be_tight(term) for term in scaled.terms)
+
+
+def _may_be_tight(term: ScaledTerm) -> bool:
+    return term.original.is_one_inequality or _has_fixed_order(term)
+
+
+def _has_fixed_order(term: ScaledTerm) -> bool:
+    """Whether no decision multiplies the outcome, and each maximum inside the CVaR's own has one part in them."""
+    if not isinstance(term.payoff, Piecewise) or term.payoff.loss.definitions:
+        return False
+    loss = term.payoff.loss
+    if any(table is not None and table.indices.any() for table in (spreads_of(loss), loss.quadratic)):
+        return False
+    generic = np.append(0, np.random.default_rng(0).uniform(1, 2, len(loss.curvature) - 1))
+    rows, nodes = propagate(loss, intercepts_of(loss) @ generic)
+    inner = slice(len(rows) - 3)
+    is_level = np.abs(rows[inner] - nodes[loss.owner[inner]]) <= COINCIDENT * np.abs(rows[inner])
+    return bool(is_level.all() and (loss.owner[inner] < len(nodes) - 1).all())
+
+
+def _costliest(term: ScaledTerm, member: StandardAtoms, point: Array) -> list[StandardAtoms]:
+    """The sure outcome, if any, with the largest loss at ``point``, among those of a member and its variants."""
+    tail, is_ordered = term.original.tail, _has_fixed_order(term)
+    losses = term.payoff.values(member, point)
+    level = term.original.measure.of(losses, member.probabilities)
+    enough = level - DEFAULT_TOL / 2 * (level - member.probabilities @ losses)
+    best, largest = [], -np.inf
+    for law, surplus in _with_surpluses(term, member, losses, is_ordered):
+        values = term.payoff.values(law, point)
+        order = np.argsort(-values, kind="stable")
+        masses = np.cumsum(law.probabilities[order]) if is_ordered else law.probabilities[order]
+        for atom in order[masses > tail + surplus][:1]:
+            if values[atom] > largest:
+                best, largest = [StandardAtoms(law.points[[atom]], np.ones(1))], values[atom]
+        if largest >= enough or is_late():
+            break
+    return best
+
+
+def _heavy_samples(term: ScaledTerm, member: StandardAtoms, point: Array) -> Iterator[StandardAtoms]:
+    """On finitely many outcomes: those at the member's CVaR or above that some member makes likelier than the tail."""
+    losses, mass = term.payoff.values(member, point), term.original.tail + PLAIN_SURPLUS
+    level = term.original.measure.of(losses, member.probabilities)
+    base = next(term.set.known_members(), member)
+    if member.cells is None or base.cells is None or mass > 1:
+        return
+    for atom in np.flatnonzero(losses >= level - SLIVER * np.ptp(losses)):
+        held = base.probabilities[base.cells == member.cells[atom]].sum()
+        added = (mass - held) / (1 - held) if held < mass else 0.0
+        extra = StandardAtoms(member.points[[atom]], np.array([added]), member.cells[[atom]])
+        law = _joined([replace(base, probabilities=(1 - added) * base.probabilities), extra])
+        if is_late() or not term.set.contains(law):
+            return  # the CVaR form is then not shown to be tight, whatever the others allow
+        yield StandardAtoms(extra.points, np.ones(1))
+
+
+def _with_surpluses(
+    term: ScaledTerm, member: StandardAtoms, losses: Array, is_ordered: bool
+) -> Iterator[tuple[StandardAtoms, float]]:
+    """Checked members, each with what a probability under it must exceed the tail by."""
+    yield member, PLAIN_SURPLUS
+    standardized, tail = term.set, term.original.tail
+    if standardized.outcomes is not None or not _may_be_tight(term):
+        return
+    order = np.argsort(-losses, kind="stable")
+    shares = np.zeros(len(order))
+    shares[order] = np.diff(np.minimum(np.cumsum(member.probabilities[order]), tail), prepend=0)
+    last = order[shares[order] > 0][-1]
+    shares[last] *= shares[last] > SLIVER * tail
+    for surplus in SURPLUSES:
+        for merges in [True] * term.original.is_one_inequality + [False] * is_ordered:
+            if (parts := _heavier(member, shares, tail * (1 + surplus), merges)) is None:
+                return
+            # Mass that moves to a distance d changes a second moment by its own size times d squared.
+            leverage = max(1.0, float(np.sum(parts[0].points ** 2, axis=1).min()))
+            laws = _completed(standardized, *parts)
+            for law in chain(laws, _likeliest(standardized, *parts) if merges else ()):
+                if standardized.contains(law):
+                    yield law, SAFETY * standardized.violation(law) / leverage + tail * surplus / 2
+
+
+def _heavier(
+    member: StandardAtoms, shares: Array, mass: float, merges: bool
+) -> tuple[StandardAtoms, StandardAtoms] | None:
+    """A tail of this ``mass``, and the rest. The tail has these ``shares`` of the atoms, and is topped up.
+
+    Mass is only merged into its mean, and within its own cell, which breaks no convex constraint. If it ``merges``,
+    the tail has one atom in each cell. None if those cells have too little left.
+    """
+    cells = np.zeros(len(shares), dtype=int) if member.cells is None else member.cells
+    rest, rows, inside = np.maximum(member.probabilities - shares, 0), member.homogeneous, shares > 0
+    held, left = np.zeros((2, cells.max() + 1, rows.shape[1]))
+    np.add.at(held, cells, shares[:, None] * rows)
+    np.add.at(left, cells, rest[:, None] * rows)
+    is_used = held[:, 0] > 0
+    if not 0 < (needed := mass - shares.sum()) < (available := left[is_used, 0].sum()):
+        return None
+    totals, owners = (held[is_used], np.flatnonzero(is_used))
+    if not merges:
+        totals, owners = (shares[:, None] * rows)[inside], cells[inside]
+    totals = totals + needed / available * (totals[:, :1] / held[owners, :1]) * left[owners]
+    rest = rest * (1 - needed / available * is_used[cells])
+    labels = (None, None) if member.cells is None else (owners, cells[rest > 0])
+    return (
+        StandardAtoms(totals[:, 1:] / totals[:, :1], totals[:, 0], labels[0]),
+        StandardAtoms(member.points[rest > 0], rest[rest > 0], labels[1]),
+    )
+
+
+def _completed(
+    standardized: StandardizedSet, tail: StandardAtoms, rest: StandardAtoms
+) -> Iterator[StandardAtoms]:
+    """Both parts as one law, with what merging took from an exact covariance given back to the rest."""
+    yield _joined([tail, rest])
+    if standardized.has_mean and standardized.has_exact_covariance and rest.cells is None:
+        mass = rest.probabilities.sum()
+        moments = (np.eye(1 + standardized.frame.rank) - tail.second_moments()) / mass
+        alone = StandardAtoms(rest.points, rest.probabilities / mass)
+        for spread in with_more_spread(alone, moments, standardized.region):
+            yield _joined([tail, StandardAtoms(spread.points, mass * spread.probabilities)])
+
+
+def _likeliest(
+    standardized: StandardizedSet, tail: StandardAtoms, rest: StandardAtoms
+) -> Iterator[StandardAtoms]:
+    """For moments of a scalar, which merging may break in any way: the law with most mass at the tail or beyond."""
+    frame = standardized.frame
+    with suppress(UnsupportedModelError, SolverError):
+        problem = state(frame, standardized.facts).problem
+        edge, middle = (frame.to_user(np.average(p.points, 0, p.probabilities)).item() for p in (tail, rest))
+        beyond = MomentSolver(lambda z: (z - edge) * (edge - middle) >= 0, problem, [edge], FIT_ACCURACY)
+        found = beyond.solve()
+        yield StandardAtoms(frame.to_standard(found.atoms[:, None]), found.probabilities)
+
+
+def _joined(parts: Sequence[StandardAtoms]) -> StandardAtoms:
+    cells = [part.cells for part in parts if part.cells is not None]
+    return StandardAtoms(
+        np.vstack([part.points for part in parts]),
+        np.concatenate([part.probabilities for part in parts]),
+        np.concatenate(cells) if cells else None,
+    )
