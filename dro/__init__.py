@@ -16,6 +16,7 @@ from dro import closed_forms, datasets, inventory
 from dro.distribution import Distribution
 from dro.errors import DROError, EmptySetError, InputError, SolverError, UnsupportedModelError
 from dro.inventory.network import NestedFulfillment
+from dro.modeling.adaptive import Adaptive
 from dro.modeling.problem import Problem, evaluate
 from dro.modeling.radius import RadiusChoice, select_radius
 from dro.modeling.random_variable import RandomVariable
@@ -52,6 +53,7 @@ from dro.sets.total_variation import TotalVariation
 from dro.sets.wasserstein import Wasserstein
 
 __all__ = [
+    "Adaptive",
     "AmbiguitySet",
     "Box",
     "Budget",

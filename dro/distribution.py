@@ -11,6 +11,7 @@ import pandas as pd
 
 from dro import inputs
 from dro._typing import Array
+from dro.cvxpy_internals import AdaptiveLeaf
 from dro.errors import InputError
 from dro.losses import RandomLeaf, evaluate_at, find, shorten
 from dro.plotting import plot_atoms
@@ -84,7 +85,7 @@ class Distribution:
         Parameters
         ----------
         expr : cvxpy.Expression
-            It need not be convex, and may hold no other random variable.
+            It need not be convex, and may hold no other random variable. An `Adaptive` decides at each atom.
 
         Returns
         -------
@@ -100,6 +101,10 @@ class Distribution:
                 raise InputError(
                     f"expr holds {shorten(leaf)}, which is not this distribution's random variable."
                 )
+        for decision in find(expr, AdaptiveLeaf):
+            if decision._variable is not None and decision._variable is not self.variable:
+                raise InputError(f"expr holds {decision.name()}, which waits for another random variable.")
+            decision._checked(self._table)
         mean = np.tensordot(self.probabilities, evaluate_at(expr, self.variable, self._table), axes=1)
         return float(mean) if mean.ndim == 0 else mean
 

@@ -14,6 +14,7 @@ from dro import cvxpy_internals as internals
 from dro._typing import Array
 from dro.cvxpy_internals import (
     REARRANGING,
+    AdaptiveLeaf,
     Add,
     Divide,
     Elementwise,
@@ -59,7 +60,8 @@ def evaluate_at(
     points : ndarray, shape (n, N)
         One outcome in each row.
     given : mapping, optional
-        From the ``id`` of a node to a value that it takes instead of its own.
+        From the ``id`` of a node to a value that it takes instead of its own. For a decision that waits for
+        ``leaf``, the value is added to its own.
 
     Returns
     -------
@@ -80,6 +82,8 @@ def evaluate_at(
     def visit(node: Any, parts: list[Any]) -> Any:
         if node is leaf:
             return _Varying(points)
+        if not parts and isinstance(node, AdaptiveLeaf) and node._variable is leaf is not None:
+            return _Varying(node._at(points.reshape(count, -1)) + given.get(id(node), 0))
         if id(node) in given:
             return given[id(node)]
         if not parts and isinstance(node, Leaf):

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro._typing import Array
-from dro.cvxpy_internals import renumbered
+from dro.cvxpy_internals import Seeing, renumbered
 from dro.errors import UnsupportedModelError
 from dro.losses import find, shorten, substitute
 from dro.modeling.random_variable import RandomVariable
@@ -22,7 +22,7 @@ def at_each_outcome(constraints: Sequence[cp.Constraint]) -> list[cp.Constraint]
     """The same constraints, with a copy for each outcome in place of those that are not a worst case.
 
     An inequality with one random variable bounds a worst case, and stays. An equality, a cone, a matrix
-    inequality, or a constraint with several random variables is copied.
+    inequality, or a constraint with several random variables is copied, unless it holds a decision that waits.
     """
     return [copy for constraint in constraints for copy in _copies(constraint)]
 
@@ -31,7 +31,7 @@ def _copies(constraint: cp.Constraint, count: int = 1) -> Iterator[cp.Constraint
     variables = find(constraint, RandomVariable)
     finite = [variable for variable in variables if variable._standardized.outcomes is not None]
     is_inequality = isinstance(constraint, cp.constraints.Inequality | cp.NonPos | cp.NonNeg)
-    if not finite or (is_inequality and len(variables) == 1):
+    if not finite or (is_inequality and len(variables) == 1) or find(constraint, Seeing):
         yield constraint
         return
     variable, outcomes = finite[0], np.unique(finite[0]._standardized.possible_outcomes(), axis=0)

@@ -18,8 +18,10 @@ from dro.losses import shorten
 from dro.methods.options import Options, accuracy_for
 from dro.methods.registry import NAMES
 from dro.methods.run import decisions_of, run
+from dro.modeling.adaptive import with_formulas
 from dro.modeling.outcomes import at_each_outcome
 from dro.modeling.supports import require_private_helpers
+from dro.modeling.terms import written_out
 from dro.result import Result, Round
 from dro.solving.solve import Settings, require_installed
 from dro.solving.time_limits import warn_if_unlimited
@@ -66,6 +68,7 @@ class Problem:
                     f"constraints[{index}] is a {type(constraint).__name__}, not a CVXPY constraint."
                 )
         self._objective, self._constraints = objective, tuple(listed)
+        self._roots = written_out([objective, *listed])
         self._sets: Sequence[StandardizedSet] | None = None
         self.result: Result | None = None
 
@@ -145,9 +148,9 @@ class Problem:
         )
         self.result, self._sets = None, None
         dual_values.clear(self._constraints)
-        for variable in decisions_of([self._objective, *self._constraints]):
+        for variable in decisions_of(self._roots):
             assign(variable, None)
-        self.result, self._sets = run(self._objective, self._constraints, options)
+        self.result, self._sets = run(self._roots[0], self._roots[1:], options)
         return self.result.value
 
     def to_cvxpy(self) -> cp.Problem:
@@ -160,8 +163,8 @@ class Problem:
         -------
         cvxpy.Problem
         """
-        require_private_helpers([self._objective, *self._constraints])
-        model = read_model(self._objective, at_each_outcome(self._constraints))
+        require_private_helpers(self._roots)
+        model = read_model(self._roots[0], at_each_outcome(self._roots[1:]))
         current = self._sets if self._sets is not None and len(self._sets) == len(model.terms) else None
         return export.to_cvxpy(model, current)
 
@@ -194,6 +197,7 @@ def evaluate(term: cp.Expression, **options: Any) -> Result:
     """
     if not isinstance(term, cp.Expression) or term.size != 1:
         raise InputError("evaluate takes a scalar term, such as sup_expectation(loss).")
+    term = with_formulas(term)
     objective = cp.Maximize(term) if term.is_concave() and not term.is_convex() else cp.Minimize(term)
     return run(objective, (), _options(**options), fixed=True)[0]
 

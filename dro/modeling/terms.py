@@ -12,9 +12,10 @@ import numpy as np
 
 from dro import inputs
 from dro._typing import Array
-from dro.cvxpy_internals import OpaqueAtom, declared, stored_value
+from dro.cvxpy_internals import OpaqueAtom, declared, state_of
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses import RandomLeaf, find, shorten
+from dro.modeling.adaptive import Adaptive, with_formulas
 from dro.modeling.events import conditions
 from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability
 from dro.modeling.random_variable import RandomVariable
@@ -25,7 +26,8 @@ from dro.solving.conic_form import flat
 class Risk:
     """``sign`` times the supremum of a measure of ``loss``.
 
-    Where several inequalities hold together, ``joint`` lists their excesses.
+    Where several inequalities hold together, ``joint`` lists their excesses. ``adaptive`` are the decisions
+    that wait in the loss as it was written.
     """
 
     name: str
@@ -34,6 +36,7 @@ class Risk:
     variable: RandomVariable
     sign: int = 1
     joint: cp.Expression | None = None
+    adaptive: Sequence[Adaptive] = ()
 
 
 class Term(OpaqueAtom):
@@ -50,7 +53,7 @@ class Term(OpaqueAtom):
 
     def remember(self, value: float) -> None:
         """Make ``value`` this term's value for as long as its arguments keep theirs."""
-        self._known = [np.array(stored_value(argument)) for argument in self.args], value
+        self._known = [np.array(state_of(argument)) for argument in self.args], value
 
     def _value_at(self, values: Sequence[Array]) -> float:
         if self._known is None or not all(map(np.array_equal, self._known[0], values)):
@@ -82,6 +85,16 @@ class Term(OpaqueAtom):
         except RecursionError:
             return False, False
         return signs if self.risk.sign > 0 else (signs[1], signs[0])
+
+
+def written_out(roots: Sequence[Any]) -> list[Any]:
+    """An objective and constraints with `with_formulas`, then what the declarations of their adaptive decisions say."""
+    found = find(roots, (Adaptive, Term))
+    inside = [each for term in found if isinstance(term, Term) for each in term.risk.adaptive]
+    decisions = {id(each): each for each in [*found, *inside] if isinstance(each, Adaptive)}
+    if not decisions:
+        return list(roots)
+    return [*map(with_formulas, roots), *(limit for each in decisions.values() for limit in each._limits)]
 
 
 def random_variable_of(root: Any, place: str) -> RandomVariable | None:
@@ -117,12 +130,15 @@ def _term(
             f"{name} cannot hold another term, {inner[0].name()}. Move that one outside it."
         )
     loss = cp.reshape(loss, (), order="C") if loss.shape else loss
+    adaptive, written = find(loss, Adaptive), loss
+    if adaptive:
+        loss, joint = with_formulas(loss), None if joint is None else with_formulas(joint)
     variable = random_variable_of(loss, name)
     if variable is None:
         if measure.is_event:
             raise InputError(f"{name} needs an inequality that holds a random variable.")
-        return loss
-    return Term(Risk(name, measure, loss if sign > 0 else -loss, variable, sign, joint))
+        return written
+    return Term(Risk(name, measure, loss if sign > 0 else -loss, variable, sign, joint, adaptive))
 
 
 def sup_expectation(loss: cp.Expression) -> cp.Expression:
