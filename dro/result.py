@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,6 +44,27 @@ class Round:
     gap: float
     constraints: int
     seconds: float
+
+
+class WorstCases(Mapping[Any, Distribution | None]):
+    """Worst cases, of which some are given as functions and built when they are first asked for."""
+
+    def __init__(self, known: Mapping[Any, Any]) -> None:
+        self._known = dict(known)
+
+    def __getitem__(self, term: Any) -> Distribution | None:
+        if callable(case := self._known[term]):
+            case = self._known[term] = case()
+        return case
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._known)
+
+    def __len__(self) -> int:
+        return len(self._known)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro.cvxpy_internals import AffAtom, Divide
+from dro.cvxpy_internals import AffAtom, Divide, derives
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
 from dro.losses import evaluate_at, find, freeze, shorten, substitute
@@ -88,8 +88,10 @@ def _excesses(constraint: cp.Constraint) -> list[cp.Expression]:
 def merged(rows: Sequence[RobustRows]) -> list[RobustBlock]:
     """One block for the rows that share a ``support`` object and are affine in its outcome, and one for each other."""
     groups = defaultdict(list)
-    for part in rows:
-        joins = part.support.cell_fact is None and _is_affine_in_outcome(part.excess)
+    for part, is_affine in zip(
+        rows, are_affine_in([part.excess for part in rows], RandomVariable), strict=True
+    ):
+        joins = part.support.cell_fact is None and is_affine
         groups[(id(part.variable), id(part.support)) if joins else (id(part),)].append(part)
     blocks: list[RobustBlock] = []
     for parts in groups.values():
@@ -119,18 +121,22 @@ def _largest(excesses: cp.Expression, variable: RandomVariable) -> cp.Expression
     return cp.max(excesses if excesses.size == 1 else balanced(excesses, variable, UNEVEN, roughly=True))
 
 
-def _is_affine_in_outcome(expression: cp.Expression) -> bool:
-    def degree(node: Any, degrees: list[int]) -> int:
-        """0 for a part with no random variable, 1 for one that is affine in it, and more for any other."""
-        if not any(degrees):
-            return int(isinstance(node, RandomVariable))
-        if isinstance(node, Divide):
-            return degrees[0] + 2 * degrees[1]
-        if isinstance(node, BILINEAR):
-            return sum(degrees)
-        return max(degrees) if isinstance(node, AffAtom) and not isinstance(node, cp.cumprod) else 2
+def are_affine_in(expressions: Sequence[cp.Expression], kind: type) -> list[bool]:
+    """Whether each is affine in its nodes of one kind, at every decision. Shared parts are looked at once."""
 
-    return fold(expression, degree) <= 1
+    def degree(node: Any, degrees: list[Any]) -> Any:
+        """0 for a part with no such node, 1 for one that is affine in them, and more for any other."""
+        if node is expressions:
+            return [each <= 1 for each in degrees]
+        if not any(degrees):
+            return int(derives(type(node), kind))
+        if derives(type(node), Divide):
+            return degrees[0] + 2 * degrees[1]
+        if derives(type(node), *BILINEAR):
+            return sum(degrees)
+        return max(degrees) if derives(type(node), AffAtom) and type(node) is not cp.cumprod else 2
+
+    return fold(expressions, degree)
 
 
 def balanced(

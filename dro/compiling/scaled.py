@@ -107,8 +107,11 @@ class Scaled:
     def with_integers_at(self, point: Array) -> Scaled:
         """The continuous model that is left when the integer decisions are fixed."""
         columns = self.decisions.integers
-        pinned = Affine.columns(columns) - point[columns]
-        return replace(self, rows=[*self.rows, Rows(ZERO, pinned)])
+        return self.pinned(columns, point[columns])
+
+    def pinned(self, columns: Array, values: Array) -> Scaled:
+        """The model with some columns of ``[1, v]`` held at these values."""
+        return replace(self, rows=[*self.rows, Rows(ZERO, Affine.columns(columns) - values)])
 
     def elastic(self) -> Scaled:
         """The model that minimises the largest violation of its cones and worst cases. It is feasible."""

@@ -56,6 +56,8 @@ class StandardModel:
         self.levels &= ~self.slopes
         derived = np.arange(decisions.width) > sum(variable.size for variable in decisions.model.variables)
         self.levels &= ~derived
+        for shift in decisions.model.shifts:  # it starts at 0, wherever the pieces meet
+            self.levels[decisions.columns(shift)] = False
         self._equalities = self._slope_equalities()
         self.losses = [loss and self._with_reduced_intercepts(loss) for loss in whitened]
         self.cost = self._reduced(sp.csr_array(decisions.cost[None])).toarray()[0]

@@ -22,6 +22,7 @@ from dro.methods import registry
 from dro.methods.constant_terms import ConstantTerms
 from dro.methods.driver import Driver
 from dro.methods.options import Options
+from dro.methods.reuse import Reuse
 from dro.solving import clock
 
 # An answer that fails the audit is solved again with the solver's error cut to this share.
@@ -50,8 +51,16 @@ class AuditedSolve:
     driver: Driver
     fixed: bool
     is_safe: Callable[[], bool]
+    reuse: Reuse | None = None
 
     def run(self) -> Audited:
+        if self.reuse is not None and not self.constants.claims:
+            roots = [self.audit.objective, *self.audit.constraints]
+            with suppress(AuditFailure):
+                if (again := self.reuse.solve(roots, self.driver)) is not None:
+                    found = self._check(*again)
+                    if found.outcome.gap <= self.driver.options.tol or self.driver.limit is not None:
+                        return found
         found = self._with_both_ends() if self.constants.move_constraints else self._with_retry()
         if not np.isfinite(found.outcome.upper):
             return found
@@ -63,7 +72,7 @@ class AuditedSolve:
         )
 
     def _read(self, roots: Sequence[Any]) -> Model:
-        return read_model(roots[0], roots[1:], self.fixed)
+        return read_model(roots[0], roots[1:], self.fixed, pool=self.driver.options.method != "moments")
 
     def _solve(self, compiled: Compiled, options: Options, driver: Driver) -> Outcome:
         model, lead = compiled.model, next(iter(self.constants.results.values()), None)

@@ -64,20 +64,24 @@ class Ladder:
 
 
 class Conic(ScaledSearch):
-    """A continuous model over finite sets. Each round is one program: a tighter one, or the same more accurately."""
+    """A continuous model over finite sets. Each round is one program: a tighter one, or the same more accurately.
+
+    An ``earlier`` search over the same terms hands on its counterparts, and its last solution as a start.
+    """
 
     method = "conic"
 
-    def __init__(self, scaled: Scaled, options: Options) -> None:
+    def __init__(self, scaled: Scaled, options: Options, earlier: Conic | None = None) -> None:
         super().__init__(scaled, options)
         self.settings = options.settings
-        self.ladders = [Ladder(term) for term in scaled.terms]
+        self.ladders: list[Ladder] = earlier.ladders if earlier else [Ladder(term) for term in scaled.terms]
+        self.latest: Solution | None = earlier.latest if earlier else None
 
     def first_counterparts(self) -> dict[int, Counterpart]:
         return {index: ladder.current for index, ladder in enumerate(self.ladders)}
 
     def steps(self, best: Best) -> Iterator[Step]:
-        scaled, start, refinements = self.scaled, None, REFINEMENTS
+        scaled, start, refinements = self.scaled, self.latest, REFINEMENTS
         while True:
             chosen, program = [ladder.current for ladder in self.ladders], scaled.program()
             duals = scaled.add_duals(program, chosen)
@@ -110,6 +114,7 @@ class Conic(ScaledSearch):
                 start = None  # the round goes on, so that every round ends with a safe decision
                 yield replace(step, guarantee=self._meanwhile(solution, ceilings), ends_round=False)
                 continue
+            self.latest = solution
             weights = np.array([dual.weight(solution) for dual in duals])
             guarantee = self.guarantee(solution, list(weights > BINDING_WEIGHT))
             yield replace(step, guarantee=guarantee, ends_round=False)

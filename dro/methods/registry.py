@@ -88,6 +88,13 @@ def solve(compiled: Compiled, options: Options, driver: Driver) -> Outcome:
     return earlier[1]
 
 
+def prefers_conic(model: Model, options: Options) -> bool:
+    """Whether ``auto`` would go to the conic method, unless a shortcut applies."""
+    return not any(
+        m.is_preferred(model, options) for m in METHODS if not (m.is_shortcut or m.name == "conic")
+    )
+
+
 def _run(method: Method, compiled: Compiled, options: Options, driver: Driver) -> Outcome:
     search = method.begin(compiled, options)
     if isinstance(search, ScaledSearch):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -25,10 +25,11 @@ from dro.methods.audited import AuditedSolve
 from dro.methods.constant_terms import ConstantTerms
 from dro.methods.driver import Driver, Stop
 from dro.methods.options import Options, accuracy_for
+from dro.methods.reuse import Reuse
 from dro.modeling.outcomes import at_each_outcome
 from dro.modeling.supports import require_private_helpers
 from dro.modeling.terms import Term
-from dro.result import Result
+from dro.result import Result, WorstCases
 from dro.solving import clock
 
 # A term with no decision is evaluated to this share of ``tol``, so that its error takes little of the gap.
@@ -44,13 +45,14 @@ def run(
     constraints: Sequence[cp.Constraint],
     options: Options,
     fixed: bool = False,
+    reuse: Reuse | None = None,
 ) -> tuple[Result, Sequence[StandardizedSet] | None]:
     """Solve, set the variables unless they are ``fixed``, and return the result with the last finite sets."""
     require_private_helpers([objective, *constraints])
     with clock.started(options.time_limit):
         try:
             with _cleared_on_failure([] if fixed else decisions_of([objective, *constraints])):
-                return _run(objective, at_each_outcome(constraints), options, fixed)
+                return _run(objective, at_each_outcome(constraints), options, fixed, reuse)
         except clock.OutOfTime:
             if clock.was_interrupted():
                 raise KeyboardInterrupt from None
@@ -73,7 +75,11 @@ def _cleared_on_failure(variables: Sequence[cp.Variable]) -> Iterator[None]:
 
 
 def _run(
-    objective: cp.Minimize | cp.Maximize, constraints: Sequence[cp.Constraint], options: Options, fixed: bool
+    objective: cp.Minimize | cp.Maximize,
+    constraints: Sequence[cp.Constraint],
+    options: Options,
+    fixed: bool,
+    reuse: Reuse | None = None,
 ) -> tuple[Result, Sequence[StandardizedSet] | None]:
     """The one way to a `Result`, so that none is made without the audit."""
 
@@ -86,8 +92,8 @@ def _run(
             [objective, *constraints], fixed, evaluate, feasibility_tolerance(options.tol)
         )
         audit = Audit(objective, constraints, options.tol, constants.claims)
-        model, outcome, answer = AuditedSolve(constants, audit, driver, fixed, is_safe).run()
-    worst_cases: dict[Any, Distribution | None] = dict.fromkeys(constants.terms)
+        model, outcome, answer = AuditedSolve(constants, audit, driver, fixed, is_safe, reuse).run()
+    worst_cases: dict[Any, Any] = dict.fromkeys(constants.terms)
     worst_cases |= {term: result.worst_case for term, result in constants.results.items()}
     if outcome.guarantee is not None:
         is_called_off = driver.limit is Stop.CALLBACK and outcome.gap > options.tol
@@ -95,7 +101,12 @@ def _run(
         worst_cases |= _settle_terms(
             model, outcome, answer, constants, None if is_called_off or is_bare else options
         )
-    result = _result(outcome, driver, worst_cases, next(iter(find(objective, Term)), None))
+    result = _result(
+        outcome,
+        driver,
+        WorstCases(worst_cases) if model.pools else worst_cases,
+        next(iter(find(objective, Term)), None),
+    )
     if result.status == "optimal" and not fixed:
         dual_values.publish(constraints, model, outcome.dual_values)
     return result, outcome.guarantee.sets if outcome.guarantee else None
@@ -110,10 +121,15 @@ def _alone(term: Term, options: Options, tol: float) -> Result:
 
 def _settle_terms(
     model: Model, outcome: Outcome, answer: Answer, constants: ConstantTerms, options: Options | None
-) -> dict[Term, Distribution | None]:
+) -> dict[Term, Distribution | Callable[[], Distribution | None] | None]:
     """Each term's value and worst case at the decision. With ``options``, one that did not bind is evaluated apart."""
     assert outcome.guarantee is not None
-    worst_cases, slack = {}, list(constants.weightless)
+    worst_cases: dict[Term, Any] = {}
+    slack = list(constants.weightless)
+    for pool in model.pools:
+        for term in pool.terms:
+            term.remember((claim := answer.claims[term]).bound)
+            worst_cases[term] = partial(pool.worst_case, claim.slopes)
     for constant, result in constants.results.items():
         constant.remember(result.value)
     guarantee = outcome.guarantee
@@ -140,7 +156,7 @@ def _settle_terms(
 
 
 def _result(
-    outcome: Outcome, driver: Driver, worst_cases: dict[Any, Distribution | None], first: Term | None
+    outcome: Outcome, driver: Driver, worst_cases: Mapping[Any, Distribution | None], first: Term | None
 ) -> Result:
     lower, upper, sign, tol = float(outcome.lower), float(outcome.upper), driver.sign, driver.options.tol
     status = outcome.proven_status or ("optimal" if upper < np.inf and outcome.gap <= tol else "conservative")

@@ -17,6 +17,7 @@ from dro.errors import InputError
 from dro.losses import shorten
 from dro.methods.options import Options, accuracy_for
 from dro.methods.registry import NAMES
+from dro.methods.reuse import Reuse
 from dro.methods.run import decisions_of, run
 from dro.modeling.adaptive import with_formulas
 from dro.modeling.outcomes import at_each_outcome
@@ -70,6 +71,7 @@ class Problem:
         self._objective, self._constraints = objective, tuple(listed)
         self._roots = written_out([objective, *listed])
         self._sets: Sequence[StandardizedSet] | None = None
+        self._reuse = Reuse()
         self.result: Result | None = None
 
     @property
@@ -150,7 +152,8 @@ class Problem:
         dual_values.clear(self._constraints)
         for variable in decisions_of(self._roots):
             assign(variable, None)
-        self.result, self._sets = run(self._roots[0], self._roots[1:], options)
+        self.result, self._sets = run(self._roots[0], self._roots[1:], options, reuse=self._reuse)
+        self._reuse.last_method = self.result.method
         return self.result.value
 
     def to_cvxpy(self) -> cp.Problem:

@@ -46,12 +46,16 @@ def domain_edges(expression: cp.Expression) -> list[cp.Expression]:
 
 @dataclass(frozen=True)
 class Claim:
-    """That no member makes a term's measure of ``loss`` exceed ``bound``. ``member`` is the worst that is known."""
+    """That no member makes a term's measure of ``loss`` exceed ``bound``. ``member`` is the worst that is known.
+
+    A pooled term has none. Its bound is its formula's, and ``slopes`` are its loss's in standard coordinates.
+    """
 
     term: Term
     loss: cp.Expression
     bound: float
     member: Distribution | None
+    slopes: Array | None = None
 
     @cached_property
     def sample(self) -> tuple[Array, Array]:
@@ -80,6 +84,8 @@ class Claim:
     def raised(self) -> Claim:
         """The claim, with its bound raised to what the member or the set's own data costs, if either costs more."""
         risk, claim = self.term.risk, self
+        if self.slopes is not None:
+            return self
         if self.member is not None and (cost := risk.measure.of(self.losses, self.sample[1])) > self.bound:
             claim = replace(self, bound=cost)
             vars(claim)["losses"] = self.losses

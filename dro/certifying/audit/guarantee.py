@@ -120,6 +120,11 @@ class Audit:
                 # The rows of a joint chance constraint may have been reweighted, which changes its CVaR alone.
                 is_reweighted = term.risk.joint is not None and term.risk.measure.is_restriction
                 claims[term] = Claim(term, read.loss if is_reweighted else term.risk.loss, float(bound), case)
+        for pool in model.pools:
+            table = pool.coefficients()
+            bounds = table[:, 0] + pool.radius * np.linalg.norm(table[:, 1:], axis=1)
+            for term, bound, row in zip(pool.terms, bounds.tolist(), table, strict=True):
+                claims[term] = Claim(term, term.risk.loss, bound, None, row[1:])
         return Answer(claims)
 
     def _broken(self, model: Model, outcome: Outcome, answer: Answer) -> list[tuple[cp.Constraint, float]]:
@@ -127,10 +132,11 @@ class Audit:
         objective, constraints = self._plain
         by_id, amounts = defaultdict(list), []
         robust: set[int] = set()
+        pooled = {number for pool in model.pools for number in pool.constraint_ids}
         for constraint in constraints:
             by_id[constraint.id].append(constraint)
         for read, case in zip(model.terms, outcome.worst_cases, strict=True):
-            if read.block is None:
+            if read.block is None or read.block.parts[0].constraint_id in pooled:
                 continue
             ids = dict.fromkeys(part.constraint_id for part in read.block.parts)
             robust.update(ids)
