@@ -21,7 +21,7 @@ import numpy as np
 from dro._typing import Array
 from dro.compiling.robust import LEAST_MERGED, are_affine_in
 from dro.distribution import Distribution
-from dro.losses import evaluate_at, find, substitute
+from dro.losses import Evaluator, find, substitute
 from dro.modeling.random_variable import RandomVariable
 from dro.modeling.terms import Term
 from dro.reductions.projection import two_sided
@@ -45,15 +45,13 @@ class Pool:
         return float(np.sqrt((1 - self.tail) / self.tail))
 
     @cached_property
-    def _losses(self) -> cp.Expression:
-        return cp.hstack([term.risk.loss for term in self.terms])
+    def _losses(self) -> Evaluator:
+        return Evaluator(cp.hstack([term.risk.loss for term in self.terms]), self.variable)
 
     def coefficients(self) -> Array:
         """(terms, 1 + r). Each loss as the user wrote it, on ``[1, u]``, at the decisions' current values."""
         frame = self.variable._standardized.frame
-        values = evaluate_at(
-            self._losses, self.variable, frame.to_user(np.eye(1 + frame.rank, frame.rank, -1))
-        )
+        values = self._losses(frame.to_user(np.eye(1 + frame.rank, frame.rank, -1)))
         return np.vstack([values[0], values[1:] - values[0]]).T
 
     def worst_case(self, slopes: Array) -> Distribution | None:

@@ -1,6 +1,6 @@
 """From CVXPY expressions to pieces and hinges: the only code that walks CVXPY's trees."""
 
-from dro.losses.evaluation import evaluate_at
+from dro.losses.evaluation import Evaluator, evaluate_at
 from dro.losses.expansion import MAX_PIECES
 from dro.losses.knowledge import Knowledge
 from dro.losses.loss import Loss
@@ -11,6 +11,7 @@ from dro.losses.trees import RandomLeaf, find, freeze, shorten, substitute
 __all__ = [
     "MAX_DEPTH",
     "MAX_PIECES",
+    "Evaluator",
     "Knowledge",
     "Loss",
     "RandomLeaf",

@@ -28,8 +28,9 @@ def second_random_variable(leaf: RandomLeaf) -> UnsupportedModelError:
 
 def leaf_value(leaf: Any) -> Any:
     """Return the value of a constant, which may be sparse, or of a parameter or a variable."""
-    if isinstance(leaf, cp.Constant):
-        return leaf.value if sp.issparse(leaf.value) else np.asarray(leaf.value)
+    if internals.derives(type(leaf), cp.Constant):
+        value = leaf.value
+        return value if type(value) is np.ndarray or sp.issparse(value) else np.asarray(value)
     if isinstance(leaf, RandomLeaf):
         raise second_random_variable(leaf)
     return current_value(leaf)

@@ -1,7 +1,7 @@
 """The value of any CVXPY expression at many outcomes at once."""
 
-from collections.abc import Mapping
-from functools import reduce
+from collections.abc import Callable, Container, Mapping
+from functools import partial, reduce
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -25,7 +25,6 @@ from dro.cvxpy_internals import (
     Sum,
     dense,
     derives,
-    is_plain,
 )
 from dro.errors import InputError
 from dro.losses.atoms import (
@@ -35,7 +34,7 @@ from dro.losses.atoms import (
     reduced_axes,
     sources,
 )
-from dro.losses.trees import current_value, find, fold, substitute
+from dro.losses.trees import current_value, find, postorder, substitute
 
 NONE_GIVEN: Mapping[int, Any] = MappingProxyType({})
 
@@ -44,6 +43,18 @@ class _Varying(NamedTuple):
     """The values of a node that depends on the outcome, with the points along the first axis."""
 
     values: Array
+
+
+class _Step(NamedTuple):
+    """A node, the places of its children among the steps, and those of the results that nothing needs after it."""
+
+    node: Any
+    parts: list[int]
+    spent: list[int]
+
+
+# From a node, its arguments' values and the number of points: its values, in any shape that flattens to their order.
+_Rule = Callable[[Any, list[Any], int], Array]
 
 
 def evaluate_at(
@@ -68,59 +79,91 @@ def evaluate_at(
     ndarray, shape (n, *expr.shape)
         The values. Outside an atom's domain they are what CVXPY gives there, often NaN.
     """
-    points = np.asarray(points, dtype=float)
-    count = len(points)
-    if leaf is not None:
-        if points.size != count * leaf.size:
-            raise InputError(
-                f"points has shape {points.shape}. Give one row of {leaf.size} for each outcome."
-            )
-        points = points.reshape(count, *leaf.shape)
-    if not count:
-        return np.empty((0, *expr.shape))
+    return Evaluator(expr, leaf, given)(points, given)
 
-    def visit(node: Any, parts: list[Any]) -> Any:
-        if node is leaf:
-            return _Varying(points)
-        if not parts and isinstance(node, AdaptiveLeaf) and node._variable is leaf is not None:
-            return _Varying(node._at(points.reshape(count, -1)) + given.get(id(node), 0))
-        if id(node) in given:
-            return given[id(node)]
-        if not parts and isinstance(node, Leaf):
-            return leaf_value(node)
-        varying = [isinstance(part, _Varying) for part in parts]
-        if not is_plain(node) or any(varying[len(node.args) :]):
-            return _evaluate_whole(node, leaf, points, given)
-        if not any(varying):
+
+class Evaluator:
+    """`evaluate_at` for one expression at many decisions. The tree is walked once, into a list of steps.
+
+    What lies below a node whose ``id`` is in ``cut`` is left out, so such a node must always be given.
+    """
+
+    def __init__(self, expr: cp.Expression, leaf: cp.Expression | None, cut: Container[int] = ()) -> None:
+        self.expr, self.leaf = expr, leaf
+        order = postorder(expr, (lambda node: () if id(node) in cut else operands(node)) if cut else operands)
+        places = {id(node): place for place, (node, _) in enumerate(order)}
+        self._steps: list[_Step] = []
+        last_use = {}
+        for place, (node, parts) in enumerate(order):
+            self._steps.append(_Step(node, [places[id(part)] for part in parts], []))
+            last_use |= dict.fromkeys(self._steps[-1].parts, place)
+        for part, place in last_use.items():
+            self._steps[place].spent.append(part)
+        self._rules: dict[int, _Rule] = {}
+
+    def __call__(self, points: Array, given: Mapping[int, Any] = NONE_GIVEN) -> Array:
+        points, leaf = np.asarray(points, dtype=float), self.leaf
+        count = len(points)
+        if leaf is not None:
+            if points.size != count * leaf.size:
+                raise InputError(
+                    f"points has shape {points.shape}. Give one row of {leaf.size} for each outcome."
+                )
+            points = points.reshape(count, *leaf.shape)
+        if not count:
+            return np.empty((0, *self.expr.shape))
+        results: list[Any] = []
+        with np.errstate(all="ignore"):
+            for node, parts, spent in self._steps:
+                if node is leaf:
+                    results.append(_Varying(points))
+                elif derives(type(node), AdaptiveLeaf) and node._variable is leaf is not None:
+                    results.append(_Varying(node._at(points.reshape(count, -1)) + given.get(id(node), 0)))
+                elif id(node) in given:
+                    results.append(given[id(node)])
+                elif parts:
+                    results.append(self._atom(len(results), [results[part] for part in parts], points, given))
+                elif derives(type(node), Leaf):
+                    results.append(leaf_value(node))
+                else:
+                    results.append(_evaluate_whole(node, leaf, points, given))
+                for part in spent:
+                    results[part] = None
+        return np.array(_spread(results[-1], count))
+
+    def _atom(self, place: int, parts: list[Any], points: Array, given: Mapping[int, Any]) -> Any:
+        node, varying = self._steps[place].node, [type(part) is _Varying for part in parts]
+        if True not in varying:
             return numeric(node, parts)
-        return _Varying(_evaluate_atom(node, parts[: len(node.args)], count).reshape(count, *node.shape))
-
-    below = (lambda node: () if id(node) in given else operands(node)) if given else operands
-    with np.errstate(all="ignore"):
-        return np.array(_spread(fold(expr, visit, below), count))
+        if True in varying[len(node.args) :]:
+            return _evaluate_whole(node, self.leaf, points, given)
+        if place not in self._rules:
+            self._rules[place] = _rule_for(node)
+        values = self._rules[place](node, parts[: len(node.args)], len(points))
+        return _Varying(values.reshape(len(points), *node.shape))
 
 
 def _spread(part: Any, count: int) -> Array:
     """Give a value its axis of points."""
-    if isinstance(part, _Varying):
+    if type(part) is _Varying:
         return part.values
-    return np.broadcast_to(dense(part), (count, *part.shape))
+    return dense(part)[None] if count == 1 else np.broadcast_to(dense(part), (count, *part.shape))
 
 
 def _evaluate_whole(node: Any, leaf: Any, points: Array, given: Mapping[int, Any]) -> Any:
     """Let CVXPY evaluate a node that is more than a function of its arguments, such as an indicator."""
 
     # A partial optimization chooses some of its variables itself, and reads the others.
-    partial = isinstance(node, PartialProblem)
-    for variable in internals.children(node)[1:] if partial else ():
+    is_partial = isinstance(node, PartialProblem)
+    for variable in internals.children(node)[1:] if is_partial else ():
         current_value(variable)
-    kinds = (cp.Parameter,) if partial else (cp.Parameter, cp.Variable)
+    kinds = (cp.Parameter,) if is_partial else (cp.Parameter, cp.Variable)
 
     def value(point: Array | None) -> Array:
         def constant(part: Any) -> Any:
             if part is leaf:
                 return cp.Constant(point)
-            if id(part) in given and not (partial and isinstance(part, cp.Variable)):
+            if id(part) in given and not (is_partial and isinstance(part, cp.Variable)):
                 return cp.Constant(given[id(part)])
             return cp.Constant(leaf_value(part)) if isinstance(part, kinds) else None
 
@@ -131,16 +174,23 @@ def _evaluate_whole(node: Any, leaf: Any, points: Array, given: Mapping[int, Any
     return value(None)
 
 
-def _evaluate_atom(node: Any, parts: list[Any], count: int) -> Array:
-    """Return an atom's values at all points, in any shape that flattens to the right order."""
+def _rule_for(node: Any) -> _Rule:
     kind: type = type(node)
     if kind is MatMul and all(1 <= arg.ndim <= 2 for arg in node.args):
-        return _matmul(node, parts)
+        return _matmul
     if derives(kind, Elementwise, Add, Negate, cp.multiply, Divide):
-        return _elementwise(node, parts, count)
+        return _elementwise
     if derives(kind, *REARRANGING):  # type: ignore[arg-type]
-        flat = [_spread(part, count).reshape(count, -1) for part in parts]
-        return (flat[0] if len(flat) == 1 else np.hstack(flat))[:, sources(node)]
+        return partial(_rearranged, sources(node))
+    return _other
+
+
+def _rearranged(positions: Array, node: Any, parts: list[Any], count: int) -> Array:
+    flat = [_spread(part, count).reshape(count, -1) for part in parts]
+    return (flat[0] if len(flat) == 1 else np.concatenate(flat, axis=1))[:, positions]
+
+
+def _other(node: Any, parts: list[Any], count: int) -> Array:
     if not any(isinstance(part, _Varying) for part in parts[1:]):
         values = _along_axes(node, parts[0].values, [dense(part) for part in parts[1:]])
         if values is not None:
@@ -151,20 +201,20 @@ def _evaluate_atom(node: Any, parts: list[Any], count: int) -> Array:
 
 def _elementwise(node: Any, parts: list[Any], count: int) -> Array:
     aligned = [
-        part.values.reshape(count, *[1] * (node.ndim - arg.ndim), *arg.shape)
-        if isinstance(part, _Varying)
+        part.values.reshape(count, *[1] * (len(node.shape) - len(arg.shape)), *arg.shape)
+        if type(part) is _Varying
         else dense(part)
         for arg, part in zip(node.args, parts, strict=True)
     ]
-    if isinstance(node, Add):
+    if derives(type(node), Add):
         return reduce(np.add, aligned)
-    if isinstance(node, Elementwise):
+    if derives(type(node), Elementwise):
         # Some atoms assume arguments of one shape with at most two axes.
         aligned = [np.broadcast_to(values, (count, *node.shape)).ravel() for values in aligned]
     return internals.numeric(node, aligned)
 
 
-def _matmul(node: Any, parts: list[Any]) -> Array:
+def _matmul(node: Any, parts: list[Any], count: int) -> Array:
     left, right = parts
     if not isinstance(left, _Varying) and node.args[1].ndim == 1:
         return (left @ right.values.T).T

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import copy
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice, zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +27,7 @@ from dro.methods.options import Options
 from dro.methods.search import Best, ScaledSearch, Step, listed, no_member
 from dro.solving import clock
 from dro.solving import solve as solving
-from dro.solving.program import Solution
+from dro.solving.program import Program, Solution
 from dro.solving.solve import SLACK
 from dro.tolerances import BINDING_WEIGHT
 
@@ -38,6 +41,14 @@ REFINEMENTS, FINEST_ACCURACY = 2, 1e-11
 NEGLIGIBLE_WEIGHT = 1e-7
 
 OneEach = Sequence[StandardAtoms | None]
+
+
+class Built(NamedTuple):
+    """A program, with each term's counterpart and the way back from its multipliers."""
+
+    chosen: Sequence[Counterpart]
+    program: Program
+    duals: Sequence[Dual]
 
 
 class Ladder:
@@ -66,7 +77,7 @@ class Ladder:
 class Conic(ScaledSearch):
     """A continuous model over finite sets. Each round is one program: a tighter one, or the same more accurately.
 
-    An ``earlier`` search over the same terms hands on its counterparts, and its last solution as a start.
+    An ``earlier`` search that differs only in the values of pinned columns hands on its program and its solution.
     """
 
     method = "conic"
@@ -75,6 +86,7 @@ class Conic(ScaledSearch):
         super().__init__(scaled, options)
         self.settings = options.settings
         self.ladders: list[Ladder] = earlier.ladders if earlier else [Ladder(term) for term in scaled.terms]
+        self._built: Built | None = earlier._built if earlier else None
         self.latest: Solution | None = earlier.latest if earlier else None
 
     def first_counterparts(self) -> dict[int, Counterpart]:
@@ -83,8 +95,7 @@ class Conic(ScaledSearch):
     def steps(self, best: Best) -> Iterator[Step]:
         scaled, start, refinements = self.scaled, self.latest, REFINEMENTS
         while True:
-            chosen, program = [ladder.current for ladder in self.ladders], scaled.program()
-            duals = scaled.add_duals(program, chosen)
+            chosen, program, duals = self._built = self._program()
             try:
                 solution = solving.solve(program, self.settings, start)
             except SolverError:
@@ -150,6 +161,15 @@ class Conic(ScaledSearch):
                 yield from self._from_random_grids(best, solution, duals)
                 self.exhausted = self._why_open(best)
                 return
+
+    def _program(self) -> Built:
+        """With the last program's rows for the counterparts, if those are still the same."""
+        chosen, program = [ladder.current for ladder in self.ladders], self.scaled.program()
+        if self._built is None or any(map(operator.is_not, chosen, self._built.chosen)):
+            return Built(chosen, program, self.scaled.add_duals(program, chosen))
+        again = copy.copy(self._built.program)
+        again.rows = program.rows + again.rows[len(program.rows) :]
+        return self._built._replace(program=again)
 
     @staticmethod
     def _tighten(ladders: Sequence[Ladder]) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -14,7 +15,7 @@ from dro import inputs
 from dro._typing import Array
 from dro.cvxpy_internals import OpaqueAtom, declared, state_of
 from dro.errors import InputError, UnsupportedModelError
-from dro.losses import RandomLeaf, find, shorten
+from dro.losses import Evaluator, RandomLeaf, find, shorten
 from dro.modeling.adaptive import Adaptive, with_formulas
 from dro.modeling.events import conditions
 from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability
@@ -37,6 +38,10 @@ class Risk:
     sign: int = 1
     joint: cp.Expression | None = None
     adaptive: Sequence[Adaptive] = ()
+
+    @cached_property
+    def losses(self) -> Evaluator:
+        return Evaluator(self.loss, self.variable)
 
 
 class Term(OpaqueAtom):

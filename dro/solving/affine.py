@@ -158,10 +158,17 @@ class Affine:
 
     def entries(self) -> tuple[Array, Array, Array]:
         """The rows, columns and values of the non-zero entries, sorted by row, with repeats added up."""
+        return self._merged
+
+    @cached_property
+    def _merged(self) -> tuple[Array, Array, Array]:
         places, positions = np.unique(self._rows * self.width + self._columns, return_inverse=True)
         values = np.bincount(positions, self._values, len(places))
         rows, columns = np.divmod(places[values != 0], self.width)
-        return rows, columns, values[values != 0]
+        merged = rows, columns, values[values != 0]
+        for part in merged:
+            part.flags.writeable = False
+        return merged
 
     def sum(self) -> Affine:
         return self.folded(1)
@@ -193,6 +200,10 @@ class Affine:
         return Affine._joined([left, right], [left._rows, right._rows], len(left))
 
     __radd__ = __add__
+
+    def __abs__(self) -> Affine:
+        """The sizes of the stored entries. Repeats do not cancel."""
+        return Affine.from_entries(self._rows, self._columns, np.abs(self._values), self._shape)
 
     def __neg__(self) -> Affine:
         return self * -1.0

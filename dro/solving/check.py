@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dro._typing import Array
+from dro.solving.affine import Affine
 from dro.solving.backends import Reply
 from dro.solving.cones import Kind
 from dro.solving.intervals import SUM_ROUNDING
@@ -34,12 +35,12 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
     if reply.status != "solved" or reply.primal is None or not np.isfinite(reply.primal).all():
         return None
     point = np.append(1.0, reply.primal)
-    values = form.matrix @ point
+    values, entries = form.matrix @ point, Affine(form.matrix)
     correction = corrections(form, values)
     objective = float(form.cost[1:] @ reply.primal)
     # Relative to each row's own terms, so that one huge row does not excuse the others.
-    sizes = abs(form.matrix)
-    infeasibility = np.max(np.abs(correction) / (1 + sizes @ np.abs(point)), initial=0)
+    sizes = abs(entries)
+    infeasibility = np.max(np.abs(correction) / (1 + sizes.value(np.abs(point))), initial=0)
 
     if reply.duals is None:
         duals, upper, lower, error = np.zeros(0), objective, min(reply.bound, objective), infeasibility
@@ -48,13 +49,15 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
         if duals.shape != values.shape or not np.isfinite(duals).all():
             return None
         duals = duals + corrections(form, duals, dual=True)  # any others would bound nothing
-        residual = np.abs(form.cost - duals @ form.matrix)[1:]
+        residual = np.abs(form.cost - entries.transposed(len(point)).value(duals))[1:]
         upper = objective + sum(
             np.abs((duals[rows] * correction[rows]).reshape(-1, cone.size).sum(axis=1)).sum()
             for cone, rows in form.blocks()
         )
         lower = float(-form.constants @ duals - residual @ np.abs(reply.primal))
-        dual_infeasibility = np.max(residual / (1 + (np.abs(duals) @ sizes)[1:]), initial=0)
+        dual_infeasibility = np.max(
+            residual / (1 + sizes.transposed(len(point)).value(np.abs(duals))[1:]), initial=0
+        )
         error = max(infeasibility, dual_infeasibility, abs(upper - lower) / max(1.0, abs(objective)))
         # A curved cone mixes its rows, so a large one may hide a fault in a small one that matters.
         curved = [np.abs(correction[rows]).max() for cone, rows in form.blocks() if cone.kind > Kind.NONNEG]

@@ -79,10 +79,11 @@ class StandardForm:
             for cone, group in groupby((rows[index] for index in order), key=lambda rows: rows.cone)
             if (count := sum(rows.count for rows in group))
         ]
-        empty = Affine(sp.csr_array((0, program.width)))
-        self.matrix = Affine.stack([empty, *(rows[index].affine for index in order)]).matrix
-        self.matrix.eliminate_zeros()
-        self.cost = program.objective.padded(program.width).toarray()[0]
+        self.matrix = Affine.stack([Affine.of(0.0, 0), *(rows[index].affine for index in order)]).padded(
+            program.width
+        )
+        _, columns, values = program.objective.entries()
+        self.cost = np.bincount(columns, values, program.width).astype(float)
         self.steps = dict(program.steps)
         self.cone_name = program.cone_name
 
@@ -92,7 +93,11 @@ class StandardForm:
 
     @cached_property
     def slopes(self) -> sp.csc_matrix:
-        return sp.csc_matrix(self.matrix[:, 1:])
+        whole, (height, width) = self.matrix.tocsc(), self.matrix.shape
+        start = whole.indptr[1]
+        return sp.csc_matrix(
+            (whole.data[start:], whole.indices[start:], whole.indptr[1:] - start), (height, width - 1)
+        )
 
     @property
     def block_work(self) -> float:

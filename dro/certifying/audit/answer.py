@@ -12,7 +12,7 @@ import numpy as np
 
 from dro._typing import Array
 from dro.distribution import Distribution
-from dro.losses import RandomLeaf, evaluate_at, find
+from dro.losses import Evaluator, RandomLeaf, evaluate_at, find
 from dro.modeling.terms import Term
 
 # The relative change in its inputs by which an expression's magnitude is measured, and how many such changes are
@@ -27,14 +27,18 @@ Given = Mapping[int, Any]
 
 def values_at(expression: cp.Expression, leaf: RandomLeaf | None, outcomes: Array, given: Given) -> Array:
     """(n, *shape) values. An argument that rounding took just outside an atom's domain counts as on its edge."""
+    return _values(Evaluator(expression, leaf, given), outcomes, given)
+
+
+def _values(evaluator: Evaluator, outcomes: Array, given: Given) -> Array:
     batches = [outcomes[start : start + BATCH] for start in range(0, len(outcomes), BATCH)]
-    values = np.concatenate([evaluate_at(expression, leaf, batch, given) for batch in batches])
-    if np.isfinite(values).all() or not (edges := domain_edges(expression)):
+    values = np.concatenate([evaluator(batch, given) for batch in batches])
+    if np.isfinite(values).all() or not (edges := domain_edges(evaluator.expr)):
         return values
     inside = dict(given)
     for argument in edges:  # innermost first
         inside[id(argument)] = np.maximum(evaluate_at(argument, None, NO_OUTCOME, inside)[0], 0)
-    return np.concatenate([evaluate_at(expression, leaf, batch, inside) for batch in batches])
+    return np.concatenate([evaluator(batch, inside) for batch in batches])
 
 
 def domain_edges(expression: cp.Expression) -> list[cp.Expression]:
@@ -70,7 +74,9 @@ class Claim:
         return self.losses_at(self.sample[0], {})
 
     def losses_at(self, outcomes: Array, given: Given) -> Array:
-        return values_at(self.loss, self.term.risk.variable, outcomes, given).ravel()
+        risk = self.term.risk
+        evaluator = risk.losses if self.loss is risk.loss else Evaluator(self.loss, risk.variable)
+        return _values(evaluator, outcomes, given).ravel()
 
     @cached_property
     def size(self) -> float:

@@ -57,7 +57,7 @@ class Audit:
     tol: float
     apart: Mapping[Term, Claim]
 
-    @property
+    @cached_property
     def tolerance(self) -> float:
         return feasibility_tolerance(self.tol)
 
