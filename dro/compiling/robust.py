@@ -13,7 +13,7 @@ import numpy as np
 from dro.cvxpy_internals import AffAtom, Divide, derives
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
-from dro.losses import evaluate_at, find, freeze, shorten, substitute
+from dro.losses import evaluate_at, find, shorten
 from dro.losses.rules import BILINEAR
 from dro.losses.trees import fold
 from dro.modeling.random_variable import RandomVariable
@@ -147,15 +147,13 @@ def balanced(
     That keeps their signs. Otherwise rounding in a large term would swamp the violation of a small one.
     """
     rng, frame = np.random.default_rng(0), variable._standardized.frame
-    generic = substitute(
-        freeze(excesses),
-        lambda n: cp.Constant(rng.uniform(1, 2, n.shape)) if isinstance(n, cp.Variable) else None,
-    )
+    generic = {id(decision): rng.uniform(1, 2, decision.shape) for decision in find(excesses, cp.Variable)}
     if roughly and frame.rank > DIRECTIONS:
         steps = rng.choice([-1, 1], (DIRECTIONS, frame.rank)) / np.sqrt(DIRECTIONS)
     else:
         steps = np.eye(frame.rank)
-    values = evaluate_at(generic, variable, frame.to_user(np.vstack([np.zeros(frame.rank), steps, -steps])))
+    outcomes = frame.to_user(np.vstack([np.zeros(frame.rank), steps, -steps]))
+    values = evaluate_at(excesses, variable, outcomes, generic)
     with np.errstate(invalid="ignore"):
         spreads = np.linalg.norm(values - values[0], axis=0)
     known = np.isfinite(spreads) & (spreads > 1e-12 * np.abs(values).max(axis=0))
