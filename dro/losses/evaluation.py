@@ -93,7 +93,7 @@ class Evaluator:
         order = postorder(expr, (lambda node: () if id(node) in cut else operands(node)) if cut else operands)
         places = {id(node): place for place, (node, _) in enumerate(order)}
         self._steps: list[_Step] = []
-        last_use = {}
+        last_use: dict[int, int] = {}
         for place, (node, parts) in enumerate(order):
             self._steps.append(_Step(node, [places[id(part)] for part in parts], []))
             last_use |= dict.fromkeys(self._steps[-1].parts, place)
@@ -180,7 +180,7 @@ def _rule_for(node: Any) -> _Rule:
         return _matmul
     if derives(kind, Elementwise, Add, Negate, cp.multiply, Divide):
         return _elementwise
-    if derives(kind, *REARRANGING):  # type: ignore[arg-type]
+    if derives(kind, *REARRANGING):
         return partial(_rearranged, sources(node))
     return _other
 

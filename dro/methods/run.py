@@ -127,9 +127,9 @@ def _settle_terms(
     worst_cases: dict[Term, Any] = {}
     slack = list(constants.weightless)
     for pool in model.pools:
-        for term in pool.terms:
-            term.remember((claim := answer.claims[term]).bound)
-            worst_cases[term] = partial(pool.worst_case, claim.slopes)
+        for claim in (answer.claims[each] for each in pool.terms):
+            claim.term.remember(claim.bound)
+            worst_cases[claim.term] = partial(pool.worst_case, np.asarray(claim.slopes))
     for constant, result in constants.results.items():
         constant.remember(result.value)
     guarantee = outcome.guarantee
