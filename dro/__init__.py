@@ -45,6 +45,7 @@ from dro.sets.mean_absolute_deviation import MeanAbsoluteDeviation
 from dro.sets.partitioned_statistics import PartitionedStatistics
 from dro.sets.polyhedron import Polyhedron
 from dro.sets.power_moment import PowerMoment
+from dro.sets.scenarios import Scenarios
 from dro.sets.semivariance import Semivariance
 from dro.sets.stochastic_dominance import StochasticDominance
 from dro.sets.sub_gaussian import SubGaussian
@@ -88,6 +89,7 @@ __all__ = [
     "RandomVariable",
     "Result",
     "Round",
+    "Scenarios",
     "Semivariance",
     "SolverError",
     "StochasticDominance",

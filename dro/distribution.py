@@ -32,6 +32,8 @@ class Distribution:
     probabilities : ndarray, shape (n,)
     variable : RandomVariable or None
         The random variable that this is a distribution of.
+    scenarios : ndarray, shape (n,), or None
+        In a worst case over `Scenarios`, the name of the scenario that each atom belongs to.
 
     Examples
     --------
@@ -49,6 +51,7 @@ class Distribution:
     atoms: Any
     probabilities: Array
     variable: RandomLeaf | None = None
+    scenarios: Array | None = None
 
     def __post_init__(self) -> None:
         atoms, shares = inputs.array(self.atoms, "atoms"), inputs.array(self.probabilities, "probabilities")
@@ -56,6 +59,8 @@ class Distribution:
             raise InputError(
                 f"atoms must have a row for each probability, but the shapes are {atoms.shape} and {shares.shape}."
             )
+        if self.scenarios is not None and len(self.scenarios) != len(shares):
+            raise InputError(f"scenarios must have an entry for each of the {len(shares)} atoms.")
         inputs.require_nonnegative(shares, "probabilities")
         if abs(shares.sum() - 1) > SINGLE_PRECISION:
             raise InputError(f"probabilities must add up to 1, but add up to {shares.sum():g}.")
@@ -151,6 +156,8 @@ class Distribution:
     def _frame(self) -> pd.DataFrame:
         columns = self.atoms.columns.to_flat_index() if isinstance(self.atoms, pd.DataFrame) else None
         frame = pd.DataFrame(self._table, columns=columns if np.ndim(self.atoms) > 1 else ["value"])
+        if self.scenarios is not None:
+            frame.insert(0, "scenario", self.scenarios, allow_duplicates=True)
         frame.insert(0, "probability", self.probabilities, allow_duplicates=True)
         return frame.iloc[np.argsort(-np.asarray(self.probabilities), kind="stable")[:ATOMS_SHOWN]]
 

@@ -18,6 +18,10 @@ def _deviations(data):
     return dro.Mean.from_samples(data) & bound
 
 
+def _boxed_mean(data):
+    return dro.Mean.from_samples(data) & dro.Box.from_samples(data)
+
+
 def _diamond(data):
     mean, std = data.mean(axis=0), data.std(axis=0)
     radius = np.abs((data - mean) / std).sum(axis=1).max()
@@ -46,7 +50,7 @@ FINITE = {
     "Polyhedron": dro.Polyhedron.from_samples,
     "Ellipsoid": dro.Ellipsoid.from_samples,
     "Support": _diamond,
-    "Mean": lambda data: dro.Mean.from_samples(data) & dro.Box.from_samples(data),
+    "Mean": _boxed_mean,
     "MeanCovariance": dro.MeanCovariance.from_samples,
     "CovarianceBound": dro.CovarianceBound.from_samples,
     "DirectionalVariance": dro.DirectionalVariance.from_samples,
@@ -54,6 +58,7 @@ FINITE = {
     "DelageYe": _delage_ye,
     "FiniteSupport": dro.FiniteSupport.from_samples,
     "Wasserstein": _wasserstein,
+    "Scenarios": lambda data: dro.Scenarios.from_samples(data, np.arange(len(data)) % 2, _boxed_mean),
     "KullbackLeibler": lambda data: dro.KullbackLeibler(data, 0.1),
     "ChiSquare": lambda data: dro.ChiSquare(data, 0.3),
     "TotalVariation": lambda data: dro.TotalVariation(data, 0.15),

@@ -57,6 +57,22 @@ def weights_on(z, p, samples):
     return p @ same if (same.sum(axis=1) == 1).all() else np.full(len(samples), np.nan)
 
 
+def unexplained(z, p, groups, std):
+    """The least error in sharing the atoms among groups of rows, each with its own range, share and mean."""
+    count, sums, targets, inside = sum(map(len, groups)), [], [], []
+    for rows in groups:
+        inside.append(np.maximum(rows.min(axis=0) - z, z - rows.max(axis=0)) <= 1e-6 * std)
+        sums.append(np.column_stack([np.ones(len(z)), (z - rows.mean(axis=0)) / std]).T)
+        targets.append(np.eye(1 + z.shape[1])[0] * len(rows) / count)
+    matrix = sp.vstack([sp.block_diag(sums), sp.hstack([sp.eye(len(z))] * len(groups))])
+    errors = sp.hstack([sp.eye(matrix.shape[0]), -sp.eye(matrix.shape[0])])
+    upper = np.append(np.all(inside, axis=2), np.full(errors.shape[1], np.inf))
+    equations = {"A_eq": sp.hstack([matrix, errors]), "b_eq": np.concatenate([*targets, p])}
+    return linprog(
+        1.0 * np.isinf(upper), **equations, bounds=np.column_stack([np.zeros(len(upper)), upper])
+    ).fun
+
+
 def excess(part, z, p, data):
     """How far atoms z (n, N) with probabilities p break one set that was fitted to ``data``, relative to its size."""
     mean, std, count = data.mean(axis=0), data.std(axis=0), len(data)
@@ -139,6 +155,8 @@ def excess(part, z, p, data):
             return transport_excess(z, p, data, part)
         case "FiniteSupport":
             return abs(weights_on(z, p, data).sum() - 1)
+        case "Scenarios":
+            return unexplained(z, p, [data[0::2], data[1::2]], std)
         case "KullbackLeibler":
             return rel_entr(weights_on(z, p, data), 1 / count).sum() - part.radius
         case "ChiSquare":

@@ -8,6 +8,8 @@ from itertools import chain
 import numpy as np
 
 from dro._typing import Array
+from dro.duality.interior import deepest_candidates
+from dro.duality.mixture import Mixture, mixture_of
 from dro.duality.payoffs import Payoff
 from dro.duality.standardized import StandardizedSet
 from dro.facts.coordinates import StandardAtoms
@@ -22,6 +24,8 @@ REPAIRED = 1 / 50
 JUST_OUTSIDE = 1e-6
 # Atoms this near are tried inside it too, where the others can move to restore the moments.
 NEAR_EVENT = (1e-3, 0.5)
+# A repair that costs a scenario less of its loss than this, in scaled units, is not worth improving.
+SHORTFALL = 1e-9
 # The shares by which atoms are shrunk toward the centre: doubling, from below the tolerance up to all the way.
 SHRINKAGES = np.append(0, np.geomspace(1e-9, 1, 31))
 
@@ -38,7 +42,7 @@ def best_member(
     Past the time limit, no further candidate is repaired.
     """
     best, largest = None, -np.inf
-    for atoms in chain(_repairs(standardized, candidates), standardized.known_members()):
+    for atoms in chain(_repairs(standardized, candidates, payoff, point), standardized.known_members()):
         for version in _on_high_side(standardized, payoff, atoms):
             if (value := payoff.expectation(version, point)) > largest and standardized.contains(version):
                 best, largest = version, value
@@ -55,7 +59,7 @@ def members_reaching(
     enough: float,
 ) -> Iterator[StandardAtoms]:
     """Every checked member among the repaired candidates whose expected loss at ``point`` is ``enough``."""
-    for atoms in _repairs(standardized, candidates):
+    for atoms in _repairs(standardized, candidates, payoff, point):
         if payoff.expectation(atoms, point) >= enough and standardized.contains(atoms):
             yield atoms
 
@@ -79,7 +83,45 @@ def _on_high_side(
             )
 
 
-def _repairs(standardized: StandardizedSet, candidates: Iterable[StandardAtoms]) -> Iterator[StandardAtoms]:
+def _by_scenario(
+    standardized: StandardizedSet,
+    mixture: Mixture,
+    candidates: Iterable[StandardAtoms],
+    payoff: Payoff,
+    point: Array,
+) -> Iterator[StandardAtoms]:
+    """Each candidate with the law of each scenario made a member of its own set.
+
+    A scenario keeps the worst member that it has had, unless the set says more of the mixture as a whole.
+    """
+    frame = standardized.frame
+    payoffs, laws, values = mixture.payoffs(frame, payoff), dict[int, StandardAtoms](), dict[int, float]()
+    for raw in candidates:
+        shares, parts = mixture.split(frame, raw)
+        values = values if len(standardized.facts) == 1 else {}
+        for index, part in parts.items():
+            own, so_far = mixture.sets[index], values.get(index, -np.inf)
+            is_usable = np.isfinite(part.points).all()
+            if is_usable and (enough := payoffs[index].expectation(part, point) - SHORTFALL) > so_far:
+                found = best_member(own, [part], payoffs[index], point, enough)
+                if found is not None and (value := payoffs[index].expectation(found, point)) > so_far:
+                    laws[index], values[index] = found, value
+            if index not in laws and (found := _any_member(own, payoffs[index], point)) is not None:
+                laws[index] = found
+        yield mixture.joined(frame, shares, laws)
+
+
+def _any_member(standardized: StandardizedSet, payoff: Payoff, point: Array) -> StandardAtoms | None:
+    """For a scenario so unlikely that its multipliers are noise."""
+    found = _repairs(standardized, deepest_candidates(standardized), payoff, point)
+    return next(filter(standardized.contains, found), None)
+
+
+def _repairs(
+    standardized: StandardizedSet, candidates: Iterable[StandardAtoms], payoff: Payoff, point: Array
+) -> Iterator[StandardAtoms]:
+    if (mixture := mixture_of(standardized)) is not None:
+        candidates = _by_scenario(standardized, mixture, candidates, payoff, point)
     for raw in candidates:
         for atoms in _variants(standardized, raw):
             yield atoms
@@ -90,6 +132,12 @@ def _repairs(standardized: StandardizedSet, candidates: Iterable[StandardAtoms])
 def _variants(standardized: StandardizedSet, raw: StandardAtoms) -> Iterator[StandardAtoms]:
     if not np.isfinite(raw.points).all():
         return
+    if (
+        mixture_of(standardized) is not None
+    ):  # its scenarios are repaired, which a repair of the whole may undo
+        yield raw
+        if len(standardized.facts) == 1:
+            return
     atoms = repaired(standardized, raw)
     yield atoms
     for fact in standardized.expectations:

@@ -50,8 +50,7 @@ class ScaledTerm:
 
     def reductions(self) -> Iterator[Counterpart]:
         """What the rules offer in place of the general dual."""
-        structure = Structure(self.set, self.payoff, self.original.measure)
-        return (found for rule in rules.RULES for found in rule(structure))
+        return rules.reductions(Structure(self.set, self.payoff, self.original.measure))
 
     def counterparts(self) -> Iterator[Counterpart]:
         """The ways to bound its worst case, from the cheapest to the tightest. Each is found when it is asked for."""

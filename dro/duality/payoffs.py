@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.duality.formulations import Shape
 from dro.facts.cells.base import Layout
-from dro.facts.coordinates import StandardAtoms
+from dro.facts.coordinates import Embedding, StandardAtoms
 from dro.losses import Loss
 from dro.solving.affine import Affine, repeated, row_maxima
 from dro.solving.cones import NONNEG, ZERO
@@ -45,6 +45,10 @@ class Payoff(ABC):
     def asymptote(self) -> Loss | None:
         """For a convex Lipschitz loss: a piecewise-affine one below it, with the same Lipschitz constant."""
         return None
+
+    @abstractmethod
+    def within(self, embedding: Embedding, cells: slice) -> Payoff:
+        """The same loss for a part of the set, which has its own coordinates and these of the cells."""
 
     def piece_count(self, layout: Layout) -> int:
         return 1 if layout.points is not None else self.shape().pieces
@@ -105,6 +109,21 @@ class Piecewise(Payoff):
         return (
             np.eye(1, len(self.loss.curvature))[0] if self.is_constant else point[: len(self.loss.curvature)]
         )
+
+    def within(self, embedding: Embedding, cells: slice) -> Payoff:
+        loss, matrix, count = self.loss, embedding.matrix, len(self.loss.owner)
+        side, width = matrix.shape[1], len(loss.curvature)
+        linear, quadratic = Affine(loss.coefficients).mapped(matrix.T, count), None
+        if loss.quadratic is not None:  # T' Q T, one side at a time
+            half = Affine(loss.quadratic).mapped(matrix[1:].T, count * loss.dimension)
+            half = half[np.arange(len(half)).reshape(count, -1, side).swapaxes(1, 2)]
+            form = half.mapped(matrix[1:].T, count * side)
+            places = np.arange(len(form)).reshape(count, side, side)
+            linear += form[places[:, 0]] * np.tile(np.minimum(1 + np.arange(side), 2), count)
+            quadratic = form[places[:, 1:, 1:]].padded(width)
+        centre = np.abs(embedding.inverse) @ (loss.centre + np.abs(matrix[1:, 0]))
+        moved = replace(loss, dimension=side - 1, coefficients=linear.padded(width), quadratic=quadratic)
+        return replace(self, loss=replace(moved, centre=centre))
 
     def _table(self) -> Array:
         """The expansion's rows over ``[1, u]``, for a loss with no decisions."""
@@ -299,6 +318,9 @@ class Tabulated(Payoff):
 
     def epigraph(self, program: Program, atoms: StandardAtoms, weights: Array) -> Affine:
         return self.table[atoms.cells] * weights
+
+    def within(self, embedding: Embedding, cells: slice) -> Payoff:
+        return Tabulated(Affine(self.table.matrix[cells]))
 
 
 def _membership(groups: Array) -> sp.csr_array:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dro._typing import Array
-from dro.duality.formulations import assemble, tightest
+from dro.duality.formulations import tightest
+from dro.duality.interior import deepest_mean
+from dro.duality.scenarios import with_mixture
 from dro.duality.standardized import AMPLE_CLEARANCE, StandardizedSet, clearance_of
 from dro.errors import EmptySetError, UnsupportedModelError
 from dro.facts.base import Fact, conic_in
@@ -17,10 +19,7 @@ from dro.facts.coordinates import Frame, whiten
 from dro.facts.expectations.moments import means_in, second_moments_in
 from dro.facts.supports.base import supports_in
 from dro.sets.base import AmbiguitySet, break_down
-from dro.solving.cones import NONNEG, ZERO
-from dro.solving.program import Program
-from dro.solving.solve import Settings, solve
-from dro.tolerances import MEMBER_TOLERANCE, PROOF_ACCURACY
+from dro.tolerances import MEMBER_TOLERANCE
 
 # A ceiling on the standard deviation that is this many times what other facts allow no longer sets the scale.
 LOOSE = 100
@@ -34,14 +33,17 @@ AT_THE_CENTRE = 1e-10
 AT_ZERO = 1e-9
 
 
-def standardize(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> StandardizedSet:
-    """The set in standard coordinates. Raises `EmptySetError` if it can be shown to be empty."""
+def standardize(
+    ambiguity: AmbiguitySet, shape: tuple[int, ...], joined: Mapping[Fact, str] | None = None
+) -> StandardizedSet:
+    """The set, with any ``joined`` facts, in standard coordinates. Raises `EmptySetError` if it is shown empty."""
     sources: dict[Fact, str] = {}
     witnesses = []
     for part in ambiguity.parts:
         found, fitted_to = break_down(part, shape)
         sources |= dict.fromkeys(found, type(part).__name__)
         witnesses += fitted_to
+    sources = with_mixture({**sources, **(joined or {})}, lambda own, more: standardize(own, shape, more))
     for fact in cells_in(sources):
         sources = dict(fact.absorbed(sources)) if fact in sources else sources
     _merge_cells(sources)
@@ -87,7 +89,7 @@ def _ball_clearance(standardized: StandardizedSet, cells: CellFact) -> float:
     """Roughly the share of its radius that a ball about samples could lose, and still meet the other facts."""
     for share in (AMPLE_CLEARANCE, AMPLE_CLEARANCE**2):
         narrower = standardized.with_facts([*standardized.conic_facts, cells.narrowed(share) or cells])
-        if _deepest_mean(narrower, shared=True) is not None:
+        if deepest_mean(narrower, shared=True) is not None:
             return share
     return 0.0
 
@@ -232,7 +234,7 @@ def _require_mean_fits(standardized: StandardizedSet) -> None:
 
 def _inner_point(standardized: StandardizedSet) -> Array:
     """The mean of a member far from the set's boundary. If there is none, name the sets that conflict."""
-    if (mean := _deepest_mean(standardized)) is not None:
+    if (mean := deepest_mean(standardized)) is not None:
         return standardized.frame.to_user(mean)
     sources = standardized.sources
     culprits = list(dict.fromkeys(sources.values()))
@@ -244,43 +246,10 @@ def _inner_point(standardized: StandardizedSet) -> Array:
         rest = [other for other in culprits if other != name]
         if (
             rest
-            and _deepest_mean(standardized.with_facts(f for f in standardized.facts if sources[f] in rest))
+            and deepest_mean(standardized.with_facts(f for f in standardized.facts if sources[f] in rest))
             is None
         ):
             culprits = rest
     raise EmptySetError(
         f"The set is empty: no distribution satisfies {' and '.join(culprits)}{' at once' * (len(culprits) > 1)}."
-    )
-
-
-def _deepest_mean(standardized: StandardizedSet, shared: bool = False) -> Array | None:
-    """Maximise the margin by which every conic constraint holds, for a loss of one piece.
-
-    If the rows of a block have the margin ``shared`` among them, many samples cannot hide a shortfall.
-    """
-    formulation = tightest(standardized.finite())
-    system = assemble(formulation)
-    program = Program()
-    columns, shortfall = program.variable(system.size + system.extra), program.variable()
-    start = 0
-    for cone, count in system.cones:
-        if cone != ZERO:
-            program.constrain(cone, columns[start : start + count * cone.size])
-        start += count * cone.size
-    for rows in (*system.pointwise, *system.expected):
-        program.constrain(
-            rows.cone,
-            rows.affine
-            + shortfall * np.tile(rows.cone.interior() / (rows.count if shared else 1), rows.count),
-        )
-    program.constrain(NONNEG, shortfall + 0.25)
-    program.objective = shortfall
-    solution = solve(program, Settings(accuracy=PROOF_ACCURACY))
-    if solution.status != "solved" or solution.lower > MEMBER_TOLERANCE:
-        return None
-    layout = formulation.layout
-    return (
-        (layout.moments @ solution.value(columns)[: layout.size])
-        .reshape(-1, 1 + standardized.frame.rank)
-        .sum(axis=0)[1:]
     )

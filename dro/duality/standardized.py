@@ -119,7 +119,7 @@ class StandardizedSet:
 
     def possible_outcomes(self) -> Array:
         """Those of the `outcomes` that lie in the supports."""
-        outcomes = np.asarray(self.outcomes)
+        outcomes = np.asarray(self.support().outcomes)
         excess = [fact.excess(self.frame, self.frame.to_standard(outcomes)) for fact in self.supports]
         return outcomes[(np.hstack([np.zeros((len(outcomes), 0)), *excess]) <= MEMBER_TOLERANCE).all(axis=1)]
 
@@ -209,8 +209,8 @@ class StandardizedSet:
 
     def values(self, atoms: StandardAtoms) -> Array:
         """The atoms (n, N) in the user's coordinates, with rounding past a bound removed."""
-        if self.outcomes is not None and atoms.cells is not None:
-            return self.outcomes[atoms.cells]
+        if self.cell_fact is not None and (exact := self.cell_fact.values(self.frame, atoms)) is not None:
+            return exact
         values = self.frame.to_user(atoms.points)
         for hint in (fact.hint() for fact in self.facts):
             if hint.lower is not None or hint.upper is not None:

@@ -86,6 +86,7 @@ class Role(Enum):
     SECOND_MOMENT = auto()
     OTHER_EXPECTATION = auto()
     CELLS = auto()
+    SCENARIOS = auto()  # other sets, which become cells once they are standardized
     FAMILY = auto()
     BLACK_BOX = auto()  # NumPy functions of a scalar, which have no conic form
 

@@ -84,6 +84,33 @@ class Frame:
         return np.column_stack([constants, slopes])
 
 
+@dataclass(frozen=True)
+class Embedding:
+    """One frame's coordinates w within another's u: ``[1, u] = matrix @ [1, w]``. ``inverse`` takes steps back.
+
+    The user's coordinates are not passed through, since a distant centre would cost digits.
+    """
+
+    matrix: Array
+    inverse: Array
+
+    @staticmethod
+    def of(inner: Frame, outer: Frame) -> Embedding:
+        rows = np.column_stack([outer.to_standard(inner.centre), outer.inverse @ inner.basis])
+        return Embedding(np.vstack([np.eye(1, 1 + inner.rank), rows]), inner.inverse @ outer.basis)
+
+    def outward(self, points: Array) -> Array:
+        return self.matrix[1:, 0] + points @ self.matrix[1:, 1:].T
+
+    def inward(self, points: Array) -> Array:
+        return (points - self.matrix[1:, 0]) @ self.inverse.T
+
+    def holds(self, points: Array) -> bool:
+        """Whether outer points lie in the inner frame's range."""
+        errors = np.abs(self.outward(self.inward(points)) - points).max(axis=1)
+        return bool((errors <= MULTIPLIER_NOISE * (1 + np.abs(points).max(axis=1))).all())
+
+
 def whiten(cov: Array) -> tuple[Array, Array, Array]:
     """``basis`` (N, r) with ``basis @ basis.T = cov``, its left inverse, and the null directions as rows.
 

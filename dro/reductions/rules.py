@@ -2,11 +2,23 @@
 
 from __future__ import annotations
 
-from dro.reductions import divergence, lipschitz, projection, support_function
-from dro.reductions.base import Rule
+from collections.abc import Iterator
+from functools import partial
+
+from dro.duality.counterpart import Counterpart
+from dro.reductions import divergence, lipschitz, projection, scenarios, support_function
+from dro.reductions.base import Rule, Structure
 from dro.reductions.separable import rule as separable
 
+
+def reductions(structure: Structure) -> Iterator[Counterpart]:
+    """What the rules offer in place of the general dual."""
+    return (found for rule in RULES for found in rule(structure))
+
+
 RULES: tuple[Rule, ...] = (
+    # Mixtures, within each of whose scenarios every rule applies again.
+    partial(scenarios.rule, reductions),
     # One affine function of the outcome.
     projection.rule,
     # Robust inequalities.

@@ -96,6 +96,14 @@ def test_a_distant_point_outside_the_support_blurs_nothing():
     assert dro.evaluate(dro.sup_expectation(z)).value == pytest.approx(1)
 
 
+def test_a_ball_of_order_infinity_leaves_the_points_in_its_reach():
+    z, x = (
+        dro.RandomVariable(dro.FiniteSupport(LINE) & dro.Wasserstein([1, 4], 2.5, order=np.inf)),
+        cp.Variable(),
+    )
+    assert dro.Problem(cp.Minimize(x + dro.sup_expectation(z)), [z <= x]).solve() == pytest.approx(6 + 4.5)
+
+
 def cones(z, x, matrix):
     return {
         "matrix": [matrix >> cp.diag(z) + z[0] * np.ones((2, 2)), x == 0],

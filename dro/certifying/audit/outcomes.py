@@ -10,6 +10,7 @@ import numpy as np
 from dro._typing import Array
 from dro.certifying.audit.answer import Answer, values_at
 from dro.distribution import Distribution
+from dro.duality.mixture import mixture_of
 from dro.duality.standardized import StandardizedSet
 from dro.modeling.random_variable import RandomVariable
 from dro.reductions.factoring import factors_of
@@ -33,6 +34,10 @@ def telling_outcomes(
     probes, owners = shared[0][:0], np.zeros(0)
     if support.outcomes is not None:
         shared.append(support.outcomes[_is_inside(support, support.outcomes)])
+    elif (mixture := mixture_of(support)) is not None:
+        parts = [telling_outcomes(constraints, variable, own, None, answer) for own in mixture.sets]
+        yield from (np.vstack([*shared, *found]) for found in zip(*parts, strict=True))
+        return
     elif support.cell_fact is None:
         data = np.vstack(
             [support.frame.centre, *(witness.table for witness in variable._standardized.witnesses)]

@@ -103,12 +103,21 @@ class CellFact(Fact):
         """The points (n, N) that every member stays on, if there are finitely many."""
         return None
 
+    def values(self, frame: Frame, atoms: StandardAtoms) -> Array | None:
+        """The atoms (n, N) in the user's coordinates, if their cells give them with no rounding."""
+        outcomes = self.outcomes()
+        return None if outcomes is None or atoms.cells is None else outcomes[atoms.cells]
+
     def support(self) -> Sequence[Fact]:
         """What the fact says of every outcome."""
         return ()
 
     def narrowed(self, share: float) -> Self | None:
         """For a ball about samples: the one whose radius is smaller by this share."""
+        return None
+
+    def mixture(self) -> Self | None:
+        """The fact as a mixture of other sets, if it is one. Ask through `mixture_of`."""
         return None
 
     def lifted_covariance(self) -> LiftedCovariance | None:

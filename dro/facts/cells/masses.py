@@ -39,6 +39,10 @@ class MassLimit(ABC):
         """The masses with the least `excess`, if they are known."""
         return None
 
+    def unreachable(self) -> Array:
+        """The points that are outside the support which the limit implies."""
+        return np.zeros(0, dtype=int)
+
 
 @dataclass(frozen=True, eq=False)
 class LinearLimit(MassLimit):
@@ -121,6 +125,9 @@ class TransportLimit(MassLimit):
 
     def anchor(self) -> Array:
         return np.bincount(self.costs.argmin(axis=0), self.weights, len(self.costs))
+
+    def unreachable(self) -> Array:
+        return np.flatnonzero(self.costs.all(axis=1) & (self.budget == 0))
 
 
 def _add_plan(program: Program, points: Array, samples: Array, masses: Affine, weights: Array) -> Affine:

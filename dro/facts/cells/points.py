@@ -44,7 +44,7 @@ class OnPoints(CellFact):
         return self.points
 
     def support(self) -> Sequence[Fact]:
-        return (replace(self, limits=()),)
+        return (replace(self, limits=()) if self.limits else self,)
 
     def on_points(self, points: Array) -> Sequence[MassLimit] | None:
         return None if self.limits else ()
@@ -56,6 +56,8 @@ class OnPoints(CellFact):
         for cells in others:
             if (outcomes := cells.outcomes()) is not None:
                 points = points[np.isin(np.arange(len(points)), matches(points, outcomes))]
+            for limit in cells.on_points(points) or () if len(points) else ():
+                points = np.delete(points, limit.unreachable(), axis=0)
         if not len(points := _inside(points, supports)):
             culprits = " and ".join(dict.fromkeys(sources[fact] for fact in (*others, *supports)))
             raise EmptySetError(f"The set is empty: no point of {names[0]} lies in {culprits}.")
