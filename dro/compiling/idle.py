@@ -24,7 +24,7 @@ MARGIN = 1e-9
 def idle_rows(loss: Loss, standardized: StandardizedSet, lower: Array, upper: Array) -> Array:
     """The rows that never act on the set's support, for features between ``lower`` and ``upper``."""
     none = np.zeros(len(loss.owner), dtype=bool)
-    if not loss.links.shape[1]:
+    if not loss.links.shape[1] or loss.softness is not None:
         return none
     ranges = _ranges(loss, standardized, lower, upper)
     starts = np.flatnonzero(np.diff(loss.owner[:-1], prepend=-1))

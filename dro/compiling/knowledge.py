@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,8 +14,8 @@ from dro._typing import Array
 from dro.compiling.idle import bounding_box
 from dro.cvxpy_internals import Power
 from dro.duality.standardized import StandardizedSet
-from dro.errors import SolverError
-from dro.losses import Knowledge, find, substitute
+from dro.errors import SolverError, UnsupportedModelError
+from dro.losses import Knowledge, Loss, find, read_loss, substitute
 from dro.losses.trees import fold, postorder
 from dro.modeling.measures import Measure
 from dro.modeling.random_variable import RandomVariable
@@ -31,7 +32,29 @@ def knowledge_of(standardized: StandardizedSet, measure: Measure) -> Knowledge |
         return None
     is_averaged = _is_mean(measure) and standardized.has_mean and standardized.has_exact_covariance
     is_nonneg = partial(_is_nonneg, standardized)
-    return Knowledge(standardized.frame.basis, is_averaged, measure.is_pointwise, is_nonneg)
+    order = standardized.cell_fact and standardized.cell_fact.transport_order()
+    is_smooth = (
+        order is not None
+        and len(standardized.facts) == 1 + len(standardized.supports)
+        and not measure.is_event
+    )
+    return Knowledge(standardized.frame.basis, is_averaged, measure.is_pointwise, is_nonneg, is_smooth)
+
+
+def read_over(
+    standardized: StandardizedSet, measure: Measure, loss: cp.Expression, variable: RandomVariable
+) -> Loss:
+    """The loss, about the set's centre. In a ball that has a formula for its squares, they are kept as soft nodes."""
+    knowledge = knowledge_of(standardized, measure)
+    read = partial(read_loss, loss, variable, standardized.frame.centre)
+    order = standardized.cell_fact and standardized.cell_fact.transport_order()
+    if knowledge is not None and knowledge.is_smooth and order != 1 and len(standardized.facts) == 1:
+        with suppress(UnsupportedModelError):
+            found = read(knowledge=replace(knowledge, softens_squares=True))
+            has_square = found.softness is not None and found.softness.has_square
+            if not has_square or (found.is_one_square if order == 2 else found.is_chain):
+                return found
+    return read(knowledge=knowledge)
 
 
 def _is_mean(measure: Measure) -> bool:

@@ -31,7 +31,7 @@ class Penalties:
         """Those that a solution ``point = [1, y]`` and its members show."""
         sizes, rows = ceilings.of_terms(model, point, unit, members)[model.stand_ins], {}
         for index in np.flatnonzero(np.isfinite(sizes)).tolist():
-            if (loss := model.losses[index]) is not None and loss.is_convex:
+            if (loss := model.losses[index]) is not None and loss.is_convex and loss.softness is None:
                 is_large = model.row_sizes(loss, point, unit) * row_weights(loss) > FAR * sizes[index]
                 has_other = np.append(np.bincount(loss.owner[:-1], ~is_large[:-1]) > 0, False)
                 if (dropped := is_large & has_other[loss.owner]).any():

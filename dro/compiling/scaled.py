@@ -19,7 +19,8 @@ from dro.compiling.units import UnitEstimator, Units
 from dro.duality.counterpart import Counterpart, GeneralDual
 from dro.duality.dual import Dual
 from dro.duality.formulations import Formulation, formulations
-from dro.duality.payoffs import Event, Payoff, Piecewise, Tabulated
+from dro.duality.payoffs import Event, Payoff, Tabulated
+from dro.duality.smooth import payoff_of
 from dro.duality.standardized import StandardizedSet
 from dro.losses import Loss
 from dro.reductions import rules
@@ -66,6 +67,8 @@ class ScaledTerm:
 
     def tightest(self) -> Counterpart:
         """The best single counterpart, for a method that does not work its way up to it."""
+        if self.exact_reduction is None and not self.payoff.has_pieces and (found := list(self.reductions())):
+            return found[-1]
         return self.exact_reduction or GeneralDual(self.payoff, self.formulations()[-1])
 
     def formulations(self) -> list[Formulation]:
@@ -213,7 +216,7 @@ def scale(estimator: UnitEstimator, units: Units) -> Scaled:
         elif term.measure.is_event:
             payoff = Event(_rescaled(loss, change, 0, row_maxima(loss.coefficients).max() or 1.0))
         else:
-            payoff = Piecewise(_rescaled(loss, change, origin, unit))
+            payoff = payoff_of(_rescaled(loss, change, origin, unit))
         epigraph = Affine.columns([column])
         terms.append(ScaledTerm(term, term.set, payoff, epigraph, origin, unit))
     cost = estimator.cost @ change
@@ -226,7 +229,10 @@ def scale(estimator: UnitEstimator, units: Units) -> Scaled:
 def _rescaled(loss: Loss, change: sp.csr_array, origin: float, unit: float) -> Loss:
     """``(loss - origin) / unit`` over ``[1, v]``, with every maximum shifted to be 0 at the origin."""
     quadratic = None if loss.quadratic is None else loss.quadratic @ change / unit
-    loss = replace(loss, coefficients=loss.coefficients @ change / unit, quadratic=quadratic)
+    softness = loss.softness and loss.softness.scaled(1 / unit)
+    loss = replace(
+        loss, coefficients=loss.coefficients @ change / unit, quadratic=quadratic, softness=softness
+    )
     loss = _with_maxima_of_order_one(loss)
     intercepts = intercepts_of(loss)
     constants = intercepts[:, [0]].toarray()[:, 0]
@@ -246,4 +252,5 @@ def _with_maxima_of_order_one(loss: Loss) -> Loss:
     by_row = sp.diags_array(1 / np.append(sizes, 1)[loss.owner], format="csr")
     coefficients, quadratic = loss.polynomials(by_row)
     links = sp.csr_array(by_row @ loss.links @ sp.diags_array(sizes))
-    return replace(loss, coefficients=coefficients, quadratic=quadratic, links=links)
+    softness = loss.softness and loss.softness.scaled(1 / sizes)
+    return replace(loss, coefficients=coefficients, quadratic=quadratic, links=links, softness=softness)

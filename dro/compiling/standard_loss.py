@@ -58,7 +58,9 @@ def standard_loss(loss: Loss, frame: Frame, features: sp.csr_array) -> Loss:
         quadratic = turned(half[transposed], basis)
     # The centre only tells the expansion how much rounding the constants carry.
     centre = np.abs(frame.inverse) @ np.abs(loss.centre)
-    return Loss((), np.zeros(width), rank, linear, quadratic, loss.links, loss.owner, centre)
+    return Loss(
+        (), np.zeros(width), rank, linear, quadratic, loss.links, loss.owner, centre, softness=loss.softness
+    )
 
 
 def _once_each(function: Callable[[Loss], sp.csr_array]) -> Callable[[Loss], sp.csr_array]:

@@ -48,8 +48,8 @@ class Counterpart(ABC):
         """For a partial one: a larger one, if something that it left out matters at this solution."""
         return None
 
-    def ceiling(self, point: Array) -> float:
-        """For a partial one: a safe bound at any decision, with nothing left out, if that is cheap to find."""
+    def ceiling(self, solution: Solution, dual: Dual) -> float:
+        """For a partial one: a safe bound at this solution, with nothing left out, if that is cheap to find."""
         return np.inf
 
 

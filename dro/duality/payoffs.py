@@ -28,6 +28,8 @@ class Payoff(ABC):
 
     # Whether the loss is convex in the outcome, so that spreading a distribution cannot lower it.
     convex: bool = False
+    # Otherwise it is smooth: the general dual cannot take it, and its `epigraph` is not linear.
+    has_pieces: bool = True
 
     @abstractmethod
     def shape(self, on_points: bool = False) -> Shape:
@@ -43,7 +45,7 @@ class Payoff(ABC):
 
     @property
     def asymptote(self) -> Loss | None:
-        """For a convex Lipschitz loss: a piecewise-affine one below it, with the same Lipschitz constant."""
+        """For a convex Lipschitz loss: a piecewise-affine one that stays within a constant of it."""
         return None
 
     @abstractmethod
@@ -221,7 +223,7 @@ class Piecewise(Payoff):
             sp.csr_array((np.concatenate(values), where), (len(pairs), start)),
         )
 
-    def _polynomials_at(self, atoms: StandardAtoms, weights: Array) -> Affine:
+    def polynomials_at(self, atoms: StandardAtoms, weights: Array) -> Affine:
         """Every row's polynomial at every atom, (n R), times the atom's weight."""
         (rows, columns, table), count, height = self._by_monomial, len(weights), len(self.loss.owner)
         monomials = atoms.homogeneous
@@ -239,7 +241,7 @@ class Piecewise(Payoff):
         if self.is_constant:
             return Affine.of(weights * self.values(atoms, np.ones(1)))
         loss, count = self.loss, len(weights)
-        rows = self._polynomials_at(atoms, weights)
+        rows = self.polynomials_at(atoms, weights)
         positions = np.arange(len(rows)).reshape(count, -1)
         if nodes := loss.links.shape[1]:
             maxima = program.variable(count * nodes)

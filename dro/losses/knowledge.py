@@ -20,9 +20,13 @@ class Knowledge:
         Only the loss's largest value is used.
     is_nonneg : callable
         From (K, 1 + N) affine functions of d, which of them are known to be at least 0 on the whole support.
+    is_smooth, softens_squares : bool
+        Whether smooth atoms may be read as soft nodes; and whether the square of one entry is read as one too.
     """
 
     basis: Array
     is_averaged: bool
     is_pointwise: bool
     is_nonneg: Callable[[Array], Array]
+    is_smooth: bool = False
+    softens_squares: bool = False

@@ -13,6 +13,7 @@ from dro._typing import Array
 from dro.errors import UnsupportedModelError
 from dro.losses.evaluation import evaluate_at
 from dro.losses.expansion import Expansion
+from dro.losses.softness import Curve, Softness
 from dro.losses.triplets import Triplets, add, from_csr
 
 # Points are evaluated in batches whose arrays hold about this many numbers.
@@ -65,6 +66,8 @@ class Loss:
         False if even the least has a worse worst case than the expression that was read.
     is_averaged : bool
         Whether a quadratic part was replaced by its mean, so that only expectations under members are right.
+    softness : Softness or None
+        Given if some nodes are smooth, and not maxima. The loss is then convex, and has no pieces.
     """
 
     features: tuple[cp.Expression, ...]
@@ -78,11 +81,31 @@ class Loss:
     definitions: tuple[cp.Constraint, ...] = ()
     is_exact: bool = True
     is_averaged: bool = False
+    softness: Softness | None = None
 
     @property
     def is_convex(self) -> bool:
         """Whether the loss is a maximum of polynomials, which holds when no link is negative."""
         return bool((self.links.data >= 0).all())
+
+    @cached_property
+    def is_sloped(self) -> Array:
+        """(R,): which rows' own polynomials have a part that is linear in d."""
+        return np.diff(self.coefficients.indptr).reshape(len(self.owner), -1)[:, 1:].any(axis=1)
+
+    @property
+    def is_chain(self) -> bool:
+        """Whether no random parts are added or softly blended, so that the loss follows one row at a time."""
+        parts = self.is_sloped + np.diff(self.links.indptr)
+        is_soft = np.zeros(0, dtype=bool) if self.softness is None else self.softness.curves != Curve.KINK
+        blended = np.bincount(self.owner[:-1], parts[:-1])[np.flatnonzero(is_soft)]
+        return self.quadratic is None and bool(parts.max() <= 1 and (blended <= 1).all())
+
+    @property
+    def is_one_square(self) -> bool:
+        """Whether its only random part is a soft node that squares one affine function."""
+        curves = [] if self.softness is None else self.softness.curves.tolist()
+        return curves == [Curve.KINK, Curve.SQUARE] and self.is_chain
 
     def feature_values(self) -> Array:
         """Return phi, of shape (1 + F,), at the variables' current values."""
@@ -119,7 +142,8 @@ class Loss:
         Returns
         -------
         csr_array, shape (n, R)
-            For each outcome, the weights on the rows' polynomials that add up to the loss there.
+            For each outcome, the weights on the rows' polynomials that add up to the loss there; for a smooth
+            loss, to its tangent, but for a constant.
         """
         batches = []
         for values, nodes in self._forward(displacements, phi):
@@ -128,9 +152,15 @@ class Loss:
             for level in reversed(self._levels):
                 if len(level.starts):
                     rows = np.arange(level.rows.start, level.rows.stop)[:, None]
+                    soft, first = self._soft(level)
+                    nodes[soft] = values[first]
                     beaten = values[level.rows] < nodes[self.owner[level.rows]]
                     winners = np.minimum.reduceat(np.where(beaten, len(values), rows), level.starts)
                     np.put_along_axis(weights, winners, node_weights[level.nodes], axis=0)
+                    if self.softness is not None:
+                        rates = self.softness.rates(soft, values[first], values[first + 1])
+                        weights[first + 1] = node_weights[soft] * rates
+                        weights[first] -= weights[first + 1]
                 node_weights[level.children] += level.links.T @ weights[level.rows]
             batches.append(sp.csr_array(weights.T))
         return batches[0] if len(batches) == 1 else sp.vstack(batches, format="csr")
@@ -237,6 +267,8 @@ class Loss:
 
     @cached_property
     def _expansion(self) -> Expansion:
+        if self.softness is not None:
+            raise UnsupportedModelError("The loss is smooth, and this method needs a piecewise-affine one.")
         table, square = self._tables
         # A constant is a difference of numbers as large as slopes times centre, and carries their rounding.
         monomials, entries = np.divmod(table.columns, len(self.curvature))
@@ -274,6 +306,11 @@ class Loss:
             )
         return levels
 
+    def _soft(self, level: _Level) -> tuple[Array, Array]:
+        """A level's soft nodes, and the first row of each."""
+        own = level.starts[:0] if self.softness is None else np.flatnonzero(self.softness.curves[level.nodes])
+        return level.nodes.start + own, level.rows.start + level.starts[own]
+
     def _forward(self, displacements: Array, phi: Array) -> Iterator[tuple[Array, Array]]:
         """Yield the values of the rows (R, n) and of the nodes (M, n), for one batch of points at a time."""
         displacements, size = np.asarray(displacements, dtype=float), len(self.owner)
@@ -297,6 +334,9 @@ class Loss:
                     values[level.rows] += level.links @ nodes[level.children]
                 if len(level.starts):
                     nodes[level.nodes] = _maxima(values[level.rows], level.starts)
+                if self.softness is not None:
+                    soft, first = self._soft(level)
+                    nodes[soft] = self.softness.values(soft, values[first], values[first + 1])
             yield values, nodes
 
 

@@ -19,6 +19,7 @@ from dro.cvxpy_internals import dense
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses.knowledge import Knowledge
 from dro.losses.loss import Loss
+from dro.losses.softness import Curve, Softness
 from dro.losses.trees import find, fold, freeze, shorten
 from dro.losses.triplets import Triplets, add, merge, single, stack
 
@@ -45,7 +46,8 @@ def unsupported(source: Any, reason: str) -> UnsupportedModelError:
     return UnsupportedModelError(
         f"Cannot read {shorten(source)}: {reason}. dro reads sums, maxima and minima of terms that are affine or "
         "quadratic in the random variable, such as squares of decisions times outcomes. Sets on samples "
-        "(KullbackLeibler, ChiSquare, TotalVariation) take any convex loss, and dro.evaluate takes any loss of "
+        "(KullbackLeibler, ChiSquare, TotalVariation) take any convex loss, Wasserstein alone or with a support "
+        "takes logistic, huber and log_sum_exp, and dro.evaluate takes any loss of "
         "one scalar at fixed decisions."
     )
 
@@ -95,6 +97,7 @@ class Network:
         self._node_sizes: list[int] = []
         self._node_sources: list[Any] = []
         self._node_numbers: dict[tuple[bytes, ...], int] = {}
+        self._soft: dict[int, tuple[Curve, float]] = {}
 
     def outcome(self) -> Triplets:
         """Express the random variable, centre + d."""
@@ -175,6 +178,22 @@ class Network:
             self._blocks.append(candidates if whole else candidates.take(np.array(new_rows)))
         result = single((-1 - np.array(nodes, dtype=np.int64)) << _SHIFT)
         return result if len(nodes) == len(picks) else stack([candidates, result]).take(np.array(picks))
+
+    def soft_maximum(
+        self, first: Triplets, second: Triplets, curve: Curve, width: float, source: Any
+    ) -> Triplets:
+        """Express a soft node for each pair of entries."""
+        nodes = len(self._node_sizes) + np.arange(first.size, dtype=np.int64)
+        self._blocks.append(stack([first, second]).take(np.arange(2 * first.size).reshape(2, -1).T.ravel()))
+        self._node_sizes += [2] * first.size
+        self._node_sources += [source] * first.size
+        self._soft |= dict.fromkeys(nodes.tolist(), (curve, width))
+        return single((-1 - nodes) << _SHIFT)
+
+    def absolute(self, form: Triplets, source: Any) -> Triplets:
+        """Express the absolute value of each entry."""
+        both = stack([form, form.scaled(-1.0)]).take(np.arange(2 * form.size).reshape(2, -1).T.ravel())
+        return self.maximum(both, np.full(form.size, 2), source)
 
     def product(
         self, left: Triplets, right: Triplets, size: int, places: tuple[Array, Array, Array], source: Any
@@ -262,7 +281,23 @@ class Network:
             definitions=tuple(self.definitions),
             is_exact=self.is_exact,
             is_averaged=self.is_averaged,
+            softness=self._softness(nodes, quadratic is not None, bool((links.values < 0).any())),
         )
+
+    def _softness(self, nodes: Array, is_quadratic: bool, subtracts: bool) -> Softness | None:
+        """That of the nodes in use."""
+        if not (soft := [node for node in nodes.tolist() if node in self._soft]):
+            return None
+        if is_quadratic or subtracts:
+            raise UnsupportedModelError(
+                f"Cannot read the loss: with {shorten(self._node_sources[soft[0]])} in it, it must be convex, and "
+                "must not multiply the random variable by itself. For classification, multiply each row of "
+                "features by its label (1 or -1) first, and build the ball around those rows."
+            )
+        curves, widths = zip(
+            *(self._soft.get(node, (Curve.KINK, 1.0)) for node in nodes.tolist()), strict=True
+        )
+        return Softness(np.array(curves), np.array(widths))
 
     def _used_rows(self, root: Triplets) -> tuple[Triplets, Array, Array]:
         """Return the rows that the root needs, their owners, and the old numbers of the nodes, by level."""

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.errors import UnsupportedModelError
+from dro.losses import smooth
 from dro.losses.network import Network, columns_of, constant, parts_of, unsupported
 from dro.losses.trees import shorten
 from dro.losses.triplets import Triplets, add, from_csr, merge
@@ -26,6 +27,8 @@ MAX_FACTORED = 20_000_000
 
 def squares(network: Network, node: Any, form: Triplets, targets: Array, size: int) -> Triplets:
     """Add the square of each entry into its target."""
+    if network.knowledge is not None and network.knowledge.softens_squares and form.size == 1:
+        return smooth.square(network, node, form).summed(size, targets)
     is_late = are_set_aside(network, form)
     if not is_late.any():
         return _expanded(network, node, form, targets, size)

@@ -181,7 +181,7 @@ class Conic(ScaledSearch):
         ceilings = {}
         for index, (ladder, dual) in enumerate(zip(self.ladders, duals, strict=True)):
             if (larger := ladder.current.grown(solution, dual)) is not None:
-                ceiling = ladder.current.ceiling(solution.point)
+                ceiling = ladder.current.ceiling(solution, dual)
                 if not ceiling <= solution.value(self.scaled.terms[index].epigraph)[0]:
                     ladder.current, ceilings[index] = larger, ceiling
         return ceilings

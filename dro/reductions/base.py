@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from dro.duality.counterpart import Counterpart
+from dro.duality.dual import Dual
 from dro.duality.payoffs import Payoff
 from dro.duality.standardized import StandardizedSet
 from dro.modeling.measures import Measure
+from dro.solving.program import Solution
 
 
 @dataclass(frozen=True)
@@ -27,3 +29,9 @@ class Structure:
 # A rule yields the counterparts that it has for a structure, the cheapest first: none if it does not match.
 # Every rule is tried on every term, so it must be quick to say no.
 Rule = Callable[[Structure], Iterable[Counterpart]]
+
+
+def first_is_member(standardized: StandardizedSet, solution: Solution, dual: Dual) -> bool:
+    """Whether the set holds the multipliers' own law, so that what a reduction left out of it does not bind."""
+    first = next(iter(dual.candidates(solution)), None)
+    return first is None or standardized.contains(first)

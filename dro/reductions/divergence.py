@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dro._typing import Array
 from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
 from dro.duality.payoffs import Payoff
@@ -74,9 +73,9 @@ class Reweighted(Counterpart):
         larger = self.working.grown(solution.point)
         return None if larger is None else replace(self, working=larger)
 
-    def ceiling(self, point: Array) -> float:
+    def ceiling(self, solution: Solution, dual: Dual) -> float:
         samples = self.working.samples
-        losses, weights = self.payoff.values(samples, point), samples.probabilities
+        losses, weights = self.payoff.values(samples, solution.point), samples.probabilities
         if self.limit.radius == 0 or np.ptp(losses) == 0:
             return float(weights @ losses)
         levels, positions = np.unique(losses, return_inverse=True)

@@ -1,7 +1,8 @@
 """A convex Lipschitz loss in a type-1 ball: the sample average, plus the radius times the Lipschitz constant.
 
 This is Theorem 6.3 of Mohajerin Esfahani and Kuhn, "Data-Driven Distributionally Robust Optimization Using the
-Wasserstein Metric". It holds on the whole space, so with a support or other constraints it is a safe bound.
+Wasserstein Metric". It holds on the whole space, so with a support or other constraints it is a safe bound. So it is
+in order 2, whose ball lies inside that of order 1.
 """
 
 from __future__ import annotations
@@ -18,7 +19,9 @@ from dro.duality.payoffs import Payoff, Piecewise
 from dro.duality.standardized import StandardizedSet
 from dro.facts.cells.transport import FAR_SHARE, Transport
 from dro.facts.coordinates import StandardAtoms
-from dro.reductions.base import Structure
+from dro.losses import MAX_PIECES
+from dro.reductions.base import Structure, first_is_member
+from dro.reductions.dual_norms import steps_of
 from dro.reductions.lipschitz_constant import FEW_PIECES, Premium, premium_of
 from dro.reductions.merged_hinges import with_merged_hinges
 from dro.reductions.working_set import WorkingSet
@@ -40,25 +43,26 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
     """It is exact if the set says no more, or if the rest allows the one move that is always the worst."""
     standardized, frame = structure.set, structure.set.frame
     ball = standardized.cell_fact
-    if not (isinstance(ball, Transport) and ball.order == 1 and standardized.is_conic):
-        return
-    if frame.rank < len(frame.centre):
+    if not (isinstance(ball, Transport) and ball.order <= 2 and standardized.is_conic):
         return
     payoff = with_merged_hinges(structure.payoff)
-    if (loss := payoff.asymptote) is None:
+    if (loss := payoff.asymptote) is None or frame.rank < len(frame.centre):
+        return
+    count = loss.piece_count() if isinstance(payoff, Piecewise) else np.inf
+    if ball.order == 2 and count <= MAX_PIECES:
         return
     whole = WorkingSet.whole(frame.to_standard(ball.samples), ball.weights)
-    few, others = whole.first(payoff), len(standardized.facts) - 1
+    few, others = whole.first(payoff), len(standardized.facts) - (ball.order == 1)
     is_worth_a_round = few is not None and others == len(standardized.supports)
-    if others and not is_worth_a_round and isinstance(payoff, Piecewise) and loss.piece_count() <= FEW_PIECES:
+    if others and not is_worth_a_round and count <= FEW_PIECES:
         return  # the general dual is as small, and knows the rest of the set
-    premium = premium_of(loss, ball.radius * frame.inverse.T, ball.norm)
+    premium = premium_of(loss, steps_of(standardized, ball), ball.norm)
     found = Regularised(standardized, payoff, premium, whole, exact=premium.exact and not others)
     if others and (move := premium.fixed_move) is not None:
         found = replace(found, exact=standardized.contains(found.escaping(move[None])))
     if few is not None:
         yield replace(found, working=few)
-    if few is None or found.exact or loss.piece_count() > FEW_PIECES:
+    if few is None or found.exact or count > FEW_PIECES:
         yield found
 
 
@@ -91,18 +95,16 @@ class Regularised(Counterpart):
         return Dual(key, realise)
 
     def proves(self, solution: Solution, dual: Dual) -> bool:
-        """The first candidate is the multipliers' own law. If it is a member, the rest of the set does not bind."""
-        if self.exact or not self.premium.exact:
-            return self.exact
-        first = next(iter(dual.candidates(solution)), None)
-        return first is None or self.set.contains(first)
+        return self.exact or (self.premium.exact and first_is_member(self.set, solution, dual))
 
     def grown(self, solution: Solution, dual: Dual) -> Counterpart | None:
         larger = self.working.grown(solution.point)
         return None if larger is None else replace(self, working=larger)
 
-    def ceiling(self, point: Array) -> float:
-        return self.payoff.expectation(self.working.samples, point) + self.premium.value(point)
+    def ceiling(self, solution: Solution, dual: Dual) -> float:
+        return self.payoff.expectation(self.working.samples, solution.point) + self.premium.value(
+            solution.point
+        )
 
     def _in_budget(self, moves: Array) -> Array:
         """Moves whose lengths add up to at most 1."""

@@ -7,7 +7,6 @@ is the loss without its intercepts. It is also the largest dual norm of a piece'
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,9 +17,10 @@ from dro._typing import Array
 from dro.duality.payoffs import Piecewise
 from dro.facts.coordinates import StandardAtoms
 from dro.losses import MAX_PIECES, Loss
+from dro.reductions.dual_norms import MoveReader, above_norms, dual_exponent, steepest_move
 from dro.solving.affine import Affine
-from dro.solving.cones import NONNEG, soc
-from dro.solving.program import Program, Solution
+from dro.solving.cones import NONNEG
+from dro.solving.program import Program
 from dro.tolerances import COINCIDENT
 
 # A loss with at most this many pieces is expanded without looking for a shorter way.
@@ -29,20 +29,6 @@ FEW_PIECES = 16
 MAX_SLOPE_ENTRIES = 200_000
 # Each step of the ascent finds a steeper piece, and it seldom takes more than three.
 ASCENT_STEPS = 20
-
-# From a solution and the premium's multiplier to moves (K, N), in units of the radius.
-MoveReader = Callable[[Solution, float], Array]
-
-
-def dual_exponent(norm: float) -> float:
-    return {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}[norm]
-
-
-def steepest_move(slope: Array, norm: float) -> Array:
-    """A vector of norm 1 on which ``slope`` reaches its dual norm; 0 if the slope is."""
-    if norm == 2:
-        return slope / (np.linalg.norm(slope) or 1.0)
-    return np.sign(slope) * (np.eye(1, len(slope), int(np.argmax(np.abs(slope))))[0] if norm == 1 else 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +182,7 @@ class ByPiece(Premium):
         pieces, gains = self._sloped
         if not len(pieces):
             return Affine.of(0.0), lambda *_: np.zeros((1, len(self.steps)))
-        price, read = _above_norms(program, gains, len(pieces), self.norm)
+        read = above_norms(program, Affine.of(price := program.variable(), len(pieces)), gains, self.norm)
         return price * self.unit, lambda solution, weight: read(solution, weight * self.unit)
 
     def is_steepest(self, atoms: StandardAtoms, move: int, point: Array, margin: float) -> Array:
@@ -232,22 +218,5 @@ class ByAxis(Premium):
             )
         largest = program.variable(size)
         program.constrain(NONNEG, Affine.stack([largest, largest]) - gains)
-        price = _above_norms(program, largest, 1, self.norm)[0]
+        above_norms(program, price := program.variable(), largest, self.norm)
         return price * self.unit, lambda solution, _: self.ascend(solution.point)[None]
-
-
-def _above_norms(program: Program, vectors: Affine, count: int, norm: float) -> tuple[Affine, MoveReader]:
-    """A column above the dual norms of ``count`` vectors, and the reader of the vectors' multipliers."""
-    price, size = program.variable(), len(vectors) // count
-    if norm == 2:
-        key = program.constrain(soc(1 + size), Affine.interleave([Affine.of(price, count), vectors], count))
-        return price, lambda solution, weight: solution.multipliers(key).reshape(count, -1)[:, 1:] / -weight
-    sizes = price
-    if norm == np.inf:
-        sizes = program.variable(len(vectors))
-        program.constrain(NONNEG, price - sizes.mapped(np.ones(size), count))
-    key = program.constrain(NONNEG, Affine.stack([sizes - vectors, sizes + vectors]))
-    return (
-        price,
-        lambda solution, weight: np.subtract(*solution.multipliers(key).reshape(2, count, -1)) / weight,
-    )

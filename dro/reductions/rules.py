@@ -6,7 +6,15 @@ from collections.abc import Iterator
 from functools import partial
 
 from dro.duality.counterpart import Counterpart
-from dro.reductions import divergence, lipschitz, projection, scenarios, support_function
+from dro.reductions import (
+    divergence,
+    least_squares,
+    lipschitz,
+    moved_samples,
+    projection,
+    scenarios,
+    support_function,
+)
 from dro.reductions.base import Rule, Structure
 from dro.reductions.separable import rule as separable
 
@@ -28,5 +36,7 @@ RULES: tuple[Rule, ...] = (
     separable.rule,
     # Many samples.
     divergence.rule,
+    least_squares.rule,
+    moved_samples.rule,
     lipschitz.rule,
 )

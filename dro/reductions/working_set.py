@@ -117,11 +117,13 @@ class WorkingSet:
         kept = self._worst(tail, tail.margins(self.samples, guess))
         return WorkingSet(self.samples, kept, tail) if kept.mean() <= FIRST_SHARE else None
 
-    def grown(self, point: Array) -> WorkingSet | None:
-        """With the worst samples at ``point`` too, if a pooled one has left the floor."""
+    def grown(self, point: Array, raised: Loss | None = None) -> WorkingSet | None:
+        """With the worst samples at ``point`` too, if a pooled one has left the floor, once the rows are ``raised``."""
         if self.tail is None:
             return None
-        margins = self.tail.margins(self.samples, point)
+        margins = (self.tail if raised is None else replace(self.tail, loss=raised)).margins(
+            self.samples, point
+        )
         strays = np.flatnonzero(~self.kept & (margins > ON_THE_FLOOR))
         if not len(strays):
             return None

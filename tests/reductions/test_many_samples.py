@@ -11,6 +11,7 @@ from dro.compiling.scaled import Compiled
 from dro.reductions import working_set
 from dro.reductions.divergence import Reweighted
 from dro.reductions.lipschitz import Regularised
+from dro.reductions.moved_samples import ByPieces, ByRows
 
 E = dro.sup_expectation
 LOSSES = {
@@ -73,6 +74,19 @@ def test_the_lipschitz_rule_agrees_with_the_general_dual(seed, name, general_dua
     assert_agrees(problem, general_dual)
 
 
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(LOSSES))[:6])
+def test_raised_pieces_agree_with_the_general_dual(seed, name, general_dual, few_are_many):
+    (table, weights), norm, order = (
+        draw(seed, 150 if seed < 3 else 9),
+        [np.inf, 1, 2][seed % 3],
+        [2, np.inf][seed % 2],
+    )
+    problem = model(name, dro.Wasserstein(table, 0.3, norm, weights, order))
+    found = first_counterpart(problem)
+    assert isinstance(found, ByPieces | ByRows) and found.is_partial == (seed < 3)
+    assert_agrees(problem, general_dual)
+
+
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(LOSSES))[2:8])
 def test_a_divergence_agrees_with_the_general_dual(seed, name, general_dual):
     (table, weights), kind = draw(seed, 15), list(DIVERGENCES)[seed % 3]
@@ -96,11 +110,11 @@ def test_with_integers(name, kind, general_dual, few_are_many):
 
 
 @pytest.mark.parametrize("margin", [0, 1e4])
-@pytest.mark.parametrize("name", ["CVaR", "backlog"])
-def test_a_support_is_left_out_only_if_it_does_not_bind(name, margin, general_dual, few_are_many):
+@pytest.mark.parametrize(("name", "order"), [("CVaR", 1), ("CVaR", 2), ("backlog", 1)])
+def test_a_support_is_left_out_only_if_it_does_not_bind(name, order, margin, general_dual, few_are_many):
     table = draw(2, 100 if name == "CVaR" else 10)[0]
     box = dro.Box(table.min(axis=0) - margin, table.max(axis=0) + margin)
-    assert_agrees(model(name, dro.Wasserstein(table, 2) & box), general_dual)
+    assert_agrees(model(name, dro.Wasserstein(table, 2, order=order) & box), general_dual)
 
 
 NEAR_MISSES = {

@@ -112,6 +112,10 @@ class CellFact(Fact):
         """What the fact says of every outcome."""
         return ()
 
+    def transport_order(self) -> float | None:
+        """For a ball that moves its samples: how the distances are averaged."""
+        return None
+
     def narrowed(self, share: float) -> Self | None:
         """For a ball about samples: the one whose radius is smaller by this share."""
         return None

@@ -201,6 +201,7 @@ class OuterApproximation(ScaledSearch):
     def _learn(self, solved: Scaled, answer: Outcome, in_full: bool) -> None:
         if answer.point is not None:
             members = [found[:2] for found in answer.members]
+            in_full &= all(term.payoff.has_pieces for term in solved.terms)
             if not self._is_relaxation:
                 self._lessons.append((solved, answer, in_full))
             elif not solved.is_exact:

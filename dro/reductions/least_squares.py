@@ -1,0 +1,80 @@
+"""One square in a ball of order 2: the root mean square of the samples, plus the radius times the slope's dual norm.
+
+Blanchet, Kang and Murthy, "Robust Wasserstein Profile Inference and Applications to Machine Learning", show that
+this makes least squares the square-root lasso or ridge regression.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dro._typing import Array
+from dro.duality.counterpart import Counterpart
+from dro.duality.dual import Dual
+from dro.duality.smooth import Smooth
+from dro.facts.cells.transport import Transport
+from dro.facts.coordinates import StandardAtoms
+from dro.reductions.base import Structure
+from dro.reductions.dual_norms import above_norms, steepest_move, steps_of
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG, soc
+from dro.solving.program import Program, Solution
+
+
+def rule(structure: Structure) -> Iterator[Counterpart]:
+    standardized, payoff, ball = structure.set, structure.payoff, structure.set.cell_fact
+    if not (isinstance(ball, Transport) and ball.order == 2 and len(standardized.facts) == 1):
+        return
+    if not (isinstance(payoff, Smooth) and payoff.loss.softness is not None and payoff.loss.is_one_square):
+        return
+    loss, side = payoff.loss, 1 + payoff.loss.dimension
+    # The rows are the error and its negative, the floor and the absolute error, and the loss.
+    rows, (inner, outer) = Affine(loss.coefficients), loss.links.data
+    error = (rows[:side] - rows[side : 2 * side]) * (
+        inner / 2 * np.sqrt(outer / payoff.loss.softness.widths[1])
+    )
+    samples = StandardAtoms(
+        standardized.frame.to_standard(ball.samples), ball.weights, np.arange(len(ball.weights))
+    )
+    base = rows[[4 * side]] + rows[[2 * side]] * outer
+    yield RootMeanSquare(samples, steps_of(standardized, ball), ball.norm, base, error)
+
+
+@dataclass(frozen=True, eq=False)
+class RootMeanSquare(Counterpart):
+    """``sup E base + (error' [1, u])^2``. By Minkowski's inequality, a sample moves in proportion to its error."""
+
+    samples: StandardAtoms
+    steps: Array
+    norm: float
+    base: Affine
+    error: Affine
+
+    def add(self, program: Program, epigraph: Affine) -> Dual:
+        triangle = np.linalg.qr(
+            np.sqrt(self.samples.probabilities)[:, None] * self.samples.homogeneous, mode="r"
+        )
+        root, length, square = program.variable(), program.variable(), program.variable()
+        program.constrain(soc(1 + len(triangle)), Affine.stack([root, self.error.mapped(triangle)]))
+        unit = float(np.linalg.norm(self.steps, axis=1).max())
+        above_norms(program, length, self.error[1:].mapped(self.steps / unit), self.norm)
+        program.constrain(soc(3), Affine.stack([square + 1, square - 1, (root + length * unit) * 2]))
+        key = program.constrain(NONNEG, epigraph - self.base - square)
+        return Dual(key, lambda solution, _: [self.worst_case(solution.point)[1]])
+
+    def proves(self, solution: Solution, dual: Dual) -> bool:
+        return True
+
+    def worst_case(self, point: Array) -> tuple[float, StandardAtoms]:
+        error, samples = self.error.value(point), self.samples
+        errors, move = (
+            samples.homogeneous @ error,
+            steepest_move(self.steps @ error[1:], self.norm) @ self.steps,
+        )
+        root = np.sqrt(samples.probabilities @ errors**2)
+        shares = errors / root if root else np.ones(len(errors))
+        value = self.base.value(point)[0] + (root + move @ error[1:]) ** 2
+        return float(value), samples.moved(samples.points + np.outer(shares, move))
