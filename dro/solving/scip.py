@@ -18,6 +18,9 @@ from dro.solving.time_limits import limited
 
 # A cone is given in squares, so SCIP's default of 1e-6 would let its tip be missed by 1e-3.
 FEASIBILITY = 1e-8
+# With cones, rounding cuts from sums of rows take half the time and seldom prune. A finer simplex tolerance than
+# `FEASIBILITY` is beyond SoPlex, which says so on the terminal each time.
+WITH_CONES = {"separating/aggregation/freq": -1, "constraints/nonlinear/tightenlpfeastol": False}
 
 
 def run_scip(form: StandardForm, request: Request) -> Reply:
@@ -31,7 +34,8 @@ def run_scip(form: StandardForm, request: Request) -> Reply:
         model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
         model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
         model.disablePropagation()
-    parameters = {"limits/gap": request.accuracy, "numerics/feastol": FEASIBILITY} | _user_parameters(request)
+    parameters = {"limits/gap": request.accuracy, "numerics/feastol": FEASIBILITY}
+    parameters |= (WITH_CONES if form.cone_name == "SOCP" else {}) | _user_parameters(request)
     _set(model, parameters)
     if not form.steps and form.cone_name != "LP":
         return Reply("failed", "it gives no multipliers for second-order cones")
