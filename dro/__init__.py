@@ -40,6 +40,7 @@ from dro.sets.huber import Huber
 from dro.sets.infinite_family import InfiniteFamily
 from dro.sets.interval_moments import IntervalMoments
 from dro.sets.kullback_leibler import KullbackLeibler
+from dro.sets.marginals import Marginals
 from dro.sets.mean import Mean
 from dro.sets.mean_absolute_deviation import MeanAbsoluteDeviation
 from dro.sets.partitioned_statistics import PartitionedStatistics
@@ -77,6 +78,7 @@ __all__ = [
     "InputError",
     "IntervalMoments",
     "KullbackLeibler",
+    "Marginals",
     "Mean",
     "MeanAbsoluteDeviation",
     "MeanCovariance",

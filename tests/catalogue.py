@@ -58,6 +58,7 @@ FINITE = {
     "DelageYe": _delage_ye,
     "FiniteSupport": dro.FiniteSupport.from_samples,
     "Wasserstein": _wasserstein,
+    "Marginals": dro.Marginals.from_samples,
     "Scenarios": lambda data: dro.Scenarios.from_samples(data, np.arange(len(data)) % 2, _boxed_mean),
     "KullbackLeibler": lambda data: dro.KullbackLeibler(data, 0.1),
     "ChiSquare": lambda data: dro.ChiSquare(data, 0.3),

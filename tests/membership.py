@@ -155,6 +155,8 @@ def excess(part, z, p, data):
             return transport_excess(z, p, data, part)
         case "FiniteSupport":
             return abs(weights_on(z, p, data).sum() - 1)
+        case "Marginals":
+            return np.abs(np.einsum("a,abj->bj", p, z[:, None] == data) - 1 / count).max()
         case "Scenarios":
             return unexplained(z, p, [data[0::2], data[1::2]], std)
         case "KullbackLeibler":

@@ -10,6 +10,7 @@ from dro.reductions import (
     divergence,
     least_squares,
     lipschitz,
+    marginals,
     moved_samples,
     projection,
     scenarios,
@@ -34,6 +35,7 @@ RULES: tuple[Rule, ...] = (
     # Quadratic losses.
     # Sums over groups of coordinates.
     separable.rule,
+    marginals.rule,
     # Many samples.
     divergence.rule,
     least_squares.rule,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import scipy.sparse as sp
 
@@ -118,6 +118,14 @@ class CellFact(Fact):
 
     def narrowed(self, share: float) -> Self | None:
         """For a ball about samples: the one whose radius is smaller by this share."""
+        return None
+
+    def listed(self) -> CellFact | None:
+        """For a fact that has finitely many outcomes, but does not list them: one that does, if they are few."""
+        return None
+
+    def couplings(self) -> Any:
+        """The fact as `Couplings` of given marginals, if it is that; otherwise None."""
         return None
 
     def mixture(self) -> Self | None:

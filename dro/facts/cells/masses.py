@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,11 +46,12 @@ class MassLimit(ABC):
 
 @dataclass(frozen=True, eq=False)
 class LinearLimit(MassLimit):
-    """``lower <= rows @ masses <= upper``, with each row of order 1."""
+    """``lower <= rows @ masses <= upper``, with each row of order 1. The points ``outside`` cannot occur."""
 
     rows: sp.csr_array
     lower: Array
     upper: Array
+    outside: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
 
     @staticmethod
     def of_moments(moments: Sequence[Moment], points: Array) -> LinearLimit:
@@ -66,7 +67,7 @@ class LinearLimit(MassLimit):
         typical = [np.median(np.abs(row[row != 0])) if row.any() else 1.0 for row in rows]
         bounds = np.where(np.isfinite(ends), np.abs(ends), 0).max(axis=1)
         units = np.where(bounds > MEMBER_TOLERANCE * np.array(typical), bounds, typical)[:, None]
-        return LinearLimit(sp.csr_array(rows / units), *(ends / units).T)
+        return LinearLimit(sp.csr_array(rows / units), (ends / units)[:, 0], (ends / units)[:, 1])
 
     def constrain(self, program: Program, masses: Affine) -> None:
         values, is_fixed = masses.mapped(self.rows), self.lower == self.upper
@@ -78,6 +79,9 @@ class LinearLimit(MassLimit):
     def excess(self, masses: Array) -> float:
         values = self.rows @ masses
         return float(np.maximum(self.lower - values, values - self.upper).max())
+
+    def unreachable(self) -> Array:
+        return self.outside
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,7 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
     if not (isinstance(payoff, Piecewise) and payoff.convex and _may_split(standardized)):
         return
     rank, maxima = standardized.frame.rank, Maxima.of(payoff.loss)
-    branches = _branches(maxima)
+    branches = branches_of(maxima)
     is_sum = any(count_summands(branch, rank) > 1 for branch in branches)
     if not (is_sum or (len(maxima.sizes) and rank - len(maxima.coordinates) >= MANY_IDLE)):
         return
@@ -63,7 +63,7 @@ def _may_split(standardized: StandardizedSet) -> bool:
     return is_split and standardized.is_conic and not standardized.second_moments
 
 
-def _branches(maxima: Maxima) -> list[Maxima]:
+def branches_of(maxima: Maxima) -> list[Maxima]:
     """The sums of which the loss is the largest."""
     if len(maxima.top.columns) != 1:
         return [maxima]

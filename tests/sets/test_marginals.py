@@ -1,0 +1,177 @@
+"""`Marginals`, against a linear program over every combination of atoms, and against closed forms."""
+
+from itertools import product
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+import dro
+from dro.facts.cells import couplings
+from dro.reductions import rules
+
+
+def draw_laws(size, seed=0):
+    rng = np.random.default_rng(seed)
+    return [
+        dro.Distribution(rng.uniform(0, 10, k), rng.dirichlet(np.full(k, 2))) for k in 2 + np.arange(size) % 3
+    ]
+
+
+LAWS = draw_laws(3)
+POINTS = np.array(list(product(*(law.atoms for law in LAWS))))
+INDEPENDENT = np.prod(list(product(*(law.probabilities for law in LAWS))), axis=1)
+MEAN = INDEPENDENT @ POINTS
+COV = np.cov(POINTS.T, aweights=INDEPENDENT, ddof=0)
+LOSSES = {
+    "affine": lambda z, x: z @ (x - 1),
+    "maximum": lambda z, x: cp.max(z - x),
+    "hinge": lambda z, x: 3 * cp.pos(cp.sum(z - x)) + z[0],
+    "groups": lambda z, x: 2 * cp.abs(z[0] - z[1] - x[0]) + 3 * cp.pos(z[2] - x[2]),
+    "idle": lambda z, x: 3 * cp.pos(z[1] - x[1]),
+    "slopes": lambda z, x: cp.abs(z @ x - 20),
+    "smooth": lambda z, x: cp.norm(z - x),
+    "square": lambda z, x: cp.square(cp.sum(z - x)),
+}
+
+
+def largest(losses, joined=lambda p: []):
+    p = cp.Variable(len(POINTS), nonneg=True)
+    rows = [p @ (POINTS[:, [i]] == law.atoms) == law.probabilities for i, law in enumerate(LAWS)]
+    return cp.Problem(cp.Maximize(losses @ p), [*rows, *joined(p)]).solve(solver="CLARABEL")
+
+
+def assert_marginals(case, laws):
+    for column, law in zip(np.asarray(case.atoms).T, laws, strict=True):
+        assert case.probabilities @ (column[:, None] == law.atoms) == pytest.approx(
+            law.probabilities, abs=1e-7
+        )
+
+
+@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("is_reduced", [True, False])
+def test_an_expectation_matches_the_primal(name, is_reduced, monkeypatch):
+    monkeypatch.setattr(rules, "RULES", rules.RULES if is_reduced else ())
+    z, x = dro.RandomVariable(dro.Marginals(LAWS)), cp.Variable(3, nonneg=True)
+    problem = dro.Problem(cp.Minimize(0.4 * cp.sum(x) + dro.sup_expectation(LOSSES[name](z, x))))
+    problem.solve()
+    losses = np.array([LOSSES[name](cp.Constant(point), x).value for point in POINTS])
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(0.4 * x.value.sum() + largest(losses), rel=2e-6)
+    assert_marginals(problem.result.worst_case, LAWS)
+
+
+def test_probabilities_and_losses_that_are_not_convex_are_exact_on_few_atoms():
+    z = dro.RandomVariable(dro.Marginals(LAWS))
+    assert dro.evaluate(dro.sup_probability(cp.sum(z) >= 17)).value == pytest.approx(
+        largest(POINTS.sum(axis=1) >= 17)
+    )
+    assert dro.evaluate(dro.inf_expectation(cp.max(z))).value == pytest.approx(-largest(-POINTS.max(axis=1)))
+
+
+def test_on_many_atoms_they_are_safe(monkeypatch):
+    monkeypatch.setattr(couplings, "MAX_COMBINATIONS", 0)
+    z = dro.RandomVariable(dro.Marginals(LAWS))
+    result = dro.evaluate(dro.sup_probability(cp.sum(z) >= 17))
+    assert result.lower - 1e-7 <= largest(POINTS.sum(axis=1) >= 17) < result.upper < 1
+    assert result.status == "conservative"
+
+
+@pytest.mark.parametrize(
+    ("other", "joined"),
+    [
+        (dro.Box(0, 10) & dro.Mean(MEAN), lambda p: []),
+        (dro.Polyhedron([[1, 1, 1]], [21]), lambda p: [p @ (POINTS.sum(axis=1) > 21) == 0]),
+        (dro.MeanCovariance(MEAN, COV), lambda p: [(POINTS - MEAN).T @ cp.diag(p) @ (POINTS - MEAN) == COV]),
+        (
+            dro.FiniteSupport([*np.delete(POINTS, [1, 6, 23], axis=0), [99, 0, 0]]),
+            lambda p: [p[[1, 6, 23]] == 0],
+        ),
+        (dro.TotalVariation(POINTS, 0.05, INDEPENDENT), lambda p: [cp.norm1(p - INDEPENDENT) <= 0.1]),
+    ],
+)
+def test_joins_match_the_primal(other, joined):
+    z = dro.RandomVariable(dro.Marginals(LAWS) & other)
+    result = dro.evaluate(dro.sup_expectation(cp.pos(cp.sum(z) - 14)))
+    expected = largest(np.maximum(POINTS.sum(axis=1) - 14, 0), joined)
+    assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=2e-6))
+
+
+def cvar(law, losses, tail):
+    return min(level + law.probabilities @ np.maximum(losses - level, 0) / tail for level in losses)
+
+
+def test_fifty_marginals_make_small_programs():
+    laws, x = draw_laws(50), cp.Variable(50)
+    z = dro.RandomVariable(dro.Marginals(laws) & dro.Box(lower=0))
+    atoms = np.concatenate([law.atoms for law in laws])
+    weights = np.concatenate([law.probabilities for law in laws])
+    stocks = [
+        min(a + 4 * law.probabilities @ np.maximum(law.atoms - a, 0) for a in law.atoms) for law in laws
+    ]
+    cases = [
+        # The comonotone sum is the worst, and Lai and Robbins' bound on a maximum is reached.
+        (dro.sup_cvar(cp.sum(z), 0.1), sum(cvar(law, law.atoms, 0.1) for law in laws)),
+        (dro.sup_expectation(cp.max(z)), min(a + weights @ np.maximum(atoms - a, 0) for a in atoms)),
+        (cp.sum(x) + dro.sup_expectation(4 * cp.sum(cp.pos(z - x))), sum(stocks)),
+        (dro.sup_cvar(cp.sum(cp.abs(z - 5)), 0.2), sum(cvar(law, abs(law.atoms - 5), 0.2) for law in laws)),
+    ]
+    for objective, expected in cases:
+        problem = dro.Problem(cp.Minimize(objective))
+        assert (problem.solve(), problem.status) == (pytest.approx(expected, rel=1e-6), "optimal")
+        assert problem.to_cvxpy().size_metrics.num_scalar_leq_constr < 6 * len(atoms)
+        assert_marginals(problem.result.worst_case, laws)
+
+
+def test_a_robust_row_holds_on_the_atoms_and_not_between_them():
+    x, coin = cp.Variable(), dro.Distribution([-1, 1], [0.5, 0.5])
+    z = dro.RandomVariable(dro.Marginals([coin] * 50))
+    assert dro.Problem(cp.Minimize(x), [cp.sum(cp.abs(z - 1)) <= x]).solve() == pytest.approx(100)
+    z = dro.RandomVariable(dro.Marginals([coin] * 2))
+    assert dro.Problem(cp.Minimize(x), [-cp.sum_squares(z) <= x]).solve() == pytest.approx(-2)
+
+
+def test_they_may_be_a_scenario():
+    z = dro.RandomVariable(dro.Scenarios([dro.Marginals(LAWS), dro.Box(0, 1)], [0.5, 0.5]))
+    result = dro.evaluate(dro.sup_expectation(cp.max(z)))
+    assert (result.status, result.value) == ("optimal", pytest.approx((largest(POINTS.max(axis=1)) + 1) / 2))
+
+
+def test_labels_are_aligned():
+    data = pd.DataFrame({"b": [0.0, 10, 10, 10], "a": [1.0, 2, 3, 4]})
+    laws = {
+        "b": dro.Distribution([10, 0, 10, 7], [0.5, 0.25, 0.25, 0]),
+        "a": dro.Distribution(data["a"], [0.25] * 4),
+    }
+    for marginals in (dro.Marginals.from_samples(data), dro.Marginals(laws)):
+        z = dro.RandomVariable(dro.Box(0, pd.Series({"a": 4.0, "b": 10.0})) & marginals)
+        result = dro.evaluate(dro.sup_expectation(cp.maximum(z["a"], z["b"])))
+        assert (result.value, list(result.worst_case.atoms)) == (pytest.approx(8.5), ["a", "b"])
+
+
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [
+        (dro.Mean(MEAN + 0.01), "different means"),
+        (dro.Box(lower=POINTS.min() + 0.01), "atom of Marginals is outside Box"),
+        (dro.Polyhedron([[1, 1, 1]], [MEAN.sum() - 1]), "Marginals"),
+    ],
+)
+def test_an_empty_set_names_the_cause(other, cause):
+    with pytest.raises(dro.EmptySetError, match=cause):
+        dro.RandomVariable(dro.Marginals(LAWS) & other)
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ([], "empty"),
+        (LAWS[0], "list or a dict"),
+        ([LAWS[0], [1, 2]], "coordinate 1 is a list"),
+        ({"a": dro.Distribution([[1, 2]], [1])}, "'a' must be the law of a scalar"),
+    ],
+)
+def test_bad_marginals_are_refused(given, cause):
+    with pytest.raises(dro.InputError, match=cause):
+        dro.Marginals(given)
