@@ -17,6 +17,8 @@ from dro.errors import InputError
 
 # The most coordinates of a random variable: its covariance and its standard coordinates are dense matrices.
 MAX_DIMENSION = 2000
+# The most for a support that is made of faces and 1-norms alone, in which nothing is dense.
+MAX_SUPPORT_DIMENSION = 250_000
 # A covariance may be this far from symmetric or from semidefinite, relative to its scale.
 ROUNDING = 1e-9
 # Data that was stored in single precision carries this much rounding instead.

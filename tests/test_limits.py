@@ -13,6 +13,7 @@ import dro
 from dro import inputs
 from dro.duality.formulations import MAX_ROWS
 from dro.losses import MAX_DEPTH, MAX_PIECES
+from dro.losses.network import MAX_WIDE_TABLE
 from dro.sets.around_samples import MAX_SAMPLES
 from dro.solving import solve as solving
 from dro.solving.program import MAX_ENTRIES
@@ -24,6 +25,8 @@ def test_the_manual_states_the_limits_in_force():
     stated = [int(number.replace(",", "")) for number in re.findall(r"^\|[^|]+\| ([\d,]+) \|", text, re.M)]
     limits = [
         inputs.MAX_DIMENSION,
+        inputs.MAX_SUPPORT_DIMENSION,
+        MAX_WIDE_TABLE,
         MAX_SAMPLES,
         MAX_PIECES,
         MAX_DEPTH,
@@ -55,6 +58,7 @@ def correlated(size):
 
 TOO_LARGE = {
     "coordinates": (lambda: dro.Mean(np.zeros(2001)), "2001 coordinates"),
+    "entries": (lambda: dro.Box(np.zeros((501, 500))), "250500 coordinates"),
     "samples": (lambda: dro.Wasserstein(np.broadcast_to(1.0, (10**8, 50)), 1), "100,000,000 rows"),
     "listed samples": (lambda: dro.ChiSquare([1.0] * 200_001, 1), "200,001 rows"),
     "pieces": (

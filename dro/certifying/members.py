@@ -16,6 +16,7 @@ from dro.facts.coordinates import StandardAtoms
 from dro.facts.supports.base import rounding_growth
 from dro.facts.supports.fitting import fit, to_atoms
 from dro.facts.supports.regions import least_step
+from dro.inputs import MAX_DIMENSION
 from dro.solving.clock import is_late
 
 # Repairs aim at this share of the set's tolerance, so that the steps after them have room.
@@ -182,7 +183,11 @@ def _into_support(standardized: StandardizedSet, points: Array) -> Array:
         slack = REPAIRED * standardized.tolerance * rounding_growth(trial)
         return np.hstack([np.zeros((len(trial), 0)), *excess]).max(axis=1, initial=0) > slack
 
-    points = standardized.region.project(points)
+    if all((fact.excess(standardized.frame, points) <= 0).all() for fact in standardized.supports):
+        return points
+    points = (
+        standardized.region.project(points) if standardized.frame.rank <= MAX_DIMENSION else points.copy()
+    )
     for support in standardized.supports:
         points = support.nearest(standardized.frame, points)
     strays = np.flatnonzero(outside(points))

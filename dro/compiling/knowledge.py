@@ -15,6 +15,7 @@ from dro.compiling.idle import bounding_box
 from dro.cvxpy_internals import Power
 from dro.duality.standardized import StandardizedSet
 from dro.errors import SolverError, UnsupportedModelError
+from dro.inputs import MAX_DIMENSION
 from dro.losses import Knowledge, Loss, find, read_loss, substitute
 from dro.losses.trees import fold, postorder
 from dro.modeling.measures import Measure
@@ -27,8 +28,11 @@ from dro.tolerances import LAST_DIGITS, PROOF_ACCURACY
 
 
 def knowledge_of(standardized: StandardizedSet, measure: Measure) -> Knowledge | None:
-    """None for a set with finitely many outcomes, on which a table of the loss is simpler than any lifting."""
-    if standardized.outcomes is not None:
+    """None for a set with finitely many outcomes, on which a table of the loss is simpler than any lifting.
+
+    Nor is anything lifted in more coordinates than a dense matrix may have.
+    """
+    if standardized.outcomes is not None or standardized.frame.rank > MAX_DIMENSION:
         return None
     is_averaged = _is_mean(measure) and standardized.has_mean and standardized.has_exact_covariance
     is_nonneg = partial(_is_nonneg, standardized)

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from dro.compiling.slots import on_slots
 from dro.cvxpy_internals import AffAtom, Divide, derives
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
+from dro.inputs import MAX_DIMENSION
 from dro.losses import evaluate_at, find, shorten
 from dro.losses.rules import BILINEAR
 from dro.losses.trees import fold
@@ -43,11 +46,14 @@ class RobustBlock:
     """Rows on one support, which all hold when the worst case of ``loss`` is at most 0.
 
     Where ``parts`` has several, each scalar one has an entry of a vector subtracted from it. ``pin`` holds that
-    vector at 0, so its multipliers are the dual values of the constraints with the ids ``priced``.
+    vector at 0, so its multipliers are the dual values of the constraints with the ids ``priced``. The loss is a
+    function of ``variable`` on ``support``: those of the parts, or the slots that stand for them.
     """
 
     parts: Sequence[RobustRows]
     loss: cp.Expression
+    variable: RandomVariable
+    support: StandardizedSet
     pin: cp.Constraint | None = None
     priced: Sequence[int] = ()
 
@@ -95,15 +101,15 @@ def merged(rows: Sequence[RobustRows]) -> list[RobustBlock]:
         groups[(id(part.variable), id(part.support)) if joins else (id(part),)].append(part)
     blocks: list[RobustBlock] = []
     for parts in groups.values():
-        blocks += [_together(parts)] if len(parts) >= LEAST_MERGED else map(_alone, parts)
+        blocks += _together(parts) if len(parts) >= LEAST_MERGED else chain(*map(_alone, parts))
     return blocks
 
 
-def _alone(part: RobustRows) -> RobustBlock:
-    return RobustBlock([part], _largest(part.excess, part.variable) if part.excess.shape else part.excess)
+def _alone(part: RobustRows) -> list[RobustBlock]:
+    return _blocks([part], part.excess)
 
 
-def _together(parts: Sequence[RobustRows]) -> RobustBlock:
+def _together(parts: Sequence[RobustRows]) -> list[RobustBlock]:
     scalars = [part for part in parts if part.excess.size == 1]
     vectors = [flat(part.excess) for part in parts if part.excess.size > 1]
     pin = None
@@ -113,8 +119,21 @@ def _together(parts: Sequence[RobustRows]) -> RobustBlock:
             shifts = cp.Variable(len(scalars), name="shift")
             stacked, pin = stacked - shifts, shifts == 0
         vectors.append(stacked)
-    loss = _largest(cp.hstack(vectors) if len(vectors) > 1 else vectors[0], parts[0].variable)
-    return RobustBlock(parts, loss, pin, [part.constraint_id for part in scalars])
+    first, *others = _blocks(parts, cp.hstack(vectors) if len(vectors) > 1 else vectors[0])
+    return [replace(first, pin=pin, priced=[part.constraint_id for part in scalars]), *others]
+
+
+def _blocks(parts: Sequence[RobustRows], excesses: cp.Expression) -> list[RobustBlock]:
+    variable, support = parts[0].variable, parts[0].support
+    if (rewritten := on_slots(excesses, variable, support)) is None:
+        return [
+            RobustBlock(
+                parts, _largest(excesses, variable) if excesses.shape else excesses, variable, support
+            )
+        ]
+    # A scalar's dual value is read from its term, so its pieces keep their scale.
+    largest = _largest if len(parts) > 1 or excesses.size > 1 else lambda rows, _: cp.max(rows)
+    return [RobustBlock(parts, largest(rows, slots), slots, support_of(slots)) for rows, slots in rewritten]
 
 
 def _largest(excesses: cp.Expression, variable: RandomVariable) -> cp.Expression:
@@ -148,7 +167,7 @@ def balanced(
     """
     rng, frame = np.random.default_rng(0), variable._standardized.frame
     generic = {id(decision): rng.uniform(1, 2, decision.shape) for decision in find(excesses, cp.Variable)}
-    if roughly and frame.rank > DIRECTIONS:
+    if frame.rank > (DIRECTIONS if roughly else MAX_DIMENSION):
         steps = rng.choice([-1, 1], (DIRECTIONS, frame.rank)) / np.sqrt(DIRECTIONS)
     else:
         steps = np.eye(frame.rank)

@@ -24,7 +24,7 @@ def standard_loss(loss: Loss, frame: Frame, features: sp.csr_array) -> Loss:
     A slope along a direction with no variance comes out as 0, not as rounding: on an unbounded support, any
     slope at all is an infinite worst case.
     """
-    basis = sp.csr_array(frame.basis)
+    basis = frame.sparse_basis
 
     def turned(table: sp.csr_array, turn: sp.csr_array, constants: int = 0) -> sp.csr_array:
         """``kron(I, turn.T) @ table``, by one product on a reshaped table. It keeps the first ``constants``."""
@@ -57,7 +57,7 @@ def standard_loss(loss: Loss, frame: Frame, features: sp.csr_array) -> Loss:
         transposed = np.arange(half.shape[0]).reshape(len(loss.owner), -1, rank).swapaxes(1, 2).ravel()
         quadratic = turned(half[transposed], basis)
     # The centre only tells the expansion how much rounding the constants carry.
-    centre = np.abs(frame.inverse) @ np.abs(loss.centre)
+    centre = frame.magnitudes(loss.centre)
     return Loss(
         (), np.zeros(width), rank, linear, quadratic, loss.links, loss.owner, centre, softness=loss.softness
     )

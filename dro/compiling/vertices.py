@@ -26,7 +26,7 @@ def on_vertices(support: StandardizedSet) -> StandardizedSet | None:
     """The distributions on the vertices of a support; None unless it is a polytope with few of them."""
     if support.cell_fact is not None or not all(fact.polyhedral for fact in support.supports):
         return None
-    if (points := vertices(support.region.faces)) is None:
+    if support.frame.rank >= MAX_VERTICES or (points := vertices(support.region.faces)) is None:
         return None
     outcomes = support.frame.to_user(points)
     outcomes[np.abs(outcomes) <= CANCELLED * np.abs(support.frame.centre)] = 0  # rounding would set a unit

@@ -116,9 +116,12 @@ def _ladder(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
             elif not (squared and standardized.binding and blocks <= AFFORDABLE_ROWS):
                 ceiling = SecondMoment(covariance.centre, covariance.cov)
                 found.append(Formulation(frame, [*others, ceiling], moment_matrices(rank), exact=exact))
-    products = shape.pieces * len(standardized.region.faces) ** 2 // 2
-    if squared and standardized.binding and (not found or blocks + products <= 2 * AFFORDABLE_ROWS):
-        found.append(Formulation(frame, facts, moment_matrices(rank, standardized.region), exact=rank == 1))
+    if squared and standardized.binding:
+        products = shape.pieces * len(standardized.region.faces) ** 2 // 2
+        if not found or blocks + products <= 2 * AFFORDABLE_ROWS:
+            found.append(
+                Formulation(frame, facts, moment_matrices(rank, standardized.region), exact=rank == 1)
+            )
     return found
 
 

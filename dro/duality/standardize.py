@@ -15,7 +15,7 @@ from dro.duality.standardized import AMPLE_CLEARANCE, StandardizedSet, clearance
 from dro.errors import EmptySetError, UnsupportedModelError
 from dro.facts.base import Fact, conic_in
 from dro.facts.cells.base import CellFact, cells_in
-from dro.facts.coordinates import Frame, whiten
+from dro.facts.coordinates import Frame, require_dense, whiten
 from dro.facts.expectations.moments import means_in, second_moments_in
 from dro.facts.supports.base import supports_in
 from dro.sets.base import AmbiguitySet, break_down
@@ -46,6 +46,8 @@ def standardize(
     sources = with_mixture({**sources, **(joined or {})}, lambda own, more: standardize(own, shape, more))
     for fact in cells_in(sources):
         sources = dict(fact.absorbed(sources)) if fact in sources else sources
+    if dense := [name for fact, name in sources.items() if not fact.is_sparse]:
+        require_dense(int(np.prod(shape)), dense[0])
     _merge_cells(sources)
     facts = tuple(sources)
     frame = _frame(facts, _first_centre(facts, int(np.prod(shape))))
@@ -106,8 +108,8 @@ def _first_centre(facts: Sequence[Fact], size: int) -> Array:
 def _centred_inside(standardized: StandardizedSet) -> StandardizedSet:
     """The set in a frame whose centre satisfies the conic facts, strictly if it can."""
     for attempt in range(4):
-        frame, centre = standardized.frame, standardized.point_mass().points
-        excess = max((f.excess(frame, centre).max(initial=-1) for f in standardized.conic_facts), default=-1)
+        frame = standardized.frame
+        excess = max((-fact.depth(frame) for fact in standardized.conic_facts), default=-1)
         if (clearance := clearance_of(standardized.conic_facts, frame)) < np.inf:
             excess = max(excess, -clearance)
         if excess < -WELL_INSIDE or (attempt and excess <= ON_THE_EDGE):
@@ -146,7 +148,7 @@ def _frame(facts: Sequence[Fact], centre: Array) -> Frame:
         basis, inverse = whiten(np.asarray(shapes[0].covariance))[:2]
         anchor = next((c for c in (shapes[0].mean, shapes[0].centre) if c is not None), centre)
     else:
-        basis = inverse = np.eye(len(centre))
+        return _fitted(Frame.scaled(centre, np.ones(len(centre))), facts)
     if len(inverse) < len(centre) and not means_in(facts):
         centre = anchor + basis @ (inverse @ (centre - anchor))  # the members lie in this flat
     if not len(inverse):  # a constant: one coordinate that has no effect
@@ -154,19 +156,20 @@ def _frame(facts: Sequence[Fact], centre: Array) -> Frame:
     frame = Frame(centre, basis, inverse)
     if moments:
         return frame if chosen.equal else _narrowed(frame, facts)
+    return _fitted(frame, facts)
+
+
+def _fitted(frame: Frame, facts: Sequence[Fact]) -> Frame:
+    """The frame, with each axis scaled by how far the set reaches along it."""
     spread, to_enter, magnitude = _extent(frame, facts)
     spread = np.where(to_enter > 0, np.maximum(to_enter, np.where(np.isfinite(spread), spread, 0)), spread)
-    return _stretched(frame, _filled(spread, magnitude))
-
-
-def _stretched(frame: Frame, factors: Array) -> Frame:
-    return Frame(frame.centre, frame.basis * factors, frame.inverse / factors[:, None])
+    return frame.stretched(_filled(spread, magnitude))
 
 
 def _narrowed(frame: Frame, facts: Sequence[Fact]) -> Frame:
     """The frame of a ceiling on the covariance, shrunk along the axes where other facts allow far less."""
     room = _extent(frame, conic_in(facts), enclosed=True)[0]
-    return frame if room.min() > 1 / LOOSE else _stretched(frame, np.minimum(room, 1))
+    return frame if room.min() > 1 / LOOSE else frame.stretched(np.minimum(room, 1))
 
 
 def _extent(frame: Frame, facts: Sequence[Fact], enclosed: bool = False) -> tuple[Array, Array, Array]:
@@ -176,7 +179,7 @@ def _extent(frame: Frame, facts: Sequence[Fact], enclosed: bool = False) -> tupl
     gets the distance to that side, or with ``enclosed`` an infinite spread. The second is the distance that it
     takes to satisfy the constraints that the centre violates. The third is the magnitude of the centre itself.
     """
-    magnitude = np.abs(frame.inverse) @ np.abs(frame.centre)
+    magnitude = frame.magnitudes(frame.centre)
     to_leave, to_enter = np.full((2, frame.rank), np.inf), np.zeros(frame.rank)
     for near, far in (fact.reach(frame) for fact in facts):
         to_leave = np.minimum(to_leave, np.where(near > AT_THE_CENTRE * magnitude, near, np.inf))

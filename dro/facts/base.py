@@ -95,6 +95,8 @@ class Fact(ABC):
     """One statement about a distribution. Subclass one of the four kinds, and not this."""
 
     role: ClassVar[Role]
+    # In a diagonal frame it needs no dense matrix over the coordinates, so there may be very many.
+    is_sparse: ClassVar[bool] = False
 
     @property
     def survives_merging(self) -> bool:
@@ -167,6 +169,10 @@ class ConicFact(Fact):
     def cancelled(self, frame: Frame) -> Array | float:
         """For each column of `excess`, the size of the terms whose difference it is at the centre."""
         return 0.0
+
+    def depth(self, frame: Frame) -> float:
+        """The least slack of any constraint at the centre. An equation that holds exactly does not count."""
+        return -float(self.excess(frame, np.zeros((1, frame.rank))).max(initial=-1))
 
     def clearance(self, frame: Frame) -> float:
         """The least slack of a curved constraint at the centre; infinite if there is none."""

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.errors import UnsupportedModelError
+from dro.inputs import MAX_DIMENSION
 from dro.tolerances import MULTIPLIER_NOISE, NOISE_FLOORS
 
 # Below this share of its terms' size, a sum is what rounding left of zero.
@@ -24,7 +27,6 @@ EIGENVALUE_ROUNDING = 4e-16
 ESCAPING = 1e-9
 
 
-@dataclass(frozen=True)
 class Frame:
     """Coordinates u in which the random variable ``z = centre + basis @ u`` is of order 1.
 
@@ -32,17 +34,18 @@ class Frame:
     left out, so r may be below N; it is at least 1.
     """
 
-    centre: Array
-    basis: Array
-    inverse: Array
+    def __init__(self, centre: Array, basis: Array, inverse: Array) -> None:
+        self.centre, self.basis, self.inverse, self.rank = centre, basis, inverse, int(basis.shape[1])
 
     @staticmethod
     def scaled(centre: Array, spread: Array) -> Frame:
-        return Frame(centre, np.diag(spread), np.diag(1 / spread))
+        return AxisFrame(centre, spread)
 
-    @property
-    def rank(self) -> int:
-        return int(self.basis.shape[1])
+    def stretched(self, factors: Array) -> Frame:
+        """The frame with each standard coordinate's unit multiplied by its factor."""
+        if self.is_diagonal:
+            return AxisFrame(self.centre, self.diagonal * factors)
+        return Frame(self.centre, self.basis * factors, self.inverse / factors[:, None])
 
     @cached_property
     def is_diagonal(self) -> bool:
@@ -53,16 +56,28 @@ class Frame:
         )
 
     @cached_property
+    def diagonal(self) -> Array:
+        return np.diag(self.basis)
+
+    @cached_property
+    def sparse_basis(self) -> sp.csr_array:
+        return sp.diags_array(self.diagonal, format="csr") if self.is_diagonal else sp.csr_array(self.basis)
+
+    @cached_property
     def spreads(self) -> Array:
         """(N,). How far each of the user's coordinates moves in one standard unit."""
-        return np.abs(np.diag(self.basis)) if self.is_diagonal else np.linalg.norm(self.basis, axis=1)
+        return np.abs(self.diagonal) if self.is_diagonal else np.linalg.norm(self.basis, axis=1)
+
+    def magnitudes(self, values: Array) -> Array:
+        """(r,). The size of a point (N,) in standard units, with no cancellation."""
+        return np.abs(values / self.diagonal) if self.is_diagonal else np.abs(self.inverse) @ np.abs(values)
 
     def to_user(self, points: Array) -> Array:
-        return self.centre + (points * np.diag(self.basis) if self.is_diagonal else points @ self.basis.T)
+        return self.centre + (points * self.diagonal if self.is_diagonal else points @ self.basis.T)
 
     def to_standard(self, values: Array) -> Array:
         offsets = values - self.centre
-        return offsets * np.diag(self.inverse) if self.is_diagonal else offsets @ self.inverse.T
+        return offsets / self.diagonal if self.is_diagonal else offsets @ self.inverse.T
 
     def holds(self, values: Array) -> Array:
         """Which rows of ``values`` (n, N) lie in the frame's range, up to rounding."""
@@ -71,17 +86,56 @@ class Frame:
 
     def affine_rows(self, matrix: Array, origin: Array | float = 0.0, offsets: Array | float = 0.0) -> Array:
         """The functions ``matrix @ (z - origin) + offsets`` as rows (m, 1 + r) over ``[1, u]``."""
-        slopes, sizes = (
-            matrix * np.diag(self.basis) if self.is_diagonal else matrix @ self.basis,
-            np.abs(matrix),
-        )
-        constants = matrix @ (self.centre - origin) + offsets
+        return np.column_stack(self.affine_parts(matrix, origin, offsets))
+
+    def affine_parts(self, matrix: Any, origin: Array | float, offsets: Array | float) -> tuple[Array, Any]:
+        """The constants (m,) and slopes (m, r) of `affine_rows`. A sparse matrix stays so in a diagonal frame."""
+        if sp.issparse(matrix) and self.is_diagonal:
+            slopes = matrix @ self.sparse_basis
+        else:
+            slopes = matrix * self.diagonal if self.is_diagonal else matrix @ self.basis
+        sizes, constants = abs(matrix), matrix @ (self.centre - origin) + offsets
         reach = sizes @ self.spreads
-        flat = np.sqrt(np.einsum("ij,ij->i", slopes, slopes)) <= CANCELLED * reach
+        flat = row_norms(slopes) <= CANCELLED * reach
         size = sizes @ (np.abs(self.centre) + np.abs(origin)) + np.abs(offsets) + reach
-        slopes[flat] = 0
+        if not self.is_diagonal:  # otherwise nothing can cancel
+            slopes[flat] = 0
         constants[flat & (np.abs(constants) <= CANCELLED * size)] = 0
-        return np.column_stack([constants, slopes])
+        return constants, slopes
+
+
+class AxisFrame(Frame):
+    """``z = centre + diagonal * u``. Its matrices are built only if they are asked for."""
+
+    def __init__(self, centre: Array, diagonal: Array) -> None:
+        self.centre, self.diagonal, self.rank, self.is_diagonal = centre, diagonal, len(centre), True
+
+    @cached_property
+    def basis(self) -> Array:  # type: ignore[override]
+        require_dense(self.rank)
+        return np.diag(self.diagonal)
+
+    @cached_property
+    def inverse(self) -> Array:  # type: ignore[override]
+        require_dense(self.rank)
+        return np.diag(1 / self.diagonal)
+
+
+def require_dense(size: int, what: str = "This model") -> None:
+    """Refuse to build a dense square matrix over more coordinates than a covariance may have."""
+    if size > MAX_DIMENSION:
+        raise UnsupportedModelError(
+            f"{what} needs dense matrices over the random variable's {size} coordinates, and the limit for those "
+            f"is {MAX_DIMENSION}. Beyond it, use convex piecewise-affine losses on a support of linear inequalities "
+            "and 1-norms, such as Box or Budget."
+        )
+
+
+def row_norms(matrix: Any) -> Array:
+    """The Euclidean length of each row of a dense or sparse matrix."""
+    return np.sqrt(
+        matrix.power(2).sum(axis=1) if sp.issparse(matrix) else np.einsum("ij,ij->i", matrix, matrix)
+    )
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,8 @@ def newsvendor(
     (122.5, 60.0)
     """
     demand = RandomVariable(ambiguity, name="demand")
+    if demand.ndim > 1:
+        raise InputError(f"ambiguity must describe a scalar or a vector, but has shape {demand.shape}.")
     shape, labels = ((), None) if pooled else (demand.shape, ambiguity.labels)
     short, spare = (
         _unit_cost(*given, shape, labels) for given in ((underage, "underage"), (overage, "overage"))

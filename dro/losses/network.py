@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.cvxpy_internals import dense
 from dro.errors import InputError, UnsupportedModelError
+from dro.inputs import MAX_DIMENSION
 from dro.losses.knowledge import Knowledge
 from dro.losses.loss import Loss
 from dro.losses.softness import Curve, Softness
@@ -25,6 +26,10 @@ from dro.losses.triplets import Triplets, add, merge, single, stack
 
 MAX_DEPTH = 200
 """The deepest nesting of a non-affine term in the decisions alone, which CVXPY compiles by recursion."""
+
+# A loss has a place for every coordinate in every row. With more coordinates than a covariance may have, there
+# may be this many places.
+MAX_WIDE_TABLE = 20_000_000
 
 # A column's low bits hold its entry of phi, and the others its monomial.
 _SHIFT = 28
@@ -98,6 +103,11 @@ class Network:
         self._node_sources: list[Any] = []
         self._node_numbers: dict[tuple[bytes, ...], int] = {}
         self._soft: dict[int, tuple[Curve, float]] = {}
+
+    @property
+    def is_piecewise(self) -> bool:
+        """Whether its nodes are plain maxima, and its forms say all that was read."""
+        return not (self._soft or self._aside or self.definitions)
 
     def outcome(self) -> Triplets:
         """Express the random variable, centre + d."""
@@ -217,6 +227,8 @@ class Network:
             raise unsupported(source, "it multiplies decisions by decisions")
         if ((low > 0) & (high > count)).any():
             raise unsupported(source, "its degree in the random variable is above two")
+        if count > MAX_DIMENSION and (low > 0).any():
+            raise unsupported(source, f"it is quadratic in more than {MAX_DIMENSION} coordinates")
         monomials = np.where(low > 0, low * count + high, low + high)
         return merge(size, rows, (monomials << _SHIFT) + (first & _MASK) + (second & _MASK), terms.values)
 
@@ -241,7 +253,13 @@ class Network:
 
     def finish(self, root: Triplets, source: Any, resolve: Callable[["Network", Triplets], Triplets]) -> Loss:
         """Build the loss whose last row is ``root``. ``resolve`` replaces the marks in the rows that it uses."""
-        table, owner, nodes = self._used_rows(root)
+        table, owner, nodes = self.used_rows(root)
+        if len(self._centre) > MAX_DIMENSION and table.size * len(self._centre) > MAX_WIDE_TABLE:
+            raise UnsupportedModelError(
+                f"{shorten(source)} has {table.size:,} affine parts in {len(self._centre):,} coordinates, and the "
+                f"limit on their product is {MAX_WIDE_TABLE:,}. Robust inequalities on a Box or a Budget have no "
+                "such limit: bound the parts by new variables, or use smaller random variables."
+            )
         checked(table.values, source)
         table = resolve(self, table)
         checked(table.values, source)
@@ -253,15 +271,13 @@ class Network:
             rows = table.rows[keep] * block + places
             return Triplets(table.size * block, rows, renumbered[keep], table.values[keep] * weights)
 
-        linear, square, linked = (monomials >= 0) & (monomials <= count), monomials > count, monomials < 0
+        linear, square = (monomials >= 0) & (monomials <= count), monomials > count
         quadratic = None
         if square.any():
             i, j = np.divmod(monomials[square] - 1 - count, count)
             halves = [part(square, count**2, places, 0.5) for places in (i * count + j, j * count + i)]
             quadratic = add(halves).to_csr(width)
-        position = np.zeros(len(self._node_sizes), dtype=np.int64)
-        position[nodes] = np.arange(len(nodes))
-        links = merge(table.size, table.rows[linked], position[-1 - monomials[linked]], table.values[linked])
+        links = self.links(table, nodes)
         if features and (links.values < 0).any():
             culprit = self._node_sources[nodes[links.columns[links.values < 0][-1]]]
             raise UnsupportedModelError(
@@ -299,7 +315,13 @@ class Network:
         )
         return Softness(np.array(curves), np.array(widths))
 
-    def _used_rows(self, root: Triplets) -> tuple[Triplets, Array, Array]:
+    def links(self, table: Triplets, nodes: Array) -> Triplets:
+        """Return the weight of each of ``nodes`` in each of the `used_rows`."""
+        linked, position = table.where(table.columns < 0), np.zeros(len(self._node_sizes), dtype=np.int64)
+        position[nodes] = np.arange(len(nodes))
+        return merge(table.size, linked.rows, position[-1 - (linked.columns >> _SHIFT)], linked.values)
+
+    def used_rows(self, root: Triplets) -> tuple[Triplets, Array, Array]:
         """Return the rows that the root needs, their owners, and the old numbers of the nodes, by level."""
         table = stack([*self._blocks, root])
         count = len(self._node_sizes)

@@ -21,6 +21,7 @@ from dro.losses.network import Network, constant, unsupported
 from dro.losses.rules import BILINEAR, as_form, is_squared_norm, rule_for, squared_norm
 from dro.losses.squares import resolve
 from dro.losses.trees import RandomLeaf, fold, postorder, shorten
+from dro.losses.triplets import Triplets
 
 _RANDOM, _DECISION = 1, 2
 
@@ -70,6 +71,12 @@ def read_loss(
             f"centre has {len(centre)} entries. Give one for each of the {leaf.size} coordinates."
         )
     network = Network(centre, knowledge)
+    with np.errstate(all="ignore"):
+        return network.finish(read_form(network, expr, leaf, fixed), expr, resolve)
+
+
+def read_form(network: Network, expr: cp.Expression, leaf: cp.Expression | None, fixed: bool) -> Triplets:
+    """Express each entry of an expression in the network's algebra."""
     holds = _contents(expr, leaf, fixed)
 
     def is_feature(node: Any) -> bool:
@@ -93,8 +100,7 @@ def read_loss(
         return operands(node.args[0] if holds[id(node)] and is_squared_norm(node) else node)
 
     with np.errstate(all="ignore"):
-        root = fold(expr, visit, below)
-        return network.finish(as_form(root, expr), expr, resolve)
+        return as_form(fold(expr, visit, below), expr)
 
 
 def _contents(expr: cp.Expression, leaf: Any, fixed: bool) -> dict[int, int]:

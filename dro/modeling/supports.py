@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
 from dro.facts.base import Fact
-from dro.facts.coordinates import Frame
+from dro.facts.coordinates import Frame, require_dense
 from dro.facts.supports.product import OnBlock
 from dro.losses import find, substitute
 from dro.modeling.random_variable import RandomVariable
@@ -25,8 +25,8 @@ def support_of(variable: RandomVariable) -> StandardizedSet:
     support = variable._standardized.support()
     frame = support.frame
     is_polyhedron = support.cell_fact is None and not any(np.any(f.curved(frame)) for f in support.supports)
-    if is_polyhedron and frame.rank == variable.size < np.count_nonzero(frame.basis):
-        return replace(support, frame=Frame.scaled(frame.centre, np.linalg.norm(frame.basis, axis=1)))
+    if is_polyhedron and frame.rank == variable.size and not frame.is_diagonal:
+        return replace(support, frame=Frame.scaled(frame.centre, frame.spreads))
     return support
 
 
@@ -50,11 +50,14 @@ class JointVariable(RandomVariable):
                 sources[OnBlock(fact, frame, entries, coordinates, size)] = support.names([fact])
             self.places[id(part)] = entries if part.shape else entry
             entry, coordinate = entries.stop, coordinates.stop
-        whole = Frame(
-            np.concatenate([frame.centre for frame in frames]),
-            block_diag(*(frame.basis for frame in frames)),
-            block_diag(*(frame.inverse for frame in frames)),
-        )
+        centre = np.concatenate([frame.centre for frame in frames])
+        if all(frame.is_diagonal for frame in frames):
+            whole = Frame.scaled(centre, np.concatenate([frame.diagonal for frame in frames]))
+        else:
+            require_dense(size, "A constraint on these random variables")
+            whole = Frame(
+                centre, block_diag(*(f.basis for f in frames)), block_diag(*(f.inverse for f in frames))
+            )
         clearance = min(support.clearance for support in supports)
         self._standardized = StandardizedSet(tuple(sources), whole, (), sources, clearance)
         self._labels = None
@@ -68,8 +71,13 @@ def in_terms_of(variable: RandomVariable, root: Any) -> Any:
     """An expression or a constraint, with a joint variable's entries in place of the variables that it joins."""
     if not isinstance(variable, JointVariable):
         return root
-    places = variable.places
-    return substitute(root, lambda node: variable[places[id(node)]] if id(node) in places else None)
+
+    def entries(node: Any) -> cp.Expression | None:
+        if (place := variable.places.get(id(node))) is None:
+            return None
+        return variable[place] if node.ndim < 2 else cp.reshape(variable[place], node.shape, order="C")
+
+    return substitute(root, entries)
 
 
 def require_private_helpers(roots: Any) -> None:

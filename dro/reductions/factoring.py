@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,13 +12,16 @@ from scipy.sparse.csgraph import connected_components
 
 from dro._typing import Array
 from dro.duality.standardized import StandardizedSet
-from dro.reductions.factors import BallFactor, BoxFactor, BudgetFactor, ConicFactor, Factor
+from dro.reductions.factors import SAME_COST, BallFactor, BoxFactor, BudgetFactor, ConicFactor, Factor
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows
-from dro.tolerances import COINCIDENT, FAR
+from dro.tolerances import COINCIDENT, FAR, LAST_DIGITS
 
 # A ball is inverted only if its axes, and its radius within the frame's range, are within this ratio of each other.
 FLATTEST_BALL = 1e-3
+
+# Each solve asks several times for the factors of one support.
+_KNOWN: WeakKeyDictionary[StandardizedSet, list[Factor]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,12 @@ class Coupling:
 
 def factors_of(standardized: StandardizedSet) -> list[Factor]:
     """Factors whose product is the support. Each coordinate is in one."""
+    if standardized not in _KNOWN:
+        _KNOWN[standardized] = _factors(standardized)
+    return _KNOWN[standardized]
+
+
+def _factors(standardized: StandardizedSet) -> list[Factor]:
     rank = standardized.frame.rank
     bounds, couplings = _bounds_and_couplings(standardized)
     touched = [coupling.coordinates(rank) for coupling in couplings]
@@ -50,9 +60,10 @@ def factors_of(standardized: StandardizedSet) -> list[Factor]:
         if len(own):  # any other holds at every point, since the set is not empty
             groups.setdefault(labels[own[0]], []).append(coupling)
     factors: list[Factor] = []
+    noise = LAST_DIGITS * standardized.frame.magnitudes(standardized.frame.centre)
     for label, group in groups.items():
         own = np.flatnonzero(labels == label)
-        simple = _ball_or_budget(own, bounds[:, own], group[0]) if len(group) == 1 else None
+        simple = _ball_or_budget(own, bounds[:, own], group[0], noise[own]) if len(group) == 1 else None
         factors.append(simple or _conic(own, bounds[:, own], group, rank))
     # A distant side would cancel against the middle of its interval.
     is_free, is_near = ~np.isin(labels, list(groups)), (np.abs(bounds) <= FAR).all(axis=0)
@@ -93,9 +104,9 @@ def _bounds_and_couplings(standardized: StandardizedSet) -> tuple[Array, list[Co
     return bounds, couplings
 
 
-def _ball_or_budget(own: Array, bounds: Array, coupling: Coupling) -> Factor | None:
+def _ball_or_budget(own: Array, bounds: Array, coupling: Coupling, noise: Array) -> Factor | None:
     if coupling.one_norm is not None:
-        return _two_sided_budget(own, bounds, coupling.one_norm)
+        return _two_sided_budget(own, bounds, coupling.one_norm, noise)
     if coupling.lifted or (block := coupling.rows[0]).count != 1:
         return None
     table = block.affine.padded(max(block.affine.width, 2 + own[-1]))[:, np.append(0, 1 + own)].toarray()
@@ -125,15 +136,18 @@ def _ball(own: Array, rows: Array) -> Factor | None:
     return BallFactor(own, centre, axes * np.sqrt(room))
 
 
-def _two_sided_budget(own: Array, bounds: Array, rows: sp.csr_array) -> Factor | None:
-    """A weighted 1-norm ball, within bounds that are symmetric about its centre or pass through it."""
+def _two_sided_budget(own: Array, bounds: Array, rows: sp.csr_array, noise: Array) -> Factor | None:
+    """A weighted 1-norm ball, within bounds that are symmetric about its centre or pass through it.
+
+    ``noise`` is the rounding that the bounds took on in the user's coordinates.
+    """
     slopes = rows[:, 1:]
     if (np.diff(slopes.indptr) != 1).any() or not np.array_equal(np.sort(slopes.indices), own):
         return None
     order = np.argsort(slopes.indices)
     centre, weights = (-rows[:, [0]].toarray()[:, 0] / slopes.data)[order], np.abs(slopes.data)[order]
     down, up = np.minimum([centre - bounds[0], bounds[1] - centre], 1 / weights)
-    rounding = COINCIDENT * np.maximum(down, up)
+    rounding = np.clip(noise, *np.outer([COINCIDENT, SAME_COST], np.maximum(down, up)))
     one_sided = np.abs(np.minimum(down, up)) <= rounding
     if not (one_sided | (np.abs(up - down) <= rounding)).all():
         return None

@@ -20,15 +20,14 @@ from dro.duality.dual import Dual
 from dro.duality.payoffs import Piecewise
 from dro.duality.standardized import AMPLE_CLEARANCE, StandardizedSet
 from dro.facts.coordinates import StandardAtoms, conditional_means
+from dro.losses.pieces import PIECES_PER_ROW
 from dro.reductions.base import Structure
 from dro.reductions.factoring import factors_of
-from dro.reductions.factors import Factor, Slopes
+from dro.reductions.factors import Factor
+from dro.reductions.slopes import Slopes
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution
-
-# A sum of maxima has exponentially many pieces. Beyond this many for each row of the loss, it is left to other rules.
-PIECES_PER_ROW = 2
 
 
 def rule(structure: Structure) -> Iterator[Counterpart]:

@@ -40,7 +40,9 @@ class Box(AmbiguitySet):
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
-        (low, high), labels = per_coordinate({"lower": lower, "upper": upper}, infinite=True)
+        (low, high), labels = per_coordinate(
+            {"lower": lower, "upper": upper}, infinite=True, limit=inputs.MAX_SUPPORT_DIMENSION
+        )
         if (bad := (low > high) | (low == np.inf) | (high == -np.inf)).any():
             index = np.argmax(bad)
             where = f" at {inputs.coordinate(labels, index, low.shape)}" if low.shape else ""
@@ -63,7 +65,7 @@ class Box(AmbiguitySet):
         -------
         Box
         """
-        table, shape, labels = inputs.samples(data, matrices=True)
+        table, shape, labels = inputs.samples(data, matrices=True, limit=inputs.MAX_SUPPORT_DIMENSION)
         return cls(*(inputs.labelled(end, shape, labels) for end in (table.min(axis=0), table.max(axis=0))))
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from dro import inputs
 from dro._typing import Array
@@ -44,7 +45,9 @@ class Budget(AmbiguitySet):
     _axes = {"center": (0,), "deviation": (0,)}
 
     def __init__(self, center: Any, deviation: Any, gamma: float) -> None:
-        (centre, steps), labels = per_coordinate({"center": center, "deviation": deviation})
+        (centre, steps), labels = per_coordinate(
+            {"center": center, "deviation": deviation}, limit=inputs.MAX_SUPPORT_DIMENSION
+        )
         inputs.require_nonnegative(steps, "deviation", labels)
         budget = inputs.number(gamma, "gamma, the budget of deviations,", at_least=0)
         self._store(center=centre, deviation=steps, gamma=budget, shape=centre.shape or None, labels=labels)
@@ -63,7 +66,7 @@ class Budget(AmbiguitySet):
         -------
         Budget
         """
-        table, shape, labels = inputs.samples(data, matrices=True)
+        table, shape, labels = inputs.samples(data, matrices=True, limit=inputs.MAX_SUPPORT_DIMENSION)
         deviation = np.ptp(table, axis=0) / 2
         centre = table.min(axis=0) + deviation
         used = np.abs(table - centre) / np.where(deviation > 0, deviation, 1)
@@ -79,6 +82,5 @@ class Budget(AmbiguitySet):
         yield from box_facts(lower, upper)
         if len(moving := np.flatnonzero(lower < upper)) > 1:
             weights = 1 / (min(self.gamma, len(moving)) * deviation[moving])
-            matrix = np.zeros((len(moving), len(centre)))
-            matrix[np.arange(len(moving)), moving] = weights
+            matrix = sp.csr_array((weights, (np.arange(len(moving)), moving)), (len(moving), len(centre)))
             yield OneNormBall(matrix, centre, np.zeros(len(moving)))

@@ -41,6 +41,7 @@ class Polyhedron(AmbiguitySet):
 
     def __init__(self, A: Any, b: Any) -> None:
         matrix, labels = inputs.columns_like(A, "A", None, None)
+        inputs.require_dimension(matrix.shape[1], "A", inputs.MAX_SUPPORT_DIMENSION)
         limits = inputs.array(b, "b")
         if limits.size not in (1, len(matrix)) or limits.size != max(limits.shape, default=1):
             raise InputError(

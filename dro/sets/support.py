@@ -42,7 +42,9 @@ class Support(AmbiguitySet):
     ) -> None:
         if not callable(constraints):
             raise InputError("constraints must be a function, such as lambda z: [cp.sum(z) <= 1].")
-        self._store(constraints=Captured(constraints), shape=inputs.shape(shape))
+        self._store(
+            constraints=Captured(constraints), shape=inputs.shape(shape, inputs.MAX_SUPPORT_DIMENSION)
+        )
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         z = cp.Variable(shape, name="z")

@@ -39,6 +39,13 @@ class Affine:
         return affine
 
     @staticmethod
+    def from_parts(constants: Array, slopes: Any) -> Affine:
+        """``constants + slopes @ v``, for dense or sparse slopes."""
+        (rows, columns, values, (height, width)), own = _entries(slopes), np.flatnonzero(constants)
+        entries = np.append(own, rows), np.append(0 * own, 1 + columns), np.append(constants[own], values)
+        return Affine.from_entries(*entries, (height, 1 + width))
+
+    @staticmethod
     def columns(indices: Array | Sequence[int]) -> Affine:
         """The entries of ``[1, v]`` at these positions."""
         indices = np.asarray(indices, dtype=int)

@@ -141,10 +141,13 @@ class Audit:
             ids = dict.fromkeys(part.constraint_id for part in read.block.parts)
             robust.update(ids)
             own = [constraint for number in ids for constraint in by_id[number]]
-            rows = in_terms_of(read.variable, own)
-            tried = telling_outcomes(rows, read.variable, read.set, case, answer)
+            variable, support = read.block.parts[0].variable, read.set
+            if variable is not read.variable:  # rows that were solved on slots are tried as they were written
+                support, case = read.block.parts[0].support, None
+            rows = in_terms_of(variable, own)
+            tried = telling_outcomes(rows, variable, support, case, answer)
             amounts += [
-                (constraint, violation(row, answer, self.tolerance, read.variable, outcomes))
+                (constraint, violation(row, answer, self.tolerance, variable, outcomes))
                 for constraint, row, outcomes in zip(own, rows, tried, strict=True)
                 if len(outcomes)
             ]

@@ -6,20 +6,26 @@ from collections.abc import Iterator, Sequence
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.certifying.audit.answer import Answer, values_at
 from dro.distribution import Distribution
 from dro.duality.mixture import mixture_of
 from dro.duality.standardized import StandardizedSet
+from dro.losses import substitute
+from dro.losses.pieces import read_pieces
 from dro.modeling.random_variable import RandomVariable
 from dro.reductions.factoring import factors_of
+from dro.solving.conic_form import flat
 from dro.tolerances import MEMBER_TOLERANCE, TINY
 
 # An outcome is sought against this many of a constraint's rows: those that look the nearest to failing.
 PROBED_ROWS = 10
 # Where a box has no side, the probe goes this many times the spread.
 OPEN_SIDE = 10.0
+# Slopes are found by a step along each axis in up to this many coordinates. The work is their square.
+STEPPED_COORDINATES = 500
 
 
 def telling_outcomes(
@@ -43,10 +49,13 @@ def telling_outcomes(
             [support.frame.centre, *(witness.table for witness in variable._standardized.witnesses)]
         )
         shared.append(data[_is_inside(support, data)])
-        if support.supports:
+        if support.supports and variable.size > STEPPED_COORDINATES:
+            shared.append(_wide_probes(constraints, variable, support, answer))
+        elif support.supports:
             probes, owners = _probes(constraints, variable, support, answer)
+    common = np.vstack(shared)
     for index in range(len(constraints)):
-        yield np.vstack([*shared, probes[owners == index]])
+        yield np.vstack([common, probes[owners == index]]) if len(probes) else common
 
 
 def _is_inside(support: StandardizedSet, outcomes: Array) -> Array:
@@ -63,7 +72,7 @@ def _probes(
     constraints: Sequence[cp.Constraint], variable: RandomVariable, support: StandardizedSet, answer: Answer
 ) -> tuple[Array, Array]:
     """The points of the support that the probed rows' slopes suggest, and the constraint that each is for."""
-    centre, steps = support.frame.centre, np.linalg.norm(support.frame.basis, axis=1)
+    centre, steps = support.frame.centre, support.frame.spreads
     around, changes = np.vstack([centre, centre + np.diag(steps)]), []
     for constraint in constraints:
         rows = values_at(constraint.expr, variable, around, answer.given)
@@ -76,6 +85,23 @@ def _probes(
     return probes[is_inside], owners[is_inside]
 
 
+def _wide_probes(
+    constraints: Sequence[cp.Constraint], variable: RandomVariable, support: StandardizedSet, answer: Answer
+) -> Array:
+    """Such points for all the constraints together, from slopes that are read anew at the decision."""
+    frame, given = support.frame, answer.given
+    rows = cp.hstack([flat(-c.expr if isinstance(c, cp.NonNeg) else c.expr) for c in constraints])
+    rows = substitute(rows, lambda node: cp.Constant(given[id(node)]) if id(node) in given else None)
+    if (pieces := read_pieces(rows, variable, frame.centre, fixed=True)) is None:
+        return np.zeros((0, variable.size))
+    where, shape = (pieces.rows, 1 + pieces.coordinates), (pieces.count, 1 + variable.size)
+    table = sp.csr_array((pieces.values, where), shape)
+    levels, slopes = table[:, [0]].toarray()[:, 0], table[:, 1:]
+    nearest = np.argsort(-levels / np.maximum(abs(slopes) @ frame.spreads, TINY))[:PROBED_ROWS]
+    probes = next(_worst_points(support, slopes[nearest].toarray(), frame.spreads))
+    return probes[_is_inside(support, probes)]
+
+
 def _worst_points(support: StandardizedSet, slopes: Array, steps: Array) -> Iterator[Array]:
     """For ``slopes`` (n, N): the worst point of each factor that has a formula, and of any box or ellipsoid alone.
 
@@ -83,7 +109,7 @@ def _worst_points(support: StandardizedSet, slopes: Array, steps: Array) -> Iter
     suggestions, and are dropped unless the set's own facts admit them.
     """
     frame = support.frame
-    standard, points = slopes @ frame.basis, np.zeros((len(slopes), frame.rank))
+    standard, points = slopes @ frame.sparse_basis, np.zeros((len(slopes), frame.rank))
     for factor in factors_of(support):
         own = standard[:, factor.coordinates]
         worst = factor.maximisers(own)

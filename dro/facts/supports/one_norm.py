@@ -18,20 +18,22 @@ from dro.solving.cones import NONNEG, Rows
 
 @dataclass(frozen=True, eq=False)
 class OneNormBall(SupportFact):
-    """``sum |matrix @ (z - centre) + offsets| <= 1`` at every outcome."""
+    """``sum |matrix @ (z - centre) + offsets| <= 1`` at every outcome. The matrix may be sparse."""
 
-    matrix: Array
+    matrix: Any
     centre: Array
     offsets: Array
     # The last frame with its rows, which every check of a member asks for again.
     _latest: list[Any] = field(default_factory=lambda: [None, None], init=False, repr=False)
+    is_sparse = True
 
     def hint(self) -> Hint:
         return Hint(centre=self.centre)
 
     def one_norm(self, frame: Frame) -> sp.csr_array:
         if self._latest[0] is not frame:
-            self._latest[:] = frame, sp.csr_array(frame.affine_rows(self.matrix, self.centre, self.offsets))
+            parts = frame.affine_parts(self.matrix, self.centre, self.offsets)
+            self._latest[:] = frame, Affine.from_parts(*parts).matrix
         return self._latest[1]
 
     def lift(self, frame: Frame) -> Lift:

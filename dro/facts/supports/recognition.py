@@ -12,9 +12,10 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.cvxpy_internals import AffAtom, Power, dense, exponents
+from dro.facts.coordinates import require_dense
 from dro.facts.supports.base import SupportFact
 from dro.facts.supports.one_norm import OneNormBall
-from dro.facts.supports.regions import Ball, Linear, box_facts
+from dro.facts.supports.regions import DENSE_SIDE, Ball, Linear, box_facts
 from dro.losses import substitute
 from dro.solving.conic_form import conic_rows, flat
 
@@ -163,40 +164,41 @@ def _add(
         return True
     if outer[:, 1:].nnz or (limit := -outer[0, 0]) <= 0:
         return False
-    rows = (((scales / limit) ** (1 / reading.power))[:, None] * inner.toarray())[scales > 0]
+    rows = sp.diags_array((scales / limit) ** (1 / reading.power), format="csr")[scales > 0] @ inner
     ball = _ball(rows) if (reading.order or reading.power) == 2 else _one_norm_ball(rows)
     shapes.balls += [] if ball is None else [ball]
     return ball is not None
 
 
-def _aligned_centre(rows: Array) -> Array | None:
+def _aligned_centre(rows: sp.csr_array) -> Array | None:
     """The point where rows over ``[1, z]`` are 0, if each holds one coordinate of its own. The others are 0."""
-    entries, places = np.nonzero(rows[:, 1:])
-    if not np.array_equal(entries, np.arange(len(rows))) or len(np.unique(places)) < len(places):
+    entries, places, slopes = sp.find(rows[:, 1:])
+    if not np.array_equal(entries, np.arange(rows.shape[0])) or len(np.unique(places)) < len(places):
         return None
     centre = np.zeros(rows.shape[1] - 1)
-    centre[places] = -rows[:, 0] / rows[entries, 1 + places]
+    centre[places] = -rows[:, [0]].toarray()[:, 0] / slopes
     return centre
 
 
-def _one_norm_ball(rows: Array) -> SupportFact | None:
+def _one_norm_ball(rows: sp.csr_array) -> SupportFact | None:
     if rows.shape[1] == 2:  # on a line it is an interval, whose ends the general form finds
         return None
     if (centre := _aligned_centre(rows)) is not None:
-        return OneNormBall(rows[:, 1:], centre, np.zeros(len(rows)))
-    return OneNormBall(rows[:, 1:], np.zeros(rows.shape[1] - 1), rows[:, 0])
+        return OneNormBall(rows[:, 1:], centre, np.zeros(rows.shape[0]))
+    return OneNormBall(rows[:, 1:], np.zeros(rows.shape[1] - 1), rows[:, [0]].toarray()[:, 0])
 
 
-def _ball(rows: Array) -> SupportFact | None:
+def _ball(rows: sp.csr_array) -> SupportFact | None:
     """``|rows @ [1, z]| <= 1``, about its centre. It is a cylinder if it leaves some direction open."""
-    offsets, matrix = rows[:, 0], rows[:, 1:]
+    require_dense(rows.shape[1] - 1, "A ball in a Support")
+    offsets, matrix = rows[:, [0]].toarray()[:, 0], rows[:, 1:].toarray()
     lengths = np.linalg.norm(matrix, axis=0)
     if (centre := _aligned_centre(rows)) is not None:
         return Ball(matrix, centre, np.diag(lengths**-2.0) if lengths.all() else None)
     if not (is_used := lengths > 0).any():
         return None
     left, values, right = np.linalg.svd(matrix[:, is_used] / lengths[is_used], full_matrices=False)
-    room = 1 - np.sum((offsets - left @ (left.T @ offsets)) ** 2) * (len(rows) > len(values))
+    room = 1 - np.sum((offsets - left @ (left.T @ offsets)) ** 2) * (len(matrix) > len(values))
     if values[-1] < THINNEST * values[0] or room < THINNEST:
         return None
     inverse = np.zeros((len(lengths), len(values)))
@@ -221,7 +223,8 @@ def _polyhedron(shapes: Shapes, side: int) -> list[SupportFact]:
     is_box = bool((lower <= upper).all())  # otherwise it is empty, unless by rounding alone
     facts: list[SupportFact] = [*box_facts(lower, upper)] if is_box else []
     for rows, equal in ((faces, False), (planes, True)):
-        table = rows[np.flatnonzero((np.diff(rows[:, 1:].indptr) != 1) | (not is_box))].toarray()
-        if len(table):
-            facts.append(Linear(table[:, 1:], -table[:, 0], equal=equal))
+        table = rows[np.flatnonzero((np.diff(rows[:, 1:].indptr) != 1) | (not is_box))]
+        if table.shape[0]:
+            matrix = table[:, 1:] if side - 1 > DENSE_SIDE else table[:, 1:].toarray()
+            facts.append(Linear(matrix, -table[:, [0]].toarray()[:, 0], equal=equal))
     return facts

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import nnls
 
 from dro._typing import Array
 from dro.facts.base import Fact, Hint, Lift
-from dro.facts.coordinates import Frame
+from dro.facts.coordinates import Frame, require_dense, row_norms
 from dro.facts.supports.base import SupportFact, supports_in
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows, soc
@@ -20,53 +21,70 @@ from dro.tolerances import EQUATION_ROUNDING
 
 # A face that is this many times farther than the longest step needed cannot block the step.
 OUT_OF_REACH = 1e6
+# Faces in up to this many coordinates are quicker dense than sparse.
+DENSE_SIDE = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Linear(SupportFact):
-    """``matrix @ (z - origin) <= limits`` at every outcome, or ``==`` if ``equal``."""
+    """``matrix @ (z - origin) <= limits`` at every outcome, or ``==`` if ``equal``. The matrix may be sparse."""
 
-    matrix: Array
+    matrix: Any
     limits: Array
     origin: Array | float = 0.0
     equal: bool = False
     bounds: Hint = Hint()
     # The last frame with its slacks, which every repair and every round asks for again.
     _latest: list[Any] = field(default_factory=lambda: [None, None], init=False, repr=False)
-    polyhedral = True
+    polyhedral = is_sparse = True
 
     def hint(self) -> Hint:
         return self.bounds
 
-    def _slacks(self, frame: Frame) -> Array:
-        """Rows over ``[1, u]`` that measure distance, without those that hold everywhere."""
+    def _slacks(self, frame: Frame) -> tuple[Array, Any]:
+        """The constants and slopes of functions of u that measure distance, without those that hold everywhere."""
         if self._latest[0] is not frame:
             self._latest[:] = frame, self._measured(frame)
         return self._latest[1]
 
-    def _measured(self, frame: Frame) -> Array:
-        rows = frame.affine_rows(-self.matrix, self.origin, self.limits)
-        norms = np.linalg.norm(rows[:, 1:], axis=1)
-        needed = (norms > 0) | (rows[:, 0] != 0 if self.equal else rows[:, 0] < 0)
-        return rows[needed] / np.where(norms > 0, norms, np.abs(rows[:, 0]))[needed, None]
+    def _measured(self, frame: Frame) -> tuple[Array, Any]:
+        levels, slopes = frame.affine_parts(-self.matrix, self.origin, self.limits)
+        norms = row_norms(slopes)
+        needed = np.flatnonzero((norms > 0) | (levels != 0 if self.equal else levels < 0))
+        sizes, slopes = np.where(norms > 0, norms, np.abs(levels))[needed], slopes[needed]
+        if sp.issparse(slopes):
+            slopes.data /= np.repeat(sizes, np.diff(slopes.indptr))
+            return levels[needed] / sizes, slopes
+        return levels[needed] / sizes, slopes / sizes[:, None]
 
     def lift(self, frame: Frame) -> Lift:
-        rows = self._slacks(frame)
-        rows = rows / np.maximum(1, np.abs(rows[:, :1]) / 4)  # a distant face must not set the scale
-        return Lift([Rows(ZERO if self.equal else NONNEG, Affine(rows))] if len(rows) else [])
+        levels, slopes = self._slacks(frame)
+        # A distant face must not set the scale.
+        rows = Affine.from_parts(levels, slopes) * (1 / np.maximum(1, np.abs(levels) / 4))
+        return Lift([Rows(ZERO if self.equal else NONNEG, rows)] if len(levels) else [])
 
     def reach(self, frame: Frame) -> tuple[Array, Array]:
-        rows = self._slacks(frame)
-        with np.errstate(all="ignore"):
-            crossings = np.array([-1, 1])[:, None, None] * rows[:, :1] / rows[:, 1:]
-        ahead, satisfied = np.isfinite(crossings) & (crossings > 0), (rows[:, :1] > 0) & (not self.equal)
-        to_leave = np.where(ahead & satisfied, crossings, np.inf).min(axis=1, initial=np.inf)
-        return to_leave, np.where(ahead & ~satisfied, crossings, 0).max(axis=1, initial=0)
+        levels, slopes = self._slacks(frame)
+        rows, axes, rates = (
+            sp.find(slopes) if sp.issparse(slopes) else (*slopes.nonzero(), slopes[slopes != 0])
+        )
+        with np.errstate(over="ignore"):
+            crossings = -levels[rows] / rates
+        places, ahead = axes + frame.rank * (crossings < 0), np.isfinite(crossings) & (crossings != 0)
+        satisfied = (levels[rows] > 0) & (not self.equal)
+        to_leave, to_enter = np.full(2 * frame.rank, np.inf), np.zeros(2 * frame.rank)
+        np.minimum.at(to_leave, places[ahead & satisfied], np.abs(crossings[ahead & satisfied]))
+        np.maximum.at(to_enter, places[ahead & ~satisfied], np.abs(crossings[ahead & ~satisfied]))
+        return to_leave.reshape(2, -1), to_enter.reshape(2, -1)
 
     def excess(self, frame: Frame, points: Array) -> Array:
-        rows = self._slacks(frame)
-        slack = rows[:, 0] + points @ rows[:, 1:].T
+        levels, slopes = self._slacks(frame)
+        slack = levels + (slopes @ points.T).T
         return np.abs(slack) if self.equal else -slack
+
+    def depth(self, frame: Frame) -> float:
+        depth = super().depth(frame)
+        return np.inf if self.equal and depth == 0 else depth
 
     def ends(self, frame: Frame) -> tuple[float, float]:
         slopes = self.matrix[:, 0]
@@ -77,15 +95,15 @@ class Linear(SupportFact):
 
 def box_facts(lower: Array, upper: Array) -> Iterator[Linear]:
     """``lower <= z <= upper``, for ends (N,) that may be infinite or equal."""
-    axes, fixed = np.eye(len(lower)), lower == upper
+    size, fixed = len(lower), lower == upper
     above, below = np.isfinite(upper) & ~fixed, np.isfinite(lower) & ~fixed
     centre = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
     centre[above & below] += (upper - lower)[above & below] / 2
     hint = Hint(lower=lower, upper=upper, centre=centre)
+    axes = sp.eye_array(size, format="csr") if size > DENSE_SIDE else np.eye(size)
     if (above | below).any():
-        yield Linear(
-            np.vstack([axes[above], -axes[below]]), np.append(upper[above], -lower[below]), bounds=hint
-        )
+        faces = (sp.vstack if size > DENSE_SIDE else np.vstack)([axes[above], -axes[below]])
+        yield Linear(faces, np.append(upper[above], -lower[below]), bounds=hint)
     if fixed.any():
         yield Linear(axes[fixed], lower[fixed], equal=True, bounds=hint)
 
@@ -138,6 +156,7 @@ class Region:
 
     @staticmethod
     def of(frame: Frame, facts: Sequence[Fact]) -> Region:
+        require_dense(frame.rank)
         side = 1 + frame.rank
         faces, balls = [np.zeros((0, side))], []
         for rows in (rows for fact in supports_in(facts) for rows in fact.lift(frame).pointwise):

@@ -83,6 +83,6 @@ def test_an_empty_shape_is_refused(constraints):
 
 
 def test_a_large_budget_is_declared_without_a_solver(monkeypatch):
-    monkeypatch.setattr("dro.duality.standardize.solve", None)
+    monkeypatch.setattr("dro.duality.standardize.deepest_mean", None)
     z = dro.RandomVariable(dro.Support(lambda z: [cp.abs(z) <= 1, cp.norm1(z) <= 5.5], shape=500))
     assert dro.evaluate(dro.sup_expectation(np.arange(500) @ z)).value == pytest.approx(2485 + 494 / 2)
