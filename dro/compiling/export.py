@@ -24,7 +24,8 @@ def to_cvxpy(model: Model, sets: Sequence[StandardizedSet] | None = None) -> cp.
                 f"{term} is over GeneralizedMoments, whose NumPy functions have no CVXPY form, so the model "
                 "cannot be exported. Use `solve`, or state the moments with sets such as ExpectationBound."
             )
-    scaled = Compiled(model).scaled.with_sets(sets or [term.set.finite() for term in model.terms])
+    scaled = Compiled(model).scaled
+    scaled = scaled.with_sets(sets or [t.set if t.exact_reduction else t.set.finite() for t in scaled.terms])
     decisions, program = scaled.decisions, scaled.program()
     program.rows = []
     scaled.add_duals(program, [term.tightest() for term in scaled.terms])

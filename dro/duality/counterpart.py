@@ -11,6 +11,7 @@ from dro._typing import Array
 from dro.duality.dual import Dual, add_dual
 from dro.duality.formulations import Formulation, require_size
 from dro.duality.payoffs import Payoff
+from dro.duality.standardized import StandardizedSet
 from dro.facts.coordinates import StandardAtoms
 from dro.solving.affine import Affine
 from dro.solving.program import Program, Solution
@@ -51,6 +52,10 @@ class Counterpart(ABC):
     def ceiling(self, solution: Solution, dual: Dual) -> float:
         """For a partial one: a safe bound at this solution, with nothing left out, if that is cheap to find."""
         return np.inf
+
+    def superset(self, point: Array) -> StandardizedSet | None:
+        """For a partial one on a family: a finite superset with the same worst case at this decision, to export."""
+        return None
 
 
 @dataclass(frozen=True)

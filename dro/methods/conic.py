@@ -21,6 +21,7 @@ from dro.compiling.outcome import Guarantee
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.duality.counterpart import Counterpart, GeneralDual
 from dro.duality.dual import Dual
+from dro.duality.standardized import StandardizedSet
 from dro.errors import SolverError, UnsupportedModelError
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.options import Options
@@ -127,7 +128,7 @@ class Conic(ScaledSearch):
                 continue
             self.latest = solution
             weights = np.array([dual.weight(solution) for dual in duals])
-            guarantee = self.guarantee(solution, list(weights > BINDING_WEIGHT))
+            guarantee = self.guarantee(solution, list(weights > BINDING_WEIGHT), sets=self._sets(solution))
             yield replace(step, guarantee=guarantee, ends_round=False)
 
             members, shortfalls = self._worst_members(solution, duals)
@@ -195,7 +196,17 @@ class Conic(ScaledSearch):
                 return None
             point[column] = ceiling
         upper = solution.upper + float(scaled.objective.value(point)[0] - solution.value(scaled.objective)[0])
-        return self.guarantee(replace(solution, point=point, upper=upper), [False] * len(scaled.terms))
+        raised = replace(solution, point=point, upper=upper)
+        return self.guarantee(raised, [False] * len(scaled.terms), sets=self._sets(solution))
+
+    def _sets(self, solution: Solution) -> list[StandardizedSet] | None:
+        """The sets to export, if some differ from the terms' own."""
+        found = [ladder.current.superset(solution.point) for ladder in self.ladders]
+        return (
+            [new or term.set for new, term in zip(found, self.scaled.terms, strict=True)]
+            if any(found)
+            else None
+        )
 
     def _with_formulas(
         self, solution: Solution, guarantee: Guarantee, members: OneEach, shortfalls: Array
@@ -296,7 +307,9 @@ class Conic(ScaledSearch):
         ):
             if tight and not found:
                 return f"{no_member(term)} The set may be empty."
-        if refusals := [str(ladder.refusal) for ladder in self.ladders if ladder.refusal is not None]:
+        if refusals := [
+            str(each.refusal) for each in self.ladders if each.refusal and not each.current.exact
+        ]:
             return f"A tighter program is out of reach. {refusals[0]}"
         if not all(ladder.current.exact for ladder in self.ladders):
             return "The program relaxes the set, and no member was found that reaches its value."

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
-from dro.duality.payoffs import Piecewise
+from dro.duality.payoffs import Payoff, Piecewise
 from dro.duality.standardized import StandardizedSet
 from dro.facts.coordinates import StandardAtoms
 from dro.reductions.base import Structure
@@ -39,11 +39,19 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
     standardized, payoff = structure.set, structure.payoff
     if not (standardized.has_mean and standardized.covariance is not None and standardized.cell_fact is None):
         return
-    if not (isinstance(payoff, Piecewise) and payoff.convex and standardized.is_conic):
+    if not standardized.is_conic or (standardized.binding and 1 + standardized.frame.rank <= SMALL_SIDE):
         return
-    loss, side = payoff.loss, 1 + standardized.frame.rank
-    if len(loss.owner) > 3 or loss.links.shape[1] > 1 or (standardized.binding and side <= SMALL_SIDE):
-        return
+    if (pieces := two_pieces(payoff)) is not None:
+        yield Projection(standardized, *pieces, exact=not standardized.binding)
+
+
+def two_pieces(payoff: Payoff) -> tuple[Affine, Affine] | None:
+    """m and (b, a), if the payoff is ``m + (b + a' u)+`` plus a part that is linear in u."""
+    if not (isinstance(payoff, Piecewise) and payoff.convex):
+        return None
+    loss, side = payoff.loss, 1 + payoff.loss.dimension
+    if len(loss.owner) > 3 or loss.links.shape[1] > 1:
+        return None
     rows = Affine(loss.coefficients)
     mean, hinge = rows[[len(rows) - side]], rows[:side] * 0.0
     if (
@@ -55,7 +63,7 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
             (first, second) if first.value(origin)[0] >= second.value(origin)[0] else (second, first)
         )
         mean, hinge = mean + first[[0]] * weight, (second - first) * weight
-    yield Projection(standardized, mean, Affine(hinge.matrix), exact=not standardized.binding)
+    return mean, Affine(hinge.matrix)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from dro.reductions import (
     marginals,
     moved_samples,
     projection,
+    radial,
     scenarios,
     support_function,
 )
@@ -30,6 +31,7 @@ RULES: tuple[Rule, ...] = (
     partial(scenarios.rule, reductions),
     # One affine function of the outcome.
     projection.rule,
+    radial.rule,
     # Robust inequalities.
     support_function.rule,
     # Quadratic losses.

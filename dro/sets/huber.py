@@ -27,7 +27,8 @@ class Huber(AmbiguitySet):
     ``|t| = delta`` and grows linearly beyond. The set holds ``CovarianceBound(mean, S)``, and tends to it as
     ``delta`` grows.
 
-    Piecewise-affine losses are solved by a sequence of second-order cone programs.
+    The CVaR of an affine loss is one second-order cone program, on any support, and so is a loss of two pieces on
+    none. Other piecewise-affine losses are solved by a sequence of second-order cone programs.
 
     Parameters
     ----------

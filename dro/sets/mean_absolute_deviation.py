@@ -21,7 +21,8 @@ class MeanAbsoluteDeviation(AmbiguitySet):
     and heavier tails too. To bound the coordinates alone, use
     ``Mean(mean) & ExpectationBound(lambda z: cp.abs(z - mean), deviation)``.
 
-    Piecewise-affine losses are solved by a sequence of linear programs.
+    The CVaR of an affine loss is one second-order cone program, on any support, and so is a loss of two pieces on
+    none. Other piecewise-affine losses are solved by a sequence of linear programs.
 
     Parameters
     ----------

@@ -31,7 +31,7 @@ MODELS = {
     "many items": (lambda: hinges(dro.MeanCovariance(np.ones(18), np.eye(18) + 1), 18), "relaxation"),
     "samples": (lambda: hinges(dro.KullbackLeibler(TABLE, 0.1), 18), "conic"),
     "infinite set": (lambda: hinges(dro.SubGaussian([8, 9], 1), 2), "gip"),
-    "infinite set, integer": (lambda: hinges(dro.SubGaussian(8, 4), 1, integer=True), "gip"),
+    "infinite set, integer": (lambda: hinges(dro.SubGaussian(8, 4) & dro.Box(0), 1, integer=True), "gip"),
     "black boxes": (lambda: hinges(dro.GeneralizedMoments([np.sqrt], [3.0]) & dro.Box(0, 30), 1), "moments"),
     "smooth": (
         lambda: of(lambda z: dro.sup_expectation(cp.logistic(z)), dro.MeanCovariance(0, 1)),

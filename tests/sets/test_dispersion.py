@@ -34,7 +34,7 @@ def test_the_plane_matches_a_fine_fan_of_directions(kind):
 def test_an_unattained_supremum_is_half_the_deviation():
     z = dro.RandomVariable(dro.MeanAbsoluteDeviation([1e6, 0], [30, 40], [[1, -0.5], [-0.5, 1]]))
     result = dro.evaluate(dro.sup_expectation(cp.pos(cp.sum(z) - 1e6 - 50)))
-    assert result.value == pytest.approx(np.sqrt(1300) / 2, rel=1e-5) and result.cone == "LP"
+    assert result.value == pytest.approx(np.sqrt(1300) / 2, rel=1e-5) and result.status == "optimal"
 
 
 def test_huber_tends_to_the_variance_bound():

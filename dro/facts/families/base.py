@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -37,6 +37,22 @@ class SeparationContext:
     prices: Array
     rng: np.random.Generator
     single: bool = False
+
+
+class Radial(Protocol):
+    """A family that no rotation of ``w = inverse @ (z - mean)`` changes."""
+
+    @property
+    def inverse(self) -> Array: ...
+
+    def deviation(self, probability: float) -> float:
+        """The largest ``|w|`` at an atom with this probability, among the members with two atoms."""
+
+    def touching(self, probability: float) -> float:
+        """The multiple of that atom's direction which is the index of the constraint that binds there."""
+
+    def on_a_line(self) -> Sequence[ConicFact] | None:
+        """The condition for a scalar w, if it has a finite conic form."""
 
 
 class Family(Fact):
@@ -76,12 +92,8 @@ class Family(Fact):
         """A few indices that can carry the same multipliers as all those held, if the family has such."""
         return None
 
-    def two_point(self, probability: float) -> tuple[Array, Callable[[Array], Array]] | None:
-        """A matrix M, if the laws with the set's mean and two atoms are members just when ``|M d| <= 1``.
-
-        Here d is the deviation of the atom that has this probability. The function takes ``M d`` to the
-        indices of the constraints that bind there.
-        """
+    def radial(self) -> Radial | None:
+        """Itself, if it is one condition in every direction, and knows its members that have two atoms."""
         return None
 
     def finite(self) -> Sequence[Fact]:

@@ -12,7 +12,7 @@ from scipy.special import huber
 from dro._typing import Array
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.ridges import Profile, Ridges
-from dro.facts.families.base import NEGLIGIBLE, SeparationContext, distinct, shrunk, unit_rows
+from dro.facts.families.base import NEGLIGIBLE, Radial, SeparationContext, distinct, shrunk, unit_rows
 from dro.facts.families.directional import Directional, unsigned
 from dro.solving.cones import NONNEG, Cone, soc
 
@@ -32,6 +32,19 @@ class _Dispersion(Directional):
     @abstractmethod
     def derivative(self, values: Array) -> Array:
         """The slope of f."""
+
+    @abstractmethod
+    def deviation(self, probability: float) -> float:
+        """The d at which ``p f(d) + (1 - p) f(p d / (1 - p))`` reaches the level."""
+
+    def radial(self) -> Radial:
+        return self
+
+    def touching(self, probability: float) -> float:
+        return 1.0
+
+    def on_a_line(self) -> list[Ridges]:
+        return [Ridges(self.profile[0], np.ones((1, 1)), np.zeros(1), bounds=self.profile[1])]
 
     def ridges(self, directions: Array) -> Ridges:
         profile, level = self.profile
@@ -65,6 +78,9 @@ class AbsoluteDeviations(_Dispersion):
 
     def derivative(self, values: Array) -> Array:
         return np.sign(values)
+
+    def deviation(self, probability: float) -> float:
+        return 0.5 / probability
 
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         return max(largest_deviation(self.whitened(frame, atoms), atoms.probabilities) - 1, 0.0)
@@ -109,6 +125,16 @@ class HuberLosses(_Dispersion):
 
     def derivative(self, values: Array) -> Array:
         return np.clip(values, -self.delta, self.delta)
+
+    def deviation(self, probability: float) -> float:
+        """The atoms' first moment m = p d solves a quadratic: the rarer passes ``delta`` first, then the other."""
+        delta, (rare, common) = self.delta, sorted([probability, 1 - probability])
+        moment = np.sqrt(rare * common)
+        if moment > delta * rare:
+            moment = (1 + rare * delta**2) / (delta + np.sqrt(delta**2 + (1 + rare * delta**2) / common))
+        if moment > delta * common:
+            moment = (1 + delta**2) / (4 * delta)
+        return float(moment / probability)
 
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         return max(self.largest_loss(self.whitened(frame, atoms), atoms.probabilities) - 0.5, 0.0)

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
+from scipy.special import logit
 
 from dro._typing import Array
 from dro.facts.base import ConicFact
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.ridges import Profile, Ridges
-from dro.facts.families.base import NEGLIGIBLE, SeparationContext, distinct, shrunk, unit_rows
+from dro.facts.families.base import NEGLIGIBLE, Radial, SeparationContext, distinct, shrunk
 from dro.facts.families.directional import Whitened
 from dro.facts.families.log_mgf import LogMgf, stretch_to, tilted, two_point_variance
 from dro.solving.cones import EXP
@@ -121,13 +122,18 @@ class Entropic(Whitened):
     def pull(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
         return shrunk(atoms, 1 / max(self._gauge(frame, atoms)[0], 1))
 
-    def two_point(self, probability: float) -> tuple[Array, Callable[[Array], Array]] | None:
+    def radial(self) -> Radial | None:
+        return self if self.bound.is_gaussian else None
+
+    def deviation(self, probability: float) -> float:
         """Two atoms a distance D apart are sub-Gaussian with the deviation ``D sqrt(two_point_variance)``."""
-        if not self.bound.is_gaussian:
-            return None
-        root = np.sqrt(two_point_variance(probability))
-        touching = 2 * root * (np.log1p(-probability) - np.log(probability))
-        return self.inverse * root / (1 - probability), lambda image: touching * unit_rows(image[None])
+        return float((1 - probability) / np.sqrt(two_point_variance(probability)))
+
+    def touching(self, probability: float) -> float:
+        return float(-2 * np.sqrt(two_point_variance(probability)) * logit(probability))
+
+    def on_a_line(self) -> None:
+        return None
 
 
 def _best_on_ray(loss: Callable[[Array], tuple[float, Array]], direction: Array) -> Array:

@@ -14,8 +14,7 @@ from dro.compiling.model import Members
 from dro.compiling.outcome import Verdict
 from dro.compiling.scaled import Scaled
 from dro.duality.counterpart import Counterpart, GeneralDual
-from dro.duality.dual import Dual, add_dual
-from dro.duality.formulations import Formulation
+from dro.duality.dual import Dual
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.greedy.cuts import Superset
@@ -46,12 +45,18 @@ def master_program(
         program.objective = program.variable()
         program.constrain(NONNEG, program.objective + 1)
         epigraphs = [epigraph + program.objective for epigraph in epigraphs]
-    triples = zip(epigraphs, scaled.terms, _formulations(scaled, supersets), strict=True)
-    return program, [add_dual(program, epigraph, term.payoff, chosen) for epigraph, term, chosen in triples]
+    pairs = zip(epigraphs, _counterparts(scaled, supersets), strict=True)
+    return program, [counterpart.add(program, epigraph) for epigraph, counterpart in pairs]
 
 
-def _formulations(scaled: Scaled, supersets: Sequence[Superset]) -> list[Formulation]:
-    return [term.formulations()[-1] for term in scaled.with_sets([each.finite for each in supersets]).terms]
+def _counterparts(scaled: Scaled, supersets: Sequence[Superset]) -> list[Counterpart]:
+    """The general dual over each superset; or the term's reduction, if its family was left whole."""
+    return [
+        own.tightest() if term.set.families else GeneralDual(term.payoff, term.formulations()[-1])
+        for own, term in zip(
+            scaled.terms, scaled.with_sets([each.finite for each in supersets]).terms, strict=True
+        )
+    ]
 
 
 def _accurate(program: Program, settings: Settings) -> Settings:
@@ -85,10 +90,7 @@ class Greedy(ScaledSearch):
         self._anchors: Members = [[] for _ in scaled.terms]
 
     def first_counterparts(self) -> dict[int, Counterpart]:
-        return {
-            index: GeneralDual(self.scaled.terms[index].payoff, chosen)
-            for index, chosen in enumerate(_formulations(self.scaled, self.supersets))
-        }
+        return dict(enumerate(_counterparts(self.scaled, self.supersets)))
 
     def steps(self, best: Best) -> Iterator[Step]:
         scaled = self.scaled
@@ -138,22 +140,12 @@ class Greedy(ScaledSearch):
 
     def _diagnose(self) -> Verdict:
         """A worst case that is infinite over a superset is so over the set only if the start bounds its growth."""
-        triples = zip(
-            _formulations(self.scaled, self.supersets), self.scaled.terms, self.supersets, strict=True
-        )
-        chosen = [
-            replace(
-                f,
-                exact=f.exact and not is_quadratic(t) and all(p.family.start_bounds_growth for p in s.pools),
-            )
-            for f, t, s in triples
-        ]
-        return diagnose(
-            self.scaled,
-            "infeasible",
-            [GeneralDual(t.payoff, f) for t, f in zip(self.scaled.terms, chosen, strict=True)],
-            self.options.settings,
-        )
+        chosen = _counterparts(self.scaled, self.supersets)
+        for index, (term, superset) in enumerate(zip(self.scaled.terms, self.supersets, strict=True)):
+            is_unsure = is_quadratic(term) or not all(p.family.start_bounds_growth for p in superset.pools)
+            if is_unsure and isinstance(dual := chosen[index], GeneralDual):
+                chosen[index] = replace(dual, formulation=replace(dual.formulation, exact=False))
+        return diagnose(self.scaled, "infeasible", chosen, self.options.settings)
 
     def _worst_case(self, index: int, dual: Dual, solution: Solution) -> list[StandardAtoms]:
         """Read a term's worst case over its superset, and keep the members that it leads to.

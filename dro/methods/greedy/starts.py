@@ -46,7 +46,9 @@ def first_supersets(
             )
     directions = _directions(scaled, options) if directions is None else directions
     return [
-        Superset.of(term.set, term.payoff, cuts_covariance(options), rows)
+        Superset(term.set, term.set.facts, ())  # a reduction takes the whole set, and needs no cuts
+        if term.set.families and not cuts_covariance(options) and term.exact_reduction
+        else Superset.of(term.set, term.payoff, cuts_covariance(options), rows)
         for term, rows in zip(scaled.terms, directions, strict=True)
     ]
 
