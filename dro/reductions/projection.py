@@ -23,6 +23,7 @@ from dro.reductions.base import Structure
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, soc
 from dro.solving.program import Program, Solution
+from dro.tolerances import COINCIDENT
 
 # No atom is given less probability than this, so that it stays at a finite distance.
 LEAST_PROBABILITY = 1e-12
@@ -32,6 +33,8 @@ SHORT_OF_UNIT = 1e-4
 LEAST_TRIANGLE = 30
 # Up to this side the general dual is as quick as the cone, so a try without the support would gain nothing.
 SMALL_SIDE = 4
+# More hinges than this are not looked through for being one.
+MOST_HINGES = 4
 
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
@@ -46,24 +49,38 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
 
 
 def two_pieces(payoff: Payoff) -> tuple[Affine, Affine] | None:
-    """m and (b, a), if the payoff is ``m + (b + a' u)+`` plus a part that is linear in u."""
+    """m and (b, a), if the payoff is ``m + (b + a' u)+`` plus a part that is linear in u.
+
+    Several hinges may add up to one, as a holding and a shortage cost do: ``(c h)+ = |c| h+ + min(c, 0) h``.
+    """
     if not (isinstance(payoff, Piecewise) and payoff.convex):
         return None
-    loss, side = payoff.loss, 1 + payoff.loss.dimension
-    if len(loss.owner) > 3 or loss.links.shape[1] > 1:
+    loss, side, count = payoff.loss, 1 + payoff.loss.dimension, payoff.loss.links.shape[1]
+    if count > MOST_HINGES or len(loss.owner) != 2 * count + 1 or loss.links.indptr[-2]:
         return None
-    rows = Affine(loss.coefficients)
-    mean, hinge = rows[[len(rows) - side]], rows[:side] * 0.0
-    if (
-        len(loss.owner) == 3
-    ):  # max(f, g) = f + (g - f)+, with f the larger at the origin, so that nothing cancels
-        weight, (first, second) = float(loss.links[2, 0]), (rows[:side], rows[side : 2 * side])
-        origin = np.eye(1, rows.width)[0]
-        first, second = (
-            (first, second) if first.value(origin)[0] >= second.value(origin)[0] else (second, first)
-        )
-        mean, hinge = mean + first[[0]] * weight, (second - first) * weight
-    return mean, Affine(hinge.matrix)
+    rows, weights = Affine(loss.coefficients), loss.links.toarray()[-1]
+    mean, hinge, origin = rows[[len(rows) - side]], rows[:side] * 0.0, np.eye(1, rows.width)[0]
+    for node, weight in enumerate(weights):
+        first, second = (rows[row * side : (row + 1) * side] for row in (2 * node, 2 * node + 1))
+        # max(f, g) = f + (g - f)+, with f the larger at the origin, so that nothing cancels.
+        if first.value(origin)[0] < second.value(origin)[0]:
+            first, second = second, first
+        mean, own = mean + first[[0]] * weight, Affine(((second - first) * weight).matrix)
+        if not node:
+            hinge = own
+        elif (ratio := _ratio(own.matrix, hinge.matrix)) is None:
+            return None
+        else:
+            mean, hinge = mean + hinge[[0]] * min(ratio, 0), hinge * (1 + abs(ratio))
+    return mean, hinge
+
+
+def _ratio(matrix: sp.csr_array, other: sp.csr_array) -> float | None:
+    """The c with ``matrix = c other`` in every entry, up to rounding."""
+    if not (size := other.power(2).sum()):
+        return None
+    ratio = float(matrix.multiply(other).sum() / size)
+    return ratio if (abs(matrix - ratio * other) - COINCIDENT * abs(matrix)).max() <= 0 else None
 
 
 @dataclass(frozen=True, eq=False)

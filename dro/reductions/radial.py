@@ -47,11 +47,7 @@ SHORTEST_INDEX = 0.02
 def rule(structure: Structure) -> Iterator[Counterpart]:
     """A CVaR is reduced on any support, and other losses only where there is none."""
     standardized, payoff = structure.set, structure.payoff
-    if len(standardized.families) != 1 or (radial := standardized.families[0].radial()) is None:
-        return
-    implied = [fact for fact in standardized.second_moments if fact.implied]
-    covered = {*standardized.families, *standardized.supports, *standardized.means, *implied}
-    if not covered.issuperset(standardized.facts) or len(radial.inverse) != standardized.frame.rank:
+    if (radial := radial_family(standardized)) is None:
         return
     if not isinstance(payoff, Piecewise) or (pieces := two_pieces(payoff)) is None:
         return
@@ -62,6 +58,16 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
         unwhiten = np.linalg.inv(radial.inverse @ standardized.frame.basis)
         line = _Line(standardized, radial, payoff, mean, hinge[[0]], hinge[1:].mapped(unwhiten.T), unwhiten)
         yield SomeLaws(line) if radial.on_a_line() is None else OnALine(line)
+
+
+def radial_family(standardized: StandardizedSet) -> Radial | None:
+    """The set's family, if it is one condition in every direction and only a mean and supports are beside it."""
+    if len(standardized.families) != 1 or (radial := standardized.families[0].radial()) is None:
+        return None
+    implied = [fact for fact in standardized.second_moments if fact.implied]
+    covered = {*standardized.families, *standardized.supports, *standardized.means, *implied}
+    is_alone = covered.issuperset(standardized.facts) and len(radial.inverse) == standardized.frame.rank
+    return radial if is_alone else None
 
 
 def _in_tail(payoff: Piecewise, tail: float) -> Affine | None:
@@ -100,7 +106,7 @@ class _Opposite(SupportFact):
         return self.fact.lift(Frame(frame.centre, -self.ratio * frame.basis, -frame.inverse / self.ratio))
 
 
-def _two_atoms(standardized: StandardizedSet, probability: float, atom: Array) -> StandardAtoms:
+def two_atoms(standardized: StandardizedSet, probability: float, atom: Array) -> StandardAtoms:
     """The law with mean 0 and this atom, drawn in by what the solver's error left outside the family."""
     law = StandardAtoms(
         np.outer([1, -probability / (1 - probability)], atom), np.array([probability, 1 - probability])
@@ -130,7 +136,7 @@ class Tail(Counterpart):
 
         def realise(solution: Solution, weight: float) -> Iterator[StandardAtoms]:
             for atoms in dual.realise(solution, weight):
-                yield _two_atoms(self.set, tail, atoms.points[0])
+                yield two_atoms(self.set, tail, atoms.points[0])
 
         return Dual(dual.key, realise)
 
@@ -175,7 +181,7 @@ class _Line:
     def law(self, probability: float, direction: Array) -> StandardAtoms:
         """The two atoms as far apart as can be, times the length of ``direction``, which is at most 1."""
         probability = float(np.clip(probability, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
-        return _two_atoms(
+        return two_atoms(
             self.set, probability, self.unwhiten @ direction * self.radial.deviation(probability)
         )
 
@@ -246,15 +252,18 @@ class SomeLaws(Counterpart):
         rows = program.constrain(NONNEG, (excess * np.ones(len(table)) - costs) * scales)
 
         def realise(solution: Solution, weight: float) -> Iterator[StandardAtoms]:
-            return line.laws(solution, cone, solution.multipliers(rows) @ (scales * table[:, 0]) / weight)
+            return line.laws(
+                solution, cone, float(solution.multipliers(rows) @ (scales * table[:, 0])) / weight
+            )
 
         return Dual(program.constrain(NONNEG, epigraph - line.mean - excess), realise)
 
     def grown(self, solution: Solution, dual: Dual) -> Counterpart | None:
         point, held = solution.point, np.array(self.odds)
         (odds, excess), length = self.line.worst_odds(point), np.linalg.norm(self.line.slope.value(point))
-        reached = np.max(self._rows() @ [self.line.level.value(point)[0], length])
-        if excess - reached <= LEFT_OUT * max(excess, LEAST_COST * length) + LEAST_PROBABILITY:
+        level = self.line.level.value(point)[0]
+        left_out = excess - np.max(self._rows() @ [level, length]) - LEAST_PROBABILITY * abs(level)
+        if left_out <= LEFT_OUT * max(excess - max(level, 0), LEAST_COST * length) + LEAST_PROBABILITY:
             return None
         place = int(np.clip(np.searchsorted(held, odds), 1, len(held) - 1))
         added = odds + (held[place] - held[place - 1]) * np.linspace(-1, 1, 2 * ADDED + 1)

@@ -8,6 +8,7 @@ from functools import partial
 from dro.duality.counterpart import Counterpart
 from dro.reductions import (
     divergence,
+    half_space,
     least_squares,
     lipschitz,
     marginals,
@@ -32,6 +33,7 @@ RULES: tuple[Rule, ...] = (
     # One affine function of the outcome.
     projection.rule,
     radial.rule,
+    half_space.rule,
     # Robust inequalities.
     support_function.rule,
     # Quadratic losses.

@@ -15,11 +15,13 @@ TWO_PIECES = {
     "maximum": lambda z, x, a: E(cp.maximum(z @ x - 2, cp.norm(x) - a @ z) + cp.sum_squares(x)),
     "gain": lambda z, x, a: -dro.inf_expectation(cp.minimum(z @ x, a @ z)),
     "affine": lambda z, x, a: E(z @ x) + cp.norm(x),
+    "holding and shortage": lambda z, x, a: E(3 * cp.pos(z @ x - 1) + cp.pos(0.7 - 0.7 * z @ x)),
     "two terms": lambda z, x, a: cp.maximum(dro.sup_cvar(z @ x, 0.3), 2 * E(cp.pos(a @ z - cp.sum(x)))),
 }
 NEAR_MISSES = {
     "three pieces": lambda z, x, a: E(cp.maximum(z @ x, a @ z, 1)),
     "two hinges": lambda z, x, a: E(cp.pos(z @ x) + cp.pos(a @ z - x[0])),
+    "two kinks": lambda z, x, a: E(3 * cp.pos(z @ x - 1) + cp.pos(0.99 - z @ x)),
     "CVaR of a hinge": lambda z, x, a: dro.sup_cvar(cp.abs(z @ x - 1), 0.2),
 }
 

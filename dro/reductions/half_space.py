@@ -1,0 +1,82 @@
+"""The probability of a half-space, under a mean and a covariance or one condition in every direction.
+
+Merging the outcomes inside the half-space, and those outside, keeps the probability and breaks no ceiling. So the
+worst case is the likeliest atom that can lie on its edge, and the term is a number.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from dro._typing import Array
+from dro.duality.counterpart import Counterpart
+from dro.duality.dual import Dual
+from dro.duality.payoffs import INSIDE_EVENT, Event
+from dro.facts.coordinates import StandardAtoms
+from dro.reductions.base import Structure
+from dro.reductions.projection import SMALL_SIDE, two_sided
+from dro.reductions.radial import LONGEST_ODDS, radial_family, two_atoms
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG
+from dro.solving.program import Program
+
+# The worst case is this share less likely than the bound, which leaves its atom room to be inside the event.
+SHORT_OF_WORST = 1e-7
+
+
+def rule(structure: Structure) -> Iterator[Counterpart]:
+    """It matches a half-space that leaves out the mean. Beside other facts, Cantelli's bound is only safe."""
+    standardized, payoff = structure.set, structure.payoff
+    if not isinstance(payoff, Event) or len(payoff.loss.owner) > 1 or payoff.loss.quadratic is not None:
+        return
+    row = payoff.loss.coefficients[:, [0]].toarray()[:, 0]
+    if not (standardized.has_mean and row[0] < 0 and row[1:].any()):
+        return
+    if (radial := radial_family(standardized)) is not None:
+        if any(fact in standardized.binding for fact in standardized.supports):
+            return
+        unwhiten = np.linalg.inv(radial.inverse @ standardized.frame.basis)
+        distance, direction = _nearest(row[0], row[1:] @ unwhiten)
+
+        def room(odds: float) -> float:
+            return radial.deviation(expit(odds)) - distance
+
+        ends = -LONGEST_ODDS, LONGEST_ODDS
+        is_between = room(ends[0]) > 0 > room(ends[1])
+        odds = brentq(room, *ends) if is_between else ends[int(room(ends[1]) >= 0)]
+        inside = unwhiten @ direction * distance * (1 + 2 * INSIDE_EVENT)
+        likeliest = expit(odds) * (1 - SHORT_OF_WORST)
+        yield Known(float(expit(odds)), two_atoms(standardized, likeliest, inside))
+    elif standardized.covariance is not None and standardized.is_conic and standardized.cell_fact is None:
+        if standardized.binding and 1 + standardized.frame.rank <= SMALL_SIDE:
+            return
+        distance, direction = _nearest(row[0], row[1:])
+        likeliest = 1 / (1 + (distance + INSIDE_EVENT) ** 2)
+        law = two_sided(standardized, likeliest, direction * np.sqrt(likeliest * (1 - likeliest)))
+        yield Known(1 / (1 + distance**2), law, exact=not standardized.binding)
+
+
+def _nearest(level: float, slope: Array) -> tuple[float, Array]:
+    """The distance and the direction from 0 to the half-space."""
+    length = float(np.linalg.norm(slope))
+    return -level / length, slope / length
+
+
+@dataclass(frozen=True, eq=False)
+class Known(Counterpart):
+    """A term whose worst case needs no program."""
+
+    value: float
+    law: StandardAtoms
+    exact: bool = True
+
+    def add(self, program: Program, epigraph: Affine) -> Dual:
+        return Dual(program.constrain(NONNEG, epigraph - self.value), lambda solution, weight: [self.law])
+
+    def worst_case(self, point: Array) -> tuple[float, StandardAtoms]:
+        return self.value, self.law
