@@ -57,6 +57,7 @@ FINITE = {
     "ExpectationBound": _deviations,
     "DelageYe": _delage_ye,
     "FiniteSupport": dro.FiniteSupport.from_samples,
+    "Gelbrich": lambda data: dro.Gelbrich.from_samples(data, 0.3 * _spread(data)),
     "Wasserstein": _wasserstein,
     "Marginals": dro.Marginals.from_samples,
     "Scenarios": lambda data: dro.Scenarios.from_samples(data, np.arange(len(data)) % 2, _boxed_mean),

@@ -30,6 +30,13 @@ def covariance_excess(z, p, centre, cov, equal=False):
     return np.abs(excess).max() if equal else excess.max()
 
 
+def gelbrich_distance(z, p, mean, cov):
+    own, (sizes, axes) = second_moment(z, p, p @ z), np.linalg.eigh(cov)
+    root = axes * np.sqrt(np.maximum(sizes, 0))
+    shared = np.sqrt(np.maximum(np.linalg.eigvalsh(root.T @ own @ root), 0)).sum()
+    return np.sqrt(max(np.sum((p @ z - mean) ** 2) + np.trace(own + cov) - 2 * shared, 0))
+
+
 def transport_excess(z, p, samples, ball):
     """In order infinity, how far the moves pass the radius on average."""
     lengths = cdist(z, samples, "minkowski", p=ball.norm) / ball.radius
@@ -111,6 +118,8 @@ def excess(part, z, p, data):
         case "DelageYe":
             shift = (p @ d) @ np.linalg.solve(cov, p @ d)
             return max(shift - part.gamma1, covariance_excess(z, p, mean, part.gamma2 * cov))
+        case "Gelbrich":
+            return gelbrich_distance(z, p, mean, cov) / part.radius - 1
         case "Semivariance":
             return matches(lambda x: np.maximum(x - mean, 0) ** 2, lambda x: np.minimum(x - mean, 0) ** 2)
         case "IntervalMoments":

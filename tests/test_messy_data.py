@@ -22,6 +22,7 @@ FRAME = pd.DataFrame(TABLE, columns=NAMES, index=pd.date_range("2024-01-01", per
 ARGUMENTS = {
     "ExpectationBound": (cp.abs,),
     "Wasserstein": (1.0,),
+    "Gelbrich": (1.0,),
     "KullbackLeibler": (0.1,),
     "ChiSquare": (0.1,),
     "TotalVariation": (0.1,),

@@ -82,8 +82,8 @@ def _ladder(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
     relaxed = [fact for fact in facts if fact.relaxed]
     squared = [fact for fact in relaxed if fact.on_squares(frame) is not None]
     exact = not relaxed or not standardized.binding
-    if shape.quadratic:
-        exact = not standardized.binding or _is_one_ball(standardized)
+    if shape.quadratic or any(fact.only_on_squares for fact in facts):
+        exact = all(fact.only_on_squares for fact in standardized.binding) or _is_one_ball(standardized)
         return [Formulation(frame, facts, moment_matrices(rank, standardized.region), exact=exact)]
 
     found = []
@@ -137,6 +137,8 @@ def tightest(standardized: StandardizedSet) -> Formulation:
     """A formulation for one piece, with every fact stated in rows."""
     if (cells := standardized.cell_fact) is not None:
         return _with_cells(standardized, cells, Shape())[-1]
+    if any(fact.only_on_squares for fact in standardized.facts):
+        return _ladder(standardized, Shape())[-1]
     return Formulation(standardized.frame, standardized.conic_facts, first_moments(standardized.frame.rank))
 
 
@@ -219,9 +221,13 @@ def assemble(formulation: Formulation) -> System:
         arguments = Affine.stack([one, *inputs])
         expected.extend((fact, Rows(rows.cone, arguments.mapped(rows.affine))) for rows in blocks)
 
+    later, extra = [], layout.extra
     for fact in formulation.facts:
         if layout.squares is not None and (squares := fact.on_squares(frame)) is not None:
-            expect(fact, squares, own.mapped(layout.squares).folded(side * side))
+            if (further := max((rows.affine.width for rows in squares), default=0) - 1 - side**2) > 0:
+                later.append((fact, squares, own.mapped(layout.squares).folded(side**2), further))
+            else:
+                expect(fact, squares, own.mapped(layout.squares).folded(side**2))
             continue
         lift = fact.lift(frame)
         if layout.points is not None and lift.pointwise:  # on known points, a fact is linear in their weights
@@ -237,9 +243,12 @@ def assemble(formulation: Formulation) -> System:
             pointwise += [Rows(rows.cone, by_cell.mapped(rows.affine, cells)) for rows in lift.pointwise]
         expect(fact, lift.expected, totals[1:], lifted.folded(lift.width))
         size += cells * lift.width
-    # The layout's own variables y come after every lifted variable.
+    # The layout's own variables y come after every lifted variable, and then those of facts on squares.
     expect(None, layout.expected, own, Affine.columns(1 + size + np.arange(layout.extra)))
+    for fact, squares, total, further in later:
+        expect(fact, squares, total, Affine.columns(1 + size + extra + np.arange(further)))
+        extra += further
     cones = [*layout.cones, (ZERO, size - layout.size)]
     return System(
-        cones, size, layout.extra, pointwise, [rows for _, rows in expected], [fact for fact, _ in expected]
+        cones, size, extra, pointwise, [rows for _, rows in expected], [fact for fact, _ in expected]
     )

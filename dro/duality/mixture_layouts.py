@@ -19,7 +19,7 @@ from dro.facts.cells.base import Layout
 from dro.facts.cells.points import squares_at
 from dro.facts.cells.shares import Shares
 from dro.facts.coordinates import Embedding, StandardAtoms
-from dro.facts.expectations.moments import second_moments_in
+from dro.facts.expectations.moments import speaks_of_squares
 from dro.solving.affine import Affine
 from dro.solving.cones import Cone, Rows
 from dro.solving.program import Program, require_entries
@@ -56,7 +56,7 @@ def mixed_layouts(
         return _layout(scenarios, chosen, shares, with_squares, mix)
 
     if all(scenario.set.outcomes is not None for scenario in scenarios):
-        yield layout(bool(second_moments_in(facts)))
+        yield layout(speaks_of_squares(facts))
         return
     yield layout(False)
     with suppress(UnsupportedModelError):

@@ -31,6 +31,8 @@ ON_THE_EDGE = 1e-10
 AT_THE_CENTRE = 1e-10
 # A coordinate of the centre below this share of the others' spread is a solver's zero, and gives no scale.
 AT_ZERO = 1e-9
+# Up to this many coordinates, a semidefinite program on the moments takes no time to speak of.
+QUICK_RANK = 12
 
 
 def standardize(
@@ -66,6 +68,9 @@ def standardize(
     else:
         standardized = _centred_inside(standardized)
     any(fact.shows_nonempty(standardized.frame, facts) for fact in facts)
+    if len(facts) > 1 and any(fact.only_on_squares for fact in facts) and frame.rank <= QUICK_RANK:
+        # Such a fact may ask for more variance than the others allow, which no mean can show.
+        _inner_point(standardized)
     return replace(standardized, clearance=clearance_of(standardized.conic_facts, standardized.frame))
 
 
@@ -214,7 +219,7 @@ def _require_mean_fits(standardized: StandardizedSet) -> None:
         return
     # Both moments are known, so E [1, u] [1, u]' is the identity, and whatever it determines can be checked.
     identity = np.append(1, np.eye(1 + frame.rank).ravel())
-    for fact in standardized.binding:
+    for fact in (fact for fact in standardized.binding if not fact.only_on_squares):
         for rows in (rows for implied in conic_in(fact.finite()) for rows in implied.on_squares(frame) or ()):
             if (
                 np.abs(rows.cone.correction(rows.affine.value(identity).reshape(rows.count, -1))).max()

@@ -97,6 +97,8 @@ class Fact(ABC):
     role: ClassVar[Role]
     # In a diagonal frame it needs no dense matrix over the coordinates, so there may be very many.
     is_sparse: ClassVar[bool] = False
+    # It says which first and second moments may occur, and only a layout of moment matrices states that exactly.
+    only_on_squares: ClassVar[bool] = False
 
     @property
     def survives_merging(self) -> bool:
@@ -155,7 +157,10 @@ class ConicFact(Fact):
         """The fact's conic form, scaled to order 1. It must admit every member."""
 
     def on_squares(self, frame: Frame) -> Sequence[Rows] | None:
-        """Rows over ``[1, flattened E [1, u] [1, u]']`` that replace `lift` where a layout has those."""
+        """Rows over ``[1, flattened E [1, u] [1, u]']`` that replace `lift` where a layout has those.
+
+        Any further columns are free variables of the fact's own.
+        """
         return None
 
     def excess(self, frame: Frame, points: Array) -> Array:

@@ -12,6 +12,7 @@ from dro.reductions import (
     least_squares,
     lipschitz,
     marginals,
+    moved_moments,
     moved_samples,
     projection,
     radial,
@@ -34,6 +35,7 @@ RULES: tuple[Rule, ...] = (
     projection.rule,
     radial.rule,
     half_space.rule,
+    moved_moments.rule,
     # Robust inequalities.
     support_function.rule,
     # Quadratic losses.

@@ -14,7 +14,7 @@ from dro.facts.base import Fact, Hint
 from dro.facts.cells.base import CellFact, Layout
 from dro.facts.cells.masses import MassLimit, matches
 from dro.facts.coordinates import Frame, StandardAtoms, by_cell
-from dro.facts.expectations.moments import second_moments_in
+from dro.facts.expectations.moments import speaks_of_squares
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, Solution, require_entries
@@ -119,7 +119,7 @@ class Reweighting(CellFact):
         points = frame.to_standard(self.samples)
         rows = np.column_stack([np.ones(len(points)), points])
         squares = None
-        if second_moments_in(facts):
+        if speaks_of_squares(facts):
             require_entries(
                 rows.size * rows.shape[1], "A covariance on these samples", "Use fewer samples or dimensions."
             )

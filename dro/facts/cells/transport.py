@@ -13,8 +13,8 @@ from scipy.spatial.distance import cdist
 from dro._typing import Array
 from dro.facts.base import Fact, Hint, conic_in
 from dro.facts.cells.base import CellFact, Layout
+from dro.facts.cells.displacements import Displacements
 from dro.facts.cells.masses import MassLimit, TransportLimit
-from dro.facts.cells.moved_moments import MovedMoments
 from dro.facts.coordinates import Frame, StandardAtoms, by_cell, conditional_means
 from dro.facts.supports.regions import Region
 from dro.solving.affine import Affine, repeated
@@ -133,7 +133,7 @@ class Transport(CellFact):
             (frame.to_user(starts) - self.samples) / self.radius,
             frame.basis * strides / self.radius,
         )
-        moved = MovedMoments(
+        moved = Displacements(
             starts, strides, offsets * ~frame.holds(self.samples)[:, None], steps, Region.of(frame, facts)
         )
         cone = psd(moved.side)

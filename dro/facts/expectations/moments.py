@@ -188,3 +188,8 @@ def means_in(facts: Iterable[Fact]) -> list[MeanIs]:
 
 def second_moments_in(facts: Iterable[Fact]) -> list[SecondMoment]:
     return with_role(facts, Role.SECOND_MOMENT)
+
+
+def speaks_of_squares(facts: Sequence[Fact]) -> bool:
+    """Whether some fact is about the whole matrix of second moments."""
+    return bool(second_moments_in(facts)) or any(fact.only_on_squares for fact in facts)

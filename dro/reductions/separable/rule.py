@@ -11,6 +11,7 @@ from dro.duality.formulations import MAX_ROWS
 from dro.duality.payoffs import Piecewise
 from dro.duality.standardized import StandardizedSet
 from dro.facts.cells.transport import Transport
+from dro.facts.expectations.moments import speaks_of_squares
 from dro.reductions.base import Structure
 from dro.reductions.separable import scalars
 from dro.reductions.separable.constraints import Constraints, components
@@ -60,7 +61,7 @@ def _may_split(standardized: StandardizedSet) -> bool:
     is_split = cells is None or (
         isinstance(cells, Transport) and cells.norm == cells.order and cells.keeps_weights
     )
-    return is_split and standardized.is_conic and not standardized.second_moments
+    return is_split and standardized.is_conic and not speaks_of_squares(standardized.facts)
 
 
 def branches_of(maxima: Maxima) -> list[Maxima]:

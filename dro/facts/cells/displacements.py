@@ -23,7 +23,7 @@ FEWER = "Use fewer samples or dimensions."
 
 
 @dataclass(frozen=True, eq=False)
-class MovedMoments:
+class Displacements:
     """v packs ``E [1, m] [1, m]'`` for each sample i, whose outcomes are ``u = starts[i] + strides * m``.
 
     The squared length of a move is ``|offsets[i] + steps @ m|^2``. The support is ``region``.
