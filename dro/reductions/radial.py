@@ -269,8 +269,8 @@ class SomeLaws(Counterpart):
         added = odds + (held[place] - held[place - 1]) * np.linspace(-1, 1, 2 * ADDED + 1)
         return replace(self, odds=tuple(np.union1d(held, np.clip(added, held[0], held[-1]))))
 
-    def ceiling(self, point: Array) -> float:
-        return self.worst_case(point)[0]
+    def ceiling(self, solution: Solution, dual: Dual) -> float:
+        return self.worst_case(solution.point)[0]
 
     def proves(self, solution: Solution, dual: Dual) -> bool:
         return True
