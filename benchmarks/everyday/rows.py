@@ -87,6 +87,28 @@ class BudgetRows(RobustRows):
         return self.budget * price + cp.sum(cp.pos(exposures - price[:, None]), axis=1)
 
 
+class IntervalMatrix(Everyday):
+    """A square linear program with an interval for each entry of its matrix, and decisions of either sign."""
+
+    full, quick = 200, 17
+
+    def draw(self) -> None:
+        shape = self.size, self.size
+        self.middle, self.error = self.rng.standard_normal(shape), self.rng.uniform(0.05, 0.5, shape)
+        self.limit, self.gain = self.rng.uniform(1, 3, self.size), self.rng.standard_normal(self.size)
+        self.position = cp.Variable(self.size)
+
+    def problem(self, load: cp.Expression) -> tuple[cp.Maximize, list[cp.Constraint]]:
+        return cp.Maximize(self.gain @ self.position), [load <= self.limit, cp.abs(self.position) <= 5]
+
+    def modelled(self) -> dro.Problem:
+        matrix = dro.RandomVariable(dro.Box(self.middle - self.error, self.middle + self.error))
+        return dro.Problem(*self.problem(matrix @ self.position))
+
+    def by_hand(self) -> cp.Problem:
+        return cp.Problem(*self.problem(self.middle @ self.position + self.error @ cp.abs(self.position)))
+
+
 class ChanceKnapsack(Everyday):
     full, quick, solver = 50, 8, "SCIP"
 

@@ -21,6 +21,7 @@ MODELS: dict[str, type[Everyday]] = {
     "chance knapsack": rows.ChanceKnapsack,
     "ellipsoid rows": rows.EllipsoidRows,
     "budget rows": rows.BudgetRows,
+    "interval matrix": rows.IntervalMatrix,
     "affine orders": rows.AffineOrders,
     "Wasserstein CVaR": portfolios.WassersteinCVaR,
     "chi-square CVaR": portfolios.ChiSquareCVaR,

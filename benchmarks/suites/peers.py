@@ -1,7 +1,8 @@
-"""PICOS on the moment set with no support, and RSOME on the marginal-moment set.
+"""PICOS on the moment set with no support, and RSOME on the marginal-moment set and on a budget.
 
 Sizes are pieces x decisions x dimension. The peers get whitened data and a scaled objective, as the textbook SDP does.
-PICOS runs on CVXOPT and RSOME on ECOS, the open solvers that they support for these cones.
+PICOS runs on CVXOPT and RSOME on ECOS, the open solvers that they support for these cones. The budget is a linear
+program, which RSOME gives to its default solver.
 """
 
 from __future__ import annotations
@@ -9,11 +10,13 @@ from __future__ import annotations
 import time
 import warnings
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 import dro
 from benchmarks.case import Case, Config, Measurement, Target, measure
+from benchmarks.everyday.rows import CAPACITY, ERROR, BudgetRows
 from benchmarks.instances import LIMIT, RandomInstance
 from benchmarks.summaries import by_method
 
@@ -75,6 +78,32 @@ def with_rsome(size: Size, seed: int) -> Measurement:
     return Measurement(unit * model.get(), built - start, time.perf_counter() - built)
 
 
+def our_budget(rows: int, seed: int) -> Measurement:
+    data = BudgetRows(rows, seed)
+
+    def build() -> dro.Problem:
+        factors = dro.RandomVariable(dro.Budget(np.ones(data.count), ERROR, data.budget))
+        fits = data.usage @ cp.multiply(factors, data.output) <= CAPACITY
+        return dro.Problem(cp.Maximize(data.profit @ data.output), [fits])
+
+    return measure(build)
+
+
+def rsome_budget(rows: int, seed: int) -> Measurement:
+    import rsome
+    from rsome import ro
+
+    data, start = BudgetRows(rows, seed), time.perf_counter()
+    model = ro.Model()
+    shock, output = model.rvar(data.count), model.dvar(data.count)
+    budget = rsome.norm(shock, np.inf) <= 1, rsome.norm(shock, 1) <= data.budget
+    model.max(data.profit @ output)
+    model.st((data.usage @ (output + ERROR * shock * output) <= CAPACITY).forall(budget), output >= 0)
+    built = time.perf_counter()
+    model.solve(display=False)
+    return Measurement(model.get(), built - start, time.perf_counter() - built)
+
+
 def cases(config: Config) -> list[Case]:
     found = []
     for size in () if config.quick else config.pick_sizes([(6, 8, 10), (15, 10, 20), (30, 20, 30)], []):
@@ -86,6 +115,10 @@ def cases(config: Config) -> list[Case]:
                 name = f"{size}, seed {seed}, {kind}"
                 found.append(Case(name, "dro", ours, where | {"marginal": peer == "RSOME"}, peer))
                 found.append(Case(name, peer, function, where, "dro", needs=peer.lower()))
+    for seed in () if config.quick else config.pick_seeds(1):
+        name, where = f"{BudgetRows.full} rows, seed {seed}, budget", {"rows": BudgetRows.full, "seed": seed}
+        found.append(Case(name, "dro", our_budget, where, "RSOME"))
+        found.append(Case(name, "RSOME", rsome_budget, where, "dro", needs="rsome"))
     return found
 
 
