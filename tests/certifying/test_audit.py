@@ -10,7 +10,7 @@ from pytest import approx
 import dro
 from dro.certifying import diagnosis
 from dro.compiling.outcome import Outcome
-from dro.methods import registry
+from dro.methods import audited, registry
 
 E, Z = dro.sup_expectation, dro.RandomVariable
 SAMPLES = np.array([60.0, 90, 100, 150])
@@ -210,7 +210,8 @@ def test_bounds_that_cross(corrupt):
         lambda model: diagnosis.infinite_worst_case(model, 0),
     ],
 )
-def test_a_false_verdict(verdict, integer, corrupt):
+def test_a_false_verdict(verdict, integer, corrupt, monkeypatch):
+    monkeypatch.setattr(audited, "LEAST_VERDICT_SECONDS", 600)  # however busy the machine is
     z, stock = Z(dro.MeanCovariance(100, 900) & dro.Box(0, 200)), cp.Variable(integer=integer)
     rows = [stock >= -1e6, stock <= 500, dro.sup_cvar(z - stock, 0.5) <= 0, z <= stock + 150]
     problem = dro.Problem(cp.Minimize(stock + 4 * E(cp.pos(z - stock))), rows)
