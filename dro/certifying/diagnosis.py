@@ -30,24 +30,24 @@ def diagnose(scaled: Scaled, claim: str, chosen: Sequence[Counterpart], settings
     The dual of an infinite worst case is infeasible too, so the terms are tried one by one to tell that
     from constraints that conflict. A program that only restricts the model proves neither.
     """
-
-    def is_feasible(indices: Sequence[int]) -> bool:
-        """Whether the deterministic constraints allow a decision at which these worst cases are finite."""
-        program = scaled.program()
-        program.objective = Affine.of(0.0)
-        for index in indices:
-            chosen[index].add(program, program.variable())
-        return solve(program, settings.automatic()).status == "solved"
-
     if claim == "unbounded":
         return UNBOUNDED
-    if not is_feasible([]):
+    if not is_feasible(scaled, [], settings):
         return CONTRADICTORY
     exact = [f.exact and term.original.is_exact for f, term in zip(chosen, scaled.terms, strict=True)]
     for index in range(len(scaled.terms)):
-        if not is_feasible([index]):
+        if not is_feasible(scaled, [chosen[index]], settings):
             return infinite_worst_case(scaled.decisions.model, index, exact[index])
     return INFEASIBLE if all(exact) else UNDECIDED
+
+
+def is_feasible(scaled: Scaled, counterparts: Sequence[Counterpart], settings: Settings) -> bool:
+    """Whether the deterministic constraints allow a decision at which these worst cases are finite."""
+    program = scaled.program()
+    program.objective = Affine.of(0.0)
+    for counterpart in counterparts:
+        counterpart.add(program, program.variable())
+    return solve(program, settings.automatic()).status == "solved"
 
 
 def infinite_worst_case(

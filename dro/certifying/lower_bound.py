@@ -137,6 +137,17 @@ def is_own_proof(scaled: Scaled, solution: Solution, members: Sequence[Sequence[
     return not _far_distances(scaled, solution.point, count, _reach(members)).any()
 
 
+def unseen_gains(scaled: Scaled, solution: Solution) -> tuple[Array, Array]:
+    """What each decision could still gain along a slope that the solver missed, and a distance that would show it."""
+    gains, reaches = np.zeros((2, scaled.decisions.width))
+    count = sum(variable.size for variable in scaled.decisions.model.variables)
+    if len(columns := 1 + np.flatnonzero(solution.unseen[:count])):
+        slopes, (lower, upper) = solution.unseen[columns - 1], scaled.limits.bounds
+        room = np.abs(np.where(slopes > 0, lower[columns], upper[columns]) - solution.point[columns])
+        gains[columns], reaches[columns] = np.abs(slopes) * room, np.minimum(room, 1 / np.abs(slopes))
+    return gains, reaches
+
+
 def better_proof(first: Solution, second: Solution) -> Solution:
     """The solution with the higher lower bound."""
     return second if second.lower > first.lower else first

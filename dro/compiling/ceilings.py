@@ -13,7 +13,7 @@ import numpy as np
 
 from dro._typing import Array
 from dro.compiling.model import Members
-from dro.compiling.standard_loss import propagate, row_weights
+from dro.compiling.standard_loss import intercepts_of, propagate, row_weights, spreads_of
 from dro.compiling.standard_model import StandardModel
 from dro.solving.affine import column_maxima
 from dro.solving.cones import Rows
@@ -67,7 +67,8 @@ def of_broken_rows(blocks: Sequence[Rows], point: Array, unit: Array) -> Array:
 def of_terms(model: StandardModel, point: Array, unit: Array, members: Members) -> Array:
     """A term's unit should be the size of the pieces that act at its members, where others are far larger.
 
-    If no random piece acts, it is that of the smallest that could.
+    If no random piece acts, it is that of the smallest that could. It need not be below the term's own value, nor
+    below the objective's.
     """
     ceilings = np.full(len(point), np.inf)
     for index, (term, loss) in enumerate(zip(model.decisions.model.terms, model.losses, strict=True)):
@@ -75,11 +76,12 @@ def of_terms(model: StandardModel, point: Array, unit: Array, members: Members) 
             continue
         own, column = model.row_sizes(loss, point, unit) * term.tail, model.stand_ins[index]
         weighted = own * row_weights(loss)
-        if unit[column] > FAR * (least := weighted[weighted > 0].min(initial=np.inf)):
+        value = max(abs(point[column]), abs(model.cost @ point / (model.cost[column] or np.inf)))
+        if unit[column] > FAR * max(value, least := weighted[weighted > 0].min(initial=np.inf)):
             found = [*(members[index] if members else ()), term.set.point_mass()]
             active = loss.active(np.vstack([atoms.points for atoms in found]), point)
             acting = own * (column_maxima(active) > 0)
-            size = np.sqrt(propagate(loss, acting**2, squares=True)[0][-1]) or least
+            size = max(value, np.sqrt(propagate(loss, acting**2, squares=True)[0][-1]) or least)
             ceilings[column] = size if unit[column] > FAR * size else np.inf
     return ceilings
 
@@ -92,6 +94,17 @@ def of_costs(model: StandardModel, point: Array, unit: Array) -> Array:
     if parts.max() <= DOMINANT * size:
         return ceilings
     return np.divide(size, np.abs(model.cost), out=ceilings, where=parts > 0)
+
+
+def of_objective(model: StandardModel, point: Array, members: Members, size: float) -> Array:
+    """No column should move the objective by far more than ``size``, itself or through the pieces that act."""
+    effects = np.abs(model.cost)
+    for loss, column, found in zip(model.losses, model.stand_ins, members, strict=False):
+        if loss is not None and model.cost[column] and found:
+            shares = found[0].probabilities @ abs(loss.active(found[0].points, point))
+            effects += abs(model.cost[column]) * (shares @ (spreads_of(loss) + abs(intercepts_of(loss))))
+    effects[0] = 0
+    return np.divide(size, effects, out=np.full(len(point), np.inf), where=effects > 0)
 
 
 def levels_dominate(model: StandardModel, unit: Array) -> bool:

@@ -78,6 +78,7 @@ class Outcome:
     worst_cases : for each term, a checked member or None. Empty without a guarantee.
     members : those that prove ``lower``, where the method keeps them.
     dual_values : those of the program that proves ``lower``, where the method keeps them.
+    floors : larger units, or 0, for the columns whose slopes were too faint for the solver.
     notes : whole sentences for the message: why it stopped, and any fallback.
     """
 
@@ -93,6 +94,7 @@ class Outcome:
     cone: str | None = None
     solver: str | None = None
     notes: Sequence[str] = ()
+    floors: Array | None = None
 
     @property
     def gap(self) -> float:

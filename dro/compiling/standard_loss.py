@@ -108,7 +108,7 @@ def propagate(loss: Loss, own: Array, squares: bool = False) -> tuple[Array, Arr
     """The values of the rows and of the nodes, given each row's own part; with ``squares``, of their variances."""
     links = loss.links.power(2) if squares else loss.links
     starts = np.flatnonzero(np.diff(loss.owner[:-1], prepend=-1))
-    nodes = np.zeros(len(starts))
+    nodes = np.zeros((len(starts), *own.shape[1:]))
     for _ in range(len(starts) + 1):  # each pass settles at least one more level
         rows = own + links @ nodes
         nodes, earlier = np.maximum.reduceat(rows[:-1], starts) if len(starts) else nodes, nodes

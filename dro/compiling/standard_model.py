@@ -83,7 +83,7 @@ class StandardModel:
         return sizes
 
     def meeting_point(self, start: Array, free: Array) -> Array:
-        """Levels at which the arguments of each maximum agree at the centre, in least squares.
+        """Levels at which the arguments of each maximum agree at the centre, in least squares, within their bounds.
 
         The innermost maxima decide first; the outer ones then place the levels that are left.
         """
@@ -108,6 +108,7 @@ class StandardModel:
                 system = sp.vstack(systems, format="csr")
                 placed = free & (column_maxima(system) > 0)
                 point[placed] = _least_squares(system[:, np.flatnonzero(placed)], -np.concatenate(targets))
+                point[placed] = np.clip(point, self.lower, self.upper)[placed]
                 free &= ~placed
         point[0], point[self.decisions.integers] = 0, np.round(point[self.decisions.integers])
         return point

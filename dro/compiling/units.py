@@ -14,7 +14,7 @@ from dro.compiling import ceilings, floors
 from dro.compiling.model import Members
 from dro.compiling.standard_loss import intercepts_of, propagate
 from dro.compiling.standard_model import StandardModel
-from dro.solving.affine import Affine
+from dro.solving.affine import Affine, row_maxima
 from dro.solving.balance import column_scales
 from dro.solving.cones import NONNEG, Rows
 from dro.tolerances import FAR, LEEWAY
@@ -31,7 +31,8 @@ class Units:
 
     ``rough`` says that some unit reflects a distance from the origin, rather than the loss's spread.
     ``ceilings`` are the largest units that suit the columns, as far as is known. ``corrective`` says that the
-    earlier units may have hidden a violation, so that their answer is no rival to the one in these.
+    earlier units may have hidden a violation, so that their answer is no rival to the one in these. ``needed`` says
+    that it may be inside a term, where the audit would not find it either.
     """
 
     origin: Array
@@ -39,6 +40,7 @@ class Units:
     ceilings: Array | float = np.inf
     rough: bool = False
     corrective: bool = False
+    needed: bool = False
 
     @cached_property
     def change(self) -> sp.csr_array:
@@ -88,19 +90,25 @@ class UnitEstimator(StandardModel):
                 units = self._below(limits, origin, prior, coarse=True, held=grown)
         return replace(units, rough=True)
 
-    def around(self, units: Units, point: Array, members: Members) -> Units | None:
-        """Better units at a solution ``point = [1, v]``, or None if these were good."""
+    def around(
+        self, units: Units, point: Array, members: Members, size: float = np.inf, least: Array | None = None
+    ) -> Units | None:
+        """Better units at a solution ``point = [1, v]``, or None if these were good.
+
+        ``size`` is the objective's, if these units were too coarse for it. ``least`` has floors under the columns
+        for which they were too fine.
+        """
         point = point[: self.decisions.width]
         origin = np.append(0, units.to_user(point)[1:])
         origin[self.decisions.integers] = np.round(origin[self.decisions.integers])
         unit = units.unit.copy()
         for variable in self.decisions.variables:
             columns = self.decisions.columns(variable)
-            size = np.max(np.abs(origin[columns]) / unit[columns] * self.slopes[columns])
-            if size <= NOISE:
+            values = np.abs(origin[columns]) * self.slopes[columns]
+            if (factor := np.max(values / unit[columns])) <= NOISE:
                 unit[columns] = np.where(self.slopes, np.minimum(unit, self._first_guess.unit), unit)[columns]
-            elif not 1 / FAR <= size <= FAR:
-                unit[columns] *= size
+            elif not 1 / FAR <= factor <= FAR:  # the other entries follow, but not beyond the largest
+                unit[columns] = np.minimum(factor * unit[columns], np.maximum(values.max(), unit[columns]))
         solution = np.append(1, origin[1:])
         of_rows = ceilings.of_broken_rows(self.decisions.rows, solution, units.unit)
         of_terms = ceilings.of_terms(self, solution, units.unit, members)
@@ -108,16 +116,22 @@ class UnitEstimator(StandardModel):
         if np.isfinite(of_costs).any():
             of_costs = np.minimum(of_costs, self._without_losses(units))
         limits = np.minimum.reduce([of_rows, of_terms, of_costs])
+        if size < np.inf:
+            limits = np.minimum(limits, ceilings.of_objective(self, solution, members, size))
         is_hidden = units.unit > LEEWAY * limits
         is_good = not units.rough and np.abs(point).max() <= FAR and np.array_equal(unit, units.unit)
-        if is_good and not is_hidden.any():
+        grown = np.zeros(len(unit), dtype=bool) if least is None else least > LEEWAY * units.unit
+        if is_good and not (is_hidden | grown).any():
             return None
         of_terms[self.stand_ins[: self.decisions.model.leading]] = np.inf
         limits = np.minimum(units.ceilings, np.where(is_hidden, limits, np.inf))
-        better = self._below(limits, origin, unit, at_solution=True)
+        if least is not None:
+            unit, limits = np.where(grown, least, unit), np.where(grown, np.maximum(limits, least), limits)
+        better = self._below(limits, origin, unit, at_solution=True, held=grown)
         return replace(
-            self._above_floors(better, origin, unit, ~self.levels & ~self.slopes),
+            better if grown.any() else self._above_floors(better, origin, unit, ~self.levels & ~self.slopes),
             corrective=bool((units.unit > LEEWAY * np.minimum(of_rows, of_terms)).any()),
+            needed=bool((units.unit > LEEWAY * of_terms).any()),
         )
 
     def _above_floors(self, units: Units, solution: Array | None, prior: Array, may_grow: Array) -> Units:
@@ -189,9 +203,12 @@ class UnitEstimator(StandardModel):
                 continue
             intercepts = intercepts_of(loss)
             own = self.row_sizes(loss, point, prior)
+            if at_solution and (held & self.levels).any():  # a level that had to grow takes its terms along
+                own = np.maximum(own, row_maxima(intercepts, prior * (held & self.levels)))
             sizes, nodes = propagate(loss, (own + coarse * np.abs(intercepts @ point)) ** 2, squares=True)
             total = np.sqrt(sizes[-1]) * term.tail
-            origin[column] = 0 if coarse else propagate(loss, intercepts @ point)[0][-1]
+            if not (at_solution and held[column]):  # in a small unit, the loss at the centre may be far away
+                origin[column] = 0 if coarse else propagate(loss, intercepts @ point)[0][-1]
             if total > 0:
                 unit[column], known[column] = total, True
             else:

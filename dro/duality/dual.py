@@ -88,7 +88,7 @@ def add_dual(program: Program, epigraph: Affine, payoff: Payoff, formulation: Fo
         bound += curvature.mapped(pack(np.eye(layout.size - 1)))
     else:
         read = _in_own_cones(program, -total, system, layout.size)
-    program.growth += range(first, len(program.rows))
+    program.growth += [key for key in range(first, len(program.rows)) if program.rows[key].cone != NONNEG]
     by_fact: dict[Fact, Affine] = {}
     for fact, price in zip(system.owners, prices, strict=True):
         if fact is not None:

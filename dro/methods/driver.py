@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from enum import Enum
 
@@ -12,7 +13,7 @@ from tqdm import tqdm
 
 from dro.certifying.bounds import CrossedBounds, uncrossed
 from dro.certifying.diagnosis import INFEASIBLE, UNDECIDED
-from dro.compiling.outcome import Outcome, relative_gap
+from dro.compiling.outcome import Guarantee, Outcome, relative_gap
 from dro.errors import SolverError, UnsupportedModelError
 from dro.methods.options import Options
 from dro.methods.search import Best, Search, Step
@@ -49,6 +50,7 @@ class Driver:
         self.options, self.sign, self.start = options, sign, time.monotonic()
         self.history: list[Round] = []
         self._called_off = False
+        self._is_safe: Callable[[Guarantee], bool] = lambda guarantee: True
         self._bar = tqdm(desc="dro", unit=" rounds") if options.verbose else None
 
     def close(self) -> None:
@@ -65,6 +67,15 @@ class Driver:
         if clock.is_late():
             return Stop.TIME_LIMIT
         return Stop.MAX_ITERS if self._is_out_of_rounds(len(self.history)) else None
+
+    @contextmanager
+    def relaxed(self, is_safe: Callable[[Guarantee], bool]) -> Iterator[None]:
+        """For searches on a relaxation of the model: only guarantees that pass are upper bounds in the history."""
+        earlier, self._is_safe = self._is_safe, is_safe
+        try:
+            yield
+        finally:
+            self._is_safe = earlier
 
     def run(self, search: Search) -> Outcome:
         """Take a search's steps until there is a reason to stop, and return the best of them.
@@ -116,6 +127,7 @@ class Driver:
     def _record(self, run: _Run) -> None:
         run.rounds.append((run.best.lower, run.best.upper))
         lower, upper = run.bounds
+        upper = upper if run.best.guarantee is None or self._is_safe(run.best.guarantee) else np.inf
         gap, seconds = float(relative_gap(lower, upper, run.search.floor)), time.monotonic() - self.start
         lower, upper = (lower, upper) if self.sign > 0 else (-upper, -lower)
         self.history.append(Round(len(self.history) + 1, lower, upper, gap, run.best.size, seconds))
@@ -163,6 +175,7 @@ class _Run:
         if step.lower >= best.lower:
             best.lower, best.members = step.lower, step.members or best.members
             best.dual_values = step.dual_values
+        best.floors = best.floors if step.floors is None else step.floors
         best.size = best.size if step.size is None else step.size
         best.cone = max(filter(None, (best.cone, step.cone)), key=CONE_NAMES.index, default=None)
         best.solver = step.solver or best.solver
@@ -220,6 +233,7 @@ class _Run:
             worst_cases=worst_cases,
             members=search.members(best),
             dual_values=best.dual_values,
+            floors=best.floors if outcome.gap > self.tol else None,
             solver=search.solver or best.guarantee.solver,
             notes=[*notes, *best.guarantee.notes],
         )

@@ -5,6 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from dro.certifying.diagnosis import CONTRADICTORY, infinite_worst_case, is_feasible
+from dro.compiling.escape import is_infinite
 from dro.compiling.model import Model
 from dro.compiling.outcome import Outcome
 from dro.compiling.scaled import Compiled
@@ -97,6 +101,13 @@ def prefers_conic(model: Model, options: Options) -> bool:
 
 def _run(method: Method, compiled: Compiled, options: Options, driver: Driver) -> Outcome:
     search = method.begin(compiled, options)
+    for index, term in enumerate(compiled.model.terms):
+        if is_infinite(term):
+            is_void = isinstance(search, ScaledSearch) and not is_feasible(
+                search.scaled, [], options.settings
+            )
+            verdict = CONTRADICTORY if is_void else infinite_worst_case(compiled.model, index)
+            return Outcome(search.method, np.inf, np.inf, search.floor, verdict=verdict, notes=[verdict.note])
     if isinstance(search, ScaledSearch):
         return run_in_good_units(driver, search, compiled.estimator)
     return driver.run(search)

@@ -8,28 +8,29 @@ import numpy as np
 
 from dro.certifying.diagnosis import CONTRADICTORY, UNDECIDED
 from dro.compiling.ceilings import hides_constants
-from dro.compiling.outcome import Outcome, relative_gap
+from dro.compiling.escape import falls_for_ever
+from dro.compiling.outcome import Guarantee, Outcome
 from dro.compiling.penalties import Penalties
 from dro.compiling.scaled import Scaled, scale
 from dro.compiling.units import UnitEstimator, Units
-from dro.duality.payoffs import Event
 from dro.errors import SolverError
-from dro.facts.coordinates import StandardAtoms
 from dro.methods.driver import Driver
+from dro.methods.resolution import resolved, size_of
 from dro.methods.search import ScaledSearch
 from dro.solving.balance import column_scales, normalised
 from dro.solving.clock import OutOfTime
 from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
-from dro.tolerances import PROOF_ACCURACY
+from dro.tolerances import FAR, FLOOR_SHARE
 
 # How often the units may be moved to the answer.
-RECENTRINGS = 3
+RECENTRINGS = 4
 # An answer in better units may be this much worse, relatively, and still be the truer one.
 HIDDEN_VIOLATION = 1e-3
 TOO_COARSE = (
     "One part of the model dwarfs the rest, so the bounds are wide. Use smaller penalties and limits."
 )
+FAINT_DESCENT = "The objective improves without limit, though too slowly for a solver. Bound the decisions."
 
 
 def run_in_good_units(driver: Driver, search: ScaledSearch, estimator: UnitEstimator) -> Outcome:
@@ -38,37 +39,77 @@ def run_in_good_units(driver: Driver, search: ScaledSearch, estimator: UnitEstim
         verdict = CONTRADICTORY
         return Outcome(search.method, np.inf, np.inf, search.floor, verdict=verdict, notes=[verdict.note])
     outcome, search = _first_outcome(driver, search, estimator)
+    if outcome.point is not None and falls_for_ever(estimator):
+        return replace(outcome, lower=-np.inf, notes=[FAINT_DESCENT, *outcome.notes])
     relaxed, is_exact = _without_penalties(driver, search, estimator, outcome)
     if relaxed is not None and is_exact:
         return relaxed
-    outcome = _refined(driver, search, estimator, outcome)[0]
+    outcome = _refined(driver, search, estimator, outcome)
     if relaxed is not None and outcome.lower < relaxed.lower <= outcome.upper:
         return replace(outcome, lower=relaxed.lower, members=relaxed.members)
     return outcome
 
 
-def _refined(
-    driver: Driver, search: ScaledSearch, estimator: UnitEstimator, outcome: Outcome
-) -> tuple[Outcome, ScaledSearch]:
-    """The outcome, or a later one in the units that it suggests."""
+def _refined(driver: Driver, search: ScaledSearch, estimator: UnitEstimator, outcome: Outcome) -> Outcome:
+    """The best of the outcome and of later ones, each in the units that the one before suggests."""
+    best = outcome = resolved(search.scaled, outcome)
+    tol = driver.options.tol
     for _ in range(RECENTRINGS):
-        units = search.scaled.units
-        if (
-            outcome.point is None
-            or (better := estimator.around(units, outcome.point, outcome.members)) is None
-        ):
+        if (scaled := _rescaled(search, estimator, outcome, tol)) is None:
             break
-        scaled, earlier = scale(estimator, better), outcome
-        if driver.limit is None:
-            outcome, search = _again(driver, search, scaled, outcome)
-        if outcome is earlier:
-            if np.any(better.ceilings < units.ceilings):
-                # These units are too coarse: they excuse no gap, and may have hidden a slope from the proof.
-                upper = outcome.upper + PROOF_ACCURACY * search.scaled.unit
-                outcome = replace(outcome, lower=-np.inf, upper=upper, floor=min(outcome.floor, scaled.floor))
-                outcome = replace(outcome, notes=[TOO_COARSE, *outcome.notes])
+        search, is_doubted = search.in_units(scaled), scaled.units.corrective
+        try:
+            if driver.limit is not None:
+                return replace(best, lower=-np.inf, notes=[TOO_COARSE, *best.notes]) if is_doubted else best
+            outcome = resolved(scaled, driver.run(search))
+            if outcome.proven_status == "unbounded" and outcome.upper > 0:
+                raise SolverError(
+                    f"The worst case is finite in some units and infinite in others. {TOO_COARSE}"
+                )
+        except SolverError:
+            if scaled.units.needed:
+                raise
             break
-    return _with_true_floor(driver, search, outcome)
+        best = _better(best, outcome, tol, is_doubted)
+        if best.guarantee is not outcome.guarantee and best.gap <= tol:
+            break
+    if best.point is not None and best.gap > tol and FAR * size_of(best) < search.scaled.unit:
+        return replace(best, notes=[TOO_COARSE, *best.notes])
+    return best
+
+
+def _rescaled(search: ScaledSearch, estimator: UnitEstimator, outcome: Outcome, tol: float) -> Scaled | None:
+    """The model in better units, or with a lower floor to aim at; None if the outcome suggests neither."""
+    if (point := outcome.point) is None:
+        return None
+    scaled, size, is_open = search.scaled, size_of(outcome), outcome.gap > tol
+    if is_open and 0 < FAR * size < scaled.unit:
+        units = estimator.around(scaled.units, point, outcome.members, size=size)
+    else:
+        units = estimator.around(scaled.units, point, outcome.members, least=outcome.floors)
+    if units is not None:
+        return scale(estimator, units)
+    if is_open and outcome.floor < search.floor / 10:
+        return replace(
+            scaled,
+            spread=outcome.floor / FLOOR_SHARE,
+            units=replace(scaled.units, corrective=False, needed=False),
+        )
+    return None
+
+
+def _better(earlier: Outcome, later: Outcome, tol: float, is_doubted: bool) -> Outcome:
+    """The better decision, with the better lower bound. ``is_doubted``: the earlier one may break a constraint."""
+    if later.point is None:  # the earlier units may have hidden a violation, or a slope
+        is_news = later.proven_status == "infeasible" or later.upper == earlier.lower
+        return later if is_doubted or is_news else earlier
+    margin = (HIDDEN_VIOLATION if later.gap <= tol else tol / 10) * size_of(earlier)
+    best, other = (
+        (later, earlier) if is_doubted or later.upper <= earlier.upper + margin else (earlier, later)
+    )
+    if best.gap > tol and best.lower < other.lower <= best.upper:
+        return replace(best, lower=other.lower, dual_values=other.dual_values)
+    return best
 
 
 def _without_penalties(
@@ -81,16 +122,22 @@ def _without_penalties(
     penalties = Penalties.at(estimator, units.to_user(outcome.point), units.unit, outcome.members)
     if not penalties.rows:
         return None, False
+
+    def is_safe(guarantee: Guarantee) -> bool:
+        scaling, point = guarantee.scaling, guarantee.point
+        return scaling is not None and point is not None and penalties.are_idle(scaling.to_user(point))
+
     estimator = penalties.relaxed()
     try:
-        search = search.in_units(scale(estimator, estimator.first_guess()))
-        outcome, search = _first_outcome(driver, search, estimator)
-        outcome, search = _refined(driver, search, estimator, outcome)
+        with driver.relaxed(is_safe):
+            search = search.in_units(scale(estimator, estimator.first_guess()))
+            outcome, search = _first_outcome(driver, search, estimator)
+            outcome = _refined(driver, search, estimator, outcome)
     except SolverError:
         return None, False
-    if outcome.point is None:
+    if outcome.guarantee is None:
         return outcome, outcome.proven_status == "infeasible"
-    return outcome, penalties.are_idle(search.scaled.units.to_user(outcome.point))
+    return outcome, is_safe(outcome.guarantee)
 
 
 def _is_contradictory(scaled: Scaled) -> bool:
@@ -136,65 +183,3 @@ def _first_outcome(
         if outcome is None:
             raise
         return outcome, search
-
-
-def _with_true_floor(driver: Driver, search: ScaledSearch, outcome: Outcome) -> tuple[Outcome, ScaledSearch]:
-    """The floor is a guess from the loss's slopes. One that never acts must excuse no gap in a value other than 0."""
-    lower, upper, tol = outcome.lower, outcome.upper, driver.options.tol
-    if not (0 < lower * upper < outcome.floor**2 and relative_gap(lower, upper, 0) > tol):
-        return outcome, search
-    units = replace(search.scaled.units, corrective=False)
-    narrower = replace(search.scaled, units=units, spread=_spread(search.scaled, outcome))
-    if narrower.floor >= outcome.floor / 10:
-        return outcome, search
-    outcome = replace(outcome, floor=narrower.floor)
-    return (
-        _again(driver, search, narrower, outcome)
-        if outcome.gap > tol and driver.limit is None
-        else (outcome, search)
-    )
-
-
-def _again(
-    driver: Driver, search: ScaledSearch, scaled: Scaled, outcome: Outcome
-) -> tuple[Outcome, ScaledSearch]:
-    """The answer in other units; or ``outcome``, if that fails or is clearly worse.
-
-    An ``outcome`` that may break a constraint is never preferred.
-    """
-    try:
-        refined = driver.run(rescaled := search.in_units(scaled))
-    except SolverError:
-        if scaled.units.corrective:
-            raise
-        return outcome, search
-    if (
-        refined.proven_status == "infeasible" or scaled.units.corrective
-    ):  # coarser units had hidden the violation
-        return refined, rescaled
-    limit = outcome.upper + HIDDEN_VIOLATION * abs(outcome.upper) + outcome.floor
-    was_cut_short = driver.limit is not None and refined.gap > max(outcome.gap, driver.options.tol)
-    if refined.point is None or refined.upper > limit or was_cut_short:
-        return outcome, search
-    return refined, rescaled
-
-
-def _spread(scaled: Scaled, outcome: Outcome) -> float:
-    """The standard deviation that the worst cases bring to the objective; infinite if they do not tell."""
-    total, count = 0.0, scaled.decisions.model.leading
-    for term, case in zip(scaled.terms[:count], outcome.worst_cases, strict=False):
-        if (
-            case is None
-            or outcome.point is None
-            or term.original.table is not None
-            or term.original.network.is_averaged
-            or isinstance(term.payoff, Event)
-        ):
-            return np.inf
-        shares = case.probabilities
-        losses = term.payoff.values(
-            StandardAtoms(term.set.frame.to_standard(case._table), shares), outcome.point
-        )
-        weight = abs(scaled.objective.matrix[0, scaled.decisions.columns(term.original.stand_in).start])
-        total += (weight or 1.0) * np.sqrt(shares @ (losses - shares @ losses) ** 2)
-    return scaled.unit * total if count and outcome.worst_cases else np.inf

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dro._typing import Array
-from dro.certifying.lower_bound import worst_mixture
+from dro.certifying.lower_bound import unseen_gains, worst_mixture
 from dro.compiling.dual_values import of_program
 from dro.compiling.model import Members
 from dro.compiling.outcome import DualValues, Guarantee, Verdict
@@ -21,6 +21,7 @@ from dro.duality.counterpart import Counterpart
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.options import Options
 from dro.solving.program import Solution
+from dro.tolerances import LEEWAY
 
 SAFE_CHANCE = "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
 SAFE_NORM = (
@@ -43,6 +44,7 @@ class Step:
     ends_round : False for a step that only puts something in safe keeping, while its round goes on.
     is_final : it replaces the earlier bounds, which were provisional.
     dual_values : those of the program that proves ``lower``.
+    floors : units for the columns, or 0, in which a solver would see the slopes that cost ``lower`` something.
     """
 
     guarantee: Guarantee | None = None
@@ -55,6 +57,7 @@ class Step:
     ends_round: bool = True
     is_final: bool = False
     dual_values: DualValues | None = None
+    floors: Array | None = None
 
 
 @dataclass
@@ -69,6 +72,7 @@ class Best:
     cone: str | None = None
     solver: str | None = None
     dual_values: DualValues | None = None
+    floors: Array | None = None
 
     @property
     def upper(self) -> float:
@@ -155,8 +159,14 @@ class ScaledSearch(Search):
 
     def proof(self, solution: Solution, **details: Any) -> Step:
         """The step for a solved program that relaxes the model. ``details`` are further fields of the `Step`."""
-        lower = self.scaled.in_user_units(solution.lower)
-        return Step(lower=lower, dual_values=partial(of_program, self.scaled, solution), **details)
+        scaled, (gains, reaches) = self.scaled, unseen_gains(self.scaled, solution)
+        matters = gains > scaled.allowance(solution.lower, self.options.tol) / LEEWAY
+        return Step(
+            lower=scaled.in_user_units(solution.lower - gains.sum()),
+            dual_values=partial(of_program, scaled, solution),
+            floors=matters * reaches * scaled.units.unit if matters.any() else None,
+            **details,
+        )
 
     def members(self, best: Best) -> Members:
         return best.members or [[] for _ in self.scaled.terms]

@@ -13,6 +13,12 @@ from dro.solving.program import Solution, StandardForm
 
 # What rounding in the data, which is of order 1, may hide from any residual.
 ROUNDING = 1e-12
+# A multiplier above this belongs to a row that binds. A column with no more than the second in all rows is free.
+FIRM, FREE = 1e-4, 1e-5
+# A coefficient below this is within the solvers' tolerances, so they may take it for 0.
+FAINT = 1e-7
+# A sum has cancelled if no more than this share of its significant terms is left.
+UNCANCELLED = 1e-2
 
 
 def corrections(form: StandardForm, values: Array, dual: bool = False) -> Array:
@@ -22,6 +28,19 @@ def corrections(form: StandardForm, values: Array, dual: bool = False) -> Array:
         correct = cone.dual_correction if dual else cone.correction
         correction[rows] = correct(values[rows].reshape(-1, cone.size)).ravel()
     return correction
+
+
+def _unseen_slopes(form: StandardForm, duals: Array, terms: Array) -> Array:
+    """Each column's slope in the Lagrangian, where that is made of faint coefficients and nothing opposes it.
+
+    The residual is charged only up to the solver's own point, while such a slope may lead much further.
+    ``terms`` has the size of what all the multipliers bring to each column.
+    """
+    if not (is_free := np.abs(form.cost[1:]) + terms < FREE).any():
+        return np.zeros(0)
+    firm = duals * (np.abs(duals) >= FIRM)
+    slopes, own = form.cost[1:] - firm @ form.slopes, np.abs(form.cost[1:]) + np.abs(firm) @ abs(form.slopes)
+    return slopes * ((own < FAINT) & is_free & (np.abs(slopes) > UNCANCELLED * own))
 
 
 def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
@@ -42,6 +61,7 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
     sizes = abs(entries)
     infeasibility = np.max(np.abs(correction) / (1 + sizes.value(np.abs(point))), initial=0)
 
+    unseen = np.zeros(0)
     if reply.duals is None:
         duals, upper, lower, error = np.zeros(0), objective, min(reply.bound, objective), infeasibility
     else:
@@ -55,8 +75,10 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
             for cone, rows in form.blocks()
         )
         lower = float(-form.constants @ duals - residual @ np.abs(reply.primal))
-        dual_infeasibility = np.max(
-            residual / (1 + sizes.transposed(len(point)).value(np.abs(duals))[1:]), initial=0
+        terms = sizes.transposed(len(point)).value(np.abs(duals))[1:]
+        unseen, dual_infeasibility = (
+            _unseen_slopes(form, duals, terms),
+            np.max(residual / (1 + terms), initial=0),
         )
         error = max(infeasibility, dual_infeasibility, abs(upper - lower) / max(1.0, abs(objective)))
         # A curved cone mixes its rows, so a large one may hide a fault in a small one that matters.
@@ -79,4 +101,5 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
         float(error),
         form.slices,
         others=tuple(np.append(1.0, other) for other in reply.others),
+        unseen=unseen,
     )

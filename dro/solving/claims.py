@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.solving.affine import row_maxima
 from dro.solving.backends import Reply
-from dro.solving.check import ROUNDING, corrections
-from dro.solving.cones import NONNEG, Kind
+from dro.solving.check import FAINT, ROUNDING, UNCANCELLED, corrections
+from dro.solving.cones import Kind
 from dro.solving.intervals import Inequalities
 from dro.solving.program import Program, StandardForm
 
@@ -21,12 +21,8 @@ from dro.solving.program import Program, StandardForm
 REACH = 1e5
 # Entries of a ray below this share of the largest may be the solver's noise.
 SIGNIFICANT = 1e-3
-# A sum has cancelled if no more than this share of its significant terms is left.
-UNCANCELLED = 1e-2
 # Entries below this are rounding in the data, whose largest are of order 1.
 NOISE = 1e-15
-# A coefficient below this is within the solvers' tolerances, so they may take it for 0.
-FAINT = 1e-7
 # A row is out of reach if it falls short by this share of its own terms: far more than their rounding.
 SHORTFALL = 1e-6
 # A constant above this is well within the solvers' sight, and needs no help from interval arithmetic.
@@ -121,7 +117,7 @@ def has_unmatched_growth(program: Program) -> bool:
     within the columns' bounds, the worst case is infinite. A solver would accept the shortfall as a residual,
     and a first-order charge for it means nothing, since the mass that exploits it may be arbitrarily far away.
     """
-    blocks = [program.rows[key] for key in program.growth if program.rows[key].cone != NONNEG]
+    blocks = [program.rows[key] for key in program.growth]
     if not blocks:
         return False
     growth = Inequalities.implied_by(blocks, program.width)

@@ -123,7 +123,8 @@ class Solution:
     ``status`` is ``solved``, ``infeasible`` or ``unbounded``. ``point`` is ``[1, v]``. ``upper`` and
     ``lower`` are the primal and dual objectives, each moved to its safe side by what its residuals
     are worth. ``error`` is the largest relative residual or gap. ``notes`` tell of any fallback.
-    ``others`` are further feasible points of an integer program, unchecked.
+    ``others`` are further feasible points of an integer program, unchecked. ``unseen`` is empty, or has for each
+    column of v a slope of the objective that was too faint for the solver to follow, which ``lower`` ignores.
     """
 
     status: str
@@ -137,6 +138,7 @@ class Solution:
     slices: dict[int, slice] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     others: tuple[Array, ...] = ()
+    unseen: Array = field(default_factory=lambda: np.zeros(0))
 
     def value(self, affine: Affine) -> Array:
         return affine.value(self.point)

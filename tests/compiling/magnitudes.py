@@ -23,6 +23,7 @@ from tests.compiling.many_digits import DIGITS, exact, minimum
 
 ORDERS, SIZE = 12, 3
 RIGHT, SAFE, ERROR, WRONG = "right and optimal", "safe but conservative", "clear error", "wrong"
+LOOSE = "better than the exact optimum, within the rows' tolerance"
 # A bound may miss by twice the default gap, relative to the value or else to a thousandth of the cost's parts. A row
 # may miss by as much, relative to its own parts.
 TOLERANCE, FLOOR = 2e-6, 1e-3
@@ -282,6 +283,7 @@ def judge(seed):
                 return WRONG, f"{line}: the decision costs {cost:.9g}"
             if result.status == "optimal" and result.upper > truth + 2 * max(slack, room):
                 return WRONG, f"{line}: the gap"
+            line += f": {LOOSE}" * bool(result.upper < truth - 100 * max(slack, room))
         return RIGHT if result.status == "optimal" else SAFE, line
 
 
@@ -291,9 +293,11 @@ def tally(seeds):
     for seed in seeds:
         kind, line = judge(seed)
         counts[kind] += 1
-        if kind != RIGHT:
+        counts[LOOSE] += line.endswith(LOOSE)
+        if kind != RIGHT or line.endswith(LOOSE):
             print(f"{seed}: {kind}: {line:.200}", flush=True)
     print(", ".join(f"{counts[kind]} {kind}" for kind in (RIGHT, SAFE, ERROR, WRONG)))
+    print(f"{counts[LOOSE]} of the values are {LOOSE}")
     return counts
 
 

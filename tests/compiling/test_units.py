@@ -195,3 +195,19 @@ def test_what_a_solve_left_of_zero_takes_no_more_rounds():
     clean, raw = (least(risk, [cp.sum(w) == 1, cp.norm1(w - old) <= 0.2]) for old in (held.round(6), held))
     assert_optimal(raw, clean.value)
     assert len(raw.history) <= len(clean.history)
+
+
+def test_a_limit_on_a_term_far_below_its_spread():
+    """At the top of the box lies a mass of at most 900 / (900 + 100^2)."""
+    z, x = Z(dro.MeanCovariance(100, 900) & dro.Box(0, 200)), cp.Variable()
+    assert_optimal(least(x, [E(cp.pos(z - x)) <= 1e-7]), 200 - 1e-7 * 109 / 9)
+    assert x.value >= 200 - 1.1e-7 * 109 / 9
+
+
+def test_a_relaxed_run_leaves_no_unsafe_bound_in_the_history():
+    """Without the penalty y would fall to 0, at a cost of -3."""
+    z, y, seen = Z(dro.Mean(0) & dro.Box(-1, 1)), cp.Variable(nonneg=True), []
+    problem = dro.Problem(cp.Minimize(2 * y - 4 + E(cp.abs(z) + 1e6 * cp.pos(z - y))))
+    problem.solve(callback=seen.append)
+    assert min(step.lower for step in seen) == approx(-3, abs=1e-4)
+    assert min(step.upper for step in (*seen, *problem.result.history)) >= -1 - 1e-6

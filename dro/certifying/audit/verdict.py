@@ -119,7 +119,7 @@ def _solve_as_written(objective: cp.Minimize | cp.Maximize, constraints: Sequenc
     program.objective = Affine(decisions.cost[None])
     program.steps = dict.fromkeys(map(int, decisions.integers), 1.0)
     solution = solve(program, Settings(accuracy=STRICT * 10))
-    if solution.status != "solved":
+    if solution.status != "solved" or solution.unseen.any():
         return False
     for variable in decisions.model.variables:
         value: Array = solution.point[decisions.columns(variable)]

@@ -39,6 +39,8 @@ ROUGH = 1e-3
 FAR = 4.0
 # A proposal must beat the best decision by this share of ``tol``, so that finding none closes the gap.
 CUTOFF_SHARE = 0.8
+# Integers that are this near to whole, in steps or in their units, are rounded before any master is asked.
+NEARLY_WHOLE = 1e-3
 # After Ctrl-C, the seconds in which the integer solver's best point may still be made safe.
 GRACE_SECONDS = 1.0
 
@@ -82,7 +84,7 @@ class OuterApproximation(ScaledSearch):
             )
             return
         self.centre = root.point[: scaled.decisions.width]
-        yield Step(lower=root.lower, ends_round=False)
+        yield Step(lower=root.lower, floors=root.floors, ends_round=False)
         yield from self._rounds(best)
         if not self._is_relaxation and may_be_proven(scaled):
             # That was the best decision for the CVaR forms. Sure outcomes may show that no valid one is better.
@@ -104,6 +106,8 @@ class OuterApproximation(ScaledSearch):
         """One proposal and its visits. False if they taught nothing new."""
         # At first there are too few members to point anywhere.
         is_first = not self.visits and not self.master.is_complete and best.guarantee is None
+        if not self.visits and (whole := self._whole_centre()) is not None:
+            return (yield from self.visit(whole, best))
         proposal = yield from self.propose(best, nearest=is_first)
         if proposal.status != "solved" or best.lower >= self.cutoff(best):
             return False
@@ -112,6 +116,14 @@ class OuterApproximation(ScaledSearch):
             if integers_at(self.scaled, point) not in self.visits:
                 yield from self.visit(point, best)
         return has_learnt
+
+    def _whole_centre(self) -> Array | None:
+        """The continuous optimum, rounded, if that hardly moves it. Integer solvers may miss what a fine step costs."""
+        units, integers, point = self.scaled.units, self.scaled.decisions.integers, self.centre.copy()
+        values = units.to_user(point)[integers]
+        point[integers] = (np.round(values) - units.origin[integers]) / units.unit[integers]
+        moves = np.abs(values - np.round(values)) / np.maximum(units.unit[integers], 1)
+        return point if moves.max() <= NEARLY_WHOLE else None
 
     def cutoff(self, best: Best) -> float:
         """What a decision must cost less than, to be worth finding."""

@@ -92,7 +92,7 @@ class SplitDual(Split):
         for block in self.constraints.pointwise:
             total += _multiplied(program, block, copies, counts, starts, height)
         masses, moments = program.constrain(NONNEG, -total[:count]), program.constrain(ZERO, -total[count:])
-        program.growth += [masses, moments]
+        program.growth.append(moments)
 
         def read(solution: Solution, weight: float) -> tuple[Array, Array]:
             scale = weight * self.weights[copies.cell]

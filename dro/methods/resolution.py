@@ -1,0 +1,75 @@
+"""What a run can be trusted to have resolved, when its objective turns out far smaller than its unit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dro._typing import Array
+from dro.compiling.outcome import Outcome
+from dro.compiling.scaled import Scaled
+from dro.compiling.standard_loss import intercepts_of, row_weights, spreads_of
+from dro.duality.payoffs import Piecewise
+from dro.facts.coordinates import StandardAtoms
+from dro.solving.affine import row_maxima
+from dro.tolerances import FLOOR_SHARE
+
+# In scaled units, what may be missing from a lower bound although the residuals were charged; and from that of an
+# integer solver, which shows none.
+BLUR, INTEGER_BLUR = 1e-10, 1e-5
+
+
+def size_of(outcome: Outcome) -> float:
+    """The size of the objective: its value, or near zero what stands for that."""
+    return max(abs(outcome.upper), outcome.floor / FLOOR_SHARE)
+
+
+def resolved(scaled: Scaled, outcome: Outcome) -> Outcome:
+    """The outcome with the floor that its answer shows, and with the bounds that its units can vouch for.
+
+    The first floor is a guess from the loss's slopes, and one that does not act must excuse no gap. Only if the
+    optimum may be 0 do the objective's other parts count, or failing those the least that could act.
+    """
+    if (point := outcome.point) is None or not abs(outcome.upper) < FLOOR_SHARE * scaled.unit:
+        return outcome
+    size = _spread(scaled, outcome, point)
+    if outcome.lower - BLUR * scaled.unit <= 0 <= outcome.upper + BLUR * scaled.unit:
+        size = max(size, _other_parts(scaled, point))
+    if size >= 0.1:
+        return outcome
+    is_lost = len(scaled.decisions.integers) and size < FLOOR_SHARE
+    lower = outcome.lower - (INTEGER_BLUR if is_lost else BLUR) * scaled.unit
+    return replace(outcome, lower=lower, floor=FLOOR_SHARE * size * scaled.unit)
+
+
+def _spread(scaled: Scaled, outcome: Outcome, point: Array) -> float:
+    """The standard deviation that the worst cases bring to the objective; infinite if they do not tell."""
+    total, count = 0.0, scaled.decisions.model.leading
+    for term, case in zip(scaled.terms[:count], outcome.worst_cases, strict=False):
+        if not isinstance(term.payoff, Piecewise) or term.original.network.is_averaged:
+            return np.inf
+        if case is not None:
+            shares = case.probabilities
+            losses = term.payoff.values(StandardAtoms(term.set.frame.to_standard(case._table), shares), point)
+            weight = abs(scaled.objective.matrix[0, scaled.decisions.columns(term.original.stand_in).start])
+            total += (weight or 1.0) * np.sqrt(shares @ (losses - shares @ losses) ** 2)
+    return total if count and outcome.worst_cases else np.inf
+
+
+def _other_parts(scaled: Scaled, point: Array) -> float:
+    """The costs of the decisions at ``point``; at least the smallest that a unit of any cost or piece would bring."""
+    units, costs = scaled.units, np.abs(scaled.objective.padded(scaled.decisions.width).toarray()[0])
+    pieces = []
+    for term in scaled.terms[: scaled.decisions.model.leading]:
+        column = scaled.decisions.columns(term.original.stand_in).start
+        if isinstance(term.payoff, Piecewise):
+            loss, moves = term.payoff.loss, np.ones(len(costs))
+            moves[0] = 0
+            if term.original.threshold is not None:
+                moves[scaled.decisions.columns(term.original.threshold)] = 0
+            sizes = row_maxima(spreads_of(loss)) + row_maxima(intercepts_of(loss), moves)
+            pieces.append(costs[column] * row_weights(loss) * sizes)
+        costs[column] = 0
+    steps = np.concatenate([costs, *pieces])
+    return max(costs @ np.abs(units.to_user(point) / units.unit), steps[steps > 0].min(initial=1))

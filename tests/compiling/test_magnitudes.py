@@ -1,0 +1,39 @@
+"""A sample of the models of `magnitudes`, and the judge that grades them."""
+
+import decimal
+from dataclasses import replace
+
+import pytest
+
+import dro
+from tests.compiling.magnitudes import RIGHT, WRONG, Model, judge
+from tests.compiling.many_digits import DIGITS
+
+# Each of these once had a wrong `optimal`: a gap excused by an idle piece, a faint slope, or a fine integer step.
+ONCE_WRONG = [43, 206, 814, 937, 971, 982, 1173, 1202, 1460, 1684]
+
+
+@pytest.mark.parametrize("seed", [*range(1, 9), *range(11, 20), *ONCE_WRONG])
+def test_the_answer_is_right_and_optimal(seed):
+    kind, line = judge(seed)
+    assert kind == RIGHT, line
+
+
+@pytest.mark.parametrize("seed", [0, 577, 676])
+def test_an_answer_that_is_out_of_reach_is_not_wrong(seed):
+    kind, line = judge(seed)
+    assert kind != WRONG, line
+
+
+@pytest.mark.parametrize("side", ["lower", "upper"])
+def test_the_judge_sees_a_bound_that_is_slightly_wrong(side, monkeypatch):
+    with decimal.localcontext(DIGITS):
+        truth = Model(1).optimum()[0]
+    solve, wrong = dro.Problem.solve, truth + 1e-4 * abs(truth) * (1 if side == "lower" else -1)
+
+    def corrupted(problem, **options):
+        solve(problem, **options)
+        problem.result = replace(problem.result, **{side: wrong})
+
+    monkeypatch.setattr(dro.Problem, "solve", corrupted)
+    assert judge(1)[0] == WRONG
