@@ -293,6 +293,23 @@ class Event(Piecewise):
     def values(self, atoms: StandardAtoms, point: Array) -> Array:
         return (super().values(atoms, point) >= -LAST_DIGITS).astype(float)
 
+    def widened_faces(self) -> tuple[Array, Array]:
+        """Rows over ``[1, u]`` and each one's polyhedron. They take in any point that only rounding puts outside."""
+        table = self._table()
+        table[:, 0] += self._rounding(table)
+        return table, self._expansion[2]
+
+    def _rounding(self, table: Array) -> Array:
+        return LAST_DIGITS * (np.abs(table) @ np.append(1, 1 + self.loss.centre))
+
+    def costs(self, program: Program, layout: Layout) -> Affine:
+        if layout.points is None:
+            return super().costs(program, layout)
+        margins = (
+            self.loss.evaluate(layout.points, self._phi(np.ones(1))) + self._rounding(self._table()).max()
+        )
+        return Affine.of(1.0 * (margins >= 0)).mapped(layout.moments[:: 1 + self.loss.dimension].T)
+
     def event_faces(self, atoms: StandardAtoms, within: float) -> list[Array]:
         """The faces of the event's nearest polyhedron, drawn in a little, for the atoms in it or near it."""
         if self.loss.quadratic is not None:

@@ -42,8 +42,8 @@ class JointVariable(RandomVariable):
         for part, support, frame in zip(parts, supports, frames, strict=True):
             if support.cell_fact is not None:
                 raise UnsupportedModelError(
-                    f"A constraint holds several random variables, and {part.name()} takes only the values of its "
-                    "samples. That is not supported: write the constraint once for each of those samples."
+                    f"A constraint holds several random variables, and the support of {part.name()} is not convex. "
+                    "That is not supported: use a random variable on a Box or a FiniteSupport in its place."
                 )
             entries, coordinates = slice(entry, entry + part.size), slice(coordinate, coordinate + frame.rank)
             for fact in support.supports:
@@ -65,6 +65,14 @@ class JointVariable(RandomVariable):
 
     def __repr__(self) -> str:
         return f"JointVariable{self.name()}"
+
+
+class ScenarioVariable(RandomVariable):
+    """A random variable within one of its scenarios."""
+
+    def __init__(self, whole: RandomVariable, scenario: StandardizedSet) -> None:
+        self._ambiguity, self._standardized, self._labels = whole.ambiguity, scenario, None
+        super(RandomVariable, self).__init__(whole.shape, name=whole.name())
 
 
 def in_terms_of(variable: RandomVariable, root: Any) -> Any:

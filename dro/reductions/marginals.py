@@ -97,7 +97,7 @@ class PricedAtoms(Counterpart):
         piece, coordinate = (each[used] for each in groups.slots)
         slot, place = spread(np.diff(starts)[coordinate])
         atoms, group = starts[coordinate[slot]] + place, groups.pieces.group
-        values = self.marginals.offsets(self.frame) * np.diag(self.frame.inverse)[self.marginals.owners]
+        values = self.marginals.standard_atoms(self.frame)
         gains, levels = program.variable(len(used)), program.variable(len(groups.sizes))
         by_atom = program.constrain(NONNEG, gains[slot] + prices[atoms] - slopes[used[slot]] * values[atoms])
         sums = gains.mapped(

@@ -8,6 +8,7 @@ from functools import partial
 from dro.duality.counterpart import Counterpart
 from dro.reductions import (
     divergence,
+    frechet,
     half_space,
     least_squares,
     lipschitz,
@@ -41,7 +42,9 @@ RULES: tuple[Rule, ...] = (
     # Quadratic losses.
     # Sums over groups of coordinates.
     separable.rule,
+    # Known marginals.
     marginals.rule,
+    frechet.rule,
     # Many samples.
     divergence.rule,
     least_squares.rule,

@@ -96,6 +96,12 @@ def test_a_distant_point_outside_the_support_blurs_nothing():
     assert dro.evaluate(dro.sup_expectation(z)).value == pytest.approx(1)
 
 
+def test_a_distant_point_does_not_blur_a_mean():
+    z = dro.RandomVariable(dro.FiniteSupport([0, 1, 2, 1e6]) & dro.Mean(1))
+    result = dro.evaluate(dro.sup_expectation(cp.pos(z - 1)))
+    assert (result.status, result.value) == ("optimal", pytest.approx(1, rel=1e-6))
+
+
 def test_a_ball_of_order_infinity_leaves_the_points_in_its_reach():
     z, x = (
         dro.RandomVariable(dro.FiniteSupport(LINE) & dro.Wasserstein([1, 4], 2.5, order=np.inf)),

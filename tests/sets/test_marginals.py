@@ -70,6 +70,21 @@ def test_probabilities_and_losses_that_are_not_convex_are_exact_on_few_atoms():
     assert dro.evaluate(dro.inf_expectation(cp.max(z))).value == pytest.approx(-largest(-POINTS.max(axis=1)))
 
 
+@pytest.mark.parametrize("level", [0.0, 3.0, 8.0, LAWS[0].atoms[0], 11.0])
+def test_unions_of_boxes_reach_frechets_bounds(level):
+    laws = draw_laws(50)
+    z = dro.RandomVariable(dro.Marginals(laws))
+    tails = np.array([law.probabilities @ (law.atoms >= level) for law in laws])
+    for side, expected in [
+        (z[0], tails[0]),
+        (cp.max(z[:5]), min(tails[:5].sum(), 1)),
+        (cp.min(z[:3]), tails[:3].min()),
+    ]:
+        result = dro.evaluate(dro.sup_probability(side >= level))
+        assert (result.status, result.value) == ("optimal", pytest.approx(expected, abs=1e-7))
+        assert_marginals(result.worst_case, laws)
+
+
 def test_on_many_atoms_they_are_safe(monkeypatch):
     monkeypatch.setattr(couplings, "MAX_COMBINATIONS", 0)
     z = dro.RandomVariable(dro.Marginals(LAWS))

@@ -148,6 +148,21 @@ def test_a_robust_row_holds_on_the_union_and_not_on_its_box(route):
     assert (problem.solve(), problem.status) == (pytest.approx(8 + np.sqrt(2), rel=1e-6), "optimal")
 
 
+def test_curved_rows_equalities_and_other_variables_are_taken_scenario_by_scenario():
+    z = dro.RandomVariable(dro.Scenarios([dro.Box([0, 0], [1, 0]), dro.Box([3, 1], [4, 1])], [0.5, 0.5]))
+    noise, x = dro.RandomVariable(dro.Box(0, 1)), cp.Variable(3)
+    rows = [cp.sum(cp.exp(z)) <= x[0], z[0] - 3 * z[1] + noise <= x[1], x[2] * z[1] == 2 * z[1]]
+    problem = dro.Problem(cp.Minimize(cp.sum(x)), rows)
+    assert (problem.solve(), problem.status) == (pytest.approx(np.exp(4) + np.e + 2 + 2, rel=1e-6), "optimal")
+
+
+def test_a_point_on_the_edge_of_an_event_counts_however_it_rounds():
+    for shift in 1000 + np.arange(8):
+        sets = [dro.Box(shift - 1.3, shift - 0.9), dro.FiniteSupport([[shift, shift + 1, shift - 1]])]
+        z = dro.RandomVariable(dro.Scenarios(sets, [0.7, 0.3]))
+        assert dro.evaluate(dro.sup_probability(cp.sum(z) >= 3 * shift)).value == pytest.approx(0.3)
+
+
 def test_the_audit_tries_a_robust_row_in_every_scenario(monkeypatch):
     z, x = dro.RandomVariable(dro.Scenarios([dro.Box(0, 1), dro.Box(2, 3)], [0.5, 0.5])), cp.Variable()
     monkeypatch.setattr(Shares, "free", lambda count: Shares(np.eye(count)[0], is_fixed=True))

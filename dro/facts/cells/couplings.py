@@ -61,6 +61,10 @@ class Couplings(CellFact):
         """(A,). Each atom less the frame's centre."""
         return self.atoms - frame.centre[self.owners]
 
+    def standard_atoms(self, frame: Frame) -> Array:
+        """(A,). Each atom in standard coordinates, for a diagonal frame."""
+        return self.offsets(frame) / frame.diagonal[self.owners]
+
     def couplings(self) -> Couplings:
         return self
 

@@ -16,11 +16,11 @@ from dro.facts.cells.base import CellFact, Layout, cells_in
 from dro.facts.cells.masses import LinearLimit, MassLimit, matches
 from dro.facts.coordinates import Frame, StandardAtoms, by_cell
 from dro.facts.expectations.base import expectations_in
-from dro.facts.expectations.moments import speaks_of_squares
+from dro.facts.expectations.moments import means_in, speaks_of_squares
 from dro.facts.supports.base import SupportFact, supports_in
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, require_entries
-from dro.tolerances import MEMBER_TOLERANCE, NOISE_FLOORS
+from dro.tolerances import MEMBER_TOLERANCE, NO_VARIANCE, NOISE_FLOORS
 
 # An atom within this distance of its point, in standard units, is that point.
 ON_A_POINT = 1e-9
@@ -34,11 +34,17 @@ class OnPoints(CellFact):
 
     points: Array
     limits: tuple[MassLimit, ...] = ()
+    mean: Array | None = None  # if another fact gives it; it only helps to choose the units
 
     def hint(self) -> Hint:
         offsets, lower, upper = self.points - self.points[0], self.points.min(axis=0), self.points.max(axis=0)
         centre = self.points[0] + offsets.mean(axis=0)
-        return Hint(centre=centre, spread=offsets.std(axis=0), lower=lower, upper=upper)
+        # Given the mean, a distant point can have only little mass, and must not set the scale.
+        room = np.inf if self.mean is None else (self.mean - lower) * (upper - self.mean)
+        spread = np.sqrt(
+            np.minimum(offsets.var(axis=0), np.where(room > NO_VARIANCE * offsets.var(axis=0), room, np.inf))
+        )
+        return Hint(centre=centre, spread=spread, lower=lower, upper=upper)
 
     def outcomes(self) -> Array:
         return self.points
@@ -69,7 +75,8 @@ class OnPoints(CellFact):
             else:
                 limits += found
                 names.append(sources[fact])
-        return {OnPoints(points, tuple(limits)): " & ".join(dict.fromkeys(names)), **rest}
+        mean = next((fact.mean for fact in means_in(rest)), None)
+        return {OnPoints(points, tuple(limits), mean): " & ".join(dict.fromkeys(names)), **rest}
 
     def likely_members(self, frame: Frame) -> Iterator[StandardAtoms]:
         anchors = [anchor for limit in self.limits if (anchor := limit.anchor()) is not None]
