@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.errors import UnsupportedModelError
+from dro.inputs import MAX_DIMENSION
 from dro.losses import smooth
 from dro.losses.network import Network, columns_of, constant, parts_of, unsupported
 from dro.losses.trees import shorten
@@ -204,7 +205,8 @@ def _lifted(network: Network, vector: Triplets, divisor: Triplets, source: Any) 
 def norms(network: Network, node: Any, form: Triplets, groups: Array) -> Triplets:
     """Express the Euclidean norm of each group of entries."""
     if network.knowledge is None or not network.knowledge.is_pointwise:
-        raise unsupported(node, "a Euclidean norm of the random variable is read only in a robust inequality")
+        where = f"a robust inequality, on up to {MAX_DIMENSION} coordinates"
+        raise unsupported(node, f"a Euclidean norm of the random variable is read only in {where}")
     if not network.is_biaffine(form):
         raise unsupported(node, "what is inside a Euclidean norm must be affine")
     owners = np.arange(len(groups)).repeat(groups.shape[1])

@@ -61,3 +61,10 @@ def test_the_worst_case_of_a_wide_matrix_has_its_shape():
 def test_what_would_be_dense_is_refused(other, loss, cause):
     with pytest.raises(dro.UnsupportedModelError, match=cause):
         dro.evaluate(dro.sup_expectation(loss(dro.RandomVariable(dro.Box(-ONES, 1) & other))))
+
+
+def test_a_polytope_with_several_faces_is_proven():
+    faces, x = np.random.default_rng(1).uniform(0, 1, (3, SIZE)), cp.Variable(nonneg=True)
+    z, prices = dro.RandomVariable(dro.Polyhedron(faces, 5) & dro.Box(0, 1)), cp.Variable(3, nonneg=True)
+    by_hand = cp.Problem(cp.Minimize(5 * cp.sum(prices) + cp.sum(cp.pos(SLOPES - prices @ faces))))
+    assert_optimal(minimise(x, [z @ SLOPES <= x]), by_hand.solve("CLARABEL"))

@@ -57,6 +57,12 @@ SUPPORTS = {
         lambda: written(lambda z: [cp.norm1(z) <= 1.5, z[:2] >= 0, z[2] <= 0]),
         "Budget",
     ),
+    "a budget for each pair": (
+        lambda: written(
+            lambda z: [cp.abs(z) <= 1, cp.sum(cp.abs(cp.reshape(z, (2, 2), "F")), axis=1) <= [1.2, 1.7]]
+        ),
+        "Budget Budget",
+    ),
     "turned 1-norm": (lambda: written(lambda z: [cp.norm1(ROOT @ z) <= 1]), "Conic"),
     "two balls": (lambda: written(lambda z: [cp.norm(z[:2]) <= 1, cp.norm(z[2:] - 1) <= 2]), "Ball Ball"),
     "factors": (lambda: written(with_factors), "Conic"),

@@ -22,6 +22,8 @@ from dro.solving.conic_form import conic_rows, flat
 # A ball whose axes differ by more than this ratio, once each coordinate has its own unit, is left as it was written.
 # So is one with less than this share of its radius left, which may be a point or nothing.
 THINNEST = 1e-4
+# The most 1-norm balls that one constraint is split into. Each is a fact of its own, over all the coordinates.
+MOST_BUDGETS = 500
 
 
 @dataclass
@@ -155,7 +157,15 @@ def _add(
             outer, weights = -(-outer).sqrt(), weights.sqrt()
         shapes.faces += [outer + weights @ inner, outer - weights @ inner]
         return True
-    if outer.shape[0] > 1 or not weights.nnz:
+    if outer.shape[0] > 1:  # such as a budget for each row of a matrix
+        own, rows = Shapes(), range(outer.shape[0])
+        if reading.power == 2 or reading.order is not None or len(rows) > MOST_BUDGETS:
+            return False
+        if is_read := all(_add(own, reading, outer[[row]], weights[[row]], inner) for row in rows):
+            shapes.faces += own.faces
+            shapes.balls += own.balls
+        return is_read
+    if not weights.nnz:
         return False
     scales = np.broadcast_to(weights.toarray()[0], inner.shape[0])
     if reading.order == np.inf:
