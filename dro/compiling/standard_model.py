@@ -24,6 +24,7 @@ from dro.losses import Loss
 from dro.solving.affine import Affine, column_maxima, row_maxima
 from dro.solving.cones import ZERO
 from dro.solving.intervals import Inequalities
+from dro.tolerances import COINCIDENT
 
 
 class StandardModel:
@@ -132,7 +133,10 @@ class StandardModel:
             return rows
         columns = np.flatnonzero(self.slopes)
         part, basis = rows[:, columns].toarray(), self._equalities[:, columns]
-        multiples = part @ np.linalg.pinv(basis)
+        # Any multiples are valid, so the normal equations will do. With many slopes they are far smaller.
+        lengths = np.linalg.norm(basis, axis=1)
+        normals = basis / lengths[:, None]
+        multiples = part @ normals.T @ np.linalg.pinv(normals @ normals.T, COINCIDENT, True) / lengths
         mostly = np.linalg.norm(part - multiples @ basis, axis=1) < 0.1 * np.linalg.norm(part, axis=1)
         return rows - sp.csr_array(multiples * mostly[:, None]) @ sp.csr_array(self._equalities)
 
