@@ -1,8 +1,8 @@
-"""PICOS on the moment set with no support, and RSOME on the marginal-moment set and on a budget.
+"""PICOS on the moment set with no support, and RSOME on marginal moments, a budget, scenarios and points.
 
 Sizes are pieces x decisions x dimension. The peers get whitened data and a scaled objective, as the textbook SDP does.
-PICOS runs on CVXOPT and RSOME on ECOS, the open solvers that they support for these cones. The budget is a linear
-program, which RSOME gives to its default solver.
+PICOS runs on CVXOPT and RSOME on ECOS, the open solvers that they support for these cones. The others are linear
+programs, which RSOME gives to its default solver.
 """
 
 from __future__ import annotations
@@ -18,9 +18,11 @@ import dro
 from benchmarks.case import Case, Config, Measurement, Target, measure
 from benchmarks.everyday.rows import CAPACITY, ERROR, BudgetRows
 from benchmarks.instances import LIMIT, RandomInstance
+from benchmarks.suites import scenarios
 from benchmarks.summaries import by_method
 
 Size = tuple[int, int, int]
+SCENARIOS = 100
 
 
 def ours(size: Size, seed: int, marginal: bool) -> Measurement:
@@ -104,6 +106,29 @@ def rsome_budget(rows: int, seed: int) -> Measurement:
     return Measurement(model.get(), built - start, time.perf_counter() - built)
 
 
+def rsome_scenarios(kind: str, count: int, seed: int) -> Measurement:
+    """RSOME states a finite support as a scenario for each point."""
+    import rsome
+    from rsome import dro as modelling
+
+    means, start = scenarios.draw_means(count, seed), time.perf_counter()
+    model = modelling.Model(count)
+    z, stock, regimes = model.rvar(scenarios.PRODUCTS), model.dvar(), model.ambiguity()
+    if kind == "finite support":
+        for index, point in enumerate(means):
+            regimes[index].suppset(z == point)
+        regimes.exptset(rsome.E(z) == means.mean(axis=0))
+    else:
+        for index, mean in enumerate(means):
+            regimes[index].suppset(z >= 0.5 * mean, z <= 1.5 * mean)
+            regimes[index].exptset(rsome.E(z) == mean)
+        regimes.probset(abs(model.p - 1 / count) <= scenarios.SLACK / count)
+    model.minsup(rsome.E(rsome.maxof(stock + scenarios.PENALTY * (z.sum() - stock), stock)), regimes)
+    built = time.perf_counter()
+    model.solve(display=False)
+    return Measurement(model.get(), built - start, time.perf_counter() - built)
+
+
 def cases(config: Config) -> list[Case]:
     found = []
     for size in () if config.quick else config.pick_sizes([(6, 8, 10), (15, 10, 20), (30, 20, 30)], []):
@@ -119,6 +144,11 @@ def cases(config: Config) -> list[Case]:
         name, where = f"{BudgetRows.full} rows, seed {seed}, budget", {"rows": BudgetRows.full, "seed": seed}
         found.append(Case(name, "dro", our_budget, where, "RSOME"))
         found.append(Case(name, "RSOME", rsome_budget, where, "dro", needs="rsome"))
+    for kind in () if config.quick else ("mean and box", "finite support"):
+        where = {"kind": kind, "count": SCENARIOS, "seed": config.pick_seeds(1)[0]}
+        name = f"{SCENARIOS} scenarios, {kind}"
+        found.append(Case(name, "dro", scenarios.ours, where, "RSOME"))
+        found.append(Case(name, "RSOME", rsome_scenarios, where, "dro", needs="rsome"))
     return found
 
 

@@ -51,8 +51,9 @@ def coupled(starts: Array, weights: Array | None, claims: Claims) -> tuple[Array
         steps.append(_quantiles(whole, local))
     cuts = np.unique(np.concatenate([[0, 1], *(np.clip(begins, 0, 1) for begins, _ in steps)]))
     chosen = np.column_stack([atoms[np.searchsorted(at, cuts[:-1], side="right") - 1] for at, atoms in steps])
-    rows, places = np.unique(chosen + starts[:-1], axis=0, return_inverse=True)
-    return rows, np.bincount(places.ravel(), np.diff(cuts))
+    whole_rows = chosen.view(f"V{chosen[0].nbytes}").ravel()  # far quicker to compare than entry by entry
+    firsts, places = np.unique(whole_rows, return_index=True, return_inverse=True)[1:]
+    return chosen[firsts] + starts[:-1], np.bincount(places, np.diff(cuts))
 
 
 def _quantiles(weights: Array, claims: Claims) -> tuple[Array, Array]:
