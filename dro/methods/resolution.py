@@ -49,6 +49,8 @@ def _spread(scaled: Scaled, outcome: Outcome, point: Array) -> float:
     for term, case in zip(scaled.terms[:count], outcome.worst_cases, strict=False):
         if not isinstance(term.payoff, Piecewise) or term.original.network.is_averaged:
             return np.inf
+        if term.original.measure.is_event:  # a probability is measured against 1, whatever its slopes
+            return np.inf
         if case is not None:
             shares = case.probabilities
             losses = term.payoff.values(StandardAtoms(term.set.frame.to_standard(case._table), shares), point)
