@@ -11,10 +11,12 @@ from scipy.linalg import block_diag
 from dro._typing import Array
 from dro.certifying.chance import sure_outcomes
 from dro.compiling.scaled import Scaled, ScaledTerm
+from dro.compiling.standard_loss import intercepts_of, row_weights, spreads_of
 from dro.duality.payoffs import Piecewise
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
 from dro.solving.affine import Affine
+from dro.solving.check import FREE
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, Solution
 from dro.solving.solve import Settings, solve
@@ -142,10 +144,24 @@ def unseen_gains(scaled: Scaled, solution: Solution) -> tuple[Array, Array]:
     gains, reaches = np.zeros((2, scaled.decisions.width))
     count = sum(variable.size for variable in scaled.decisions.model.variables)
     if len(columns := 1 + np.flatnonzero(solution.unseen[:count])):
+        columns = columns[_has_faint_entry(scaled)[columns]]  # otherwise it is a member's rounding
         slopes, (lower, upper) = solution.unseen[columns - 1], scaled.limits.bounds
         room = np.abs(np.where(slopes > 0, lower[columns], upper[columns]) - solution.point[columns])
         gains[columns], reaches[columns] = np.abs(slopes) * room, np.minimum(room, 1 / np.abs(slopes))
     return gains, reaches
+
+
+def _has_faint_entry(scaled: Scaled) -> Array:
+    """(width,): whether the model itself gives each column a coefficient that solvers may take for 0."""
+    tables = [scaled.objective, *(block.affine for block in scaled.rows)]
+    for payoff in (term.payoff for term in scaled.terms):
+        if isinstance(payoff, Piecewise):
+            weights = row_weights(payoff.loss)
+            tables += [Affine(part(payoff.loss)) * weights for part in (intercepts_of, spreads_of)]
+    is_faint = np.zeros(scaled.decisions.width, dtype=bool)
+    for _, columns, values in (table.entries() for table in tables):
+        is_faint[columns[(values != 0) & (np.abs(values) < FREE)]] = True
+    return is_faint
 
 
 def better_proof(first: Solution, second: Solution) -> Solution:

@@ -38,7 +38,11 @@ def _unseen_slopes(form: StandardForm, duals: Array, terms: Array) -> Array:
     """
     if not (is_free := np.abs(form.cost[1:]) + terms < FREE).any():
         return np.zeros(0)
-    firm = duals * (np.abs(duals) >= FIRM)
+    firm, curved = duals * (np.abs(duals) >= FIRM), np.zeros(len(duals))
+    for cone, rows in form.blocks():
+        if cone.kind > Kind.NONNEG:  # a curved cone that binds holds its columns even where it is level
+            curved[rows] = np.abs(firm[rows]).reshape(-1, cone.size).max(axis=1).repeat(cone.size)
+    is_free &= curved @ abs(form.slopes) < FREE
     slopes, own = form.cost[1:] - firm @ form.slopes, np.abs(form.cost[1:]) + np.abs(firm) @ abs(form.slopes)
     return slopes * ((own < FAINT) & is_free & (np.abs(slopes) > UNCANCELLED * own))
 

@@ -211,3 +211,11 @@ def test_a_relaxed_run_leaves_no_unsafe_bound_in_the_history():
     problem.solve(callback=seen.append)
     assert min(step.lower for step in seen) == approx(-3, abs=1e-4)
     assert min(step.upper for step in (*seen, *problem.result.history)) >= -1 - 1e-6
+
+
+@pytest.mark.parametrize("tilt", [0, 1e-9])
+def test_a_level_optimum_is_no_faint_slope(tilt):
+    z, x = Z(dro.Mean([1, 1]) & dro.Box(0, 2)), cp.Variable(2)
+    result = least(E(cp.sum_squares(z - x)) + tilt * x[0])
+    assert_optimal(result, 2)
+    assert len(result.history) == 1
