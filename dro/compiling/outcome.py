@@ -31,7 +31,7 @@ class Guarantee:
 
     Attributes
     ----------
-    decisions : an array for each of the model's variables.
+    decisions : an array for each of the model's variables, or a policy for one that waits.
     term_bounds : for each term, the bound on its worst case at the decision on which ``value`` rests.
     tight : for each term, whether that bound is its own worst case. One in a slack constraint is not.
     worst_cases : for each term, a checked member or None, if the method found them with the decision.
@@ -43,7 +43,7 @@ class Guarantee:
     """
 
     value: float
-    decisions: Sequence[Array]
+    decisions: Sequence[Any]
     term_bounds: Sequence[float]
     tight: Sequence[bool]
     worst_cases: Sequence[Distribution | None] | None = None

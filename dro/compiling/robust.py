@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro.compiling.slots import on_slots
-from dro.cvxpy_internals import AffAtom, Divide, derives
+from dro.cvxpy_internals import AdaptiveLeaf, AffAtom, Divide, derives
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
 from dro.inputs import MAX_DIMENSION
@@ -125,7 +125,8 @@ def _together(parts: Sequence[RobustRows]) -> list[RobustBlock]:
 
 def _blocks(parts: Sequence[RobustRows], excesses: cp.Expression) -> list[RobustBlock]:
     variable, support = parts[0].variable, parts[0].support
-    if (rewritten := on_slots(excesses, variable, support)) is None:
+    # A decision that waits ties its rows to the same outcome.
+    if find(excesses, AdaptiveLeaf) or (rewritten := on_slots(excesses, variable, support)) is None:
         return [
             RobustBlock(
                 parts, _largest(excesses, variable) if excesses.shape else excesses, variable, support

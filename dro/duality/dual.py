@@ -69,13 +69,7 @@ def add_dual(program: Program, epigraph: Affine, payoff: Payoff, formulation: Fo
     if formulation.covariance is Covariance.FIXED_SLOPES:
         return _fixed_slopes(program, epigraph, costs, layout.size)
 
-    width = 1 + system.size + system.extra
-    prices = [program.multipliers(rows.cone, rows.count) for rows in system.expected]
-    shared = Affine.stack(prices).mapped(
-        Affine.stack([rows.affine for rows in system.expected]).transposed(width)
-    )
-    if system.extra:
-        program.constrain(ZERO, shared[1 + system.size :])
+    prices, shared = add_prices(program, system)
     total = shared[1 + np.tile(np.arange(system.size), count)]
     total += Affine.interleave([costs, Affine.of(0.0, count * (system.size - layout.size))], count)
     for block in system.pointwise:
@@ -95,6 +89,18 @@ def add_dual(program: Program, epigraph: Affine, payoff: Payoff, formulation: Fo
             by_fact[fact] = Affine.stack([by_fact[fact], price]) if fact in by_fact else price
     key = program.constrain(NONNEG, epigraph - bound)
     return Dual(key, lambda solution, weight: layout.realise(read(solution) / weight), by_fact, curvature)
+
+
+def add_prices(program: Program, system: System) -> tuple[list[Affine], Affine]:
+    """The multipliers pi of each block of expected rows, with ``F' pi = 0``, and the vector ``[g' pi, G' pi]``."""
+    width = 1 + system.size + system.extra
+    prices = [program.multipliers(rows.cone, rows.count) for rows in system.expected]
+    shared = Affine.stack(prices).mapped(
+        Affine.stack([rows.affine for rows in system.expected]).transposed(width)
+    )
+    if system.extra:
+        program.constrain(ZERO, shared[1 + system.size :])
+    return prices, shared
 
 
 def _in_own_cones(program: Program, slack: Affine, system: System, kept: int) -> Callable[[Solution], Array]:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.duality.layouts import first_moments, moment_matrices
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
+from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import ConicFact, Fact
 from dro.facts.cells.base import CellFact, Layout
 from dro.facts.coordinates import Frame
@@ -52,6 +54,15 @@ class Formulation:
     @cached_property
     def system(self) -> System:
         return assemble(self)
+
+    def auxiliaries(self) -> Iterator[Auxiliaries]:
+        """Those of the layout and of the facts, over the system's variables. A fact's are the same in every cell."""
+        size, cells = self.system.size, self.layout.moments.shape[0] // (1 + self.frame.rank)
+        for own in self.layout.auxiliaries():
+            yield own.placed(sp.eye_array(self.layout.size, size))
+        for fact, lifted in self.system.lifted.items():
+            if (found := fact.auxiliaries(self.frame)) is not None:
+                yield found.placed(lifted.folded(len(lifted) // cells).padded(1 + size)[:, 1:])
 
 
 @dataclass(frozen=True)
@@ -177,7 +188,7 @@ class System:
     """A formulation in rows. Each piece has ``size`` variables v: the layout's, then the facts' own.
 
     ``pointwise`` rows are over ``[1, v]`` and ``expected`` rows over ``[1, the sum of v, y]``;
-    ``owners`` gives the fact behind each of the latter.
+    ``owners`` gives the fact behind each of the latter. ``lifted`` has each fact's own variables, cell by cell.
     """
 
     cones: Sequence[tuple[Cone, int]]
@@ -186,6 +197,7 @@ class System:
     pointwise: Sequence[Rows]
     expected: Sequence[Rows]
     owners: Sequence[Fact | None]
+    lifted: Mapping[ConicFact, Affine]
 
 
 def require_size(formulation: Formulation, pieces: int) -> None:
@@ -214,7 +226,7 @@ def assemble(formulation: Formulation) -> System:
     one, own = Affine.of(1.0), Affine.columns(1 + np.arange(size))
     moments = own.mapped(layout.moments)
     totals = moments.folded(side)
-    pointwise = list(layout.pointwise)
+    pointwise, by_fact = list(layout.pointwise), dict[ConicFact, Affine]()
     expected: list[tuple[Fact | None, Rows]] = [(None, Rows(ZERO, 1 - totals[0]))]
 
     def expect(fact: Fact | None, blocks: Sequence[Rows], *inputs: Affine) -> None:
@@ -243,6 +255,7 @@ def assemble(formulation: Formulation) -> System:
             pointwise += [Rows(rows.cone, by_cell.mapped(rows.affine, cells)) for rows in lift.pointwise]
         expect(fact, lift.expected, totals[1:], lifted.folded(lift.width))
         size += cells * lift.width
+        by_fact |= {fact: lifted} if lift.width else {}
     # The layout's own variables y come after every lifted variable, and then those of facts on squares.
     expect(None, layout.expected, own, Affine.columns(1 + size + np.arange(layout.extra)))
     for fact, squares, total, further in later:
@@ -250,5 +263,11 @@ def assemble(formulation: Formulation) -> System:
         extra += further
     cones = [*layout.cones, (ZERO, size - layout.size)]
     return System(
-        cones, size, extra, pointwise, [rows for _, rows in expected], [fact for fact, _ in expected]
+        cones,
+        size,
+        extra,
+        pointwise,
+        [rows for _, rows in expected],
+        [fact for fact, _ in expected],
+        by_fact,
     )

@@ -14,6 +14,7 @@ from dro._typing import Array
 from dro.duality.formulations import Formulation, Shape, formulations, tightest
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
+from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Fact
 from dro.facts.cells.base import Layout
 from dro.facts.cells.points import squares_at
@@ -113,6 +114,10 @@ def _layout(
                 readings[scenario.number] = iter(layout.realise(own / mass))
         return mix(found, readings)
 
+    def auxiliaries() -> Iterator[Auxiliaries]:
+        for formulation, place in zip(chosen, places, strict=True):
+            yield from (own.placed(Affine.columns(place).padded(size)) for own in formulation.auxiliaries())
+
     return Layout(
         cones,
         Affine.stack(moments).padded(first)[:, 1:],
@@ -123,6 +128,7 @@ def _layout(
         program.width - first,
         np.vstack(points) if len(points) == len(scenarios) else None,
         exact=shares.is_ample and all(formulation.exact for formulation in chosen),
+        auxiliaries=auxiliaries,
     )
 
 

@@ -19,6 +19,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dro._typing import Array
+from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.solving.cones import Rows
 from dro.univariate.problem import Function
@@ -155,6 +156,10 @@ class ConicFact(Fact):
     @abstractmethod
     def lift(self, frame: Frame) -> Lift:
         """The fact's conic form, scaled to order 1. It must admit every member."""
+
+    def auxiliaries(self, frame: Frame) -> Auxiliaries | None:
+        """What a lifted rule may use of the variables w of `lift`."""
+        return None
 
     def on_squares(self, frame: Frame) -> Sequence[Rows] | None:
         """Rows over ``[1, flattened E [1, u] [1, u]']`` that replace `lift` where a layout has those.

@@ -51,13 +51,19 @@ def without_parameters(item: Any, name: str) -> Any:
 
 def balanced_rows(rows: Sequence[Rows], frame: Frame) -> tuple[list[Rows], int]:
     """Rows over ``[1, z, lifted]`` as rows of order 1 over ``[1, u, w]``, and the length of w."""
+    moved, scales = in_frame(rows, frame)
+    balanced = [Rows(b.cone, Affine(b.affine.matrix @ sp.diags_array(scales))) for b in moved]
+    return list(map(normalised, balanced)), len(scales) - 1 - frame.rank
+
+
+def in_frame(rows: Sequence[Rows], frame: Frame) -> tuple[list[Rows], Array]:
+    """The same rows over ``[1, u, lifted]``, and the unit of each of those columns."""
     width = max(block.affine.width for block in rows)
     change = np.block([[np.eye(1, 1 + frame.rank)], [frame.centre[:, None], frame.basis]])
     change = sp.block_diag([sp.csr_array(change), sp.eye_array(width - len(change))], format="csr")
     known = np.arange(change.shape[1]) <= frame.rank
     moved = [shifted_exponents(Rows(b.cone, Affine(b.affine.padded(width) @ change)), known) for b in rows]
-    scales = sp.diags_array(column_scales(moved, known))
-    return [normalised(Rows(b.cone, Affine(b.affine.matrix @ scales))) for b in moved], int((~known).sum())
+    return moved, column_scales(moved, known)
 
 
 class UserExpressions(ConicFact):

@@ -71,8 +71,7 @@ def evaluate_at(
     points : ndarray, shape (n, N)
         One outcome in each row.
     given : mapping, optional
-        From the ``id`` of a node to a value that it takes instead of its own. For a decision that waits for
-        ``leaf``, the value is added to its own.
+        From the ``id`` of a node to a value that it takes instead of its own, or to a function of the points.
 
     Returns
     -------
@@ -117,10 +116,11 @@ class Evaluator:
             for node, parts, spent in self._steps:
                 if node is leaf:
                     results.append(_Varying(points))
-                elif derives(type(node), AdaptiveLeaf) and node._variable is leaf is not None:
-                    results.append(_Varying(node._at(points.reshape(count, -1)) + given.get(id(node), 0)))
                 elif id(node) in given:
-                    results.append(given[id(node)])
+                    own = given[id(node)]
+                    results.append(_Varying(own(points.reshape(count, -1))) if callable(own) else own)
+                elif derives(type(node), AdaptiveLeaf) and node._variable is leaf is not None:
+                    results.append(_Varying(node._at(points.reshape(count, -1))))
                 elif parts:
                     results.append(self._atom(len(results), [results[part] for part in parts], points, given))
                 elif derives(type(node), Leaf):

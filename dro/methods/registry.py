@@ -19,6 +19,7 @@ from dro.methods.driver import Driver
 from dro.methods.greedy import method as greedy
 from dro.methods.integer.search import OuterApproximation
 from dro.methods.options import Options
+from dro.methods.recourse import method as recourse
 from dro.methods.relaxation import choice as relaxation
 from dro.methods.relaxation.integers import begin as begin_relaxation
 from dro.methods.rescaling import run_in_good_units
@@ -38,6 +39,7 @@ class Method:
         why not, and names no method.
     is_shortcut : ``auto`` tries it first on every model, so its refusal is not worth reporting.
     may_fall_short : if it fails or leaves a gap, ``auto`` lets the next method try too.
+    takes_waiting : it takes decisions that wait for the outcome, and follow no affine rule.
     """
 
     name: str
@@ -45,6 +47,15 @@ class Method:
     begin: Callable[[Compiled, Options], Search]
     is_shortcut: bool = False
     may_fall_short: bool = False
+    takes_waiting: bool = False
+
+    def suits(self, model: Model, options: Options) -> bool:
+        return self.takes_waiting if model.waiting else self.is_preferred(model, options)
+
+    def search(self, compiled: Compiled, options: Options) -> Search:
+        if not self.takes_waiting:
+            compiled.model.require_no_waiting()
+        return self.begin(compiled, options)
 
 
 def _begin_conic(compiled: Compiled, options: Options) -> Search:
@@ -56,7 +67,8 @@ METHODS = (
     Method("moments", univariate.is_preferred, univariate.begin, may_fall_short=True),
     Method("gip", greedy.is_preferred, greedy.begin),
     Method("relaxation", relaxation.is_preferred, begin_relaxation),
-    Method("conic", lambda model, options: True, _begin_conic),
+    Method("conic", lambda model, options: True, _begin_conic, may_fall_short=True),
+    Method("recourse", recourse.is_preferred, recourse.RecourseSearch, takes_waiting=True),
 )
 NAMES = ("auto", *(method.name for method in METHODS))
 
@@ -69,7 +81,7 @@ def solve(compiled: Compiled, options: Options, driver: Driver) -> Outcome:
     model, refusals = compiled.model, dict[str, UnsupportedModelError]()
     earlier: tuple[Method, Outcome | SolverError] | None = None
     for method in METHODS:
-        if not (method.is_preferred(model, options) if asked == "auto" else method.name == asked):
+        if not (method.suits(model, options) if asked == "auto" else method.name == asked):
             continue
         if asked == "auto" and method.is_shortcut and compiled.about is not None:
             continue  # it would only give the same answer again
@@ -94,15 +106,13 @@ def solve(compiled: Compiled, options: Options, driver: Driver) -> Outcome:
 
 def prefers_conic(model: Model, options: Options) -> bool:
     """Whether ``auto`` would go to the conic method, unless a shortcut applies."""
-    return not any(
-        m.is_preferred(model, options) for m in METHODS if not (m.is_shortcut or m.name == "conic")
-    )
+    return next(m for m in METHODS if not m.is_shortcut and m.suits(model, options)).name == "conic"
 
 
 def _run(method: Method, compiled: Compiled, options: Options, driver: Driver) -> Outcome:
-    search = method.begin(compiled, options)
+    search = method.search(compiled, options)
     for index, term in enumerate(compiled.model.terms):
-        if is_infinite(term):
+        if not compiled.model.waiting and is_infinite(term):
             is_void = isinstance(search, ScaledSearch) and not is_feasible(
                 search.scaled, [], options.settings
             )
@@ -139,7 +149,7 @@ def objection(
 ) -> UnsupportedModelError | SolverError | None:
     """Why a method would not take the model, found without solving anything; None if it would."""
     try:
-        method.begin(compiled, options).require_size()
+        method.search(compiled, options).require_size()
     except (UnsupportedModelError, SolverError) as error:
         return error
     return None
@@ -159,7 +169,7 @@ def _refusal(
     advice = [f'use method="{name}"' for name, error in objections.items() if error is None]
     if is_named:
         reason = f'method="{first.name}" does not take this model. {reason}'
-        preferred = [method for method in METHODS if method.is_preferred(compiled.model, plain)]
+        preferred = [method for method in METHODS if method.suits(compiled.model, plain)]
         errors = [objection(method, compiled, plain) for method in preferred]
         if None in errors:
             advice.insert(

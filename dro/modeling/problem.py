@@ -113,7 +113,7 @@ class Problem:
 
         Parameters
         ----------
-        method : {"auto", "closed_form", "conic", "relaxation", "gip", "moments"}
+        method : {"auto", "closed_form", "conic", "relaxation", "gip", "moments", "recourse"}
             ``auto`` takes the fastest that is exact, else the tightest that is practical.
         solver : str, optional
             A CVXPY solver's name. Its answer is checked like any other, and replaced if it fails.
@@ -168,6 +168,7 @@ class Problem:
         """
         require_private_helpers(self._roots)
         model = read_model(self._roots[0], at_each_outcome(self._roots[1:]))
+        model.require_no_waiting()
         current = self._sets if self._sets is not None and len(self._sets) == len(model.terms) else None
         return export.to_cvxpy(model, current)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
@@ -10,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.solving.affine import Affine
+from dro.solving.affine import Affine, repeated
 
 # The kinds of program, from the easiest to the hardest.
 CONE_NAMES = ("LP", "SOCP", "SDP", "EXP")
@@ -132,6 +133,14 @@ class Rows:
     @property
     def count(self) -> int:
         return len(self.affine) // self.cone.size
+
+
+def incidence(blocks: Sequence[Rows], width: int) -> sp.csr_array:
+    """A row for each single cone of the blocks, which is positive in the columns that the cone holds."""
+    sums = [
+        repeated(np.ones((1, b.cone.size)), b.count) @ abs(b.affine.padded(width)) for b in blocks if b.count
+    ]
+    return sp.vstack([sp.csr_array((0, width)), *sums], format="csr")
 
 
 def pack(matrices: Array) -> Array:

@@ -41,7 +41,7 @@ MODELS = {
         lambda: of(lambda z: dro.sup_cvar(cp.sum_squares(z)), dro.CovarianceBound([0, 0], np.eye(2))),
         "conic",
     ),
-    "too many pieces": (lambda: of(nested, dro.Wasserstein(TABLE, 1) & dro.Box(0, 40)), None),
+    "too many pieces": (lambda: of(nested, dro.Wasserstein(TABLE, 1) & dro.Box(0, 40)), "conic"),
     "unreadable": (
         lambda: of(lambda z: dro.sup_expectation(cp.exp(z[0]) * z[1]), dro.Box(0, np.ones(2))),
         None,
@@ -75,5 +75,5 @@ def test_advice_names_the_methods_that_accept_and_no_other(name):
 
 
 def test_a_model_that_no_method_takes_is_told_why():
-    message = refusal(MODELS["too many pieces"][0](), "relaxation")
-    assert "needs a mean and a covariance" in message and "No other method" in message and "pieces" in message
+    message = refusal(MODELS["unreadable"][0](), "gip")
+    assert "No other method" in message and "Cannot read" in message

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from dro._typing import Array
+from dro.cvxpy_internals import AdaptiveLeaf
 from dro.distribution import Distribution
 from dro.losses import Evaluator, RandomLeaf, evaluate_at, find
 from dro.modeling.terms import Term
@@ -124,13 +125,15 @@ class Answer:
         """Values for the leaves and terms under ``root``, and outcomes, each changed by up to `NUDGE` of itself.
 
         How far an expression then moves is the magnitude of its own parts, whatever atoms it is made of. A part
-        that is idle, such as a hinge that is switched off, adds nothing.
+        that is idle, such as a hinge that is switched off, adds nothing. A policy may jump, so its outcomes stay as
+        they are, and its decisions move by that share of their units.
         """
         rng, terms = np.random.default_rng(0), [self.claims[term] for term in find(root, Term)]
         kinds = (
             (cp.Variable, cp.Parameter) if terms or find(root, cp.Variable) else (cp.Constant, cp.Parameter)
         )
-        leaves = [leaf for leaf in find(root, kinds) if not isinstance(leaf, RandomLeaf)]
+        leaves = [leaf for leaf in find(root, kinds) if not isinstance(leaf, RandomLeaf | AdaptiveLeaf)]
+        waiting = find(root, AdaptiveLeaf)
         exact = [evaluate_at(leaf, None, NO_OUTCOME)[0] for leaf in leaves]
         for draw in range(DRAWS):
 
@@ -138,11 +141,18 @@ class Answer:
                 return values * (1 + NUDGE * (rng.uniform(-1, 1, np.shape(values)) if draw else 1))
 
             given = self.given | {id(leaf): moved(value) for leaf, value in zip(leaves, exact, strict=True)}
+            given |= {id(leaf): partial(_shifted, leaf, moved(np.ones(leaf.size)) - 1) for leaf in waiting}
             for claim in terms:
                 risk, (points, shares) = claim.term.risk, claim.sample
                 change = moved(claim.size) - claim.size
                 if not risk.measure.is_event:  # a probability jumps, and is its own magnitude
-                    shift = risk.measure.of(claim.losses_at(moved(points), given), shares)
+                    shift = risk.measure.of(
+                        claim.losses_at(points if waiting else moved(points), given), shares
+                    )
                     change += np.nan_to_num(shift - risk.measure.of(claim.losses, shares), posinf=0, neginf=0)
                 given[id(claim.term)] = np.array(risk.sign * (claim.bound + change))
-            yield given, moved(outcomes)
+            yield given, outcomes if waiting else moved(outcomes)
+
+
+def _shifted(decision: AdaptiveLeaf, shares: Array, outcomes: Array) -> Array:
+    return decision._at(outcomes) + (shares * decision._policy.units).reshape(decision.shape)

@@ -18,7 +18,7 @@ from dro.certifying.bounds import LARGEST_CROSSING, CrossedBounds, uncrossed
 from dro.compiling.domains import assign
 from dro.compiling.model import Model
 from dro.compiling.outcome import Outcome
-from dro.cvxpy_internals import stored_value
+from dro.cvxpy_internals import AdaptiveLeaf, stored_value
 from dro.errors import SolverError
 from dro.losses import find, shorten, substitute
 from dro.modeling.supports import in_terms_of
@@ -90,6 +90,9 @@ class Audit:
             assign(variable, value, unit)
         if outcome.upper == np.inf:  # it promises nothing
             return outcome, Answer(self.apart)
+        settled = [
+            pair for pair in zip(model.variables, units, strict=True) if not isinstance(pair[0], AdaptiveLeaf)
+        ]
         for level in (*NOISE_LEVELS, None):
             claimed = self._claimed(model, outcome)
             answer = Answer(
@@ -101,11 +104,11 @@ class Audit:
                 constraint, amount = broken[0]
                 raise AuditFailure(f"the constraint {shorten(constraint)} fails by {amount:.3g}.")
             noisy = {id(variable) for variable in find([row for row, _ in broken], cp.Variable)}
-            for variable, unit in zip(model.variables, units, strict=True):
+            for variable, unit in settled:
                 if id(variable) in noisy:
                     value = np.asarray(stored_value(variable))
                     assign(variable, np.where(np.abs(value) <= level * unit, 0, value), unit)
-        for variable in model.variables:
+        for variable, _ in settled:
             if (part := broken_declaration(variable, self.tolerance)) is not None:
                 raise AuditFailure(f"the variable {variable.name()} is not {part}.")
         return self._with_true_cost(outcome, claimed, answer), answer

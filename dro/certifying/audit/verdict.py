@@ -48,7 +48,7 @@ def check_verdict(audit: Audit, model: Model, verdict: Verdict, is_safe: Callabl
     with suppress(DROError):  # a search that fails shows nothing either way
         if verdict.value == -np.inf:
             finding = _finite_optimum(audit, model)
-        else:
+        elif not model.waiting:  # one outcome's decisions are no policy
             finding = _safe_decision(audit, model, decisions, is_safe)
     for variable in decisions:
         assign(variable, None)

@@ -10,6 +10,7 @@ from typing import Any, Protocol, Self
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Fact, Role, with_role
 from dro.facts.cells.masses import MassLimit
 from dro.facts.coordinates import Frame, StandardAtoms
@@ -34,6 +35,7 @@ class Layout:
     alone : the layout cannot carry other facts, so it serves only as a first try without the support.
         Only the sum of its cells has a meaning, so the loss's pieces must be affine.
     exact : it admits only what the fact does; otherwise a later layout is tighter.
+    auxiliaries : what a lifted rule may use of v. Each has a meaning only on the cells whose variables it holds.
     """
 
     cones: Sequence[tuple[Cone, int]]
@@ -46,6 +48,7 @@ class Layout:
     points: Array | None = None
     alone: bool = False
     exact: bool = True
+    auxiliaries: Callable[[], Iterable[Auxiliaries]] = tuple
 
     @property
     def size(self) -> int:

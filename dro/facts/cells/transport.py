@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 from dro._typing import Array
+from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Fact, Hint, conic_in
 from dro.facts.cells.base import CellFact, Layout
 from dro.facts.cells.displacements import Displacements
@@ -119,9 +120,26 @@ class Transport(CellFact):
         )
         if rank < len(frame.centre):  # a sample outside the frame's range has to travel to it first
             moved += columns[:count].mapped(by_cell(frame.to_user(points) - self.samples))
-        return self._layout(
+        layout = self._layout(
             frame, moments, columns, moved * (1 / self._unit(frame)), partial(self._own_moves, frame)
         )
+        return replace(layout, auxiliaries=partial(self._auxiliaries, self._unit(frame), size))
+
+    def _auxiliaries(self, unit: float, size: int) -> list[Auxiliaries]:
+        """The last of `_by_sample`'s variables: the distances from each sample, and in order 2 their squares."""
+        count, side = self.samples.shape
+        entries = np.tile(
+            np.eye(side, dtype=bool) if self.norm == 1 else np.ones(side, dtype=bool), (count, 1)
+        )
+        entries = np.vstack([entries, np.ones((count * (self.order == 2), side), dtype=bool)])
+        rows = sp.eye_array(len(entries), size, k=size - len(entries), format="csr")
+        return [Auxiliaries(rows, partial(self._distances, unit), entries)]
+
+    def _distances(self, unit: float, outcomes: Array) -> Array:
+        moves = np.abs(outcomes[:, None] - self.samples) / unit
+        lengths = np.linalg.norm(moves, self.norm, axis=2)
+        bounds = moves.reshape(len(outcomes), -1) if self.norm == 1 else lengths
+        return np.hstack([bounds, lengths**2]) if self.order == 2 else bounds
 
     def _with_squares(self, frame: Frame, facts: Sequence[Fact]) -> Layout:
         """v packs the moment matrix of each sample's displacement, in which a squared length is linear.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dro._typing import Array
+from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Lift, Moment
 from dro.facts.coordinates import Frame
 from dro.facts.expectations.base import Deviations, ExpectationFact
@@ -76,6 +77,14 @@ class Ridges(ExpectationFact):
         inputs = Affine.interleave([Affine.of(np.ones(count)), Affine(forms), lifted], count)
         pointwise = [Rows(cone, inputs.mapped(table, count)) for cone, table in self.profile.epigraph]
         return Lift(pointwise, [Rows(NONNEG, self._limits() - lifted[::width])], count * width)
+
+    def auxiliaries(self, frame: Frame) -> Auxiliaries:
+        count, width = len(self.directions), len(self.profile.epigraph[0][1][0]) - 2
+        rows = Affine.columns(width * np.arange(count)).padded(count * width)
+        return Auxiliaries(rows, self._ridges, self.directions != 0)
+
+    def _ridges(self, outcomes: Array) -> Array:
+        return self.profile.function((outcomes - self.origin) @ self.directions.T + self.offsets)
 
     def on_squares(self, frame: Frame) -> Sequence[Rows] | None:
         if self.profile.function is not np.square:

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from dro._typing import Array
 from dro.cvxpy_internals import Add, Divide, Elementwise, Negate, Power, exponents
 from dro.errors import UnsupportedModelError
+from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Lift, Moment
 from dro.facts.coordinates import Frame
 from dro.facts.expectations.base import Deviations, ExpectationFact
-from dro.facts.expressions import UserExpressions, balanced_rows, checked
+from dro.facts.expressions import UserExpressions, balanced_rows, checked, in_frame
 from dro.losses import evaluate_at, shorten
 from dro.losses.trees import fold
 from dro.solving.affine import Affine
-from dro.solving.cones import NONNEG, Rows
+from dro.solving.cones import NONNEG, Rows, incidence
 from dro.solving.conic_form import conic_rows, flat
 
 
@@ -84,6 +86,18 @@ class Expectations(UserExpressions, ExpectationFact):
         count, start = self.surplus.size, 1 + frame.rank
         rows, width = balanced_rows(self.rows, frame)
         return Lift(rows, [Rows(NONNEG, Affine(-sp.eye_array(count, start + count, k=start)))], width)
+
+    def auxiliaries(self, frame: Frame) -> Auxiliaries:
+        """Each entry's excess, which depends on the entries of z that a chain of cones ties it to."""
+        count, first = self.surplus.size, 1 + self.z.size
+        held = incidence(self.rows, max(rows.affine.width for rows in self.rows))
+        labels = connected_components(held[:, first:].T @ held[:, first:], directed=False)[1]
+        ties = sp.csr_array(1.0 * (labels[:count, None] == labels)) @ held[:, first:].T @ held[:, 1:first]
+        scales, units = in_frame(self.rows, frame)[1][1 + frame.rank :], self._units(frame)
+        rows = sp.diags_array(scales[:count] / units, shape=(count, len(scales)), format="csr")
+        return Auxiliaries(
+            rows, partial(evaluate_at, cp.multiply(1 / units, self.surplus), self.z), ties.toarray() > 0
+        )
 
     def own_axes(self, frame: Frame) -> Array | None:
         return np.arange(frame.rank) if self._is_entrywise and frame.is_diagonal else None

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.cvxpy_internals import dense
+from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Hint, Lift
 from dro.facts.coordinates import Frame
 from dro.facts.supports.base import SupportFact
@@ -47,6 +50,14 @@ class OneNormBall(SupportFact):
         return Lift(
             [Rows(NONNEG, Affine.stack([bounds - entries, bounds + entries, total]))], width=len(sizes)
         )
+
+    def auxiliaries(self, frame: Frame) -> Auxiliaries:
+        kept = np.flatnonzero(sizes := row_maxima(self.one_norm(frame)))
+        rows = sp.diags_array(sizes[kept], format="csr")
+        return Auxiliaries(rows, partial(self._deviations, kept), dense(self.matrix[kept]) != 0)
+
+    def _deviations(self, kept: Array, outcomes: Array) -> Array:
+        return np.abs((outcomes - self.centre) @ self.matrix.T + self.offsets)[:, kept]
 
     def excess(self, frame: Frame, points: Array) -> Array:
         rows = self.one_norm(frame)

@@ -1,0 +1,1 @@
+"""Decisions that wait, and losses with too many pieces to list: both are linear programs in each outcome."""

@@ -1,0 +1,77 @@
+"""The extensive form: a decision for each history among finitely many outcomes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.methods.recourse.stages import Stages, Waiting
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG, ZERO
+from dro.solving.program import Program, require_entries
+
+# Values of an entry that are this near, in standard units, are one value that was computed in two ways.
+SAME_VALUE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """One decision for each of ``histories`` (H, entries seen), which are in standard units."""
+
+    stages: Stages
+    waiting: Waiting
+    histories: Array
+
+    def values(self, coefficients: Array, outcome: Array) -> Array:
+        """The decision at one outcome (N,), as a single row. It is NaN after a history that is not in the tree."""
+        seen = self.stages.monomials(outcome[None])[0, 1:][self.waiting.seen]
+        distances = np.abs(self.histories - seen).max(axis=1)
+        nearest = coefficients.T[[np.argmin(distances)]]
+        return nearest if distances.min() <= 10 * SAME_VALUE else nearest * np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Extensive:
+    """``losses`` (L n) has each loss at every outcome. Each of ``trees`` has its ``coefficients``, entry by entry."""
+
+    losses: Affine
+    trees: list[Tree]
+    coefficients: list[Affine]
+
+
+def add_extensive(program: Program, stages: Stages, outcomes: Array) -> Extensive:
+    """Impose the constraints at each of the outcomes (n, N). Outcomes that look the same to a decision share it."""
+    count, side, height = len(outcomes), stages.side, len(stages.equal)
+    require_entries(
+        count * (stages.first.nnz + stages.later.nnz), "The extensive form", "Use fewer outcomes."
+    )
+    monomials = stages.monomials(outcomes)
+    labels = np.column_stack([_labels(column) for column in monomials[:, 1:].T])
+    places, trees, coefficients = np.zeros((len(stages.units), count), dtype=int), [], []
+    for waiting in stages.waiting:
+        _, first, history = np.unique(labels[:, waiting.seen], axis=0, return_index=True, return_inverse=True)
+        start, size = program.width, len(waiting.entries)
+        coefficients.append(program.variable(size * len(first)))
+        program.steps |= dict.fromkeys(range(start, program.width) if waiting.is_whole else (), 1.0)
+        places[waiting.entries] = start + len(first) * np.arange(size)[:, None] + history.ravel()
+        trees.append(Tree(stages, waiting, monomials[first, 1:][:, waiting.seen]))
+    later = sp.coo_array(stages.later)
+    owners, powers = np.divmod(later.row.astype(int), side)
+    rows = Affine(stages.first).mapped(monomials, height) + Affine.from_entries(
+        (count * owners[:, None] + np.arange(count)).ravel(),
+        places[later.col].ravel(),
+        (later.data[:, None] * monomials.T[powers]).ravel(),
+        (height * count, program.width),
+    )
+    program.constrain(ZERO, rows[np.repeat(stages.equal, count)])
+    program.constrain(NONNEG, -rows[np.repeat(~stages.equal & ~stages.is_loss, count)])
+    return Extensive(rows[np.repeat(stages.is_loss, count)], trees, coefficients)
+
+
+def _labels(values: Array) -> Array:
+    order, labels = np.argsort(values), np.zeros(len(values), dtype=int)
+    labels[order[1:]] = np.cumsum(np.diff(values[order]) > SAME_VALUE)
+    return labels

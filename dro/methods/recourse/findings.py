@@ -1,0 +1,168 @@
+"""What the programs' solutions give the user: guarantees, members, and the bound that members prove."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from dro._typing import Array
+from dro.certifying.members import best_member
+from dro.compiling.outcome import Guarantee
+from dro.distribution import Distribution
+from dro.errors import SolverError
+from dro.facts.coordinates import StandardAtoms
+from dro.methods.options import Options
+from dro.methods.recourse.extensive import add_extensive
+from dro.methods.recourse.master import Master, Part
+from dro.methods.recourse.plan import Plan
+from dro.methods.recourse.policy import OwnPolicy, Policy, PolicyLoss
+from dro.methods.recourse.units import FirstStage
+from dro.methods.search import Step
+from dro.solving import clock
+from dro.solving.affine import Affine
+from dro.solving.branching import solve_mixed
+from dro.solving.cones import NONNEG
+from dro.solving.program import Solution
+from dro.tolerances import BINDING_WEIGHT, FAR, MEMBER_TOLERANCE
+
+# The audit tries the constraints where the largest this many multipliers say that they bind.
+BINDING_OUTCOMES = 30
+
+
+class Findings:
+    """``members`` has checked members for each term, by its place. ``latest`` is a program not yet read for them."""
+
+    def __init__(self, first: FirstStage, options: Options) -> None:
+        self.first, self.model, self.options = first, first.decisions.model, options
+        self.members: dict[int, list[StandardAtoms]] = defaultdict(list)
+        self.latest: tuple[Master, Solution] | None = None
+        self._sources: dict[Guarantee, tuple[Master, Solution, Sequence[Policy]]] = {}
+
+    def guaranteed(
+        self, master: Master, solution: Solution, excess: Mapping[tuple[int, int], Array] | None = None
+    ) -> Step:
+        """The solution's guarantee, once each term is raised by the ``excess`` of its recourse over the prices.
+
+        A term in a constraint cannot be raised beyond the solvers' error. The step then has no guarantee.
+        """
+        first, point, value = self.first, solution.point.copy(), solution.upper
+        step = Step(size=master.program.width, cone=solution.cone, solver=solution.solver, ends_round=False)
+        for (index, place), values in (excess or {}).items():
+            if (rise := max(values.max(), 0)) > MEMBER_TOLERANCE:
+                if rise == np.inf or place < 0 or not first.is_only_a_cost(place):
+                    return Step(ends_round=False)
+                rise = max(master.parts[index].plan.lifting.worst_mean(values), 0)
+            if place >= 0:
+                point[first.stand_in(place)] += rise
+                value += rise * max(master.weight(solution, place), first.cost[first.stand_in(place)])
+        policies = [part.policy(solution) for part in master.parts]
+        own = {
+            id(each.decision): OwnPolicy(policy, each)
+            for policy in policies
+            for each in policy.stages.waiting
+        }
+        values, columns = first.values(point), first.decisions.columns
+        terms, variables = self.model.terms, self.model.variables
+        guarantee = Guarantee(
+            value * first.unit,
+            [
+                own.get(id(variable)) or values[columns(variable)].reshape(variable.shape)
+                for variable in variables
+            ],
+            [float(values[columns(term.stand_in)][0]) for term in terms],
+            [master.weight(solution, place) > BINDING_WEIGHT for place in range(len(terms))],
+            units=[first.units[columns(variable)].reshape(variable.shape) for variable in variables],
+            solver=solution.solver,
+            notes=solution.notes,
+        )
+        self._sources[guarantee] = master, solution, policies
+        return Step(
+            guarantee,
+            size=None if excess else step.size,
+            cone=step.cone,
+            solver=step.solver,
+            ends_round=False,
+        )
+
+    def keep_members(self, master: Master, solution: Solution, policies: Sequence[Policy] = ()) -> None:
+        """Repair each term's worst case in a program into a member of its set."""
+        self.latest = None if self.latest is None or self.latest[1] is solution else self.latest
+        for part, policy in zip(
+            master.parts, policies or [part.policy(solution) for part in master.parts], strict=True
+        ):
+            standardized = part.plan.lifting.set
+            for place, bound in part.bounds.items():
+                payoff = PolicyLoss(policy, part.plan.stages.terms.index(place), standardized.frame)
+                level = float(solution.value(bound)[0])
+                enough = (
+                    level - self.options.tol / 10 * abs(level) if policies or part.plan.recourses else -np.inf
+                )
+                found = part.candidates(solution, place, master.weight(solution, place))
+                member = best_member(standardized, found, payoff, solution.point, enough)
+                if member is None and standardized.contains(centre := standardized.point_mass()):
+                    member = centre
+                self.members[place] += [] if member is None else [member]
+
+    def on_members(self, plans: Sequence[Plan], left_out: Collection[int]) -> Step:
+        """The lower bound from the extensive form on the atoms of each term's latest members."""
+        program, terms = self.first.program(), self.model.terms
+        for plan in plans:
+            stages, standardized = plan.stages, plan.lifting.set
+            if any(terms[p].measure.is_pointwise and terms[p].variable is stages.variable for p in left_out):
+                continue
+            laws = [(place, law) for place in stages.terms if place >= 0 for law in self.members[place][-2:]]
+            outcomes = [standardized.values(law) for _, law in laws]
+            if not laws:
+                continue
+            starts = np.cumsum([0, *map(len, outcomes)])
+            losses = add_extensive(program, stages, np.vstack(outcomes)).losses
+            for (place, law), start in zip(laws, starts, strict=False):
+                own = stages.terms.index(place) * starts[-1] + start + np.arange(len(law.points))
+                if place not in left_out:
+                    stand_in = Affine.columns([self.first.stand_in(place)])
+                    program.constrain(NONNEG, stand_in - losses[own].mapped(law.probabilities))
+        with suppress(SolverError):
+            if (solution := solve_mixed(program, self.options.settings.automatic())).status == "solved":
+                return Step(lower=self.first.unit * solution.lower)
+        clock.check()
+        return Step()
+
+    def worst_cases(self, guarantee: Guarantee) -> list[Distribution | None]:
+        """Each term's costliest member under the policy. A robust row gets the outcomes at which to try it."""
+        master, solution, policies = self._sources[guarantee]
+        with suppress(clock.OutOfTime):
+            if self.latest is not None:
+                self.keep_members(*self.latest, policies)
+        cases: dict[int, Distribution | None] = {}
+        for part, policy in zip(master.parts, policies, strict=True):
+            stages, standardized = part.plan.stages, part.plan.lifting.set
+            outcomes = [_binding_outcomes(part, solution)]
+            for place in part.bounds:
+                payoff = PolicyLoss(policy, stages.terms.index(place), standardized.frame)
+                if members := self.members[place]:
+                    worst = members[np.argmax([payoff.expectation(each, solution.point) for each in members])]
+                    cases[place] = replace(self.model.terms[place], set=standardized).distribution(worst)
+                    outcomes.append(standardized.values(worst))
+            if len(table := np.vstack(outcomes)):
+                tried = stages.variable._distribution(table, np.full(len(table), 1 / len(table)))
+                for place, term in enumerate(self.model.terms):
+                    cases |= (
+                        {place: tried} if term.written is None and term.variable is stages.variable else {}
+                    )
+        return [cases.get(place) for place in range(len(self.model.terms))]
+
+
+def _binding_outcomes(part: Part, solution: Solution) -> Array:
+    """(n, N) outcomes of the support at which constraints bind."""
+    stages, standardized = part.plan.stages, part.plan.lifting.set
+    found = [(each.points(solution) @ each.lifting.outcome.T).toarray() for each in part.constraints]
+    rows = np.vstack([np.zeros((0, stages.side)), *found])
+    rows = rows[np.argsort(-rows[:, 0])[:BINDING_OUTCOMES]]
+    rows = rows[(rows[:, 0] > BINDING_WEIGHT) & (np.abs(rows).max(axis=1) < FAR * rows[:, 0])]
+    frame = standardized.frame
+    points = (rows[:, 1:] / rows[:, :1] * stages.spread) @ frame.inverse.T
+    return frame.to_user(standardized.region.project(points))

@@ -1,0 +1,224 @@
+"""The program over the first stage and the rules, with some or all of each recourse's pieces."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.facts.cells.masses import matches
+from dro.facts.coordinates import StandardAtoms
+from dro.methods.recourse.extensive import Tree, add_extensive
+from dro.methods.recourse.lifting import Lifting, runs
+from dro.methods.recourse.plan import Plan
+from dro.methods.recourse.policy import Policy
+from dro.methods.recourse.recourse import Recourse
+from dro.methods.recourse.rules import Rule
+from dro.methods.recourse.units import FirstStage
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG
+from dro.solving.program import Program, Solution, require_entries
+from dro.tolerances import MULTIPLIER_NOISE
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Combinations ``weights`` (K, R) of the rows, each on one of ``cells``; and ``conditions``, on every cell."""
+
+    weights: sp.csr_array
+    cells: Array
+    conditions: sp.csr_array
+
+    @staticmethod
+    def everywhere(pieces: sp.csr_array, count: int, conditions: sp.csr_array) -> Cuts:
+        picks, cells = np.indices((pieces.shape[0], count)).reshape(2, -1)
+        return Cuts(pieces[picks], cells, conditions)
+
+
+@dataclass(frozen=True)
+class Covered:
+    """Functions that the constraint ``key`` keeps at most 0, each on one of the ``cells`` of a lifting."""
+
+    lifting: Lifting
+    key: int
+    cells: Array
+
+    def points(self, solution: Solution) -> sp.csr_array:
+        """(K, V). Where each one binds, times its multiplier."""
+        return self.lifting.points(-solution.multipliers(self.key), self.cells)
+
+
+def cover_sums(
+    program: Program,
+    lifting: Lifting,
+    table: Affine,
+    weights: sp.csr_array,
+    cells: Array,
+    vanish: bool = False,
+) -> Covered:
+    """Cover each row of ``weights @ table``, for a table (R V), on its own one of ``cells``."""
+    entries, sizes = sp.coo_array(weights), np.diff(lifting.starts)[cells]
+    columns, owners = runs(lifting.starts, cells[entries.row])
+    places = (np.cumsum(sizes) - sizes - lifting.starts[cells])[entries.row[owners]] + columns
+    sources = entries.col[owners].astype(int) * lifting.size + columns
+    picking = Affine.from_entries(places, sources, entries.data[owners], (sizes.sum(), len(table)))
+    return Covered(lifting, lifting.cover(program, table.mapped(picking), cells, vanish), cells)
+
+
+class Part:
+    """One random variable's rows in a program.
+
+    Each loss is kept below its set's prices, a linear function of v with a bounded expectation. So in ``table``
+    (R V), which has the prices subtracted, every row is a function that must be at most 0 on every cell.
+    """
+
+    def __init__(
+        self, program: Program, plan: Plan, cuts: Mapping[int, Cuts], priced: Collection[int]
+    ) -> None:
+        self.plan, stages, lifting = plan, plan.stages, plan.lifting
+        self.bounds: dict[int, Affine] = {}
+        self.covered: dict[int, Covered] = {}
+        self.constraints: list[Covered] = []
+        prices: list[Affine | None] = []
+        for place in stages.terms:
+            own, bound = lifting.price(program) if place >= 0 else (Affine.of(0.0, lifting.size), None)
+            self.bounds |= {} if bound is None else {place: bound}
+            prices.append(own if place in priced or place < 0 else None)
+        self.rules: Sequence[Rule | Tree] = plan.rules
+        if plan.is_finite:
+            self._add_tree(program, prices)
+            return
+        self._add_rules(program, prices)
+        rows = sp.eye_array(len(stages.equal), format="csr")
+        is_equal = stages.equal[plan.direct]
+        self._impose(program, rows[plan.direct[~is_equal]])
+        self._impose(program, rows[plan.direct[is_equal]], equal=True)
+        for place, recourse, price in zip(stages.terms, plan.recourses, prices, strict=True):
+            chosen = (
+                cuts[recourse.loss]
+                if recourse.blocks
+                else Cuts.everywhere(recourse.base, lifting.count, rows[:0])
+            )
+            self._impose(program, chosen.conditions)
+            kept = np.flatnonzero(
+                (price is not None) | (chosen.weights[:, [recourse.loss]].toarray()[:, 0] == 0)
+            )
+            self.covered[place] = cover_sums(
+                program, lifting, self.table, chosen.weights[kept], chosen.cells[kept]
+            )
+
+    def _add_tree(self, program: Program, prices: Sequence[Affine | None]) -> None:
+        stages, lifting = self.plan.stages, self.plan.lifting
+        outcomes = np.unique(lifting.set.possible_outcomes() + 0.0, axis=0)
+        extensive, places = (
+            add_extensive(program, stages, outcomes),
+            matches(outcomes, np.asarray(lifting.set.outcomes)),
+        )
+        self.rules, self.coefficients = extensive.trees, extensive.coefficients
+        possible, cells = np.flatnonzero(places >= 0), np.arange(lifting.count)
+        for index, (place, own) in enumerate(zip(stages.terms, prices, strict=True)):
+            if own is not None and place >= 0:
+                losses = extensive.losses[index * len(outcomes) + places[possible]]
+                key = lifting.cover(program, losses.mapped(lifting.masses[possible].T) - own, cells)
+                self.covered[place] = Covered(lifting, key, cells)
+
+    def _add_rules(self, program: Program, prices: Sequence[Affine | None]) -> None:
+        stages, lifting = self.plan.stages, self.plan.lifting
+        height, size = len(stages.equal), lifting.size
+        require_entries(
+            height * size, "The rows on every cell", "Use fewer samples, scenarios or constraints."
+        )
+        self.plain, self.is_lifted, self.coefficients = Affine(stages.first), stages.is_loss.copy(), []
+        parts = [Affine.of(0.0, size) if own is None else -own for own in prices]
+        lifted = Affine.stack([Affine.of(0.0, stages.losses[0] * size), *parts])
+        for basis in self.plan.bases:
+            self.coefficients.append(program.variable(len(basis.entries) * basis.rows.shape[0]))
+            matrix = stages.matrix[:, basis.entries]
+            require_entries(
+                matrix.nnz * basis.rows.nnz, "The lifted rule", 'Use fewer samples, or rule="affine".'
+            )
+            added = self.coefficients[-1].mapped(sp.kron(matrix, basis.rows.T, format="coo"))
+            if basis.is_plain:
+                self.plain += added
+            else:
+                lifted += added
+                self.is_lifted |= np.diff(matrix.indptr) > 0
+        self.table = lifted + self.plain.mapped(lifting.outcome.T, height)
+
+    def _impose(self, program: Program, weights: sp.csr_array, equal: bool = False) -> None:
+        """Constraints on every cell. Those that are affine in the outcome need only the support."""
+        is_lifted = abs(weights) @ self.is_lifted > 0
+        for lifting, own in ((self.plan.lifting, is_lifted), (self.plan.support, ~is_lifted)):
+            if not own.any():
+                continue
+            table = (
+                self.table
+                if lifting is self.plan.lifting
+                else self.plain.mapped(lifting.outcome.T, len(self.is_lifted))
+            )
+            rows, vanish = weights[np.flatnonzero(own)], equal and lifting.has_interior
+            rows = sp.vstack([rows, -rows], format="csr") if equal and not vanish else rows
+            cuts = Cuts.everywhere(rows, lifting.count, rows[:0])
+            covered = cover_sums(program, lifting, table, cuts.weights, cuts.cells, vanish)
+            self.constraints += [covered] * (not vanish)
+
+    def values(self, solution: Solution, without: Array) -> Array:
+        """The table (R, V) at a solution, with the entries that ``without`` marks left out."""
+        point = solution.point.copy()
+        for basis, columns in zip(self.plan.bases, self.coefficients, strict=True):
+            point[columns.entries()[1]] *= not without[basis.entries].any()
+        return self.table.value(point).reshape(-1, self.plan.lifting.size)
+
+    def policy(self, solution: Solution) -> Policy:
+        stages, free = self.plan.stages, self.plan.free
+        fitted = []
+        for rule, columns in zip(self.rules, self.coefficients, strict=False):
+            values = solution.value(columns).reshape(len(rule.waiting.entries), -1)
+            if not free[rule.waiting.entries].any():
+                fitted.append((rule, np.round(values) if rule.waiting.is_whole else values))
+        offsets = stages.first @ solution.point[: stages.first.shape[1]]
+        return Policy(stages, offsets.reshape(-1, stages.side), fitted, free)
+
+    def candidates(self, solution: Solution, place: int, weight: float) -> Iterable[StandardAtoms]:
+        """A term's worst case, as far as the multipliers on its pieces tell it."""
+        if (
+            weight <= MULTIPLIER_NOISE
+            or (covered := self.covered.get(place)) is None
+            or not len(covered.cells)
+        ):
+            return ()
+        return self.plan.lifting.members(covered.points(solution) / weight, covered.cells)
+
+
+class Master:
+    """The program for some ``plans``, with ``cuts`` for each recourse that has entries.
+
+    Only the ``priced`` terms have their losses bounded, and only the ``linked`` ones are tied to their stand-ins.
+    """
+
+    def __init__(
+        self,
+        first: FirstStage,
+        plans: Sequence[Plan],
+        cuts: Mapping[Recourse, Cuts],
+        priced: Collection[int],
+        linked: Collection[int],
+    ) -> None:
+        self.first, self.program = first, first.program()
+        self.parts = [
+            Part(self.program, plan, {r.loss: cuts[r] for r in plan.recourses if r.blocks}, priced)
+            for plan in plans
+        ]
+        self.links = {
+            place: self.program.constrain(NONNEG, Affine.columns([first.stand_in(place)]) - bound)
+            for part in self.parts
+            for place, bound in part.bounds.items()
+            if place in linked
+        }
+
+    def weight(self, solution: Solution, place: int) -> float:
+        """How fast the objective rises with a term."""
+        return float(solution.multipliers(self.links[place])[0]) if place in self.links else 0.0

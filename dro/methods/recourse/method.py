@@ -1,0 +1,250 @@
+"""The recourse method: a safe rule first, then pieces until the bounds meet."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dro.certifying.diagnosis import CONTRADICTORY, INFEASIBLE, UNBOUNDED, UNDECIDED, infinite_worst_case
+from dro.compiling.decisions import read_decisions
+from dro.compiling.model import Members, Model
+from dro.compiling.outcome import Verdict
+from dro.compiling.scaled import Compiled
+from dro.distribution import Distribution
+from dro.duality.formulations import MAX_ROWS
+from dro.errors import SolverError, UnsupportedModelError
+from dro.losses import find
+from dro.methods.options import Options
+from dro.methods.recourse.findings import Findings
+from dro.methods.recourse.master import Cuts, Master
+from dro.methods.recourse.plan import Plan, plans
+from dro.methods.recourse.recourse import Recourse, count_of, sums
+from dro.methods.recourse.rounds import Rounds
+from dro.methods.recourse.stages import read_stages, require_fixed_recourse, require_linear
+from dro.methods.recourse.units import in_units
+from dro.methods.search import Best, Search, Step
+from dro.modeling.adaptive import Adaptive
+from dro.solving import clock
+from dro.solving.affine import Affine
+from dro.solving.branching import solve_mixed
+from dro.solving.cones import NONNEG
+from dro.solving.program import Solution
+from dro.tolerances import FAR, FLOOR_SHARE
+
+# A recourse has all its pieces in the first program if they take no more columns than this, and are this few.
+LISTED_COLUMNS, LISTED_PIECES = 20_000, 600
+# The first program has a lifted rule for the others if that takes no more columns than this, and else an affine one.
+LIFTED_COLUMNS = 40_000
+# A costly proof is first sought once the local search finds no more than this share of the value missing, or once
+# this share of the time is gone.
+NEARLY_SETTLED, PROOF_TIME = 1e-3, 0.5
+# The local search has settled when it finds no more than this share of the gap that is allowed, or that must stay.
+SETTLED_SHARE = 0.05
+
+
+def is_preferred(model: Model, options: Options) -> bool:
+    """With no decision that waits, it is the last resort for a loss with many pieces."""
+    return any(term.is_readable and term.network.piece_count() > LISTED_PIECES for term in model.terms)
+
+
+class RecourseSearch(Search):
+    """Each round solves one program. The first is safe, and the later ones relax the model less and less."""
+
+    method = "recourse"
+
+    def __init__(self, compiled: Compiled, options: Options) -> None:
+        self.model, self.options = compiled.model, options
+        for term in self.model.terms:
+            require_linear(term)
+        maxima = [term.network.links.shape[1] - term.measure.has_threshold for term in self.model.terms]
+        if not self.model.waiting and max(maxima, default=0) < 2:
+            raise UnsupportedModelError("The model has no decision that waits, and no sum of maxima.")
+        decisions = read_decisions(self.model)
+        self.first, self.stages = in_units(decisions, read_stages(decisions))
+        for stages in self.stages:
+            require_fixed_recourse(stages)
+        self.floor, self.rng = FLOOR_SHARE * self.first.unit, np.random.default_rng(options.seed)
+        self.places = [place for stages in self.stages for place in stages.terms if place >= 0]
+        # A restriction may rule out valid decisions, so a program that has one bounds nothing from below.
+        self.restricted = [
+            place
+            for place, term in enumerate(self.model.terms)
+            if not term.is_exact or (term.measure.is_restriction and find(term.loss, Adaptive))
+        ]
+        self.findings = Findings(self.first, options)
+        self._safe: tuple[Master, Solution] | None = None
+
+    @cached_property
+    def plans(self) -> tuple[Sequence[Plan], Sequence[Plan]]:
+        safe, relaxed = zip(*map(plans, self.stages), strict=True)
+        return safe, relaxed
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether a program that relaxes the recourses relaxes the model."""
+        return not self.restricted and all(plan.lifting.is_exact for plan in self.plans[0])
+
+    def _solve(self, chosen: Sequence[Plan], cuts: Mapping[Recourse, Cuts]) -> tuple[Master, Solution]:
+        master = Master(self.first, chosen, cuts, self.places, self.places)
+        return master, solve_mixed(master.program, self.options.settings)
+
+    def steps(self, best: Best) -> Iterator[Step]:
+        safe, relaxed = self.plans
+        listed = {r: cuts for plan in (*safe, *relaxed) for r, cuts in _listed(plan).items()}
+        unlisted = [(r, plan) for plan in safe for r in plan.recourses if r.blocks and r not in listed]
+        work = sum(len(r.whole.rows) * plan.lifting.work for r, plan in unlisted)
+        yield from self._with_rules([r for r, _ in unlisted], listed, is_plain=work > LIFTED_COLUMNS)
+        if unlisted or safe != relaxed:
+            yield from self._with_cuts(best, listed)
+        if best.guarantee is None and LIFTED_COLUMNS < work <= MAX_ROWS:
+            yield from self._with_rules([r for r, _ in unlisted], listed, is_plain=False)
+
+    def _with_rules(
+        self, ruled: Sequence[Recourse], listed: Mapping[Recourse, Cuts], is_plain: bool
+    ) -> Iterator[Step]:
+        """The safe program, in which rules stand for the ``ruled`` recourses."""
+        safe, relaxed = self.plans
+        chosen, is_whole = [plan.filled(ruled, is_plain) for plan in safe], not ruled and safe == relaxed
+        try:
+            master, solution = self._solve(chosen, listed)
+        except SolverError:
+            if is_whole or clock.is_late():
+                raise
+            return  # a rule can be barely infeasible where the recourse is not
+        if solution.status != "solved":
+            if solution.status == "unbounded" or is_whole:
+                yield Step(verdict=self._verdict(solution, chosen, listed), solver=solution.solver)
+            return
+        self._safe = master, solution
+        yield self.findings.guaranteed(master, solution)
+        self.findings.keep_members(master, solution)
+        self.exhausted = self._why_open()
+        yield (
+            self._lower(master, solution, listed)
+            if is_whole
+            else self.findings.on_members(safe, self.restricted)
+        )
+
+    def _lower(self, master: Master, solution: Solution, cuts: Mapping[Recourse, Cuts]) -> Step:
+        """What a solved program that relaxes the recourses proves."""
+        chosen = [part.plan for part in master.parts]
+        if not all(plan.lifting.is_exact for plan in chosen) or set(self.restricted) - set(self.places):
+            return self.findings.on_members(self.plans[0], self.restricted)
+        if self.restricted:
+            kept = [place for place in self.places if place not in self.restricted]
+            solution = solve_mixed(
+                Master(self.first, chosen, cuts, kept, kept).program, self.options.settings
+            )
+        return Step(lower=self.first.unit * solution.lower, cone=solution.cone, solver=solution.solver)
+
+    def _with_cuts(self, best: Best, listed: Mapping[Recourse, Cuts]) -> Iterator[Step]:
+        """Benders' method, with a cut for each pair of a piece and a cell. With two stages it has guarantees too."""
+        (safe, relaxed), unit = self.plans, self.first.unit
+        rounds, due = Rounds(relaxed, listed, self.rng), clock.seconds_left() * (1 - PROOF_TIME)
+        rounds.seed(self._safe)
+        is_exact, has_proven = safe == relaxed, False
+        while True:
+            cuts = {**listed, **rounds.cuts()}
+            master, solution = self._solve(relaxed, cuts)
+            if is_boxed := solution.status == "unbounded":
+                solution = self._in_a_box(master)
+            if solution.status != "solved":
+                yield Step(verdict=self._verdict(solution, relaxed, cuts), solver=solution.solver)
+                return
+            self.findings.latest = master, solution
+            if self._is_exact and not is_boxed:
+                yield replace(self._lower(master, solution, cuts), ends_round=False)
+            missing, size = (
+                rounds.search(master, solution) * unit,
+                max(abs(solution.upper) * unit, self.floor),
+            )
+            # Where the gap cannot close, it is enough that little of it is left to gain.
+            gap = 0 if is_exact or best.guarantee is None else best.upper - solution.upper * unit
+            is_settled = not rounds.has_news or missing <= max(self.options.tol * size, gap) * SETTLED_SHARE
+            is_near = missing <= NEARLY_SETTLED * size or (missing < np.inf and clock.seconds_left() < due)
+            if safe == relaxed and (is_settled or (is_near and not has_proven)):
+                is_exact, has_proven = rounds.prove(), True
+                yield self.findings.guaranteed(master, solution, rounds.excess)
+            step = Step(size=sum(len(each.cells) for each in cuts.values()))
+            if not rounds.has_news or (is_settled and not is_exact):
+                break
+            yield step
+        self.exhausted = self._why_open(is_exact)
+        if safe != relaxed or not self._is_exact:
+            self.findings.keep_members(master, solution)
+            yield replace(self.findings.on_members(safe, self.restricted), ends_round=False)
+        yield step if is_boxed else replace(self._lower(master, solution, cuts), size=step.size)
+
+    def _in_a_box(self, master: Master) -> Solution:
+        """Too few pieces can leave a program unbounded. Its solution in a large box still leads to more."""
+        program = master.program
+        columns = Affine.stack(
+            [
+                Affine.columns(np.arange(1, self.first.columns.shape[1])),
+                *(each for part in master.parts for each in (*part.coefficients, *part.bounds.values())),
+            ]
+        )
+        program.constrain(NONNEG, 1 + Affine.stack([columns, -columns]) * (1 / FAR))
+        if (solution := solve_mixed(program, self.options.settings)).status != "solved":
+            raise SolverError("The search for pieces found no decision to start from. Bound the decisions.")
+        return solution
+
+    def _verdict(self, solution: Solution, chosen: Sequence[Plan], cuts: Mapping[Recourse, Cuts]) -> Verdict:
+        """For a safe program that is unbounded, or a relaxed one that is infeasible."""
+
+        def is_feasible(parts: Sequence[Plan], priced: Sequence[int]) -> bool:
+            program = Master(self.first, parts, cuts, priced, ()).program
+            program.objective = Affine.of(0.0)
+            return solve_mixed(program, self.options.settings.automatic()).status == "solved"
+
+        if solution.status == "unbounded":
+            return UNBOUNDED
+        if not is_feasible([], []):
+            return CONTRADICTORY
+        if not is_feasible(chosen, []):
+            is_sure = all(plan.support.is_exact for plan in chosen) and set(self.restricted) <= set(
+                self.places
+            )
+            return INFEASIBLE if is_sure else UNDECIDED
+        for place in self.places:
+            if not is_feasible(chosen, [place]):
+                return infinite_worst_case(self.model, place, self._is_exact)
+        return INFEASIBLE if self._is_exact else UNDECIDED
+
+    def _why_open(self, is_exact: bool = True) -> str:
+        if self.restricted:
+            return "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
+        if self.plans[0] != self.plans[1]:
+            return (
+                "A decision that sees only part of the outcome, or that enters several terms, follows a lifted rule. "
+                "The other bound is on any policy."
+            )
+        if not self._is_exact:
+            return "The program relaxes the set, and no member was found that reaches its value."
+        if not is_exact:
+            return "The recourse has too many pieces to try them all, so the value rests on a lifted rule."
+        return "The solver's accuracy ran out."
+
+    def members(self, best: Best) -> Members:
+        return [self.findings.members.get(place, []) for place in range(len(self.model.terms))]
+
+    def worst_cases(self, best: Best) -> Sequence[Distribution | None]:
+        assert best.guarantee is not None
+        return self.findings.worst_cases(best.guarantee)
+
+
+def _listed(plan: Plan) -> dict[Recourse, Cuts]:
+    """All the cuts of each recourse that has few."""
+    found, limit = {}, min(max(LISTED_COLUMNS // plan.lifting.work, 4), LISTED_PIECES)
+    for recourse in plan.recourses:
+        if (
+            recourse.blocks
+            and (listing := recourse.listing(2 * limit)) is not None
+            and count_of(listing.choices) <= limit
+        ):
+            pieces = sums(recourse.base, listing.choices)
+            found[recourse] = Cuts.everywhere(pieces, plan.lifting.count, listing.conditions)
+    return found

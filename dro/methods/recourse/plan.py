@@ -1,0 +1,107 @@
+"""Which decisions follow a rule, and which are left to a linear program once the outcome is known."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.methods.recourse.lifting import Lifting
+from dro.methods.recourse.recourse import Block, Recourse, blocks_of
+from dro.methods.recourse.rules import Basis, Rule, lifted_rule
+from dro.methods.recourse.stages import Stages
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The entries of y that ``free`` marks are in ``recourses``, one for each loss. The others follow ``rules``.
+
+    ``fillers`` are rules that only bound a recourse, and that the policy improves on. ``support`` is the lifting of
+    the support alone. With finitely many outcomes there is a decision for each history, and no rule or recourse.
+    """
+
+    stages: Stages
+    lifting: Lifting
+    support: Lifting
+    free: Array
+    rules: Sequence[Rule] = ()
+    recourses: Sequence[Recourse] = ()
+    fillers: Sequence[Basis] = ()
+
+    @property
+    def is_finite(self) -> bool:
+        return self.lifting.set.outcomes is not None
+
+    @property
+    def bases(self) -> list[Basis]:
+        return [*(rule.basis for rule in self.rules), *self.fillers]
+
+    @cached_property
+    def direct(self) -> Array:
+        """The constraints that are in no recourse."""
+        taken = np.concatenate([recourse.whole.rows for recourse in self.recourses])
+        return np.setdiff1d(np.arange(self.stages.losses[0]), taken)
+
+    def filled(self, recourses: Sequence[Recourse], is_plain: bool) -> Plan:
+        """With an affine rule, or else one that is linear in all of v, in the place of these recourses."""
+        rows = sp.eye_array(self.stages.side if is_plain else self.lifting.size, format="csr")
+        return replace(
+            self,
+            recourses=[replace(each, blocks=()) if each in recourses else each for each in self.recourses],
+            fillers=[
+                Basis(each.whole.entries, rows, is_plain) for each in self.recourses if each in recourses
+            ],
+        )
+
+
+def plans(stages: Stages) -> tuple[Plan, Plan]:
+    """A plan that a policy can carry out, and one that relaxes the model. With two stages they are the same one.
+
+    A decision can be left to a linear program if it sees everything, and if at most one loss depends on it: there
+    is no one best way to trade two losses off. The relaxation lets each free decision see everything, and lets each
+    loss choose it for itself.
+    """
+    standardized = stages.set
+    lifting, support = Lifting(standardized, stages.spread), Lifting(standardized.support(), stages.spread)
+    is_finite = standardized.outcomes is not None
+    unruled = [each for each in stages.waiting if each.rule == "any" or is_finite]
+    last = [each for each in unruled if each.seen.all()]
+    shared = np.zeros(len(stages.units), dtype=bool)
+    for block in blocks_of(stages, stages.marked(last)):
+        shared[block.entries] = _touched(stages, [block]).sum() > 1
+    free = [each for each in last if each.decision is None or not shared[each.entries].any()]
+    if is_finite:
+        return (Plan(stages, lifting, support, stages.marked(free)),) * 2
+
+    seeing = stages.marked([each for each in stages.waiting if each.seen.all()])
+    lifted = seeing & ~stages.marked(unruled)
+    by_cell = _touched(stages, [b for b in blocks_of(stages, seeing) if lifted[b.entries].any()]).sum() <= 1
+    rules = [
+        lifted_rule(stages, lifting, each, bool(by_cell and lifted[each.entries].all()))
+        for each in stages.waiting
+        if each not in free
+    ]
+
+    def plan(left: Array) -> Plan:
+        blocks = blocks_of(stages, left)
+        touched = np.array([_touched(stages, [block]) for block in blocks]).reshape(-1, len(stages.terms))
+        touched[~touched.any(axis=1), 0] = True
+        recourses = [
+            Recourse(stages, int(loss), [blocks[index] for index in np.flatnonzero(own)])
+            for loss, own in zip(stages.losses, touched.T, strict=True)
+        ]
+        kept = [rule for rule in rules if not left[rule.waiting.entries].any()]
+        return Plan(stages, lifting, support, left, kept, recourses)
+
+    safe = plan(stages.marked(free))
+    return safe, safe if len(free) == len(unruled) else plan(stages.marked(unruled))
+
+
+def _touched(stages: Stages, blocks: Sequence[Block]) -> Array:
+    """Which losses hold an entry of these blocks."""
+    entries = np.concatenate([np.zeros(0, dtype=int), *(block.entries for block in blocks)])
+    return stages.loss_pattern[:, entries].sum(axis=1) > 0

@@ -1,0 +1,155 @@
+"""Carrying out a solved plan, one outcome at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.duality.formulations import Shape
+from dro.duality.payoffs import Payoff
+from dro.facts.coordinates import Embedding, Frame, StandardAtoms
+from dro.methods.recourse.extensive import Tree
+from dro.methods.recourse.rules import Rule
+from dro.methods.recourse.stages import Stages, Waiting
+from dro.solving.affine import Affine, repeated
+from dro.solving.program import Program
+from dro.solving.repeated import RepeatedProgram
+from dro.tolerances import LAST_DIGITS
+
+# A row holds if it is off by no more than the first share of its size, which is the solvers' error. If no decision
+# does that well, the best is still returned up to the second.
+HOLDS, NEARLY_HOLDS = 1e-7, 1e-5
+# The decisions at this many outcomes are remembered, since each leaf of a model asks for the same ones.
+REMEMBERED = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """The ``fitted`` rules decide first, and a linear program then gives the ``free`` entries their least loss.
+
+    ``offsets`` (R, 1 + N) are the rows at the first stage. The answer for an outcome never depends on what was
+    asked before, so that the decisions which are read one by one belong together.
+    """
+
+    stages: Stages
+    offsets: Array
+    fitted: Sequence[tuple[Rule | Tree, Array]]
+    free: Array
+    _known: dict[bytes, tuple[Array, Array]] = field(default_factory=dict, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Policy, (self.stages, self.offsets, self.fitted, self.free)
+
+    def at(self, outcome: Array) -> tuple[Array, Array]:
+        """All of y and the losses, in scaled units. They are NaN if no decision keeps the constraints."""
+        if (key := outcome.tobytes()) not in self._known:
+            if len(self._known) >= REMEMBERED:
+                self._known.clear()
+            self._known[key] = self._decide(outcome)
+        return self._known[key]
+
+    def _decide(self, outcome: Array) -> tuple[Array, Array]:
+        stages, parts = (
+            self.stages,
+            [rule.values(coefficients, outcome) for rule, coefficients in self.fitted],
+        )
+        monomials, limited = stages.monomials(outcome[None])[0], self._limited
+        matrix = stages.matrix if stages.is_fixed else repeated(monomials[None], len(limited)) @ stages.later
+        choices = np.zeros((max(map(len, parts), default=1), len(self.free)))
+        for (rule, _), part in zip(self.fitted, parts, strict=True):
+            choices[:, rule.waiting.entries] = part
+        offsets = self.offsets @ monomials
+        if self.free.any() and np.isfinite(choices).all():
+            program = self._fixed_program if stages.is_fixed else self._program(matrix)
+            for choice in choices:
+                choice[self.free] = self._best(program, (offsets + matrix @ choice)[self._rows])
+        rows = offsets + (matrix @ choices.T).T
+        sizes = np.abs(monomials).max() + (abs(matrix) @ np.abs(choices.T)).T
+        excess = (np.where(stages.equal, np.abs(rows), rows) / sizes)[:, limited].max(axis=1, initial=0)
+        excess = np.where(np.isfinite(choices).all(axis=1), np.maximum(excess, HOLDS), np.inf)
+        best = np.lexsort((rows[:, stages.is_loss].sum(axis=1), excess))[0]
+        missing = 0 if excess[best] <= NEARLY_HOLDS else np.nan
+        return choices[best] + missing, rows[best, stages.is_loss] + missing
+
+    def _best(self, program: RepeatedProgram, offsets: Array) -> Array | float:
+        """An outcome on the support's edge may leave no room, so the rows are then eased by the solvers' error."""
+        for slack in (0, HOLDS / 10, HOLDS + LAST_DIGITS * np.abs(offsets).max(initial=0)):
+            program.forget()
+            if (point := program.solve(offsets, slack).point) is not None:
+                return np.where(self.stages.is_whole[self.free], np.round(point), point)
+        return np.nan
+
+    @cached_property
+    def _limited(self) -> Array:
+        """The constraints that hold a decision that waits."""
+        return (np.diff(self.stages.pattern.indptr) > 0) & ~self.stages.is_loss
+
+    @cached_property
+    def _rows(self) -> Array:
+        return np.flatnonzero((self.stages.pattern @ self.free > 0) & ~self.stages.is_loss)
+
+    @cached_property
+    def _fixed_program(self) -> RepeatedProgram:
+        return self._program(self.stages.matrix)
+
+    def _program(self, matrix: sp.csr_array) -> RepeatedProgram:
+        stages, matrix = self.stages, matrix[:, np.flatnonzero(self.free)]
+        cost = matrix[stages.losses].sum(axis=0)
+        return RepeatedProgram(cost, matrix[self._rows], stages.equal[self._rows], stages.is_whole[self.free])
+
+
+@dataclass(frozen=True, eq=False)
+class OwnPolicy:
+    """One decision's part in a policy, in the user's units. It is what an `Adaptive` holds after a solve."""
+
+    policy: Policy
+    waiting: Waiting
+
+    @property
+    def units(self) -> Array:
+        return self.policy.stages.units[self.waiting.entries]
+
+    @property
+    def checks_constraints(self) -> bool:
+        """An early decision cannot know whether the constraints will hold."""
+        return bool(self.waiting.seen.all())
+
+    def __call__(self, outcomes: Array) -> Array:
+        if self.checks_constraints:
+            rows = [self.policy.at(outcome)[0][self.waiting.entries] for outcome in outcomes]
+        else:
+            rule, coefficients = next(pair for pair in self.policy.fitted if pair[0].waiting is self.waiting)
+            rows = [rule.values(coefficients, outcome)[0] for outcome in outcomes]
+        return np.reshape(rows, (-1, len(self.units))) * self.units + 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyLoss(Payoff):
+    """Loss number ``index`` under a policy, at atoms in ``frame``. It serves only to compare members."""
+
+    policy: Policy
+    index: int
+    frame: Frame
+
+    def values(self, atoms: StandardAtoms, point: Array) -> Array:
+        losses = [self.policy.at(outcome)[1][self.index] for outcome in self.frame.to_user(atoms.points)]
+        return np.nan_to_num(losses, nan=1 / LAST_DIGITS)
+
+    def within(self, embedding: Embedding, cells: slice) -> PolicyLoss:
+        outer, steps = self.frame, embedding.matrix[1:]
+        inner = Frame(
+            outer.to_user(steps[:, 0]), outer.basis @ steps[:, 1:], embedding.inverse @ outer.inverse
+        )
+        return replace(self, frame=inner)
+
+    def shape(self, on_points: bool = False) -> Shape:
+        raise TypeError("A policy's loss has no pieces.")
+
+    def epigraph(self, program: Program, atoms: StandardAtoms, weights: Array) -> Affine:
+        return Affine.of(weights * self.values(atoms, np.ones(1)))

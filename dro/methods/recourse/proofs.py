@@ -1,0 +1,146 @@
+"""Proven bounds on a recourse's excess over the prices, cell by cell. A search gives None if it does not apply."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.errors import SolverError
+from dro.methods.recourse.lifting import LEVEL, Lifting
+from dro.methods.recourse.master import cover_sums
+from dro.methods.recourse.recourse import Listing, count_of, linked, sums
+from dro.methods.recourse.separation import BROKEN, MAX_VERTICES, Separator
+from dro.solving import clock
+from dro.solving.affine import Affine
+from dro.solving.cones import Rows, incidence
+from dro.solving.program import Program
+from dro.solving.solve import Settings, solve
+
+# The most columns in the programs that try every piece on every cell.
+MAX_TRIED_COLUMNS = 400_000
+
+
+def search_balls(separator: Separator, table: Array) -> Array | None:
+    """The exact excess, if the cells are `Balls` and each block depends on one coordinate."""
+    balls, recourse = separator.balls, separator.recourse
+    if balls is None or table[recourse.whole.rows][:, balls.length].any():
+        return None
+    own, needs = (
+        table[recourse.loss],
+        np.array([table[b.rows][:, balls.moves].any(axis=(0, 1)) for b in recourse.blocks]),
+    )
+    if (
+        needs.sum(axis=1).max() > 1
+        or own[balls.length].max() > LEVEL
+        or (listing := separator.listing) is None
+    ):
+        return None
+    axes = needs.argmax(axis=1)
+    groups = [[listing.choices[b] for b in np.flatnonzero(axes == j).tolist()] for j in range(needs.shape[1])]
+    if (most := max(map(count_of, groups))) > MAX_VERTICES:
+        return None
+    options = [sums(recourse.base * 0, group) for group in groups]
+    options = [each[np.arange(int(most)) % each.shape[0]] for each in options]
+    levels = np.array([each @ table[:, balls.mass] for each in options])
+    slopes = np.array([each @ table[:, balls.moves[:, j]] for j, each in enumerate(options)])
+    slopes = (slopes + own[balls.moves].T[:, None]) / balls.scales.T[:, None]
+    stacked, excess = sp.vstack(options, format="csr").toarray(), own[balls.mass]
+    for cell, price in enumerate(np.maximum(-own[balls.length], 0)):
+        clock.check()
+        bound, values, picks = balls.search(cell, levels[..., cell], slopes[..., cell], price)
+        picks, first = np.unique(picks[order := np.argsort(-values)], axis=0, return_index=True)
+        pieces = stacked[picks + int(most) * np.arange(len(options))].sum(axis=1) + recourse.base.toarray()
+        separator.take(pieces, np.full(len(pieces), cell), values[order][first] + excess[cell])
+        excess[cell] += bound
+    return _if_feasible(separator, table, listing, excess)
+
+
+def search_listing(separator: Separator, table: Array) -> Array | None:
+    """The exact excess, by trying every piece. What independent clusters of blocks gain over one piece adds up."""
+    if (listing := separator.listing) is None:
+        return None
+    lifting, choices = separator.lifting, listing.choices
+    groups = [[choices[b] for b in cluster] for cluster in _clusters(lifting, table, choices)]
+    if sum(map(count_of, groups)) * lifting.size > MAX_TRIED_COLUMNS:
+        return None
+    start, cells = sums(separator.recourse.base, [each[[0]] for each in choices]), lifting.centres[1]
+    best, gains = np.tile(start.toarray(), (len(cells), 1)), np.zeros(len(cells))
+    for group in groups:
+        changes = sums(start * 0, [each - each[[0] * each.shape[0]] for each in group])
+        pieces, (picks, places) = (
+            sums(start, [changes]),
+            np.indices((changes.shape[0], len(cells))).reshape(2, -1),
+        )
+        found = lifting.maximise(pieces @ table, picks, cells[places])
+        separator.add(pieces, picks, cells[places], found.scores)
+        values = found.values.reshape(-1, len(cells))
+        best += changes[values.argmax(axis=0)].toarray()
+        gains += np.inf if found.is_rising.any() else values.max(axis=0) - values[0]
+    return _if_feasible(separator, table, listing, separator.take(best, cells, values[0] + gains))
+
+
+def _clusters(lifting: Lifting, table: Array, choices: Sequence[sp.csr_array]) -> list[list[int]]:
+    """The blocks, gathered so that no chain of cones joins the columns of v that two clusters depend on."""
+    ties = incidence([Rows(cone, Affine(rows)) for cone, (rows, _) in lifting.blocks.items()], lifting.size)
+    moves = (lifting.mass == 0) | (np.count_nonzero(lifting.mass) > lifting.count)
+    needs = sp.csr_array(np.array([abs(each).sum(axis=0) for each in choices]) @ np.abs(table))
+    labels = linked(sp.vstack([needs, ties], format="csr")[:, np.flatnonzero(moves)])[0][: len(choices)]
+    return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
+
+
+def _if_feasible(separator: Separator, table: Array, listing: Listing, excess: Array) -> Array:
+    """Infinite unless the conditions hold. If one is broken, they all join the program."""
+    conditions, cells = listing.conditions, separator.lifting.centres[1]
+    if conditions is separator.conditions or not conditions.shape[0]:
+        return excess
+    picks, places = np.indices((conditions.shape[0], len(cells))).reshape(2, -1)
+    if separator.lifting.maximise(conditions @ table, picks, cells[places]).scores.max() <= BROKEN:
+        return excess
+    separator.conditions, separator.added = conditions, separator.added + 1
+    return excess + np.inf
+
+
+def search_corners(separator: Separator, table: Array) -> Array | None:
+    """The exact excess on polyhedra with few vertices and rays: it is convex in v, so it is largest at one of them."""
+    lifting, corners = separator.lifting, separator.corners
+    if corners is None:
+        return None
+    excess = np.zeros(lifting.count)
+    for cell, points in corners.items():
+        own = table[:, lifting.cells == cell]
+        masses, pieces = points @ lifting.mass[lifting.cells == cell], []
+        for point in points:
+            clock.check()
+            pieces.append(separator.recourse.piece_at(own @ point))
+        values = np.sum(np.array(pieces) @ own * points, axis=1)
+        excess += separator.take(np.array(pieces), np.full(len(points), cell), values)
+        excess[cell] += np.inf if (values[masses == 0] > LEVEL).any() else 0
+    return excess
+
+
+def bound_by_rules(separator: Separator, table: Array) -> Array:
+    """A bound on the excess, from the best rule that is linear in v, cell by cell."""
+    lifting, recourse, excess = separator.lifting, separator.recourse, np.zeros(separator.lifting.count)
+    stages, rows = recourse.stages, np.append(recourse.whole.rows, recourse.loss)
+    signs = sp.eye_array(len(table), format="csr")
+    weights = sp.vstack([signs[rows], -signs[rows[stages.equal[rows]]]], format="csr")
+    for cell in lifting.centres[1].tolist():
+        program, own = Program(), sp.diags_array(1.0 * (lifting.cells == cell), format="csr")
+        program.objective, columns = program.variable(), own[lifting.starts[cell] : lifting.starts[cell + 1]]
+        spreading = sp.kron(stages.matrix[:, recourse.whole.entries], columns.T, format="coo")
+        level = program.objective.mapped(
+            sp.kron(recourse.base.T, (own @ lifting.mass)[:, None], format="coo")
+        )
+        functions = program.variable(spreading.shape[1]).mapped(spreading) + table @ own - level
+        cover_sums(program, lifting, functions, weights, np.full(weights.shape[0], cell))
+        excess[cell] = np.inf
+        with suppress(SolverError):
+            excess[cell] = solve(program, Settings()).upper
+        clock.check()
+        if excess[cell] == np.inf:
+            break
+    return excess

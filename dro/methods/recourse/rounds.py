@@ -1,0 +1,89 @@
+"""The cuts of a model's recourses, from one round of Benders' method to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.methods.recourse.master import Covered, Cuts, Master
+from dro.methods.recourse.plan import Plan
+from dro.methods.recourse.proofs import bound_by_rules, search_balls, search_corners, search_listing
+from dro.methods.recourse.recourse import Recourse
+from dro.methods.recourse.separation import Separator
+from dro.solving.program import Solution
+from dro.tolerances import BINDING_WEIGHT, MULTIPLIER_NOISE
+
+# A search starts from the points that carry this share of a cell's largest multiplier.
+BINDING_SHARE = 1e-3
+
+# A recourse's plan, by its position, and its term's place in the model.
+Key = tuple[int, int]
+
+
+class Rounds:
+    """A separator for each recourse of the ``plans`` that is not ``listed``. ``excess`` is what has been proven."""
+
+    def __init__(self, plans: Sequence[Plan], listed: Collection[Recourse], rng: np.random.Generator) -> None:
+        self.plans = plans
+        self.separators = {
+            (index, place): Separator(recourse, plan.lifting, rng)
+            for index, plan in enumerate(plans)
+            for place, recourse in zip(plan.stages.terms, plan.recourses, strict=False)
+            if recourse.blocks and recourse not in listed
+        }
+        self.excess: dict[Key, Array] = {}
+        self._tables: dict[Key, Array] = {}
+        self._added = 0
+
+    def cuts(self) -> dict[Recourse, Cuts]:
+        return {each.recourse: each.cuts() for each in self.separators.values()}
+
+    @property
+    def has_news(self) -> bool:
+        """Whether a cut has been added since the last program."""
+        return sum(each.added for each in self.separators.values()) > self._added
+
+    def seed(self, safe: tuple[Master, Solution] | None) -> None:
+        """The first cuts are the pieces that act at a safe program's solution, or else where every decision is 0."""
+        for (index, _), each in self.separators.items():
+            plan = self.plans[index]
+            table = plan.stages.first[:, [0]].toarray().reshape(-1, plan.stages.side) @ plan.lifting.outcome
+            table = table if safe is None else safe[0].parts[index].values(safe[1], without=plan.free)
+            each.ascend(table, *plan.lifting.centres, keep_all=True)
+
+    def search(self, master: Master, solution: Solution) -> float:
+        """Add the cuts that are quickly found. Returns roughly what those of a local search add to the objective."""
+        self.excess, self._added, missing = {}, sum(each.added for each in self.separators.values()), 0.0
+        for (index, place), each in self.separators.items():
+            part = master.parts[index]
+            table = self._tables[index, place] = part.values(solution, without=part.plan.free)
+            each.age(abs(part.covered[place].points(solution)).sum(axis=1))
+            if (excess := search_balls(each, table)) is not None:
+                self.excess[index, place] = excess
+            else:
+                found = each.ascend(table, *_binding(part.covered[place], solution))
+                missing += float(found.mean()) * max(master.weight(solution, place), BINDING_WEIGHT)
+        return missing
+
+    def prove(self) -> bool:
+        """Bound every `excess` at the last solution. Returns whether those bounds are exact."""
+        is_exact = True
+        for key, each in self.separators.items():
+            for search in (search_listing, search_corners):
+                if key not in self.excess and (excess := search(each, self._tables[key])) is not None:
+                    self.excess[key] = excess
+            if key not in self.excess:
+                self.excess[key], is_exact = bound_by_rules(each, self._tables[key]), False
+        return is_exact
+
+
+def _binding(covered: Covered, solution: Solution) -> tuple[sp.csr_array, Array]:
+    """The outcomes on which a program's worst case rests, and their cells."""
+    points, cells = covered.points(solution), covered.cells
+    masses, largest = points @ covered.lifting.mass, np.full(covered.lifting.count, MULTIPLIER_NOISE)
+    np.maximum.at(largest, cells, masses)
+    kept = np.flatnonzero(masses > BINDING_SHARE * largest[cells])
+    return sp.csr_array(sp.diags_array(1 / masses[kept]) @ points[kept]), cells[kept]
