@@ -30,6 +30,16 @@ def covariance_excess(z, p, centre, cov, equal=False):
     return np.abs(excess).max() if equal else excess.max()
 
 
+def moment_bounds(part, q):
+    """What a `FourthMoment` of full rank allows the second and fourth moments along each row of q."""
+    std = np.ravel(part.std)
+    sizes, axes = np.linalg.eigh(np.eye(len(std)) if part.correlation is None else part.correlation)
+    loadings = std[:, None] * (axes * np.sqrt(sizes)) @ axes.T
+    excess = np.linalg.solve(loadings**4, np.ravel(part.fourth_moment) - 3 * part.cokurtosis * std**4)
+    variances = np.sum((q @ loadings) ** 2, axis=1)
+    return variances, 3 * part.cokurtosis * variances**2 + (q @ loadings) ** 4 @ excess
+
+
 def gelbrich_distance(z, p, mean, cov):
     own, (sizes, axes) = second_moment(z, p, p @ z), np.linalg.eigh(cov)
     root = axes * np.sqrt(np.maximum(sizes, 0))
@@ -137,8 +147,7 @@ def excess(part, z, p, data):
             second = second_moment(x, p, 0) - y.T @ y / count
             return max(np.abs(p @ x - y.mean(axis=0)).max(), np.abs(second).max())
         case "FourthMoment":
-            variances = q**2 @ np.ravel(part.std) ** 2
-            fourth = 3 * variances**2 + q**4 @ np.ravel(part.fourth_moment - 3 * part.std**4)
+            variances, fourth = moment_bounds(part, q)
             return max(
                 off, np.max(p @ (d @ q.T) ** 2 / variances) - 1, np.max(p @ (d @ q.T) ** 4 / fourth) - 1
             )

@@ -1,4 +1,4 @@
-"""Bounds on the second and fourth moments of independent coordinates."""
+"""Bounds on the second and fourth moments in every direction."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ import numpy as np
 
 from dro import inputs
 from dro._typing import Array
-from dro.errors import UnsupportedModelError
+from dro.errors import InputError, UnsupportedModelError
 from dro.facts.base import Fact
+from dro.facts.coordinates import whiten
 from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.facts.families.quartic import FourthMoments
-from dro.sets._spread import fit_spread
+from dro.sets._spread import fit_spread, read_spread, spread_matrix
 from dro.sets.base import AmbiguitySet
 
 # A fitted set is widened by this share more than is proven, so that rounding cannot leave the data outside.
@@ -21,12 +22,17 @@ MARGIN = 1e-6
 
 
 class FourthMoment(AmbiguitySet):
-    """The distributions whose second and fourth moments are at most those of independent coordinates.
+    """The distributions whose second and fourth moments are at most those of independent coordinates, or factors.
 
-    With ``d = z - mean``, ``s = std`` and ``m = fourth_moment``, a member has ``E d = 0`` and, for every q,
+    With ``d = z - mean``, ``s = std``, ``m = fourth_moment`` and ``c = cokurtosis``, a member has ``E d = 0`` and,
+    for every q,
 
         E (q' d)^2 <= sum_n q_n^2 s_n^2,
-        E (q' d)^4 <= sum_n q_n^4 m_n + 3 sum_{n != l} q_n^2 q_l^2 s_n^2 s_l^2.
+        E (q' d)^4 <= sum_n q_n^4 m_n + 3 c sum_{n != l} q_n^2 q_l^2 s_n^2 s_l^2.
+
+    With a ``correlation``, write ``d = diag(s) @ root @ w`` for its symmetric root. The same then holds for the
+    factors w, with standard deviations of 1, and with the fourth moments that give each ``d_n`` its own ``m_n``.
+    A singular correlation has no such factors, so every direction gets the largest kurtosis ``m_n / s_n^4``.
 
     Piecewise-affine losses are solved by greedy improvement (Chen, Sim and Xu, "Distributionally Robust
     Optimization with Infinitely Constrained Ambiguity Sets", section 4). One dimension is exact at once.
@@ -38,6 +44,10 @@ class FourthMoment(AmbiguitySet):
         Upper bounds on the standard deviations.
     fourth_moment : scalar or vector
         Upper bounds on ``E (z - mean)^4``. This is not the kurtosis: a normal law has ``3 * std**4``.
+    correlation : matrix, optional
+        The default is the identity.
+    cokurtosis : float
+        It is 1 for independent factors, and more if they tend to be large together.
 
     Examples
     --------
@@ -49,22 +59,32 @@ class FourthMoment(AmbiguitySet):
     mean: Array
     std: Array
     fourth_moment: Array
-    _axes = {"mean": (0,), "std": (0,), "fourth_moment": (0,)}
+    correlation: Array | None
+    cokurtosis: float
+    _axes = {"mean": (0,), "std": (0,), "fourth_moment": (0,), "correlation": (0, 1)}
 
-    def __init__(self, mean: Any, std: Any, fourth_moment: Any) -> None:
-        values, labels = inputs.vector(mean, "mean")
-        stds, labels = inputs.vector_like(std, "std", values.shape, labels)
+    def __init__(
+        self, mean: Any, std: Any, fourth_moment: Any, *, correlation: Any = None, cokurtosis: float = 1.0
+    ) -> None:
+        values, stds, matrix, labels = read_spread(mean, std, "std", correlation)
         fourth, labels = inputs.vector_like(fourth_moment, "fourth_moment", values.shape, labels)
-        inputs.require_nonnegative(stds, "std", labels)
         inputs.require_nonnegative(fourth, "fourth_moment", labels)
-        self._store(mean=values, std=stds, fourth_moment=fourth, shape=values.shape, labels=labels)
+        self._store(mean=values, std=stds, fourth_moment=fourth, correlation=matrix)
+        self._store(
+            cokurtosis=inputs.number(cokurtosis, "cokurtosis", above=0), shape=values.shape, labels=labels
+        )
+        if matrix is not None and (family := self._family()) is not None and family.kurtosis.min() <= 0:
+            raise InputError(
+                "No independent factors have this correlation and this fourth_moment: closely correlated "
+                "coordinates need kurtoses that are alike. Raise the smaller ones, or use from_samples."
+            )
 
     @classmethod
     def from_samples(cls, data: Any) -> Self:
-        """The set with the columns' moments, widened about the mean until it is shown to hold ``data``.
+        """The set with the mean and covariance of ``data``, and fourth moments that are shown to hold it.
 
-        One column needs no widening. Several do, since no sample is exactly independent; for columns that
-        are clearly correlated, `CovarianceBound` is tighter.
+        It lies within `CovarianceBound.from_samples`, so its worst case is never the greater. One column has its own
+        fourth moment. Those of several are all raised by the ``cokurtosis``, since no sample is exactly independent.
 
         Parameters
         ----------
@@ -76,26 +96,44 @@ class FourthMoment(AmbiguitySet):
         FourthMoment
         """
         table, shape, labels = inputs.samples(data)
-        mean, std, correlation, _ = fit_spread(table)
-        standard = (table - mean) / np.where(std > 0, std, 1)
-        kurtosis, widening = np.mean(standard**4, axis=0), np.sqrt(np.linalg.eigvalsh(correlation)[-1])
-        if np.count_nonzero(std) > 1:
-            family = FourthMoments(mean, np.diag(std**2), kurtosis)
-            widening = max(
-                widening,
-                (1 + MARGIN) * family.proven_ratio(standard[:, std > 0] / len(table) ** 0.25) ** 0.25,
-            )
+        mean, std, correlation, factors = fit_spread(table)
+        cov, rank, widening = spread_matrix(std, correlation), factors.shape[1], 1.0
+        is_singular = 1 < rank < np.count_nonzero(std)
+        kurtosis = np.full(rank, 3.0) if is_singular else np.mean(factors**4, axis=0)
+        if rank > 1:
+            proven = FourthMoments(mean, cov, kurtosis).proven_ratio(factors / len(table) ** 0.25)
+            widening = (1 + MARGIN) * proven
         if not np.isfinite(widening):
             raise UnsupportedModelError(
                 f"data has shape {table.shape}, too large to fit fourth moments to. Use fewer rows or columns."
             )
-        moments = mean, widening * std, kurtosis * (widening * std) ** 4
-        return cls(*(inputs.labelled(values, shape, labels) for values in moments))._seen(table)
+        fourth = widening * (3 * std**4 + whiten(cov)[0] ** 4 @ (kurtosis - 3))
+        moments = (inputs.labelled(values, shape, labels) for values in (mean, std, fourth))
+        return cls(*moments, correlation=correlation, cokurtosis=widening)._seen(table)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
-        mean, fourth = self.mean.ravel(), self.fourth_moment.ravel()
-        variances = np.where(fourth > 0, self.std.ravel() ** 2, 0)
+        mean = self.mean.ravel()
         yield MeanIs(mean)
-        yield from SecondMoment(mean, np.diag(variances)).with_null_space()
-        if variances.any():
-            yield FourthMoments(mean, np.diag(variances), fourth / np.where(variances > 0, variances, 1) ** 2)
+        yield from SecondMoment(mean, self._covariance()).with_null_space()
+        if (family := self._family()) is not None:
+            yield family
+
+    def _covariance(self) -> Array:
+        return spread_matrix(np.where(self.fourth_moment > 0, self.std, 0).ravel(), self.correlation)
+
+    def _family(self) -> FourthMoments | None:
+        """The factors' bound, in units in which their cokurtosis is 1. None if nothing varies.
+
+        A coordinate's excess kurtosis is the sum of the factors', each times the fourth power of its loading.
+        """
+        cov, cokurtosis = self._covariance(), self.cokurtosis
+        if not (live := np.diag(cov) > 0).any():
+            return None
+        variances = np.diag(cov)[live]
+        own = self.fourth_moment.ravel()[live] / variances**2
+        loadings = whiten(cov)[0][live] / np.sqrt(variances)[:, None]
+        if loadings.shape[1] < len(own):
+            cokurtosis, kurtosis = own.max() / 3, np.full(loadings.shape[1], 3.0)
+        else:
+            kurtosis = 3 + np.linalg.solve(loadings**4, own / cokurtosis - 3)
+        return FourthMoments(self.mean.ravel(), np.sqrt(cokurtosis) * cov, kurtosis)

@@ -1,5 +1,6 @@
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -7,6 +8,7 @@ from scipy.optimize import approx_fprime, linprog
 
 import dro
 from dro.facts.families.quartic import FourthMoments
+from tests.membership import moment_bounds
 
 
 def bound(directions, std, fourth):
@@ -77,10 +79,44 @@ def test_the_fitted_set_holds_its_data():
         dro.FourthMoment.from_samples(data),
         np.random.default_rng(1).standard_normal((5000, 3)),
     )
-    forms = directions @ (data - data.mean(axis=0)).T
-    assert (np.mean(forms**4, axis=1) <= bound(directions, fitted.std, fitted.fourth_moment)).all()
-    assert (np.mean(forms**2, axis=1) <= directions**2 @ fitted.std**2).all()
+    forms, (variances, fourth) = directions @ (data - data.mean(axis=0)).T, moment_bounds(fitted, directions)
+    assert 0.9 < np.max(np.mean(forms**4, axis=1) / fourth) <= 1
+    assert np.mean(forms**2, axis=1) == pytest.approx(variances)
     assert dro.FourthMoment.from_samples([0, 0, 3]).fourth_moment == pytest.approx(6)
+
+
+@pytest.mark.parametrize(
+    "mixing",
+    [
+        [[1, 1, 1], [0, 0.3, 0], [0, 0, 0.3]],
+        [[1, 1, 0, 0], [0, 0, 1, 1]],
+        [[1, 0, 1, 0], [0, 1, 1, 0]],
+        [[1, 1 + 1e-5], [0, 1e-5]],
+        [[1, 2]],
+    ],
+    ids=["correlated", "repeated", "a total and a constant", "nearly repeated", "one factor"],
+)
+def test_the_fitted_set_lies_between_its_data_and_their_covariance(mixing):
+    data = np.random.default_rng(0).uniform(size=(100, len(mixing))) @ mixing
+    z, wide = (dro.RandomVariable(f.from_samples(data)) for f in (dro.FourthMoment, dro.CovarianceBound))
+    result = dro.evaluate(dro.sup_cvar(cp.sum(z), 0.05), max_iters=5)
+    assert np.sort(data.sum(axis=1))[-5:].mean() <= result.lower
+    assert result.value < 0.9 * dro.evaluate(dro.sup_cvar(cp.sum(wide), 0.05)).value
+
+
+def test_a_correlation_keeps_each_coordinate_its_own_fourth_moment():
+    std, fourth, labels = np.array([1.0, 2]), np.array([2.0, 80]), ["a", "b"]
+    joint = dro.FourthMoment(pd.Series(0.0, labels), std, fourth, correlation=[[1, 0.6], [0.6, 1]])
+    z = dro.RandomVariable(dro.Mean(pd.Series(0.0, labels[::-1])) & joint)
+    for label, *moments in zip(labels, std, fourth, strict=True):
+        alone = dro.RandomVariable(dro.FourthMoment(0, *moments))
+        got, want = (dro.evaluate(dro.sup_cvar(each, 0.02), tol=1e-4).value for each in (z[label], alone))
+        assert got == pytest.approx(want, rel=2e-4)
+
+
+def test_kurtoses_that_no_factors_have_are_refused():
+    with pytest.raises(dro.InputError, match="kurtoses that are alike"):
+        dro.FourthMoment([0, 0], 1, [3, 40], correlation=[[1, 0.95], [0.95, 1]])
 
 
 def test_a_coordinate_with_no_spread_is_constant():

@@ -1,4 +1,4 @@
-"""The fourth moment of every linear combination of independent coordinates."""
+"""The fourth moment of every linear combination of independent factors."""
 
 from __future__ import annotations
 
@@ -45,9 +45,9 @@ QUARTIC = Profile(
 
 @dataclass(frozen=True, eq=False)
 class FourthMoments(Directional):
-    """``E (q' w)^4 <= h(q) = sum_n k_n q_n^4 + 3 sum_{m != n} q_m^2 q_n^2``, for a diagonal ``cov``.
+    """``E (q' w)^4 <= h(q) = sum_n k_n q_n^4 + 3 sum_{m != n} q_m^2 q_n^2``.
 
-    ``kurtosis`` (N,) holds the k_n. The second sum is over ordered pairs; Chen, Sim and Xu print 6 for
+    ``kurtosis`` (r,) holds the k_n. The second sum is over ordered pairs; Chen, Sim and Xu print 6 for
     its factor, which counts each pair twice.
     """
 
@@ -55,7 +55,7 @@ class FourthMoments(Directional):
 
     @cached_property
     def _excess_kurtosis(self) -> Array:
-        return self.kurtosis[np.diag(self.cov) > 0] - 3
+        return self.kurtosis - 3
 
     def _bound(self, directions: Array) -> Array:
         squares = directions**2
@@ -141,7 +141,7 @@ class FourthMoments(Directional):
         The first certificates are cheap. One is tailored to the best q found, which makes it exact for atoms
         on a line unless some k_n is small. If they give more than ``enough``, a better one is searched for.
         """
-        size, kurtosis = rows.shape[1], self._excess_kurtosis + 3
+        size, kurtosis = rows.shape[1], self.kurtosis
         if size == 1 or not rows.any():
             return float(self._ratios(rows, np.eye(size)).max())
         if min(len(rows), size * (size + 1) // 2) > LARGEST_GRAM:
