@@ -14,7 +14,7 @@ Examples
 
 from dro import closed_forms, datasets, inventory
 from dro.distribution import Distribution
-from dro.errors import DROError, EmptySetError, InputError, SolverError, UnsupportedModelError
+from dro.errors import DataWarning, DROError, EmptySetError, InputError, SolverError, UnsupportedModelError
 from dro.inventory.network import NestedFulfillment
 from dro.modeling.adaptive import Adaptive
 from dro.modeling.problem import Problem, evaluate
@@ -63,6 +63,7 @@ __all__ = [
     "ChiSquare",
     "CovarianceBound",
     "DROError",
+    "DataWarning",
     "DelageYe",
     "DirectionalVariance",
     "Distribution",

@@ -64,3 +64,16 @@ class SolverError(DROError):
         ...
     dro.errors.SolverError: The solver ABACUS is not installed. Leave `solver` out.
     """
+
+
+class DataWarning(UserWarning):
+    """A table seems to hold something that is no observation, such as a total or row numbers. It is used as given.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always", category=dro.DataWarning) as caught:
+    ...     _ = dro.Mean.from_samples([[10, 21, 31], [12, 17, 29], [8, 25, 33], [11, 20, 31]])
+    >>> print(caught[0].message)
+    In data, column 2 is the total of the other columns, so they would count twice. Drop it. ...
+    """

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 import numbers
+import re
 from collections.abc import Hashable, Iterable
 from decimal import Decimal
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from dro import tables
 from dro._typing import Array
 from dro.errors import InputError
 
@@ -59,7 +62,7 @@ def array(value: Any, name: str, infinite: bool = False) -> Array:
             if not isinstance(entry, numbers.Real | Decimal | np.bool_) or isinstance(entry, np.timedelta64):
                 raise InputError(
                     f"{name} must hold real numbers, but has {entry!r:.60}{_place(value, index)}. "
-                    "Drop or convert text, and move dates to the index."
+                    + _remedy(entry, value)
                 )
     values = np.array(raw, dtype=float, order="C")
     bad = np.isnan(values) if infinite else ~np.isfinite(values)
@@ -69,6 +72,25 @@ def array(value: Any, name: str, infinite: bool = False) -> Array:
             raise _missing(value, name, index)
         raise InputError(f"{name} is infinite{_place(value, index)}. Give a finite number.")
     return read_only(values)
+
+
+def _remedy(entry: Any, value: Any) -> str:
+    """What to do about an entry that is no number."""
+    if isinstance(entry, cp.Expression):
+        return (
+            "It is read once, so it cannot be a Parameter or an expression. Pass its .value, and build again."
+        )
+    if isinstance(entry, str) and re.fullmatch(r"[-+]?\d[\d\s.,']*", entry.strip()):
+        return (
+            "Its column was read as text. Look for a word in it, such as a second heading, or tell pd.read_csv how "
+            "the numbers are written, with `decimal` and `thousands`."
+        )
+    if isinstance(value, pd.DataFrame) and value.size > 1 and all(isinstance(c, str) for c in value.iloc[0]):
+        return "If the file has a title or a second heading, read it with `skiprows` or `header`. Convert other text."
+    return (
+        "Drop or convert text, and move dates to the index. If a column names the location or the item of each "
+        "row, pivot the table."
+    )
 
 
 def _columns(data: pd.DataFrame | pd.Series) -> list[pd.Series]:
@@ -83,7 +105,12 @@ def _cells(column: pd.Series) -> Array:
 
 
 def _missing(value: Any, name: str, index: tuple[Any, ...]) -> InputError:
-    return InputError(f"{name} has a missing value (NaN){_place(value, index)}. Fill it in, or drop it.")
+    remedy = "Fill it in, or drop it."
+    if isinstance(value, pd.DataFrame):
+        for axis, line in enumerate((value.iloc[index[0]], value.iloc[:, index[1]])):
+            if len(line) > 1 and line.isna().all():
+                remedy = f'The whole {("row", "column")[axis]} is blank. Drop it with .dropna(axis={axis}, how="all").'
+    return InputError(f"{name} has a missing value (NaN){_place(value, index)}. {remedy}")
 
 
 def _place(value: Any, index: tuple[Any, ...]) -> str:
@@ -318,8 +345,9 @@ def samples(
     """A table (n, N) with a row per observation, the shape of one observation, and its labels.
 
     A one-dimensional array or a Series holds observations of a scalar. With ``matrices``, a three-dimensional one
-    holds observations of a matrix.
+    holds observations of a matrix. Totals, row numbers and dates among them are refused, or warned of.
     """
+    tables.require_split(data, name)
     values = array(data, name)
     if not 1 <= values.ndim <= 2 + matrices:
         raise InputError(f"{name} must have a row per observation, but has shape {values.shape}.")
@@ -329,6 +357,8 @@ def samples(
         )
     require_dimension(values[0].size, name, limit)
     labels = labels_of(data.columns, name) if isinstance(data, pd.DataFrame) else None
+    if values.ndim <= 2:
+        tables.examine(values.reshape(len(values), -1), data, name)
     return values.reshape(len(values), -1), values.shape[1:], labels
 
 

@@ -121,6 +121,10 @@ def read_levels(levels: Any, level_costs: Any, local_cost: Any, names: Any) -> T
 def read_names(names: Any) -> pd.Index | None:
     if names is None:
         return None
+    if isinstance(names, pd.Index) and names.empty:
+        raise InputError(
+            "names is empty. If the table has no columns, check the `sep` that it was read with."
+        )
     listed = _listed(names, "names", "location names")
     return inputs.labels_of(names if isinstance(names, pd.Index) else pd.Index(listed), "names")
 
@@ -160,6 +164,8 @@ def _partition(level: list[list[Any]], known: pd.Index, name: str) -> list[Group
                 raise InputError(
                     f"The group {group!r:.80} in {name} holds {location!r}, which is not one of the "
                     f"locations {describe(range(len(known)), known)}."
+                    + " Whole numbers are positions, unless you list them in `names`."
+                    * (isinstance(location, numbers.Integral) and isinstance(known, pd.RangeIndex))
                 )
             if location in seen:
                 raise InputError(

@@ -11,6 +11,7 @@ import numpy as np
 from dro import inputs
 from dro.distribution import Distribution
 from dro.errors import InputError, UnsupportedModelError
+from dro.methods.keywords import require_known
 from dro.modeling.problem import Problem
 from dro.modeling.random_variable import RandomVariable
 from dro.modeling.terms import sup_expectation
@@ -80,6 +81,7 @@ def newsvendor(
     >>> round(order.quantity, 1), round(order.cost, 1)
     (122.5, 60.0)
     """
+    require_known(options, newsvendor)
     demand = RandomVariable(ambiguity, name="demand")
     if demand.ndim > 1:
         raise InputError(f"ambiguity must describe a scalar or a vector, but has shape {demand.shape}.")

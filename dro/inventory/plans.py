@@ -10,9 +10,10 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, tables
 from dro.errors import InputError, SolverError
 from dro.inventory.network import NestedFulfillment
+from dro.methods.keywords import require_known
 from dro.modeling.problem import Problem
 from dro.modeling.random_variable import RandomVariable
 from dro.modeling.terms import sup_expectation
@@ -117,8 +118,10 @@ def plan_stock(
     >>> dro.inventory.plan_stock(demand, network, holding=1, penalty=4).stock.round(1).to_dict()
     {'north': 11.2, 'south': 22.3}
     """
+    require_known(options, plan_stock)
     table = read_demand(demand, "demand", network)
-    moments = MeanCovariance.from_samples(table)
+    with tables.trusted():
+        moments = MeanCovariance.from_samples(table)
     uncertain = RandomVariable(moments & Box(lower=0) if nonnegative else moments, name="demand")
     stock = cp.Variable(network.size, nonneg=True, name="stock")
     cost = network.cost(stock, uncertain, inputs.number(holding, "holding", above=0), penalty)

@@ -164,7 +164,10 @@ def _run(jobs: dict[Hashable, dict[str, Any]], n_jobs: int) -> Iterator[tuple[Ha
         batch = batches.pop()
         unfinished = dict(enumerate(batch))
         with joblib.parallel_config("loky", inner_max_num_threads=1) if local else nullcontext():
-            parallel = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
+            streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+            parallel = joblib.Parallel(
+                n_jobs, return_as="generator_unordered" if streams else "list", batch_size=1
+            )
         calls = (joblib.delayed(_attempt)(i, jobs[product], os.getpid()) for i, product in enumerate(batch))
         try:
             for place, outcome in parallel(calls):

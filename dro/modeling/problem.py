@@ -15,6 +15,7 @@ from dro.compiling.model import read_model
 from dro.duality.standardized import StandardizedSet
 from dro.errors import InputError
 from dro.losses import shorten
+from dro.methods.keywords import require_known
 from dro.methods.options import Options, accuracy_for
 from dro.methods.registry import NAMES
 from dro.methods.reuse import Reuse
@@ -225,6 +226,7 @@ def _options(
         if not isinstance(solver, str):
             raise InputError(f'solver must be a name, such as "SCS", not a {type(solver).__name__}.')
         require_installed(solver := solver.upper())
+    require_known(solver_options | {"solver": solver})
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one Round, not a {type(callback).__name__}.")
     tol = DEFAULT_TOL if tol is None else inputs.share(tol, "tol")

@@ -10,10 +10,11 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, tables
 from dro._typing import Array
 from dro.errors import InputError, SolverError, UnsupportedModelError
 from dro.losses import evaluate_at, find, substitute
+from dro.methods.keywords import require_known
 from dro.modeling.problem import Problem
 from dro.modeling.terms import Risk, Term
 
@@ -103,6 +104,7 @@ def select_radius(
     """
     from joblib import Parallel, delayed  # not at the top, because importing it sets an environment variable
 
+    require_known(options, select_radius)
     table = inputs.samples(data)[0]
     data = data if isinstance(data, pd.DataFrame | pd.Series) else inputs.array(data, "data")
     candidates = np.unique(inputs.vector(radii, "radii")[0])
@@ -151,7 +153,8 @@ def _held_out(
     options: dict[str, Any],
 ) -> tuple[float, int]:
     """One fold's score, and 1 if lower is better."""
-    problem = build(fitted, radius)
+    with tables.trusted():
+        problem = build(fitted, radius)
     if not isinstance(problem, Problem):
         raise InputError(f"build must return a dro.Problem, not a {type(problem).__name__}.")
     sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
@@ -175,7 +178,8 @@ def _realised_objective(problem: Problem, held: Any) -> float:
 
 
 def _realised(risk: Risk, held: Any) -> float:
-    table, _, columns = inputs.samples(held)
+    with tables.trusted():
+        table, _, columns = inputs.samples(held)
     labels = risk.variable.ambiguity.labels
     if labels is not None and columns is not None:
         table = table[:, inputs.alignment(columns, labels, "data")]

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, tables
 from dro._typing import Array
 from dro.errors import DROError, InputError, UnsupportedModelError
 from dro.facts.base import Fact, Role, with_role
@@ -133,7 +133,8 @@ class Scenarios(AmbiguitySet):
         groups = np.split(np.argsort(codes, kind="stable"), counts.cumsum()[:-1])
         for name, group in zip(names, groups, strict=True):
             try:
-                sets[name] = fit(rows[group], **options)
+                with tables.trusted():
+                    sets[name] = fit(rows[group], **options)
             except DROError as error:
                 raise type(error)(f"In scenario {name!r}: {error}") from error
         return cls(sets, counts / len(table) if probabilities is None else probabilities)

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, tables
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
@@ -86,7 +86,8 @@ class StochasticDominance(AmbiguitySet):
         StochasticDominance(<benchmark with mean 3>)
         """
         inputs.samples(data)
-        return cls(data)
+        with tables.trusted():
+            return cls(data)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
         family = Dominance([self._benchmarks[index] for index in self._order])
