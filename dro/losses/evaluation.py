@@ -46,11 +46,16 @@ class _Varying(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """A node, the places of its children among the steps, and those of the results that nothing needs after it."""
+    """A node, the places of its children among the steps, and those of the results that nothing needs after it.
+
+    ``shape`` and a constant's ``value`` are kept here, since asking CVXPY takes longer than most arithmetic.
+    """
 
     node: Any
     parts: list[int]
     spent: list[int]
+    shape: tuple[int, ...]
+    value: Any
 
 
 # From a node, its arguments' values and the number of points: its values, in any shape that flattens to their order.
@@ -94,7 +99,8 @@ class Evaluator:
         self._steps: list[_Step] = []
         last_use: dict[int, int] = {}
         for place, (node, parts) in enumerate(order):
-            self._steps.append(_Step(node, [places[id(part)] for part in parts], []))
+            value = leaf_value(node) if type(node) is cp.Constant else None
+            self._steps.append(_Step(node, [places[id(part)] for part in parts], [], node.shape, value))
             last_use |= dict.fromkeys(self._steps[-1].parts, place)
         for part, place in last_use.items():
             self._steps[place].spent.append(part)
@@ -113,16 +119,18 @@ class Evaluator:
             return np.empty((0, *self.expr.shape))
         results: list[Any] = []
         with np.errstate(all="ignore"):
-            for node, parts, spent in self._steps:
-                if node is leaf:
+            for node, parts, spent, _, value in self._steps:
+                if value is not None and id(node) not in given:
+                    results.append(value)
+                elif parts and id(node) not in given:
+                    results.append(self._atom(len(results), [results[part] for part in parts], points, given))
+                elif node is leaf:
                     results.append(_Varying(points))
                 elif id(node) in given:
                     own = given[id(node)]
                     results.append(_Varying(own(points.reshape(count, -1))) if callable(own) else own)
                 elif derives(type(node), AdaptiveLeaf) and node._variable is leaf is not None:
                     results.append(_Varying(node._at(points.reshape(count, -1))))
-                elif parts:
-                    results.append(self._atom(len(results), [results[part] for part in parts], points, given))
                 elif derives(type(node), Leaf):
                     results.append(leaf_value(node))
                 else:
@@ -132,15 +140,15 @@ class Evaluator:
         return np.array(_spread(results[-1], count))
 
     def _atom(self, place: int, parts: list[Any], points: Array, given: Mapping[int, Any]) -> Any:
-        node, varying = self._steps[place].node, [type(part) is _Varying for part in parts]
-        if True not in varying:
-            return numeric(node, parts)
-        if True in varying[len(node.args) :]:
+        (node, _, _, shape, _), kinds = self._steps[place], list(map(type, parts))
+        if _Varying not in kinds:
+            return internals.numeric(node, parts).reshape(shape)
+        if _Varying in kinds[len(node.args) :]:
             return _evaluate_whole(node, self.leaf, points, given)
         if place not in self._rules:
             self._rules[place] = _rule_for(node)
         values = self._rules[place](node, parts[: len(node.args)], len(points))
-        return _Varying(values.reshape(len(points), *node.shape))
+        return _Varying(values.reshape(len(points), *shape))
 
 
 def _spread(part: Any, count: int) -> Array:
@@ -178,6 +186,8 @@ def _rule_for(node: Any) -> _Rule:
     kind: type = type(node)
     if kind is MatMul and all(1 <= arg.ndim <= 2 for arg in node.args):
         return _matmul
+    if kind is Add and all(arg.shape == node.shape for arg in node.args):
+        return _sum
     if derives(kind, Elementwise, Add, Negate, cp.multiply, Divide):
         return _elementwise
     if derives(kind, *REARRANGING):
@@ -186,8 +196,9 @@ def _rule_for(node: Any) -> _Rule:
 
 
 def _rearranged(positions: Array, node: Any, parts: list[Any], count: int) -> Array:
-    flat = [_spread(part, count).reshape(count, -1) for part in parts]
-    return (flat[0] if len(flat) == 1 else np.concatenate(flat, axis=1))[:, positions]
+    if len(parts) == 1:
+        return parts[0].values.reshape(count, -1).take(positions, axis=1)
+    return np.concatenate([_spread(part, count).reshape(count, -1) for part in parts], axis=1)[:, positions]
 
 
 def _other(node: Any, parts: list[Any], count: int) -> Array:
@@ -197,6 +208,10 @@ def _other(node: Any, parts: list[Any], count: int) -> Array:
             return values
     spread = [_spread(part, count) for part in parts]
     return np.array([numeric(node, [np.array(values[i]) for values in spread]) for i in range(count)])
+
+
+def _sum(node: Any, parts: list[Any], count: int) -> Array:
+    return reduce(np.add, [part.values if type(part) is _Varying else dense(part) for part in parts])
 
 
 def _elementwise(node: Any, parts: list[Any], count: int) -> Array:

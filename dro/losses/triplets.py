@@ -16,6 +16,9 @@ _CANCELLED = 2 * EPSILON
 # Products with more terms than this go to SciPy, which never holds them all at once.
 _DIRECT_TERMS = 20_000
 
+# Up to this many entries, sorting is quicker than preparing for it.
+_FEW = 200
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Triplets:
@@ -85,7 +88,7 @@ def merge(size: int, rows: Array, columns: Array, values: Array) -> Triplets:
     Outside column 0, what is left of a cancellation such as 0.1 + 0.2 - 0.3 is dropped: its sign
     would decide whether a loss is convex.
     """
-    order = np.lexsort((columns, rows))
+    order = _order(size, rows, columns)
     rows, columns, values = rows[order], columns[order], values[order]
     first = np.ones(len(rows), dtype=bool)
     first[1:] = (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
@@ -96,6 +99,13 @@ def merge(size: int, rows: Array, columns: Array, values: Array) -> Triplets:
         values[(np.abs(values) < noise) & (columns != 0)] = 0
     result = Triplets(size, rows, columns, values)
     return result if values.all() else result.where(values != 0)
+
+
+def _order(size: int, rows: Array, columns: Array) -> Array:
+    """Sort by row, then column. On one key, the runs that are already in order cost next to nothing."""
+    if len(rows) > _FEW and size * (span := int(columns.max()) - (least := int(columns.min())) + 1) < 2**62:
+        return (rows.astype(np.int64) * span + (columns - least)).argsort(kind="stable")
+    return np.lexsort((columns, rows))
 
 
 def add(terms: Sequence[Triplets]) -> Triplets:

@@ -36,7 +36,8 @@ def _unseen_slopes(form: StandardForm, duals: Array, terms: Array) -> Array:
     The residual is charged only up to the solver's own point, while such a slope may lead much further.
     ``terms`` has the size of what all the multipliers bring to each column.
     """
-    if not (is_free := np.abs(form.cost[1:]) + terms < FREE).any():
+    is_used = (form.cost[1:] != 0) | (np.diff(form.slopes.indptr) > 0)
+    if not (is_free := is_used & (np.abs(form.cost[1:]) + terms < FREE)).any():
         return np.zeros(0)
     firm, curved = duals * (np.abs(duals) >= FIRM), np.zeros(len(duals))
     for cone, rows in form.blocks():

@@ -164,9 +164,12 @@ class Audit:
         cost, upper = self.cost(answer), outcome.upper
         if np.isnan(cost):
             raise AuditFailure("the objective has no value at the decision.")
-        rounding = (
-            0.0 if outcome.lower <= cost <= upper else EVALUATION_ROUNDING * self._magnitude(answer, cost)
-        )
+        if outcome.lower <= cost <= upper:
+            return outcome
+        widened = replace(outcome, upper=cost)
+        if outcome.lower < upper < cost <= upper + self.tolerance * abs(upper) and widened.gap <= self.tol:
+            return widened
+        rounding = EVALUATION_ROUNDING * self._magnitude(answer, cost)
         try:
             uncrossed(outcome.lower, min(cost + rounding, upper), outcome.floor, LARGEST_CROSSING)
         except CrossedBounds:
@@ -180,7 +183,6 @@ class Audit:
             raise AuditFailure(
                 f"under a member of the set the decision costs {cost:.9g}, not at most {upper:.9g}."
             )
-        widened = replace(outcome, upper=cost)
         note = "The objective, evaluated at the decision, is worse than the program's bound, and takes its place."
         return (
             replace(widened, notes=[*outcome.notes, note])

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Fact, Hint, Lift, Moment, Role, with_role
-from dro.facts.coordinates import VALUE_ROUNDING, Frame, StandardAtoms, whiten
+from dro.facts.coordinates import CANCELLED, VALUE_ROUNDING, Frame, StandardAtoms, whiten
 from dro.facts.expectations.base import ExpectationFact
 from dro.facts.supports.fitting import with_more_spread
 from dro.facts.supports.regions import Linear, Region
@@ -116,14 +116,18 @@ class SecondMoment(ExpectationFact):
 
     def whitened(self, frame: Frame) -> Array:
         """Rows F over ``[1, u]`` such that the fact reads ``E (F [1, u]) (F [1, u])' <= I``."""
-        basis, inverse, _ = self.whitening
-        if np.array_equal(basis, frame.basis) and np.array_equal(self.centre, frame.centre):
+        if self._made(frame):
             return np.eye(frame.rank, 1 + frame.rank, 1)
-        return frame.affine_rows(inverse, self.centre)
+        return frame.affine_rows(self.whitening[1], self.centre)
+
+    def _made(self, frame: Frame) -> bool:
+        return np.array_equal(self.whitening[0], frame.basis) and np.array_equal(self.centre, frame.centre)
 
     def is_standard(self, frame: Frame) -> bool:
         """Whether the fact reads ``E u u' <= I``."""
-        return np.array_equal(self.whitened(frame), np.eye(frame.rank, 1 + frame.rank, 1))
+        return self._made(frame) or np.array_equal(
+            self.whitened(frame), np.eye(frame.rank, 1 + frame.rank, 1)
+        )
 
     def lift(self, frame: Frame) -> Lift:
         """``[[1, v'], [v, W]] >= 0`` at each outcome, with ``v = F [1, u]``, and ``E W <= I``."""
@@ -161,9 +165,16 @@ class SecondMoment(ExpectationFact):
         return 1 - float(np.sum(self.whitened(frame)[:, 0] ** 2))
 
     def _spectrum(self, frame: Frame, atoms: StandardAtoms) -> Array:
-        rows = self.whitened(frame)
-        moments = rows @ atoms.second_moments() @ rows.T
-        return np.linalg.eigvalsh(moments) if np.isfinite(moments).all() else np.array([np.inf])
+        """The eigenvalues of the whitened second moments, or bounds on them where those are as good."""
+        points = atoms.points if self.is_standard(frame) else atoms.homogeneous @ self.whitened(frame).T
+        is_short = len(points) < points.shape[1]  # then the smaller product has the same ones, but for zeros
+        roots = np.sqrt(atoms.probabilities)[:, None] * points
+        moments = roots @ roots.T if is_short else roots.T @ roots
+        if not np.isfinite(moments).all():
+            return np.array([np.inf])
+        error = float(np.linalg.norm(moments - np.eye(len(moments))))
+        values = np.array([1 - error, 1 + error]) if error < CANCELLED else np.linalg.eigvalsh(moments)
+        return np.append(values, np.zeros(int(is_short)))
 
     def lifted_violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         return float(np.max(self._spectrum(frame, atoms) - 1, initial=0))
