@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import dro
+from dro.cvxpy_internals import WatchesOperands
 
 LISTING = Path(__file__).with_name("public_api.txt")
 MODULES = (dro, dro.closed_forms, dro.datasets, dro.inventory)
@@ -28,6 +29,7 @@ def public_objects():
             yield path, item
             ours = [base for base in getattr(item, "__mro__", ()) if base.__module__.startswith("dro.")]
             members = {key for base in ours for key in (*vars(base), *inspect.get_annotations(base))}
+            members -= set(vars(WatchesOperands))  # CVXPY's own methods, which it only listens to
             for member in sorted(key for key in members if not key.startswith("_")):
                 found = getattr(item, member, None)
                 yield (

@@ -11,6 +11,7 @@ import numpy as np
 from dro._typing import Array
 from dro.facts.base import ConicFact, Fact, Role, Witness, conic_in, with_role
 from dro.facts.cells.base import CellFact, LiftedCovariance, cells_in
+from dro.facts.cells.transport import Transport
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.base import ExpectationFact, expectations_in
 from dro.facts.expectations.moments import MeanIs, SecondMoment, means_in, second_moments_in
@@ -177,6 +178,10 @@ class StandardizedSet:
         violations = [fact.violation(self.frame, atoms) for fact in (*self.supports, *cells_in(self.facts))]
         violations += [fact.lifted_violation(self.frame, atoms) for fact in self.expectations]
         return max(violations, default=0.0)
+
+    @property
+    def transport(self) -> Transport | None:
+        return self.cell_fact.transport() if self.cell_fact else None
 
     def contains(self, atoms: StandardAtoms) -> bool:
         probabilities = atoms.probabilities

@@ -61,7 +61,7 @@ class HasLabels(WatchesOperands):
     __le__, __ge__, __eq__ = _operator("le"), _operator("ge"), _operator("eq")
     __hash__ = cp.Expression.__hash__
 
-    def beside(self, operand: Any) -> None:
+    def _beside(self, operand: Any) -> None:
         """CVXPY's own functions cannot be made to align pandas' data, but data in another order can be refused."""
         is_table = isinstance(operand, pd.DataFrame) and self._row_labels is not None
         if not (is_table or isinstance(operand, pd.Series)):

@@ -10,7 +10,7 @@ import numpy as np
 from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
 from dro.duality.payoffs import Payoff
-from dro.facts.cells.reweighting import Divergence, Reweighting, reweightings
+from dro.facts.cells.reweighting import Divergence, reweightings
 from dro.facts.coordinates import StandardAtoms
 from dro.reductions.base import Structure
 from dro.reductions.merged_hinges import with_merged_hinges
@@ -22,8 +22,9 @@ from dro.solving.program import Program, Solution
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
     """The set may also have supports, if they hold every sample."""
-    standardized, ball = structure.set, structure.set.cell_fact
-    if not isinstance(ball, Reweighting) or len(ball.limits) != 1:
+    standardized, cells = structure.set, structure.set.cell_fact
+    ball = cells.reweighting() if cells else None
+    if not ball or len(ball.limits) != 1:
         return
     limit, frame = ball.limits[0], standardized.frame
     if len(standardized.facts) > 1 + len(standardized.supports) or (limit.radius and limit.has_rough_form):

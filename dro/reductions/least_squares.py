@@ -15,7 +15,6 @@ from dro._typing import Array
 from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
 from dro.duality.smooth import Smooth
-from dro.facts.cells.transport import Transport
 from dro.facts.coordinates import StandardAtoms
 from dro.reductions.base import Structure
 from dro.reductions.dual_norms import above_norms, steepest_move, steps_of
@@ -25,8 +24,8 @@ from dro.solving.program import Program, Solution
 
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
-    standardized, payoff, ball = structure.set, structure.payoff, structure.set.cell_fact
-    if not (isinstance(ball, Transport) and ball.order == 2 and len(standardized.facts) == 1):
+    standardized, payoff, ball = structure.set, structure.payoff, structure.set.transport
+    if not (ball and ball.order == 2 and len(standardized.facts) == 1):
         return
     if not (isinstance(payoff, Smooth) and payoff.loss.softness is not None and payoff.loss.is_one_square):
         return

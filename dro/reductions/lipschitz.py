@@ -17,7 +17,7 @@ from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
 from dro.duality.payoffs import Payoff, Piecewise
 from dro.duality.standardized import StandardizedSet
-from dro.facts.cells.transport import FAR_SHARE, Transport
+from dro.facts.cells.transport import FAR_SHARE
 from dro.facts.coordinates import StandardAtoms
 from dro.losses import MAX_PIECES
 from dro.reductions.base import Structure, first_is_member
@@ -42,8 +42,8 @@ NEARER_SHARES = (1e-6, 1e-4, 1e-2, 0.1, 1.0)
 def rule(structure: Structure) -> Iterator[Counterpart]:
     """It is exact if the set says no more, or if the rest allows the one move that is always the worst."""
     standardized, frame = structure.set, structure.set.frame
-    ball = standardized.cell_fact
-    if not (isinstance(ball, Transport) and ball.order <= 2 and standardized.is_conic):
+    ball = standardized.transport
+    if not (ball and ball.order <= 2 and standardized.is_conic):
         return
     payoff = with_merged_hinges(structure.payoff)
     if (loss := payoff.asymptote) is None or frame.rank < len(frame.centre):

@@ -34,7 +34,7 @@ from dro.tolerances import MEMBER_TOLERANCE
 def rule(structure: Structure) -> Iterator[Counterpart]:
     """It is exact if the set says no more. Otherwise it is safe, and is kept if its worst case is a member."""
     standardized, payoff, frame = structure.set, structure.payoff, structure.set.frame
-    ball = next((fact for fact in standardized.expectations if isinstance(fact, MomentBall)), None)
+    ball = next(filter(None, (fact.moment_ball() for fact in standardized.expectations)), None)
     if ball is None or not (isinstance(payoff, Piecewise) and payoff.convex and standardized.is_conic):
         return
     is_alone = len(standardized.facts) == 1

@@ -34,8 +34,8 @@ TIE = 1e-9
 def rule(structure: Structure) -> Iterator[Counterpart]:
     """It ignores the rest of the set, so with any it is safe, and is kept if its worst case is a member."""
     standardized, payoff, frame = structure.set, structure.payoff, structure.set.frame
-    ball, is_alone = standardized.cell_fact, len(standardized.facts) == 1
-    if not (isinstance(ball, Transport) and ball.order > 1 and ball.keeps_weights and standardized.is_conic):
+    ball, is_alone = standardized.transport, len(standardized.facts) == 1
+    if not (ball and ball.order > 1 and ball.keeps_weights and standardized.is_conic):
         return
     if not (isinstance(payoff, Piecewise | Smooth) and payoff.convex) or frame.rank < len(frame.centre):
         return

@@ -115,6 +115,14 @@ class CellFact(Fact):
         """What the fact says of every outcome."""
         return ()
 
+    def transport(self) -> Any:
+        """The fact as a `Transport` that moves its samples, if it is one; otherwise None."""
+        return None
+
+    def reweighting(self) -> Any:
+        """The fact as a `Reweighting` of fixed samples, if it is one; otherwise None."""
+        return None
+
     def transport_order(self) -> float | None:
         """For a ball that moves its samples: how the distances are averaged."""
         return None

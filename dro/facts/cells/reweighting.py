@@ -94,6 +94,9 @@ class Reweighting(CellFact):
             centre=centre, spread=np.sqrt(self.weights @ (self.samples - self.samples[0]) ** 2) / np.sqrt(2)
         )
 
+    def reweighting(self) -> Reweighting:
+        return self
+
     def outcomes(self) -> Array:
         return self.samples
 

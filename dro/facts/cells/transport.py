@@ -55,6 +55,9 @@ class Transport(CellFact):
             return [TransportLimit((distances > (1 + COINCIDENT) * self.radius) * 1.0, self.weights, 0.0)]
         return [TransportLimit(distances**self.order, self.weights, self.radius**self.order)]
 
+    def transport(self) -> Transport:
+        return self
+
     def transport_order(self) -> float | None:
         return self.order if self.keeps_weights else None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,10 @@ class ExpectationFact(ConicFact):
 
     def deviations(self, frame: Frame) -> Deviations | None:
         """The fact, if all that it does is bound the variances or the absolute deviations of single coordinates."""
+        return None
+
+    def moment_ball(self) -> Any:
+        """The fact as a `MomentBall` about a mean and a covariance, if it is one; otherwise None."""
         return None
 
     def suits_cones(self, support: tuple[float, float]) -> bool:

@@ -55,6 +55,9 @@ class MomentBall(ExpectationFact):
     def relaxed(self) -> bool:
         return True  # too little variance is as far away as too much, and `lift` cannot tell
 
+    def moment_ball(self) -> MomentBall:
+        return self
+
     def hint(self) -> Hint:
         return Hint(centre=self.mean, spread=self._spread)
 

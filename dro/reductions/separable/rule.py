@@ -10,7 +10,6 @@ from dro.duality.counterpart import Counterpart
 from dro.duality.formulations import MAX_ROWS
 from dro.duality.payoffs import Piecewise
 from dro.duality.standardized import StandardizedSet
-from dro.facts.cells.transport import Transport
 from dro.facts.expectations.moments import speaks_of_squares
 from dro.reductions.base import Structure
 from dro.reductions.separable import scalars
@@ -57,9 +56,9 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
 
 def _may_split(standardized: StandardizedSet) -> bool:
     """A covariance, even a diagonal one, says how the coordinates move together."""
-    cells = standardized.cell_fact
-    is_split = cells is None or (
-        isinstance(cells, Transport) and cells.norm == cells.order and cells.keeps_weights
+    ball = standardized.transport
+    is_split = standardized.cell_fact is None or (
+        ball is not None and ball.norm == ball.order and ball.keeps_weights
     )
     return is_split and standardized.is_conic and not speaks_of_squares(standardized.facts)
 
@@ -80,8 +79,8 @@ def _counterpart(
     standardized: StandardizedSet, branches: Sequence[Maxima], constraints: Constraints
 ) -> SplitDual | SplitTransport | None:
     """None if it would be too large."""
-    ball, frame, weights, moves = standardized.cell_fact, standardized.frame, np.ones(1), None
-    if isinstance(ball, Transport):
+    ball, frame, weights, moves = standardized.transport, standardized.frame, np.ones(1), None
+    if ball is not None:
         weights, moves = ball.weights, (frame.to_standard(ball.samples), np.diag(frame.basis) / ball.radius)
         if constraints.expected or not constraints.is_box or ball.order > 1:
             constraints, moves = constraints.with_transport(*moves, ball.order), None
