@@ -12,8 +12,10 @@ import pytest
 import dro
 from dro import inputs
 from dro.duality.formulations import MAX_ROWS
+from dro.facts.cells.couplings import MAX_COMBINATIONS
 from dro.losses import MAX_DEPTH, MAX_PIECES
 from dro.losses.network import MAX_WIDE_TABLE
+from dro.modeling.outcomes import MAX_COPIES
 from dro.sets.around_samples import MAX_SAMPLES
 from dro.solving import solve as solving
 from dro.solving.program import MAX_ENTRIES
@@ -28,6 +30,9 @@ def test_the_manual_states_the_limits_in_force():
         inputs.MAX_SUPPORT_DIMENSION,
         MAX_WIDE_TABLE,
         MAX_SAMPLES,
+        MAX_SAMPLES,
+        MAX_COPIES,
+        MAX_COMBINATIONS,
         MAX_PIECES,
         MAX_DEPTH,
         solving.MAX_BLOCK_SIDE,
@@ -46,10 +51,12 @@ def one_hinge(ambiguity, **options):
     return dro.evaluate(dro.sup_cvar(cp.sum(dro.RandomVariable(ambiguity))), method="conic", **options)
 
 
-def many_pieces(size, count):
+def many_pieces(size, count, **options):
     z, x = dro.RandomVariable(dro.CovarianceBound(np.zeros(size), np.eye(size))), cp.Variable(nonneg=True)
     slopes = np.random.default_rng(0).standard_normal((count, size))
-    return dro.Problem(cp.Minimize(dro.sup_expectation(cp.max(slopes @ z * x - x)))).solve(method="conic")
+    return dro.Problem(cp.Minimize(dro.sup_expectation(cp.max(slopes @ z * x - x)))).solve(
+        method="conic", **options
+    )
 
 
 def correlated(size):
@@ -75,7 +82,7 @@ TOO_LARGE = {
         "coefficients, and the limit",
     ),
     "Clarabel": (
-        lambda: one_hinge(dro.CovarianceBound(np.zeros(200), np.eye(200)), solver="CLARABEL"),
+        lambda: many_pieces(200, 3, solver="CLARABEL"),
         "run out of memory",
     ),
 }

@@ -37,11 +37,21 @@ FITTED = [name for name in dro.__all__ if hasattr(getattr(dro, name), "from_samp
 
 def fit(name, frame):
     data = frame.iloc[:, 1] if name in SCALAR and np.ndim(frame) == 2 else frame
+    if name == "Scenarios":
+        return dro.Scenarios.from_samples(data, np.arange(len(data)) % 2, dro.Box)
     return getattr(dro, name).from_samples(data, *ARGUMENTS.get(name, ()))
 
 
-def arrays(ambiguity):
-    return {name: value for name, value in vars(ambiguity).items() if isinstance(value, np.ndarray | float)}
+def arrays(holder):
+    """Its numbers by name, with those of the sets and distributions that it holds."""
+    found = {}
+    for name, value in vars(holder).items():
+        if isinstance(value, np.ndarray | float) and np.asarray(value).dtype != object:
+            found[name] = value
+        elif isinstance(value, np.ndarray | tuple | list):
+            parts = [part for part in value if isinstance(part, dro.AmbiguitySet | dro.Distribution)]
+            found |= {f"{name} {i} {k}": v for i, part in enumerate(parts) for k, v in arrays(part).items()}
+    return found
 
 
 def shortfall(ambiguity):
@@ -88,7 +98,7 @@ def test_every_form_of_a_table_gives_the_same_set(name):
 def test_a_bad_entry_is_located(name, entry):
     frame = FRAME.astype(object)
     frame.iloc[4, 1] = entry
-    with pytest.raises(dro.InputError, match=r"^(data|samples|benchmark) .*2024-01-05") as caught:
+    with pytest.raises(dro.InputError, match=r"^(data|samples|points|benchmark) .*2024-01-05") as caught:
         fit(name, frame)
     assert name in SCALAR or "'east'" in str(caught.value)
 

@@ -12,6 +12,7 @@ from dro.compiling.model import WorstCaseTerm
 from dro.compiling.standard_loss import intercepts_of, propagate
 from dro.compiling.standard_model import StandardModel
 from dro.duality.standardized import StandardizedSet
+from dro.inputs import MAX_DIMENSION
 from dro.losses import Loss
 from dro.solving.cones import NONNEG
 from dro.tolerances import LAST_DIGITS, MEMBER_TOLERANCE
@@ -84,7 +85,7 @@ def _rates(loss: Loss, own: Array) -> tuple[Array, Array]:
 def _open_sides(known: StandardizedSet) -> Array:
     """(2, N): whether each coordinate by itself can fall, and rise, without end; and leave any mean as it is."""
     sides = np.zeros((2, len(known.frame.centre)), dtype=bool)
-    if not all(fact.polyhedral for fact in known.supports):
+    if known.frame.rank > MAX_DIMENSION or not all(fact.polyhedral for fact in known.supports):
         return sides
     moves = known.frame.basis != 0
     rows, columns = (moves & (moves.sum(axis=0) == 1) & (moves.sum(axis=1, keepdims=True) == 1)).nonzero()

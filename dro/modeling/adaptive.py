@@ -99,7 +99,12 @@ class Adaptive(AdaptiveLeaf):
         return self._rule
 
     def is_nonneg(self) -> bool:
-        """Whether it was declared to be at least 0."""
+        """Whether it was declared to be at least 0.
+
+        Returns
+        -------
+        bool
+        """
         return self._is_nonneg
 
     @property

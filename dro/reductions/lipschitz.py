@@ -120,21 +120,30 @@ class Regularised(Counterpart):
         for move in used.tolist() if isinstance(self.payoff, Piecewise) else ():
             if (on := self.premium.is_steepest(samples, move, point, CLEAR_OF_KINKS)).any():
                 shifts[on], escapes[move] = moves[move] @ self.premium.steps / weights[on].sum(), 0
-        yield self.escaping(escapes, samples.moved(samples.points + shifts))
+        yield self.escaping(escapes, samples.moved(samples.points + shifts), point)
         if shifts.any():
-            yield self.escaping(moves)
+            yield self.escaping(moves, point=point)
         if not self.exact and len(used):
             yield from self._nearer(moves[used], point)
 
-    def escaping(self, moves: Array, start: StandardAtoms | None = None) -> StandardAtoms:
-        """``start``, or the samples, with a vanishing share of the heaviest sample taken far along each move."""
+    def escaping(
+        self, moves: Array, start: StandardAtoms | None = None, point: Array | None = None
+    ) -> StandardAtoms:
+        """``start``, or the samples, with a vanishing share of one sample taken far along each move.
+
+        That is the sample which gains most by the longest move at ``point``: for a CVaR, one in its tail.
+        """
         samples, moves = self.working.samples, moves[moves.any(axis=1)]
         start, source = start or samples, int(np.argmax(samples.probabilities))
         shares = FAR_SHARE * np.linalg.norm(moves, self.premium.norm, axis=1)
-        weights = samples.probabilities.copy()
+        weights, steps = samples.probabilities.copy(), moves @ self.premium.steps / shares[:, None]
+        if point is not None and len(moves):
+            ends = samples.moved(samples.points + steps[np.argmax(shares)])
+            gains = self.payoff.values(ends, point) - self.payoff.values(samples, point)
+            source = int(np.argmax(np.where(weights > shares.sum(), gains, -np.inf)))
         weights[source] -= shares.sum()
         return StandardAtoms(
-            np.vstack([start.points, samples.points[source] + moves @ self.premium.steps / shares[:, None]]),
+            np.vstack([start.points, samples.points[source] + steps]),
             np.append(weights, shares),
             np.append(np.arange(len(weights)), np.full(len(shares), source)),
         )

@@ -146,7 +146,7 @@ def test_bad_options_are_named(options):
 def test_a_quadratic_loss_is_refused():
     z = dro.RandomVariable(dro.CovarianceBound(MEAN, COV))
     with pytest.raises(dro.UnsupportedModelError, match="quadratic"):
-        dro.evaluate(dro.sup_expectation(cp.sum_squares(z)), method="gip")
+        dro.evaluate(dro.sup_expectation(cp.maximum(cp.sum_squares(z), z[0])), method="gip")
 
 
 def test_integers_on_scip_match_enumeration():
