@@ -15,6 +15,7 @@ from dro.certifying.bounds import CrossedBounds, uncrossed
 from dro.certifying.diagnosis import INFEASIBLE, UNDECIDED
 from dro.compiling.outcome import Guarantee, Outcome, relative_gap
 from dro.errors import SolverError, UnsupportedModelError
+from dro.methods.effort import Effort
 from dro.methods.options import Options
 from dro.methods.search import Best, Search, Step
 from dro.result import Round
@@ -32,6 +33,9 @@ class Stop(Enum):
     VERDICT = "It ended with no decision to return."
     EXHAUSTED = "{exhausted}"
     STALLED = "It stopped because neither bound moved by tol in {patience} rounds."
+    NOT_WORTH_IT = (
+        "It stopped because the gap was not worth a longer wait; give a tol or a time_limit to go on."
+    )
     MAX_ITERS = "It stopped on max_iters, after {rounds}."
     TIME_LIMIT = "It stopped on the time limit; a larger time_limit may narrow the gap."
     CALLBACK = "The callback stopped it."
@@ -94,6 +98,8 @@ class Driver:
             stop = Stop.INTERRUPTED if clock.was_interrupted() else Stop.TIME_LIMIT
         except (SolverError, UnsupportedModelError) as error:
             stop, failure = Stop.FAILURE, error
+        if run.is_overdue and stop in (Stop.EXHAUSTED, Stop.TIME_LIMIT, Stop.FAILURE):
+            stop = Stop.NOT_WORTH_IT  # however the search took the end of its time
         with clock.until(-np.inf if self._called_off else np.inf):
             run.finish()
         if run.best.guarantee is None and run.best.verdict is None:
@@ -107,7 +113,7 @@ class Driver:
 
     def _round(self, run: _Run) -> Stop | None:
         """Run and record one round. Returns the reason to stop, if there is one."""
-        if not run.advance():
+        if not run.advance(run.effort.next_round if self.options.weighs_cost else np.inf):
             return Stop.EXHAUSTED
         if run.best.verdict is not None:
             return Stop.VERDICT
@@ -116,6 +122,8 @@ class Driver:
         )
         stop = Stop.CONVERGED if run.has_converged else Stop.STALLED if run.has_stalled else None
         stop = stop or self.limit or (Stop.MAX_ITERS if is_last else None)
+        if stop is None and self.options.weighs_cost and (run.is_overdue or run.effort.is_wasted):
+            stop = Stop.NOT_WORTH_IT
         if stop is not None:
             run.finish()  # so that the last round shows the bounds that are returned
         self._record(run)
@@ -150,14 +158,20 @@ class _Run:
         self.search, self.tol, self.best = search, tol, Best()
         self.rounds: list[tuple[float, float]] = []
         self._steps, self._is_finished = search.steps(self.best), False
+        self.effort, self.is_overdue = Effort(), False
 
-    def advance(self) -> bool:
-        """Take the steps of one round. False if they run out first."""
-        for step in self._steps:
-            self._take(step)
-            if step.ends_round or self.best.verdict is not None:
-                return True
-        return False
+    def advance(self, seconds: float) -> bool:
+        """Take the steps of one round, within these seconds of the processor's. False if they run out first."""
+        with clock.allowing(seconds):
+            try:
+                for step in self._steps:
+                    self._take(step)
+                    if step.ends_round or self.best.verdict is not None:
+                        self.effort.record(self.gap, step.work)
+                        return True
+                return False
+            finally:
+                self.is_overdue = clock.allowance_left() <= 0
 
     def finish(self) -> None:
         """Take the search's last step, once."""
@@ -196,8 +210,12 @@ class _Run:
         return self.best.verdict is None and (self.best.lower, self.best.upper) != recorded
 
     @property
+    def gap(self) -> float:
+        return float(relative_gap(self.best.lower, self.best.upper, self.search.floor))
+
+    @property
     def has_converged(self) -> bool:
-        return relative_gap(self.best.lower, self.best.upper, self.search.floor) <= self.search.aim * self.tol
+        return self.gap <= self.search.aim * self.tol
 
     @property
     def has_stalled(self) -> bool:

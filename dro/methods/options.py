@@ -23,7 +23,10 @@ def accuracy_for(tol: float) -> float:
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `Problem.solve`, checked. ``start`` and ``cuts`` steer the greedy method."""
+    """The arguments of `Problem.solve`, checked. ``start`` and ``cuts`` steer the greedy method.
+
+    ``weighs_cost`` if the user chose neither a method nor how long to try: the driver then judges what a gap is worth.
+    """
 
     method: str = "auto"
     tol: float = DEFAULT_TOL
@@ -35,6 +38,7 @@ class Options:
     settings: Settings = field(default_factory=Settings)
     start: Any = None
     cuts: str | None = None
+    weighs_cost: bool = False
 
     @property
     def is_steered(self) -> bool:

@@ -45,6 +45,7 @@ class Step:
     is_final : it replaces the earlier bounds, which were provisional.
     dual_values : those of the program that proves ``lower``.
     floors : units for the columns, or 0, in which a solver would see the slopes that cost ``lower`` something.
+    work : for a round that is only a try at closing the gap, the `block_work` of its program.
     """
 
     guarantee: Guarantee | None = None
@@ -58,6 +59,7 @@ class Step:
     is_final: bool = False
     dual_values: DualValues | None = None
     floors: Array | None = None
+    work: float = 0.0
 
 
 @dataclass

@@ -115,7 +115,8 @@ class Problem:
         Parameters
         ----------
         method : {"auto", "closed_form", "conic", "relaxation", "gip", "moments", "recourse"}
-            ``auto`` takes the fastest that is exact, else the tightest that is practical.
+            ``auto`` takes the fastest that is exact, else the tightest that is practical. Unless ``tol``,
+            ``max_iters`` or ``time_limit`` is given, it leaves a small gap that is slow to close after ten seconds.
         solver : str, optional
             A CVXPY solver's name. Its answer is checked like any other, and replaced if it fails.
         tol : float, optional
@@ -127,7 +128,7 @@ class Problem:
         verbose : bool
             Show a progress bar with the bounds.
         seed : int
-            For the random searches. The same seed gives the same result.
+            For the random searches. The same seed gives the same result, unless time ends the solve.
         callback : callable, optional
             Called with each `Round`. Returning True stops the solve.
         **solver_options
@@ -229,13 +230,14 @@ def _options(
     require_known(solver_options | {"solver": solver})
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one Round, not a {type(callback).__name__}.")
+    start, cuts = solver_options.pop("start", None), solver_options.pop("cuts", None)
+    weighs_cost = method == "auto" and all(each is None for each in (tol, max_iters, time_limit, start, cuts))
     tol = DEFAULT_TOL if tol is None else inputs.share(tol, "tol")
     rounds = None if max_iters is None else inputs.count(max_iters, "max_iters")
     unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == np.inf)
     seconds = np.inf if unlimited else inputs.number(time_limit, "time_limit", above=0)
     warn_if_unlimited(solver, seconds, stacklevel=2)
     solver_options.pop("warm_start", None)  # what can be kept from the last solve always is
-    start, cuts = solver_options.pop("start", None), solver_options.pop("cuts", None)
     settings = Settings(solver, solver_options, accuracy_for(tol))
     seed = inputs.count(seed, "seed", at_least=0)
-    return Options(method, tol, rounds, seconds, verbose, callback, seed, settings, start, cuts)
+    return Options(method, tol, rounds, seconds, verbose, callback, seed, settings, start, cuts, weighs_cost)

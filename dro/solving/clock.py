@@ -28,11 +28,15 @@ class OutOfTime(SolverError):
 
 @dataclass(frozen=True)
 class _Clock:
-    """``interruption`` is shared by a whole solve, and is None outside one. Overtime outlasts it."""
+    """``interruption`` is shared by a whole solve, and is None outside one. Overtime outlasts it.
+
+    ``allowance`` is a reading of `time.thread_time`. Once it is reached, the time is up as at the deadline.
+    """
 
     deadline: float = math.inf
     interruption: Event | None = None
     is_overtime: bool = False
+    allowance: float = math.inf
 
 
 _CLOCK = ContextVar("clock", default=_Clock())  # noqa: B039 (it is frozen)
@@ -58,6 +62,17 @@ def until(deadline: float) -> AbstractContextManager[None]:
     return _running(replace(clock, deadline=min(clock.deadline, deadline)))
 
 
+def allowing(seconds: float) -> AbstractContextManager[None]:
+    """End the time, within this block, once the processor has worked this long. Until then nothing hurries."""
+    clock = _CLOCK.get()
+    return _running(replace(clock, allowance=min(clock.allowance, time.thread_time() + seconds)))
+
+
+def allowance_left() -> float:
+    allowance = _CLOCK.get().allowance
+    return allowance - time.thread_time() if allowance < math.inf else math.inf
+
+
 def after(share: float, at_most: float = math.inf) -> float:
     """The moment at which a ``share`` of the time left, or ``at_most`` that many seconds, will have passed."""
     return time.monotonic() + min(share * seconds_left(), at_most)
@@ -66,12 +81,13 @@ def after(share: float, at_most: float = math.inf) -> float:
 def overtime(seconds: float) -> AbstractContextManager[None]:
     """At least this long, even past the deadline: for the short work that makes an answer in hand safe."""
     deadline = time.monotonic() + max(seconds, seconds_left())
-    return _running(replace(_CLOCK.get(), deadline=deadline, is_overtime=is_late()))
+    return _running(replace(_CLOCK.get(), deadline=deadline, is_overtime=is_late(), allowance=math.inf))
 
 
 def seconds_left() -> float:
     clock = _CLOCK.get()
-    return 0.0 if was_interrupted() and not clock.is_overtime else clock.deadline - time.monotonic()
+    is_over = (was_interrupted() and not clock.is_overtime) or allowance_left() <= 0
+    return 0.0 if is_over else clock.deadline - time.monotonic()
 
 
 def is_late() -> bool:

@@ -6,6 +6,7 @@ callback. An exception raised there would be lost in the solver, so it is held u
 
 from __future__ import annotations
 
+import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -29,13 +30,18 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Watch:
-    """What handlers have ``raised`` so far. Unless it ``is_listening``, a callback would learn nothing."""
+    """What handlers have ``raised`` so far. It ``is_listening`` if it holds any."""
 
     is_listening: bool
     raised: list[BaseException] = field(default_factory=list)
 
+    @property
+    def may_stop(self) -> bool:
+        """Otherwise a callback would learn nothing."""
+        return self.is_listening or clock.allowance_left() < math.inf
+
     def should_stop(self, *_: Any) -> bool:
-        return bool(self.raised)
+        return bool(self.raised) or clock.allowance_left() <= 0
 
     def hold(self, handler: Callable[..., Any], *arguments: Any) -> None:
         try:

@@ -21,7 +21,7 @@ from dro.methods.relaxation.rounds import SafeSolution, other_terms, solved_plan
 from dro.methods.relaxation.sign_form import SignForm, unused_facts
 from dro.methods.search import Best, ScaledSearch, Step, listed
 from dro.solving.affine import Affine
-from dro.solving.cones import NONNEG
+from dro.solving.cones import NONNEG, psd
 from dro.solving.loose import solve_loosely
 from dro.solving.program import Solution
 from dro.solving.solve import Settings
@@ -30,6 +30,9 @@ from dro.tolerances import PROOF_ACCURACY
 # Each piece is a semidefinite block, so beyond these dimensions or pieces a round takes more than seconds.
 MAX_RANK, PIECES_PER_DIMENSION = 12, 25
 MOST_ROUNDS = 12
+# With fewer pieces than a block has entries, Clarabel eliminates the shared quadratic first. That joins all the blocks
+# into one dense matrix, and takes over ten times as long.
+PIECES_PER_ENTRY = 1.25
 
 OneEach = Sequence[StandardAtoms | None]
 
@@ -62,7 +65,8 @@ def generate_pieces(
         found = [new or old for new, old in zip(found, members, strict=True)]
         step = search.proof(proven_bound(scaled, sign_forms, found, solution.point, effort))
         members = found if step.lower > best.lower else members
-        yield replace(step, members=listed(members), size=sum(map(len, chosen.values())))
+        work = sum(len(chosen[i]) * psd(tables[i].side).size ** 3 for i in tables)
+        yield replace(step, members=listed(members), size=sum(map(len, chosen.values())), work=work)
         grown = {i: _grown(chosen[i], excesses[i], tables[i].side) for i in tables}
         is_stuck = all(len(grown[i]) == len(chosen[i]) for i in tables)
         if is_stuck or any(len(grown[i]) > PIECES_PER_DIMENSION * tables[i].side for i in tables):
@@ -106,15 +110,16 @@ def _listed(scaled: Scaled, indices: Iterable[int]) -> dict[int, _Listed] | None
 
 
 def _first_pieces(own: _Listed, member: StandardAtoms | None, point: Array) -> Array:
-    """The pieces that the member uses most, and the steepest each way along every axis."""
+    """The steepest each way along every axis, then those that the member uses most, or comes nearest to using."""
     table = own.pieces.value(point)[own.rows]
-    chosen = [table[:, 1:].argmax(axis=0), table[:, 1:].argmin(axis=0)]
-    if member is not None:
-        likeliest = np.argsort(-member.probabilities)[: 30 * own.side]
-        active = (member.homogeneous[likeliest] @ table.T).argmax(axis=1)
-        shares = np.bincount(active, member.probabilities[likeliest])
-        chosen.append(np.argsort(-shares)[: min(8 * own.side, np.count_nonzero(shares))])
-    return np.unique(np.concatenate(chosen))
+    steepest = np.union1d(table[:, 1:].argmax(axis=0), table[:, 1:].argmin(axis=0))
+    atoms = member or StandardAtoms(np.zeros((1, own.side - 1)), np.ones(1))
+    likeliest = np.argsort(-atoms.probabilities)[: 30 * own.side]
+    values = atoms.homogeneous[likeliest] @ table.T
+    shares = np.bincount(values.argmax(axis=1), atoms.probabilities[likeliest], len(table))
+    order = np.lexsort(((values.max(axis=1, keepdims=True) - values).min(axis=0), -shares))
+    count = max(min(8 * own.side, np.count_nonzero(shares)), int(PIECES_PER_ENTRY * psd(own.side).size))
+    return np.union1d(steepest, order[:count])
 
 
 def _grown(chosen: Array, excess: Array, side: int) -> Array:
