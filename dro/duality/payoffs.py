@@ -16,7 +16,7 @@ from dro.facts.coordinates import Embedding, StandardAtoms
 from dro.losses import Loss
 from dro.solving.affine import Affine, repeated, row_maxima
 from dro.solving.cones import NONNEG, ZERO
-from dro.solving.program import Program
+from dro.solving.program import Program, require_time
 from dro.tolerances import COINCIDENT, LAST_DIGITS
 
 # An atom is put this far inside an event, in standard units, so that rounding cannot take it out again.
@@ -159,6 +159,7 @@ class Piecewise(Payoff):
         def on_variables(coefficients: Affine, moments: Affine) -> Affine:
             by_piece = np.arange(len(coefficients)).reshape(copies, count, -1).swapaxes(0, 1)
             moments = moments.folded(len(coefficients) // count)  # summed over the cells that choose alike
+            require_time(coefficients.stored * moments.stored / len(moments))
             return coefficients[by_piece].mapped(moments.transposed(layout.size), count)
 
         costs = on_variables(linear, Affine(layout.moments))

@@ -12,11 +12,20 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.errors import UnsupportedModelError
 from dro.solving import clock
-from dro.solving.affine import Affine
+from dro.solving.affine import MANY_ENTRIES, Affine
 from dro.solving.cones import Cone, Kind, Rows
 
 # The most non-zero coefficients that any one part of a program may have.
 MAX_ENTRIES = 50_000_000
+# No solver gets through more coefficients than this in a second, and none can be stopped while it takes them in.
+# So a program that cannot be finished in time is not begun.
+ENTRIES_PER_SECOND = 1e6
+
+
+def require_time(entries: float) -> None:
+    """Raise `OutOfTime` if no solver could finish a program with this many coefficients."""
+    if entries > max(MANY_ENTRIES, ENTRIES_PER_SECOND * clock.seconds_left()):
+        raise clock.OutOfTime
 
 
 def require_entries(count: int, what: str, advice: str) -> None:

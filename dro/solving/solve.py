@@ -13,14 +13,14 @@ import numpy as np
 
 from dro.errors import SolverError, UnsupportedModelError
 from dro.solving import clock
-from dro.solving.affine import MANY_ENTRIES, Affine
+from dro.solving.affine import Affine
 from dro.solving.backends import Reply, Request, run_clarabel, run_highs, run_scs
 from dro.solving.bridge import run_through_cvxpy
 from dro.solving.check import check
 from dro.solving.claims import has_proof, has_unmatched_growth, is_credible
 from dro.solving.clock import OutOfTime
 from dro.solving.cones import ZERO, Kind
-from dro.solving.program import Program, Solution, StandardForm
+from dro.solving.program import Program, Solution, StandardForm, require_time
 from dro.solving.scip import run_scip
 
 MAX_BLOCK_SIDE = 1000
@@ -37,9 +37,6 @@ MIDDLING_BLOCK_SIDE = 15
 LARGEST_ERROR = 1e-4
 # Solvers measure their errors differently, and another solver seldom gains less than this factor cheaply.
 SLACK = 30
-# No solver gets through more coefficients than this in a second, and none can be stopped while it takes them in.
-# So a program that cannot be finished in time is not begun.
-ENTRIES_PER_SECOND = 1e6
 
 BACKENDS: dict[str, Callable[[StandardForm, Request], Reply]] = {
     "CLARABEL": run_clarabel,
@@ -96,10 +93,7 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
     none, and are believed only at their own settings, where no faint coefficient could have misled them, and
     if no other solver finds a solution.
     """
-    if sum(rows.affine.stored for rows in program.rows) > max(
-        MANY_ENTRIES, ENTRIES_PER_SECOND * clock.seconds_left()
-    ):
-        raise OutOfTime
+    require_time(sum(rows.affine.stored for rows in program.rows))
     form = StandardForm(program)
     if program.width == 1 or not form.cones:  # solvers reject a program with no columns or no rows
         form = _padded(program)
