@@ -52,7 +52,9 @@ from dro.sets.semivariance import Semivariance
 from dro.sets.stochastic_dominance import StochasticDominance
 from dro.sets.sub_gaussian import SubGaussian
 from dro.sets.support import Support
+from dro.sets.symmetric import Symmetric
 from dro.sets.total_variation import TotalVariation
+from dro.sets.unimodal import Unimodal
 from dro.sets.wasserstein import Wasserstein
 
 __all__ = [
@@ -100,7 +102,9 @@ __all__ = [
     "StochasticDominance",
     "SubGaussian",
     "Support",
+    "Symmetric",
     "TotalVariation",
+    "Unimodal",
     "UnsupportedModelError",
     "Wasserstein",
     "chance_constraint",

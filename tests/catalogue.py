@@ -44,6 +44,15 @@ def _generalized(data):
     return dro.GeneralizedMoments.from_samples(data, [lambda z: z, lambda z: np.abs((z - mean) / std) ** 3])
 
 
+def _symmetric(data):
+    return dro.Symmetric.from_samples(data) & dro.CovarianceBound.from_samples(data)
+
+
+def _unimodal(data):
+    mode = np.maximum(data.min(axis=0), data.mean(axis=0) - 1.5 * data.std())
+    return dro.Unimodal(mode) & dro.MeanCovariance.from_samples(data)
+
+
 FINITE = {
     "Box": dro.Box.from_samples,
     "Budget": dro.Budget.from_samples,
@@ -61,6 +70,7 @@ FINITE = {
     "Wasserstein": _wasserstein,
     "Marginals": dro.Marginals.from_samples,
     "Scenarios": lambda data: dro.Scenarios.from_samples(data, np.arange(len(data)) % 2, _boxed_mean),
+    "Symmetric": _symmetric,
     "KullbackLeibler": lambda data: dro.KullbackLeibler(data, 0.1),
     "ChiSquare": lambda data: dro.ChiSquare(data, 0.3),
     "TotalVariation": lambda data: dro.TotalVariation(data, 0.15),
@@ -71,6 +81,7 @@ SCALAR = {
     "PowerMoment": lambda data: dro.PowerMoment.from_samples(data, 2.5),
     "ExponentialMoment": lambda data: dro.ExponentialMoment.from_samples(data, 0.5 / data.std()) & dro.Box(0),
     "GeneralizedMoments": _generalized,
+    "Unimodal": _unimodal,
 }
 # Sets whose gap may stay open.
 BOUNDED = {
@@ -93,6 +104,16 @@ def draw_table(seed, size):
         np.eye(size) + rng.uniform(-0.4, 0.4, (size, size))
     )
     return rng.uniform(1, 3, size) * np.exp(rng.uniform(0.1, 0.7) * noise)
+
+
+def draw_member(name, seed, size):
+    """A table to fit the named set to. That of a unimodal set is a grid for a density that falls from its mode."""
+    table = draw_table(seed, size)
+    if name == "Symmetric":
+        return np.vstack([table, 2 * table.max(axis=0) - table])
+    if name == "Unimodal":
+        return table.min() + table.std() * (1 - np.sqrt(np.linspace(1, 0, 801)[1::2, None]))
+    return table
 
 
 def cvar(losses, probabilities, tail):

@@ -90,6 +90,21 @@ def unexplained(z, p, groups, std):
     ).fun
 
 
+def asymmetry(d, p, q):
+    """The characteristic function of a law that is symmetric about 0 is real."""
+    return np.abs(p @ np.sin(d @ q.T)).max()
+
+
+def against_the_mode(d, p, std):
+    """How much more mass a window holds than its neighbour on the side of the mode 0, beyond one atom's."""
+    worst = 0.0
+    for side in (d, -d):
+        for width in std * np.array([0.1, 0.5, 2]):
+            masses = np.histogram(side, width * (1e-9 + np.arange(60)), weights=p)[0]
+            worst = max(worst, np.diff(masses).max() - 2 * p[np.abs(d) > 1e-9 * width].max(initial=0))
+    return worst
+
+
 def excess(part, z, p, data):
     """How far atoms z (n, N) with probabilities p break one set that was fitted to ``data``, relative to its size."""
     mean, std, count = data.mean(axis=0), data.std(axis=0), len(data)
@@ -177,6 +192,10 @@ def excess(part, z, p, data):
             return np.abs(np.einsum("a,abj->bj", p, z[:, None] == data) - 1 / count).max()
         case "Scenarios":
             return unexplained(z, p, [data[0::2], data[1::2]], std)
+        case "Symmetric":
+            return asymmetry(z - part.center, p, q)
+        case "Unimodal":
+            return against_the_mode(z[:, 0] - part.mode, p, std[0])
         case "KullbackLeibler":
             return rel_entr(weights_on(z, p, data), 1 / count).sum() - part.radius
         case "ChiSquare":

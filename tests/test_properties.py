@@ -7,7 +7,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import dro
-from tests.catalogue import BOUNDED, FINITE, MODELS, SCALAR, SETS, build, draw_table
+from tests.catalogue import BOUNDED, FINITE, MODELS, SCALAR, SETS, build, draw_member, draw_table
 from tests.membership import excess
 
 SEEDS = st.integers(0, 10**6)
@@ -24,7 +24,7 @@ def draw_case(name, seed):
     """Data and the name of a model. Hypothesis starts from the seed 0, so the set's name is mixed in."""
     rng = np.random.default_rng([seed, *name.encode()])
     size = 1 if name in SCALAR else rng.integers(1, 3 if name in BOUNDED else 4)
-    return draw_table(rng.integers(10**9), size), rng.choice(MODELS), rng
+    return draw_member(name, rng.integers(10**9), size), rng.choice(MODELS), rng
 
 
 def solved(name, model, ambiguity, data, seed, method="auto", **layout):
@@ -66,10 +66,11 @@ def test_the_catalogue_has_every_set():
 
 @pytest.mark.parametrize("name", SETS)
 def test_the_membership_check_can_fail(name):
-    data = draw_table(0, 1)
+    data = draw_member(name, 0, 1)
     part, even = SETS[name](data).parts[-1 if name in ("Mean", "ExpectationBound") else 0], 1 / len(data)
     assert excess(part, data, np.full(len(data), even), data) < 1e-7
-    assert not excess(part, data.mean() + 9 * (data - data.mean()), np.full(len(data), even), data) < 0.01
+    far = data.mean() + 9 * (data - data.mean()) + 20 * data.std() * (name in ("Symmetric", "Unimodal"))
+    assert not excess(part, far, np.full(len(data), even), data) < 0.01
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -109,9 +110,8 @@ def test_methods_agree_within_their_gaps(name, seed):
         except dro.UnsupportedModelError:
             continue
         results.append(instance.problem.result)
-        if (
-            instance.worst_case() or method == "gip" or name not in BOUNDED
-        ):  # the others see only part of such a set
+        sees_it_all = method == "moments" if name == "Unimodal" else method == "gip" or name not in BOUNDED
+        if instance.worst_case() or sees_it_all:
             assert_proven(instance, ambiguity, data)
     assert results
     for result in results[1:]:

@@ -127,8 +127,14 @@ def _with_surpluses(
     term: ScaledTerm, member: StandardAtoms, losses: Array, is_ordered: bool
 ) -> Iterator[tuple[StandardAtoms, float]]:
     """Checked members, each with what a probability under it must exceed the tail by."""
-    yield member, PLAIN_SURPLUS
     standardized, tail = term.set, term.original.tail
+    if any("mode" in fact.scalar_shape() for fact in standardized.black_boxes):
+        # Its atoms stand for bins of a density, and at each edge of the tail one bin lies on both sides.
+        losses = losses[np.argsort(member.points[:, 0])]
+        edges = 1 + np.count_nonzero(np.diff(np.sign(np.diff(losses))))
+        yield member, PLAIN_SURPLUS + edges * float(member.probabilities.max())
+        return
+    yield member, PLAIN_SURPLUS
     if standardized.outcomes is not None or not _may_be_tight(term):
         return
     order = np.argsort(-losses, kind="stable")
@@ -195,11 +201,12 @@ def _likeliest(
     """For moments of a scalar, which merging may break in any way: the law with most mass at the tail or beyond."""
     frame = standardized.frame
     with suppress(UnsupportedModelError, SolverError):
-        problem = state(frame, standardized.facts).problem
+        mixing = state(frame, standardized.facts).mixing
         edge, middle = (frame.to_user(np.average(p.points, 0, p.probabilities)).item() for p in (tail, rest))
-        beyond = MomentSolver(lambda z: (z - edge) * (edge - middle) >= 0, problem, [edge], FIT_ACCURACY)
-        found = beyond.solve()
-        yield StandardAtoms(frame.to_standard(found.atoms[:, None]), found.probabilities)
+        beyond = mixing.averaged(lambda z: (z - edge) * (edge - middle) >= 0, [edge])
+        found = MomentSolver(beyond, mixing.problem, mixing.breaks([edge]), FIT_ACCURACY).solve()
+        atoms, probabilities = mixing.law(found.atoms, found.probabilities, np.zeros(0), bins=1)
+        yield StandardAtoms(frame.to_standard(atoms[:, None]), probabilities)
 
 
 def _joined(parts: Sequence[StandardAtoms]) -> StandardAtoms:

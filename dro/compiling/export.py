@@ -21,7 +21,7 @@ def to_cvxpy(model: Model, sets: Sequence[StandardizedSet] | None = None) -> cp.
     for term in model.terms:
         if term.written is not None and term.set.black_boxes:
             raise UnsupportedModelError(
-                f"{term} is over GeneralizedMoments, whose NumPy functions have no CVXPY form, so the model "
+                f"{term} is over {term.set.names(term.set.black_boxes)}, which has no CVXPY form, so the model "
                 "cannot be exported. Use `solve`, or state the moments with sets such as ExpectationBound."
             )
     scaled = Compiled(model).scaled

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.duality.layouts import first_moments, moment_matrices
+from dro.duality.mirrored import mirrored_layouts
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
 from dro.facts.auxiliaries import Auxiliaries
@@ -74,6 +75,7 @@ class Shape:
     quadratic: bool = False
     kinks: Array = field(default_factory=lambda: np.zeros(0))
     concave_pieces: bool = False
+    can_pair: bool = False  # its costs follow `Layout.paired`
 
 
 def formulations(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
@@ -156,7 +158,12 @@ def tightest(standardized: StandardizedSet) -> Formulation:
 def _with_cells(standardized: StandardizedSet, cells: CellFact, shape: Shape) -> list[Formulation]:
     others = standardized.conic_facts
     found = []
-    for layout in cells.layouts(standardized.frame, standardized.facts, shape.kinks):
+    layouts = (
+        mirrored_layouts(standardized, shape.quadratic)
+        if cells.mirrors and shape.can_pair
+        else cells.layouts(standardized.frame, standardized.facts, shape.kinks)
+    )
+    for layout in layouts:
         if shape.quadratic and layout.squares is None:
             continue
         if not layout.alone:

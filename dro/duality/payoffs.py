@@ -53,7 +53,8 @@ class Payoff(ABC):
         """The same loss for a part of the set, which has its own coordinates and these of the cells."""
 
     def piece_count(self, layout: Layout) -> int:
-        return 1 if layout.points is not None else self.shape().pieces
+        count = 1 if layout.points is not None else self.shape().pieces
+        return count * (count + 1) // 2 if layout.paired else count
 
     def expectation(self, atoms: StandardAtoms, point: Array) -> float:
         return float(atoms.probabilities @ self.values(atoms, point))
@@ -144,7 +145,12 @@ class Piecewise(Payoff):
             first, second = np.nonzero(np.triu(groups[:, None] == groups, 1))
             kinks = _roots(table[first] - table[second])
         return Shape(
-            int(groups[-1]) + 1, self.convex and not moving, quadratic is not None, kinks, self._has_choices
+            int(groups[-1]) + 1,
+            self.convex and not moving,
+            quadratic is not None,
+            kinks,
+            self._has_choices,
+            can_pair=True,
         )
 
     def costs(self, program: Program, layout: Layout) -> Affine:
@@ -154,13 +160,18 @@ class Piecewise(Payoff):
         cells = layout.moments.shape[0] // side
         # Pieces that bring variables of their own may choose them anew on each cell.
         copies = cells if self._has_choices and not layout.alone else 1
+        # For each of the program's pieces: the copy, and the loss's piece, on each group of cells that choose alike.
+        copy, piece = np.arange(copies)[None], np.arange(count)[:, None]
+        if layout.paired:
+            piece = np.column_stack(np.triu_indices(count))
+            copy, copies = (piece[:, ::-1] + [0, count], 2 * count) if self._has_choices else (0 * piece, 1)
         linear, quadratic = self._chosen(program, copies) if copies > 1 else self.pieces(program)
 
         def on_variables(coefficients: Affine, moments: Affine) -> Affine:
-            by_piece = np.arange(len(coefficients)).reshape(copies, count, -1).swapaxes(0, 1)
-            moments = moments.folded(len(coefficients) // count)  # summed over the cells that choose alike
+            by_piece = np.arange(len(coefficients)).reshape(copies, count, -1)[copy, piece]
+            moments = moments.folded(by_piece[0].size)  # summed over the cells of a group
             require_time(coefficients.stored * moments.stored / len(moments))
-            return coefficients[by_piece].mapped(moments.transposed(layout.size), count)
+            return coefficients[by_piece].mapped(moments.transposed(layout.size), len(by_piece))
 
         costs = on_variables(linear, Affine(layout.moments))
         if quadratic is not None and layout.squares is not None:
@@ -282,6 +293,7 @@ class Event(Piecewise):
             quadratic is not None,
             _roots(self._table()) if affine_line else np.zeros(0),
             concave_pieces=True,
+            can_pair=True,
         )
 
     def _chosen(self, program: Program, copies: int) -> tuple[Affine, Affine | None]:

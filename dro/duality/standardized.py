@@ -97,12 +97,16 @@ class StandardizedSet:
 
     @cached_property
     def black_boxes(self) -> Sequence[Fact]:
-        """The moments of NumPy functions, which only the moments method takes."""
+        """The moments of NumPy functions, and modes, which only the moments method takes."""
         return with_role(self.facts, Role.BLACK_BOX)
 
     @cached_property
     def cell_fact(self) -> CellFact | None:
         return next(iter(cells_in(self.facts)), None)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.cell_fact is not None and self.cell_fact.mirrors
 
     @property
     def is_conic(self) -> bool:

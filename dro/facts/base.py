@@ -11,7 +11,7 @@ A set is a list of facts of four kinds. Each kind has a folder, with its own int
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar
@@ -89,13 +89,15 @@ class Role(Enum):
     CELLS = auto()
     SCENARIOS = auto()  # other sets, which become cells once they are standardized
     FAMILY = auto()
-    BLACK_BOX = auto()  # NumPy functions of a scalar, which have no conic form
+    BLACK_BOX = auto()  # of a scalar, with no conic form: NumPy functions, or a mode
 
 
 class Fact(ABC):
     """One statement about a distribution. Subclass one of the four kinds, and not this."""
 
     role: ClassVar[Role]
+    # It says that the distribution is symmetric about its mean, and nothing else.
+    mirrors: ClassVar[bool] = False
     # In a diagonal frame it needs no dense matrix over the coordinates, so there may be very many.
     is_sparse: ClassVar[bool] = False
     # It says which first and second moments may occur, and only a layout of moment matrices states that exactly.
@@ -132,6 +134,10 @@ class Fact(ABC):
     def scalar_moments(self) -> Sequence[Moment] | None:
         """For a scalar: the fact as bounds on moments, or None if it has no such form."""
         return None
+
+    def scalar_shape(self) -> Mapping[str, float]:
+        """For a scalar: what the fact says beyond its `scalar_moments`, as the ``centre`` or ``mode`` of a `Mixing`."""
+        return {}
 
     def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
         """Whether the fact can tell that the whole set has a member. It raises `EmptySetError` if it has none."""

@@ -2,32 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from dro._typing import Array
-from dro.errors import SolverError, UnsupportedModelError
+from dro.errors import EmptySetError, InputError, SolverError, UnsupportedModelError
 from dro.facts.base import Fact, Moment
 from dro.facts.cells.base import cells_in
 from dro.facts.coordinates import Frame
-from dro.facts.expectations.moments import means_in
+from dro.facts.expectations.moments import means_in, second_moments_in
 from dro.facts.supports.base import supports_in
 from dro.tolerances import LAST_DIGITS
 from dro.univariate import MomentProblem, MomentSolver
+from dro.univariate.mixing import Mixing
 
 
 @dataclass(frozen=True)
 class Statement:
-    """A set as a moment ``problem``, which is larger than the set unless ``unstated`` is empty."""
+    """A set as a moment `problem`, which is larger than the set unless ``unstated`` is empty."""
 
-    problem: MomentProblem
+    mixing: Mixing
     moments: Sequence[Moment]
     unstated: Sequence[Fact]
 
-    def in_user_terms(self, multipliers: Array) -> Array:
-        """The coefficients of 1 and of the user's own functions."""
+    @property
+    def problem(self) -> MomentProblem:
+        """With a shape, that of the mixing variable."""
+        return self.mixing.problem
+
+    @property
+    def has_density(self) -> bool:
+        return self.mixing.mode is not None
+
+    def in_user_terms(self, multipliers: Array) -> Array | None:
+        """The coefficients of 1 and of the user's own functions. With a shape, they bound nothing of the user's."""
+        if self.problem is not self.mixing.plain:
+            return None
         slopes = multipliers[1:] / [moment.unit for moment in self.moments]
         shift = sum(y * m.offset for y, m in zip(slopes, self.moments, strict=True) if m.offset)
         return np.append(multipliers[0] - shift, slopes)
@@ -41,7 +54,15 @@ def state(frame: Frame, facts: Sequence[Fact]) -> Statement:
         )
     moments: list[Moment] = []
     unstated = []
+    shape: dict[str, float] = {}
     for fact in facts:
+        for name, value in fact.scalar_shape().items():
+            if shape.setdefault(name, value) != value and name == "mode":
+                raise InputError(
+                    f"The mode is given as both {shape[name]:g} and {value:g}. Keep one of the two."
+                )
+    # Every symmetric law has the right mean, so that moment would be 0 but for rounding.
+    for fact in (fact for fact in facts if not ("centre" in shape and means_in([fact]))):
         forms = [fact.scalar_moments()]
         if forms[0] is None:
             unstated.append(fact)
@@ -60,17 +81,46 @@ def state(frame: Frame, facts: Sequence[Fact]) -> Statement:
         (abs(frame.basis.item()) or None) if located else None,
         [moment.name for moment in moments],
     )
-    return Statement(problem, moments, unstated)
+    return Statement(Mixing(problem, **shape), moments, unstated)
 
 
 def has_member(frame: Frame, facts: Sequence[Fact]) -> bool:
     """Whether the solver finds a member. It raises `EmptySetError`, with a range, if there is none."""
     try:
         statement = state(frame, facts)
-        MomentSolver(np.zeros_like, statement.problem).solve(most_rounds=1)
+        with _naming_the_shape(statement.mixing, facts):
+            MomentSolver(np.zeros_like, statement.problem).solve(most_rounds=1)
     except (SolverError, UnsupportedModelError):
         return False
     return not statement.unstated
+
+
+@contextmanager
+def _naming_the_shape(mixing: Mixing, facts: Sequence[Fact]) -> Iterator[None]:
+    """The solver's account of an empty set is in terms of the mixing variable, so it is replaced."""
+    try:
+        yield
+    except EmptySetError as error:
+        (left, right), mode = mixing.plain.support, mixing.mode
+        if mode is None and mixing.centre is None:
+            raise
+        shapes = [] if mixing.centre is None else [f"the center of symmetry {mixing.centre:g}"]
+        shapes += [] if mode is None else [f"the mode {mode:g}"]
+        cause = (
+            f"no distribution on [{left:g}, {right:g}] has {' and '.join(shapes)} together with these moments"
+        )
+        variances = [fact.cov.item() for fact in second_moments_in(facts)]
+        if mode is not None and not mixing.support[0] <= mode <= mixing.support[1]:
+            culprit = "the mirror image of the mode" if left <= mode <= right else "the mode"
+            cause = f"{culprit} {mode:g} is outside the support [{left:g}, {right:g}]"
+        elif mode is not None and means_in(facts) and variances:
+            mean, reach = means_in(facts)[0].mean.item(), np.sqrt(3 * min(variances))
+            if abs(mode - mean) > reach:
+                cause = (
+                    f"the moments rule out the mode {mode:g}. A mode lies within sqrt(3) standard deviations of the "
+                    f"mean, here in [{mean - reach:g}, {mean + reach:g}]"
+                )
+        raise EmptySetError(f"The set is empty: {cause}.") from error
 
 
 def is_alone_with_mean(fact: Fact, mean: float, facts: Sequence[Fact]) -> bool:

@@ -19,6 +19,7 @@ from dro.reductions import (
     radial,
     scenarios,
     support_function,
+    symmetric,
 )
 from dro.reductions.base import Rule, Structure
 from dro.reductions.separable import rule as separable
@@ -34,6 +35,7 @@ RULES: tuple[Rule, ...] = (
     partial(scenarios.rule, reductions),
     # One affine function of the outcome.
     projection.rule,
+    symmetric.rule,
     radial.rule,
     half_space.rule,
     moved_moments.rule,

@@ -36,6 +36,7 @@ class Layout:
         Only the sum of its cells has a meaning, so the loss's pieces must be affine.
     exact : it admits only what the fact does; otherwise a later layout is tighter.
     auxiliaries : what a lifted rule may use of v. Each has a meaning only on the cells whose variables it holds.
+    paired : its two cells share their variables, so a piece is a pair of the loss's own, one for each cell.
     """
 
     cones: Sequence[tuple[Cone, int]]
@@ -49,6 +50,7 @@ class Layout:
     alone: bool = False
     exact: bool = True
     auxiliaries: Callable[[], Iterable[Auxiliaries]] = tuple
+    paired: bool = False
 
     @property
     def size(self) -> int:

@@ -82,9 +82,7 @@ class Superset:
         shape = payoff.shape(on_points=standardized.outcomes is not None)
         long_block = standardized.frame.rank + shape.pieces > LONGEST_IMPLIED_BLOCK
         if standardized.black_boxes:
-            raise UnsupportedModelError(
-                'The set has no constraints that method="gip" can add one by one. Leave `method` out.'
-            )
+            raise UnsupportedModelError("The set has no constraints that can be added one by one.")
         in_cuts: dict[Fact, list[Family]] = {family: [family] for family in standardized.families}
         for moment in standardized.second_moments:
             if (cut_covariance or (long_block and moment.implied)) and not shape.quadratic:

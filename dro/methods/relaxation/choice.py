@@ -55,6 +55,7 @@ def _is_large(term: WorstCaseTerm, model: Model) -> bool:
     if not _has_many_maxima(term):
         return False
     pieces, rank = loss.piece_count(), standardized.frame.rank
+    pieces = pieces * (pieces + 1) // 2 if standardized.is_symmetric else pieces
     if standardized.lifted_covariance is not None:
         return pieces * psd(1 + 2 * rank).size > 3_000
     entries = loss.coefficients.tocoo()

@@ -53,7 +53,7 @@ def _bad_case(
     """A distribution with the set's moments, and within its faces if that can be managed."""
     sign_form, covariance = relaxed.sign_form, term.set.covariance
     cells = term.set.lifted_covariance
-    if term.set.cell_fact is not None and not (cells and cells.can_fit):
+    if term.set.cell_fact is not None and not (term.set.is_symmetric or (cells and cells.can_fit)):
         return None
     bounded = len(sign_form.faces) > 0
     with clock.until(clock.after(0.5 if bounded else 1)):

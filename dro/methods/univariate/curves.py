@@ -15,10 +15,14 @@ from dro.losses import Loss, evaluate_at, read_loss
 
 @dataclass(frozen=True)
 class Curve:
-    """A vectorised ``function`` of the outcome, and the ``breaks`` at which it may bend or jump."""
+    """A vectorised ``function`` of the outcome, and the ``breaks`` at which it may bend or jump.
+
+    ``level_points`` gives the outcomes at which it takes a value, as far as they are known.
+    """
 
     function: Callable[[Array], Array]
     breaks: Array
+    level_points: Callable[[float], Array] = lambda level: np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -62,9 +66,9 @@ class Spline:
         constant, slope, curvature = self.coefficients[np.searchsorted(self.knots, points)].T
         return np.asarray(constant + points * (slope + points * curvature))
 
-    def zeros(self) -> Array:
-        """The points at which it crosses or touches 0."""
-        roots = _roots(self.coefficients)
+    def zeros(self, level: float = 0.0) -> Array:
+        """The points at which it crosses or touches a level."""
+        roots = _roots(self.coefficients - [level, 0, 0])
         slack = 1e-12 * np.abs(roots)
         inside = (roots + slack >= np.append(-np.inf, self.knots)) & (
             roots - slack <= np.append(self.knots, np.inf)
@@ -90,7 +94,9 @@ def fixed_curve(term: WorstCaseTerm) -> Curve:
     except UnsupportedModelError:
         return Curve(indicator if is_event else loss, np.zeros(0))
     if not is_event:
-        return Curve(lambda z: spline(z - centre), spline.knots + centre)
+        return Curve(
+            lambda z: spline(z - centre), spline.knots + centre, lambda level: spline.zeros(level) + centre
+        )
     # The user's own arithmetic decides the event's edge. Beyond the last edge, nothing changes.
     breaks = np.append(spline.zeros(), spline.knots)
     reach = 4 * np.abs(breaks).max(initial=0) or 1.0

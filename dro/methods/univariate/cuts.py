@@ -150,8 +150,12 @@ class CuttingPlanes(ScaledSearch):
                 lambda z, spline=spline, frame=frame: spline(frame.to_standard(z[:, None])[:, 0]),  # type: ignore[misc]
                 frame.to_user(spline.knots[:, None])[:, 0],
             )
-            cases[index] = WorstExpectation(original, statement, curve, self.options.tol).solve()
-            atoms, term = cases[index].standard(original), self.scaled.terms[index]
+            worst, term = (
+                WorstExpectation(original, statement, curve, self.options.tol),
+                self.scaled.terms[index],
+            )
+            cases[index] = worst.solve()
+            atoms = worst.for_cuts(cases[index], term.payoff.convex)
             reached = max(
                 (term.payoff.expectation(known, point) for known in self.found[index]), default=-np.inf
             )

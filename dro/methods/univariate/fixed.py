@@ -16,6 +16,7 @@ from dro.losses import evaluate_at, substitute
 from dro.methods.options import Options
 from dro.methods.search import Best, Search, Step
 from dro.methods.univariate.curves import Curve, fixed_curve
+from dro.methods.univariate.densities import WorstDensityCVaR
 from dro.methods.univariate.worst_case import WorstCVaR, WorstExpectation
 from dro.tolerances import FLOOR_SHARE
 from dro.univariate.solution import RoundBounds
@@ -38,7 +39,7 @@ class FixedDecisions(Search):
             abs(self._objective(self._floors) - self._objective([0.0] * len(parts))) or np.finfo(float).tiny
         )
         self._refinements = [
-            WorstCVaR(*part, options.tol, floor)
+            (WorstDensityCVaR if part[1].has_density else WorstCVaR)(*part, options.tol, floor)
             if part[0].measure.has_threshold
             else WorstExpectation(*part, options.tol)
             for part, floor in zip(parts, self._floors, strict=True)
@@ -99,7 +100,7 @@ def _floor(term: WorstCaseTerm, statement: Statement, curve: Curve) -> float:
     if term.measure.is_event:
         return FLOOR_SHARE
     centre, spread = term.set.frame.centre.item(), abs(term.set.frame.basis.item())
-    for marks, support in (([centre], statement.problem.support), (curve.breaks, (-np.inf, np.inf))):
+    for marks, support in (([centre], statement.mixing.support), (curve.breaks, (-np.inf, np.inf))):
         points = np.clip(np.add.outer(marks, spread * np.linspace(-1, 1, 5)).ravel(), *support)
         with np.errstate(all="ignore"):
             values = curve.function(points)

@@ -35,7 +35,7 @@ def _is_better(term: WorstCaseTerm, statement: Statement, fixed: bool) -> bool:
         special = bool(growths) or term.set.cell_fact is not None
         return special or term.measure.is_event or not term.network.is_convex
     alone = len(statement.moments) == 2 and term.network.quadratic is None
-    return any(not (alone and fact.suits_cones(statement.problem.support)) for fact in growths)
+    return any(not (alone and fact.suits_cones(statement.mixing.support)) for fact in growths)
 
 
 def begin(compiled: Compiled, options: Options) -> Search:
@@ -49,6 +49,8 @@ def begin(compiled: Compiled, options: Options) -> Search:
     if not statements:
         for term in model.terms:
             state(term.set.frame, term.set.facts)  # it says why the set does not qualify
+            if term.set.black_boxes:
+                _ = term.network  # and this why the loss does not, since no other method will
         raise UnsupportedModelError("It needs an expectation or a CVaR to optimise against.")
     return CuttingPlanes(compiled.scaled, options, statements)
 
@@ -63,9 +65,10 @@ def _statements(model: Model) -> dict[int, Statement]:
             except UnsupportedModelError as error:
                 if term.set.black_boxes:  # no other method takes it
                     raise UnsupportedModelError(
-                        f"The set of {term} is not supported: GeneralizedMoments joins only with an interval and "
-                        "with other moments, not with a set around samples such as KullbackLeibler or Wasserstein. "
-                        "Keep one of the two, or state the moments with Mean, MeanCovariance or ExpectationBound."
+                        f"The set of {term} is not supported: {term.set.names(term.set.black_boxes)} joins only with "
+                        "an interval and with moments such as Mean, MeanCovariance or ExpectationBound, not with "
+                        "finitely many points, scenarios or a ball of distributions. Keep one of the two: either is "
+                        "a safe superset."
                     ) from error
     return statements
 

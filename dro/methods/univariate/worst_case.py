@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,11 @@ from dro.univariate.solution import RoundBounds
 
 # The solver aims for this share of ``tol``: its last digits come cheaply.
 SOLVER_SHARE = 0.01
+# The bins on each step of a density. At other decisions than its own, such a grid errs by about 1e-7 of a kink's size.
+FINE_BINS = 400
+# The same where the bins' middles can only understate the loss, so that their number affects only the speed.
+COARSE_BINS = 40
+GRID_NOTE = "The worst case has a density with steps, and is given as a fine grid of atoms."
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,7 @@ class WorstCase:
     ``value`` is what that distribution reaches. ``is_member`` is False if it breaks a part of the set
     that the moments leave out, and ``lower`` is then ``-inf``. If ``is_limit``, it is only a limit of
     members, which proves lower bounds as they do but is no worst case to return. For a CVaR, ``threshold``
-    proves ``upper``.
+    proves ``upper``. ``mixed`` is the law of the mixing variable that gives the atoms.
     """
 
     lower: float
@@ -40,6 +46,7 @@ class WorstCase:
     is_member: bool
     multipliers: Array | None
     message: str
+    mixed: tuple[Array, Array]
     is_limit: bool = False
     threshold: float = 0.0
 
@@ -70,9 +77,27 @@ class WorstExpectation(Refinement):
 
     def __init__(self, term: WorstCaseTerm, statement: Statement, curve: Curve, tol: float) -> None:
         self.term, self.statement, self.curve, self.tol = term, statement, curve, tol
-        self._solver = MomentSolver(
-            curve.function, statement.problem, curve.breaks.tolist(), tol * SOLVER_SHARE
-        )
+
+    @cached_property
+    def _solver(self) -> MomentSolver:
+        mixing, curve = self.statement.mixing, self.curve
+        objective = mixing.averaged(curve.function, curve.breaks)
+        return MomentSolver(objective, mixing.problem, mixing.breaks(curve.breaks), self.tol * SOLVER_SHARE)
+
+    @cached_property
+    def _kinks(self) -> Array:
+        return self.statement.mixing.kinks(self.curve.function, self.curve.breaks)
+
+    def law(self, points: Array, probabilities: Array) -> tuple[Array, Array]:
+        """The atoms and probabilities of the outcome, from those of the mixing variable."""
+        return self.statement.mixing.law(points, probabilities, self._kinks, FINE_BINS)
+
+    def for_cuts(self, case: WorstCase, is_convex: bool) -> StandardAtoms:
+        """Atoms that cost what the case does on this curve, and no more than it does at other decisions."""
+        atoms, probabilities = case.atoms, case.probabilities
+        if is_convex:
+            atoms, probabilities = self.statement.mixing.law(*case.mixed, self._kinks, COARSE_BINS, nodes=1)
+        return StandardAtoms(self.term.set.frame.to_standard(atoms[:, None]), probabilities)
 
     def rounds(self) -> Iterator[RoundBounds]:
         for bounds in self._solver.rounds():
@@ -87,18 +112,28 @@ class WorstExpectation(Refinement):
 
     def _case(self, solution: MomentSolution) -> WorstCase:
         statement, function = self.statement, self.curve.function
-        atoms, probabilities, multipliers = solution.atoms, solution.probabilities, solution.multipliers
+        mixed, multipliers = (solution.atoms, solution.probabilities), solution.multipliers
+        atoms, probabilities = self.law(*mixed)
+        is_grid = statement.has_density and solution.lower < np.inf
+        message = f"{GRID_NOTE} {solution.message}" if is_grid else solution.message
         value = float(probabilities @ function(atoms))
         multipliers = None if multipliers is None else statement.in_user_terms(multipliers)
         case = WorstCase(
-            solution.lower, solution.upper, atoms, probabilities, value, True, multipliers, solution.message
+            solution.lower, solution.upper, atoms, probabilities, value, True, multipliers, message, mixed
         )
         if not statement.unstated:
             if solution.limit is None or value >= case.lower - self.tol / 10 * abs(case.lower):
                 return case
-            atoms, probabilities = solution.limit
+            atoms, probabilities = self.law(*solution.limit)
             value = float(probabilities @ function(atoms))
-            return replace(case, atoms=atoms, probabilities=probabilities, value=value, is_limit=True)
+            return replace(
+                case,
+                atoms=atoms,
+                probabilities=probabilities,
+                value=value,
+                is_limit=True,
+                mixed=solution.limit,
+            )
         frame, standard = self.term.set.frame, case.standard(self.term)
         if all(fact.violation(frame, standard) <= self.term.set.tolerance for fact in statement.unstated):
             return replace(case, lower=min(case.lower, value))
@@ -124,31 +159,31 @@ class WorstCVaR(Refinement):
         return WorstExpectation(self.term, self.statement, curve, self.tol * self.term.tail**0.5).solve()
 
     def rounds(self) -> Iterator[RoundBounds]:
-        curve, tail, cases = self.curve, self.term.tail, [self._expectation(self.curve)]
+        curve, cases = self.curve, [self._expectation(self.curve)]
         self._case = replace(cases[0], lower=-np.inf, upper=np.inf, is_member=False)
         threshold, tried = self._mix(cases)[0], []
         while threshold not in tried:
             tried.append(threshold)
-            cases.append(case := self._expectation(_excess(curve, threshold)))
+            cases.append(case := self._expectation(excess_over(curve, threshold)))
             if case.lower == np.inf:
                 self._case = case
                 yield RoundBounds(np.inf, np.inf, len(cases))
                 return
-            if (upper := threshold + case.upper / tail) < self._case.upper:
-                multipliers = None
-                if case.multipliers is not None:
-                    multipliers = case.multipliers / tail + threshold * np.eye(1, len(case.multipliers))[0]
-                self._case = replace(
-                    self._case,
-                    upper=upper,
-                    multipliers=multipliers,
-                    message=case.message,
-                    threshold=threshold,
-                )
+            self._bound_above(threshold, case)
             threshold, value = self._mix(cases)
             yield RoundBounds(self._case.lower, self._case.upper, len(cases))
             if self._case.upper - value <= self.tol / 2 * max(abs(value), self.floor):  # member or not
                 return
+
+    def _bound_above(self, threshold: float, case: WorstCase) -> None:
+        """Keep the bound from the worst excess over a threshold, if it is the best."""
+        if (upper := threshold + case.upper / self.term.tail) < self._case.upper:
+            multipliers = case.multipliers
+            if multipliers is not None:
+                multipliers = multipliers / self.term.tail + threshold * np.eye(1, len(multipliers))[0]
+            self._case = replace(
+                self._case, upper=upper, multipliers=multipliers, message=case.message, threshold=threshold
+            )
 
     def _mix(self, cases: list[WorstCase]) -> tuple[float, float]:
         """Keep the best mixture of the cases, if it is a better member. Returns its threshold and its CVaR."""
@@ -164,8 +199,9 @@ class WorstCVaR(Refinement):
         return self._case
 
 
-def _excess(curve: Curve, threshold: float) -> Curve:
-    return Curve(lambda z: np.maximum(curve.function(z) - threshold, 0), curve.breaks)
+def excess_over(curve: Curve, threshold: float) -> Curve:
+    breaks = np.append(curve.breaks, curve.level_points(threshold))
+    return Curve(lambda z: np.maximum(curve.function(z) - threshold, 0), breaks)
 
 
 def _best_mixture(cases: list[WorstCase], curve: Curve, tail: float) -> tuple[Array, Array, float]:

@@ -1,0 +1,93 @@
+"""One affine function of the outcome inside two pieces, under a covariance and symmetry: a second-order cone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dro._typing import Array
+from dro.duality.counterpart import Counterpart
+from dro.duality.dual import Dual
+from dro.duality.standardized import StandardizedSet
+from dro.facts.cells.symmetry import mirrored
+from dro.facts.coordinates import StandardAtoms
+from dro.reductions.base import Structure
+from dro.reductions.projection import LEAST_PROBABILITY, SHORT_OF_UNIT, SMALL_SIDE, two_pieces
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG, soc
+from dro.solving.program import Program, Solution
+
+
+def rule(structure: Structure) -> Iterator[Counterpart]:
+    """It is exact if the set says no more. Otherwise it is safe, and is kept if its worst case is a member."""
+    standardized = structure.set
+    if not (standardized.is_symmetric and standardized.covariance is not None and standardized.is_conic):
+        return
+    exact = len(standardized.binding) == 1
+    if (exact or 1 + standardized.frame.rank > SMALL_SIDE) and (pieces := two_pieces(structure.payoff)):
+        yield SymmetricProjection(standardized, *pieces, exact=exact)
+
+
+@dataclass(frozen=True, eq=False)
+class SymmetricProjection(Counterpart):
+    """``sup E (m + (b + a' u)+) = m + c + s`` for the least such with ``c >= b+`` and ``16 s (c - b / 2) >= |a|^2``.
+
+    With ``w = |a' u| / |a|``, the mean of the hinge at u and at -u is ``max(0, b, (b + |a| w) / 2)``. The rows say that
+    ``c + s w^2`` lies above it, and ``E w^2 <= 1``. ``mean`` is m and ``hinge`` is (b, a).
+    """
+
+    set: StandardizedSet
+    mean: Affine
+    hinge: Affine
+    exact: bool = True
+
+    def add(self, program: Program, epigraph: Affine) -> Dual:
+        # Far out in a tail, s is tiny and c - b / 2 large. The cone's two factors are brought to one size.
+        at_origin, level = self.hinge.value(np.eye(1, self.hinge.width)[0]), self.hinge[[0]]
+        balance = max(1.0, -2 * at_origin[0] / (float(np.linalg.norm(at_origin[1:])) or np.inf))
+        small, height = program.variable(), program.variable()
+        large = (height - level * 0.5) * (1 / balance)
+        rows = Affine.stack([small + large, small - large, self.hinge[1:] * 0.5])
+        cone = program.constrain(soc(len(rows)), rows)
+        program.constrain(NONNEG, Affine.stack([height, height - level]))
+
+        def realise(solution: Solution, weight: float) -> Iterator[StandardAtoms]:
+            prices = solution.multipliers(cone) / weight
+            yield three_points(self.set, (prices[0] - prices[1]) / balance, -prices[2:])
+            yield self.worst_case(solution.point)[1]
+
+        return Dual(program.constrain(NONNEG, epigraph - self.mean - height - small * (1 / balance)), realise)
+
+    def proves(self, solution: Solution, dual: Dual) -> bool:
+        return self.exact or all(map(self.set.contains, list(dual.candidates(solution))[:1]))
+
+    def worst_case(self, point: Array) -> tuple[float, StandardAtoms]:
+        hinge = self.hinge.value(point)
+        level, length = hinge[0], float(np.linalg.norm(hinge[1:]))
+        root = 1.0 if length >= 2 * abs(level) else length / abs(2 * level)
+        excess = max(level, 0) + root * (length - root * abs(level)) / 2
+        law = three_points(self.set, root**2, root * hinge[1:] / (length or 1.0))
+        return float(self.mean.value(point)[0] + excess), law
+
+
+def three_points(standardized: StandardizedSet, share: float, moment: Array) -> StandardAtoms:
+    """A member with this ``share`` at ``moment / share`` and its mirror image, and the rest at the centre.
+
+    That takes ``|moment|^2 <= share``. For an exact covariance, the likelier part is spread by what is missing.
+    """
+    share = float(np.clip(share, LEAST_PROBABILITY, 1))
+    length, rank = float(np.linalg.norm(moment)) / np.sqrt(share), len(moment)
+    if length > 1 - SHORT_OF_UNIT:
+        moment, length = moment / length, 1.0
+    points, shares = np.array([moment / share, 0 * moment]), np.array([share, 1 - share])
+    if standardized.has_exact_covariance and (rank > 1 or length < 1):
+        axis, likelier = moment / (np.linalg.norm(moment) or 1.0), int(np.argmax(shares))
+        root = np.eye(rank) - np.outer(axis, axis) * (1 - np.sqrt(1 - length**2))
+        spread = points[likelier] + np.vstack([root, -root]) * np.sqrt(rank / shares[likelier])
+        points = np.vstack([points[1 - likelier], spread])
+        shares = np.append(shares[1 - likelier], np.full(2 * rank, shares[likelier] / (2 * rank)))
+    law = mirrored(StandardAtoms(points[shares > 0], shares[shares > 0]))
+    distinct, groups = np.unique(law.points + 0.0, axis=0, return_inverse=True)
+    return StandardAtoms(distinct, np.bincount(groups.ravel(), law.probabilities))
