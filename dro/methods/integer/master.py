@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,11 +12,12 @@ from dro._typing import Array
 from dro.certifying.lower_bound import add_member, member_program
 from dro.compiling.model import Members
 from dro.compiling.scaled import Scaled
-from dro.duality.counterpart import Counterpart
+from dro.duality.counterpart import Counterpart, GeneralDual
+from dro.duality.dual import Dual
 from dro.solving import solve as solving
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, Kind, Rows
-from dro.solving.program import Program
+from dro.solving.program import Program, Solution
 from dro.solving.solve import Settings
 
 # A member with more rows than this joins the master as its tangent, which keeps the master quick.
@@ -29,7 +31,8 @@ class Master:
 
     Members cost no more than a set's worst case, so its optimum is a lower bound. It ``is_complete`` if it holds
     every term by an exact counterpart, and so needs no members. That counterpart is linear, or else a reduction to
-    second-order cones for SCIP, whose own cuts on them are far quicker than members.
+    second-order cones for SCIP, whose own cuts on them are far quicker than members. It may hold only a
+    working set of the samples, which relaxes it, and then grows.
     """
 
     def __init__(self, scaled: Scaled, solver: str | None = None, with_duals: bool = True) -> None:
@@ -37,20 +40,51 @@ class Master:
         self._program, self.is_complete = self._linear_part(), False
         # The deterministic cones, by their keys, where tangents stand for them.
         self._curved = [(key, rows) for key, rows in enumerate(scaled.rows) if rows.cone.kind > Kind.NONNEG]
-        if not with_duals or (chosen := _whole_counterparts(scaled)) is None:
+        self._held: list[tuple[Counterpart, Dual]] = []
+        self._planes: list[Rows] = []
+        if not with_duals or (chosen := _exact_counterparts(scaled)) is None:
             return
-        program, has_general_cones = self._linear_part(), False
-        for term, counterpart in zip(scaled.terms, chosen, strict=True):
-            count = len(program.rows)
-            counterpart.add(program, term.epigraph)
-            is_curved = any(rows.cone.kind > Kind.NONNEG for rows in program.rows[count:])
-            has_general_cones |= is_curved and counterpart is not term.exact_reduction
-        if program.cone_name == "LP":
-            self._program, self.is_complete = program, True
-        elif solver in (None, "SCIP") and solving.installed("SCIP") and not has_general_cones:
-            program.rows += [rows for _, rows in self._curved]
-            if program.cone_name == "SOCP":
-                self._program, self.is_complete, self._curved = program, True, []
+        program = self._with(chosen)
+        ends = [len(self._program.rows), *(dual.key + 1 for _, dual in self._held)]
+        has_general_cones = any(
+            isinstance(each, GeneralDual)
+            and any(rows.cone.kind > Kind.NONNEG for rows in program.rows[start:end])
+            for each, start, end in zip(chosen, ends, ends[1:], strict=False)
+        )
+        if program.cone_name != "LP":
+            curved = [rows for _, rows in self._curved]
+            program.rows += curved
+            is_for_scip = (
+                solver in (None, "SCIP") and solving.installed("SCIP") and program.cone_name == "SOCP"
+            )
+            if has_general_cones or not is_for_scip:
+                self._held = []
+                return
+            self._planes, self._curved = curved, []
+        self._program, self.is_complete = program, True
+
+    def _with(self, chosen: Sequence[Counterpart]) -> Program:
+        program = self._linear_part()
+        self._held = list(zip(chosen, self.scaled.add_duals(program, chosen), strict=True))
+        program.rows += self._planes
+        return program
+
+    def grow(self, solution: Solution) -> bool:
+        """Enlarge the working sets that left out something which matters at a solution. False if none did."""
+        larger = [each.grown(solution, dual) for each, dual in self._held]
+        if any(larger):
+            self._program = self._with([new or old for new, (old, _) in zip(larger, self._held, strict=True)])
+        return any(larger)
+
+    def settle(self, settings: Settings) -> None:
+        """Grow the working sets until they suit the continuous optimum, which is far cheaper than by proposals."""
+        while any(each.is_partial for each, _ in self._held):
+            program = self.program()
+            program.steps, program.rows = {}, program.rows + [rows for _, rows in self._curved]
+            if (solution := solving.solve(program, settings.automatic())).status != "solved":
+                self._program = self._with([term.tightest() for term in self.scaled.terms])
+            elif not self.grow(solution):
+                return
 
     def _linear_part(self) -> Program:
         program = self.scaled.program(integer=True)
@@ -77,16 +111,16 @@ class Master:
         if self._curved:
             solution = solving.solve(member_program(solved, members, restricted=True), settings.automatic())
             if solution.status == "solved":
-                self._program.rows += [
-                    _tangents(rows, solution.multipliers(key)) for key, rows in self._curved
-                ]
+                planes = [_tangents(rows, solution.multipliers(key)) for key, rows in self._curved]
+                self._program.rows += planes
+                self._planes += planes
 
 
-def _whole_counterparts(scaled: Scaled) -> list[Counterpart] | None:
+def _exact_counterparts(scaled: Scaled) -> list[Counterpart] | None:
     """An exact counterpart for every term, unless one would be semidefinite or has no finite form."""
     chosen = []
     for term in scaled.terms:
-        found = term.exact_reduction
+        found = next((each for each in term.reductions() if each.exact), None)
         if found is None and term.set.is_conic and term.set.covariance is None:
             found = term.tightest()
         if found is None or not found.exact:

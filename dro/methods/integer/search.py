@@ -85,6 +85,7 @@ class OuterApproximation(ScaledSearch):
             return
         self.centre = root.point[: scaled.decisions.width]
         yield Step(lower=root.lower, floors=root.floors, ends_round=False)
+        self.master.settle(self.options.settings)
         yield from self._rounds(best)
         if not self._is_relaxation and may_be_proven(scaled):
             # That was the best decision for the CVaR forms. Sure outcomes may show that no valid one is better.
@@ -115,7 +116,7 @@ class OuterApproximation(ScaledSearch):
         for point in proposal.others[:OTHER_POINTS] if has_learnt and not self.master.is_complete else ():
             if integers_at(self.scaled, point) not in self.visits:
                 yield from self.visit(point, best)
-        return has_learnt
+        return self.master.grow(proposal) or has_learnt
 
     def _whole_centre(self) -> Array | None:
         """The continuous optimum, rounded, if that hardly moves it. Integer solvers may miss what a fine step costs."""
