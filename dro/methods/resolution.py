@@ -44,7 +44,10 @@ def resolved(scaled: Scaled, outcome: Outcome) -> Outcome:
 
 
 def _spread(scaled: Scaled, outcome: Outcome, point: Array) -> float:
-    """The standard deviation that the worst cases bring to the objective; infinite if they do not tell."""
+    """The deviation that the worst cases bring to the objective; infinite if they do not tell.
+
+    It is the mean absolute one: a vanishing mass that goes far would make a variance of any size.
+    """
     total, count = 0.0, scaled.decisions.model.leading
     for term, case in zip(scaled.terms[:count], outcome.worst_cases, strict=False):
         if not isinstance(term.payoff, Piecewise) or term.original.network.is_averaged:
@@ -55,7 +58,7 @@ def _spread(scaled: Scaled, outcome: Outcome, point: Array) -> float:
             shares = case.probabilities
             losses = term.payoff.values(StandardAtoms(term.set.frame.to_standard(case._table), shares), point)
             weight = abs(scaled.objective.matrix[0, scaled.decisions.columns(term.original.stand_in).start])
-            total += (weight or 1.0) * np.sqrt(shares @ (losses - shares @ losses) ** 2)
+            total += (weight or 1.0) * (shares @ np.abs(losses - shares @ losses))
     return total if count and outcome.worst_cases else np.inf
 
 
