@@ -1,7 +1,8 @@
 """Ready-made inventory models, and stock plans from tables of demand."""
 
-from dro.inventory.backtests import Backtest, backtest
+from dro.inventory.backtests import Backtest, backtest, rolling_backtest
 from dro.inventory.benefit import largest_pooling_benefit, pooling_benefit
+from dro.inventory.forecasts import weekday_forecast
 from dro.inventory.network import NestedFulfillment
 from dro.inventory.newsvendor import NewsvendorOrder, newsvendor
 from dro.inventory.omnichannel import omnichannel_cost
@@ -25,6 +26,8 @@ __all__ = [
     "plan_products",
     "plan_stock",
     "pooling_benefit",
+    "rolling_backtest",
     "two_location_cost",
     "two_period_cost",
+    "weekday_forecast",
 ]

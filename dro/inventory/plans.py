@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import html
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dro import inputs, tables
-from dro.errors import InputError, SolverError
+from dro import inputs
+from dro.errors import InputError
+from dro.inventory._history import History, read_demand, read_forecast, row_labels
+from dro.inventory._planner import Fit, Planner, Rule
+from dro.inventory._progress import showing
 from dro.inventory.network import NestedFulfillment
 from dro.methods.keywords import require_known
-from dro.modeling.problem import Problem
-from dro.modeling.random_variable import RandomVariable
-from dro.modeling.terms import sup_expectation
 from dro.result import Result
-from dro.sets.box import Box
-from dro.sets.covariance import MeanCovariance
+from dro.sets.base import AmbiguitySet
 
 ROWS_SHOWN = 10
 
@@ -31,7 +30,7 @@ class Plan:
     Attributes
     ----------
     stock : Series
-        By location name.
+        By location name. With forecasts, it is for ``next_forecast``, or else for the average day.
     result : Result
         The solve behind it, with its status, method and the worst distribution found.
 
@@ -45,10 +44,62 @@ class Plan:
 
     stock: pd.Series
     result: Result
+    _rule: Rule | None = field(default=None, init=False)
+
+    @classmethod
+    def _of(cls, fit: Fit, locations: pd.Index) -> Plan:
+        assert fit.result is not None
+        plan = cls(pd.Series(fit.stock, locations, name="stock"), fit.result)
+        object.__setattr__(plan, "_rule", fit.rule)
+        return plan
+
+    @property
+    def safety_stock(self) -> pd.Series | None:
+        """What to add to a forecast where no limit binds. It may be negative. None if there were no forecasts."""
+        return (
+            None
+            if self._rule is None
+            else pd.Series(self._rule.safety, self.stock.index, name="safety stock")
+        )
+
+    def stock_for(self, forecast: Any) -> pd.Series | pd.DataFrame:
+        """The stock for another day: its forecast plus the safety stock, never below zero.
+
+        A day on which that is over the budget or a capacity is solved anew, and those limits come before a fill rate
+        or a service level. Packs are rounded so as to keep the total.
+
+        Parameters
+        ----------
+        forecast : Series, DataFrame or array_like
+            An entry per location, or a row for each of several days.
+
+        Returns
+        -------
+        Series or DataFrame
+            In the forecast's shape. For the best whole packs on one day, and that day's guarantee, pass its forecast
+            to `plan_stock` as ``next_forecast``.
+
+        Examples
+        --------
+        >>> network = dro.NestedFulfillment.flat(["north"], transfer_cost=0)
+        >>> plan = dro.inventory.plan_stock([12, 48], network, holding=1, penalty=4, forecast=[10, 50])
+        >>> plan.stock_for({"north": 80}).round(1).to_dict()
+        {'north': 81.5}
+        """
+        if self._rule is None:
+            raise InputError(
+                "This plan was made without forecasts. Pass the past ones to plan_stock as `forecast`."
+            )
+        locations = self.stock.index
+        if np.ndim(forecast) < 2:
+            day = inputs.vector_like(forecast, "forecast", (len(locations),), locations)[0]
+            return pd.Series(self._rule.stock(day), locations, name="stock")
+        days = inputs.columns_like(forecast, "forecast", len(locations), locations)[0]
+        return pd.DataFrame([self._rule.stock(day) for day in days], row_labels(forecast), locations)
 
     @property
     def guarantee(self) -> float:
-        """The most that this stock costs a day on average, under any demand with the data's mean and covariance."""
+        """The most that this stock costs a day on average, under any distribution in the set."""
         return self.result.value
 
     @property
@@ -63,7 +114,10 @@ class Plan:
 
     def _headlines(self) -> list[str]:
         return [
-            f"Plan: {self.stock.sum():.6g} units at {len(self.stock)} location{'s' * (len(self.stock) > 1)}",
+            f"Plan: {self.stock.sum():.6g} units at {len(self.stock)} location{'s' * (len(self.stock) > 1)}"
+            + (
+                "" if self._rule is None else f", with a safety stock of {self._rule.safety.sum():.6g} in all"
+            ),
             f"guarantee {self.guarantee:.6g} a day ({self.result.status}); "
             f"bounds [{self.lower:.6g}, {self.guarantee:.6g}], gap {self.gap:.2%}",
         ]
@@ -83,26 +137,63 @@ class Plan:
 def plan_stock(
     demand: Any,
     network: NestedFulfillment,
-    holding: float,
-    penalty: float,
+    holding: Any,
+    penalty: Any,
     *,
     nonnegative: bool = False,
+    forecast: Any = None,
+    next_forecast: Any = None,
+    ambiguity: Callable[[pd.DataFrame], AmbiguitySet] | None = None,
+    budget: float | None = None,
+    unit_cost: Any = None,
+    capacity: Any = None,
+    pack_size: Any = None,
+    fill_rate: float | None = None,
+    service_level: float | None = None,
+    true_costs: Any = False,
+    progress: bool = True,
     **options: Any,
 ) -> Plan:
-    """The stock with the least expected cost against every distribution with the data's mean and covariance.
+    """The stock with the least expected cost against every distribution in a set that is fitted to the data.
+
+    An argument that goes by location is one number for all, a Series or a dict by name, or an array in the order of
+    the table's columns.
 
     Parameters
     ----------
     demand : DataFrame or array_like
         A row per day and a column per location, matched to the network's names if both have labels.
     network : NestedFulfillment
-    holding : float
-        The cost of a unit left over. It must be positive.
-    penalty : float
-        The cost of a unit of demand that is not met.
+    holding, penalty : float, or by location
+        The cost of a unit left over, which must be positive, and of a unit of demand that is not met. If either
+        differs between locations, shipments are modelled as under ``true_costs``.
     nonnegative : bool
         Whether to rule out distributions with negative demand. The guarantee is safe either way. Ruling them
         out lowers it where a standard deviation is near its mean or above, but takes longer and leaves a wider gap.
+    forecast : DataFrame or array_like, optional
+        What was forecast for each day of ``demand``, before that day. The set then describes its errors. Rows are
+        matched by label, and a day whose row is blank is left out.
+    next_forecast : by location, optional
+        The forecast for the day to plan. By default it is the mean of the past ones.
+    ambiguity : callable, optional
+        From the table of demand, or of errors, to a set. The default is `MeanCovariance.from_samples`.
+    budget : float, optional
+        The most units in all, or the most that they may cost at ``unit_cost``.
+    unit_cost : by location, optional
+        What a unit takes of the budget. It is no part of a day's cost.
+    capacity : by location, optional
+        The most units that it holds, which may be infinite.
+    pack_size : by location, optional
+        Stock is a whole number of these. Transfers are not.
+    fill_rate, service_level : float, optional
+        The least share of all demand that is met, and of days on which all of it is, under every distribution in
+        the set. Transfers count as meeting it.
+    true_costs : bool, array_like or DataFrame
+        In place of the tree's costs, use those of the distances that the network was built from, or this matrix from
+        each row to each column, with the local costs on its diagonal. Shipments are then `Adaptive` decisions, which
+        suits small networks.
+    progress : bool
+        After three seconds, show the time and the gap in a terminal or a notebook.
     **options
         As for `Problem.solve`, such as ``time_limit`` or ``tol``.
 
@@ -117,45 +208,22 @@ def plan_stock(
     >>> network = dro.NestedFulfillment.flat(demand.columns, transfer_cost=1)
     >>> dro.inventory.plan_stock(demand, network, holding=1, penalty=4).stock.round(1).to_dict()
     {'north': 11.2, 'south': 22.3}
+    >>> dro.inventory.plan_stock(demand, network, 1, 4, budget=31, pack_size=5).stock.to_dict()
+    {'north': 10.0, 'south': 20.0}
     """
     require_known(options, plan_stock)
     table = read_demand(demand, "demand", network)
-    with tables.trusted():
-        moments = MeanCovariance.from_samples(table)
-    uncertain = RandomVariable(moments & Box(lower=0) if nonnegative else moments, name="demand")
-    stock = cp.Variable(network.size, nonneg=True, name="stock")
-    cost = network.cost(stock, uncertain, inputs.number(holding, "holding", above=0), penalty)
-    problem = Problem(cp.Minimize(sup_expectation(cost)))
-    problem.solve(**options)
-    if problem.result is None or stock.value is None:
-        raise SolverError(f"No plan was found: the solver reports that the problem is {problem.status}.")
-    return Plan(pd.Series(stock.value, index=table.columns, name="stock"), problem.result)
-
-
-def read_demand(
-    demand: Any, name: str, network: NestedFulfillment, labels: pd.Index | None = None
-) -> pd.DataFrame:
-    """A checked table with a labelled column per location: in the order of ``labels``, or else its own."""
-    if not isinstance(network, NestedFulfillment):
-        raise InputError(
-            f"network must be a NestedFulfillment, not a {type(network).__name__}. "
-            "For one transfer cost, use NestedFulfillment.flat(demand.columns, transfer_cost)."
-        )
-    values, _, own = inputs.samples(demand, name)
-    expected = network.names if labels is None else labels
-    if own is not None and expected is not None:
-        inputs.alignment(own, expected, name)
-    if values.shape[1] != network.size:
-        raise InputError(
-            f"{name} must have a column for each of the network's {network.size} locations, "
-            f"but has shape {values.shape}."
-        )
-    days = demand.index if isinstance(demand, pd.DataFrame | pd.Series) else None
-    table = pd.DataFrame(values, days, expected if own is None else own)
-    if values.min() < 0:
-        row, column = np.argwhere(values < 0)[0]
-        raise InputError(
-            f"{name} must not be negative, but is {values[row, column]:g} in row {table.index[row]}, "
-            f"column {table.columns[column]}. If that stands for returns, clip it at zero."
-        )
-    return table if labels is None else table.reindex(columns=labels)
+    limits = {"budget": budget, "unit_cost": unit_cost, "capacity": capacity, "pack_size": pack_size}
+    service = {"fill_rate": fill_rate, "service_level": service_level}
+    model = {"nonnegative": nonnegative, "ambiguity": ambiguity, "true_costs": true_costs}
+    planner = Planner.read(table.columns, network, holding, penalty, **limits, **service, **model, **options)
+    if forecast is not None:
+        forecast = read_forecast(forecast, table, by_label=row_labels(demand) is not None)
+    if next_forecast is not None:
+        if forecast is None:
+            raise InputError(
+                "next_forecast needs `forecast`, the past forecasts, to know how far off they are."
+            )
+        next_forecast = inputs.vector_like(next_forecast, "next_forecast", (network.size,), table.columns)[0]
+    with showing("plan_stock", progress and not options.get("verbose")) as bar:
+        return Plan._of(planner.robust(History.of(table, forecast, next_forecast), bar), table.columns)

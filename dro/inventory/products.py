@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import html
-import numbers
-import os
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +11,11 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from dro import tables
 from dro.errors import InputError
+from dro.inventory._workers import as_finished, read_jobs
 from dro.inventory.plans import ROWS_SHOWN, Plan, plan_stock
+from dro.methods.keywords import require_known
 
 ERRORS_SHOWN = 5
 
@@ -100,13 +100,15 @@ def plan_products(
     demands : mapping
         From product to its table of demand.
     network, holding, penalty
-        As for `plan_stock`: one for all products, or a mapping or Series from product to its own.
+        As for `plan_stock`: one for all products, or a mapping or Series from product to its own. One whose keys
+        name no product goes by location.
     n_jobs : int
         The number of workers; -1 is one per core. With 1 everything runs in this process.
     progress : bool
         Show a progress bar.
     **options
-        As for `plan_stock`. A ``time_limit`` applies to each product.
+        As for `plan_stock`, and likewise one for all or one each. ``forecast`` is always by product. A ``budget``, a
+        ``capacity`` or a ``time_limit`` applies to each product apart.
 
     Returns
     -------
@@ -127,66 +129,81 @@ def plan_products(
             f"demands must be a mapping from product to table, not a {type(demands).__name__}. For a table with "
             'a product column, pass {name: rows.drop(columns="product") for name, rows in table.groupby("product")}.'
         )
-    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
-        raise InputError(f"n_jobs must be a number of workers, or -1 for one per core, but is {n_jobs!r}.")
-    shared = {"network": network, "holding": holding, "penalty": penalty}
-    own = {name: value for name, value in shared.items() if isinstance(value, Mapping | pd.Series)}
+    require_known(options, plan_products, plan_stock)
+    n_jobs = read_jobs(n_jobs)
+    shared: dict[str, Any] = dict(options, network=network, holding=holding, penalty=penalty, progress=False)
+    own = {name: value for name, value in shared.items() if _is_by_product(value, name, demands)}
     jobs: dict[Hashable, dict[str, Any]] = {}
     outcomes: dict[Hashable, Plan | str] = {}
     for product, demand in demands.items():
         if lacking := [name for name, value in own.items() if product not in value]:
             outcomes[product] = _report(InputError(f"{lacking[0]} has no entry for this product."))
         else:
-            particular = {name: value[product] for name, value in own.items()}
-            jobs[product] = dict(options, demand=demand, **shared | particular)
+            jobs[product] = dict(
+                shared, demand=demand, **{name: value[product] for name, value in own.items()}
+            )
     with tqdm(total=len(demands), initial=len(outcomes), unit="product", disable=not progress) as bar:
-        for product, outcome in _run(jobs, int(n_jobs)):
+        for product, outcome, notes in _run(jobs, n_jobs):
             outcomes[product] = outcome
             bar.update()
+            for note in notes:
+                tables.warn(f"Product {product!r}: {note}")
     return ProductPlans(
         {product: plan for product in demands if isinstance(plan := outcomes[product], Plan)},
         {product: error for product in demands if isinstance(error := outcomes[product], str)},
     )
 
 
-def _run(jobs: dict[Hashable, dict[str, Any]], n_jobs: int) -> Iterator[tuple[Hashable, Plan | str]]:
-    """Each product's plan or error, as they finish.
+def _is_by_product(value: Any, name: str, demands: Mapping[Any, Any]) -> bool:
+    """Whether an argument has an entry for each product, and not for each location."""
+    if name == "forecast" and value is not None and len(demands) > 1 and not isinstance(value, Mapping):
+        raise InputError("forecast must be a mapping from each product to its own table of forecasts.")
+    if not isinstance(value, Mapping | pd.Series):
+        return False
+    keys = set(value.keys())
+    if keys.isdisjoint(demands):
+        return name == "network"
+    tabled = (table for table in demands.values() if isinstance(table, pd.DataFrame))
+    if name != "network" and keys != set(demands) and any(keys == set(table.columns) for table in tabled):
+        raise InputError(
+            f"The keys of {name} name both products and locations. Give it for each product, as "
+            f"dict.fromkeys(demands, {name}) does, or rename the products."
+        )
+    return True
+
+
+def _run(
+    jobs: dict[Hashable, dict[str, Any]], n_jobs: int
+) -> Iterator[tuple[Hashable, Plan | str, list[str]]]:
+    """Each product's plan or error, and the warnings about its table, as they finish.
 
     A worker that dies, say for lack of memory, or a job that cannot be pickled, ends joblib's whole batch and
     does not say which job it was. The unfinished ones are then halved and run again, until it stands alone.
     """
-    import joblib  # not at the top, because importing it sets an environment variable
-
-    # Workers with several BLAS threads each would only compete for the cores.
-    local = isinstance(joblib.parallel.get_active_backend()[0], joblib.parallel.LokyBackend)
     batches = [list(jobs)]
     while batches:
         batch = batches.pop()
         unfinished = dict(enumerate(batch))
-        with joblib.parallel_config("loky", inner_max_num_threads=1) if local else nullcontext():
-            streams = joblib.parallel.get_active_backend()[0].supports_return_generator
-            parallel = joblib.Parallel(
-                n_jobs, return_as="generator_unordered" if streams else "list", batch_size=1
-            )
-        calls = (joblib.delayed(_attempt)(i, jobs[product], os.getpid()) for i, product in enumerate(batch))
         try:
-            for place, outcome in parallel(calls):
-                yield unfinished.pop(place), outcome
+            for place, (outcome, notes) in as_finished(
+                _attempt, [(jobs[product],) for product in batch], n_jobs
+            ):
+                yield unfinished.pop(place), outcome, notes
         except Exception as error:
             rest = list(unfinished.values())
             if len(batch) == 1:
-                yield batch[0], _report(error)
+                yield batch[0], _report(error), []
             else:
                 batches += filter(None, (rest[len(rest) // 2 :], rest[: len(rest) // 2]))
 
 
-def _attempt(place: int, arguments: dict[str, Any], caller: int) -> tuple[int, Plan | str]:
-    if os.getpid() != caller:  # Clarabel's thread pool, which neither joblib nor Dask limits
-        os.environ.setdefault("RAYON_NUM_THREADS", "1")
+def _attempt(arguments: dict[str, Any]) -> tuple[Plan | str, list[str]]:
+    notes: list[str] = []
     try:
-        return place, plan_stock(**arguments)
+        with tables.noting(notes):
+            return plan_stock(**arguments), notes
     except Exception as error:  # whatever is wrong with one product, the others go on
-        return place, _report(error)
+        return _report(error), notes
 
 
 def _report(error: Exception) -> str:

@@ -1,16 +1,18 @@
 import runpy
 from pathlib import Path
 
-import pytest
+import numpy as np
+
+import dro
 
 
 def test_the_demo_on_a_few_stores(capsys):
     main = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "bakery.py"))["main"]
-    report = main(["--stores", "4"])
+    plan, report = main(["--stores", "4", "--start", "2019-03-01"])
     printed = capsys.readouterr().out
-    assert report.summary.loc["robust pooled", "fitted cost"] < report.plan.lower
-    assert report.plan.stock["store_5"] == pytest.approx(0, abs=0.05)
-    assert f"at most {report.plan.guarantee:.1f} a day" in printed
-    assert "costs are assumed" in printed
-    assert "No demand in 2016-2017 at store_5" in printed
-    assert "Backtest on 485 held-out days" in printed
+    wednesdays = dro.datasets.load_bakery().iloc[-56::7, :4]
+    np.testing.assert_allclose(plan.stock - plan.safety_stock, wednesdays.mean())
+    assert "for Wednesday 2019-05-01" in printed and "costs are assumed" in printed
+    assert f"at most {plan.guarantee:.1f} on average" in printed
+    assert "Backtest on 61 held-out days, fitted 3 times" in printed
+    assert f"Cheapest on average: {report.costs.mean().idxmin()}" in printed

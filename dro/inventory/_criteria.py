@@ -1,0 +1,114 @@
+"""What a stock is chosen by: its worst expected cost over a set, or its mean cost on past days.
+
+Both know the errors of a forecast, and demand is a day's forecast plus an error. With no forecast, that is zero.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro._typing import Array
+from dro.compiling.outcome import relative_gap
+from dro.errors import InputError, SolverError
+from dro.inventory._costs import Costs, Modelled
+from dro.inventory._limits import Limits
+from dro.inventory._service import Service
+from dro.modeling.problem import Problem
+from dro.modeling.random_variable import RandomVariable
+from dro.modeling.terms import sup_expectation
+from dro.result import Result
+from dro.sets.base import AmbiguitySet
+from dro.sets.box import Box
+from dro.tolerances import DEFAULT_TOL, TINY
+
+
+def general(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that suit any model. The others choose how the robust plan is solved."""
+    return {name: options[name] for name in ("tol", "time_limit", "seed") if name in options}
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion(ABC):
+    """``errors`` has a row per past day, and ``options`` are those of `Problem.solve`."""
+
+    costs: Costs
+    errors: Array
+    options: dict[str, Any]
+
+    @abstractmethod
+    def objective(self, stock: cp.Expression, forecast: Array) -> Modelled:
+        """The cost on a day with this forecast."""
+
+    @abstractmethod
+    def need(self, service: Service, forecast: Array) -> tuple[float, float]:
+        """Bounds on the least total stock that gives this service. The upper one is enough."""
+
+    def best(self, forecast: Array, limits: Limits, least: float = 0.0) -> tuple[Array, Result]:
+        """The best stock within the limits, with a total of at least ``least``."""
+        stock, rows = limits.decision()
+        cost, more = self.objective(stock, forecast)
+        problem = Problem(cp.Minimize(cost), rows + more + ([cp.sum(stock) >= least] if least > 0 else []))
+        problem.solve(**self.options)
+        assert problem.result is not None
+        if problem.status == "infeasible" and least > 0:
+            raise InputError(
+                f"The service asked for needs {least:.6g} units in all, and no whole packs within the budget and the "
+                "capacities give that. Lower the target, or raise those."
+            )
+        if stock.value is None:
+            raise SolverError(f"No plan was found: the problem is {problem.status}. {problem.result.message}")
+        return (limits.cut(stock.value) if limits.packs is None else stock.value + 0.0), problem.result
+
+    def serving(self, forecast: Array, limits: Limits, need: tuple[float, float]) -> tuple[Array, Result]:
+        """As `best`. If the need is known only within bounds, the lower bound on the cost is that for the lower one."""
+        stock, result = self.best(forecast, limits, need[1])
+        if relative_gap(*need, TINY) <= DEFAULT_TOL:
+            return stock, result
+        lower = min(result.lower, self.best(forecast, limits, need[0])[1].lower)
+        gap = relative_gap(lower, result.upper, TINY)
+        if gap <= (self.options.get("tol") or DEFAULT_TOL):
+            return stock, replace(result, lower=lower, gap=gap)
+        message = (
+            f"A total of {need[1]:.6g} is enough for the service asked for, but less may be. {result.message}"
+        )
+        return stock, replace(result, lower=lower, gap=gap, status="conservative", message=message)
+
+
+@dataclass(frozen=True, eq=False)
+class WorstCase(Criterion):
+    """``order`` is the set's coordinate for each location."""
+
+    ambiguity: AmbiguitySet
+    order: Array
+    nonnegative: bool
+
+    def objective(self, stock: cp.Expression, forecast: Array) -> Modelled:
+        loss, rows = self.costs.loss(stock, *self._demand(forecast))
+        return sup_expectation(loss), rows
+
+    def need(self, service: Service, forecast: Array) -> tuple[float, float]:
+        result = service.worst_need(cp.sum(self._demand(forecast)[0]), general(self.options))
+        return max(result.lower, 0.0), result.upper
+
+    def _demand(self, forecast: Array) -> tuple[cp.Expression, RandomVariable]:
+        ambiguity = self.ambiguity
+        if self.nonnegative:  # a larger error on record stays possible, or the set could be empty
+            floor = np.minimum(-forecast, self.errors.min(axis=0))
+            ambiguity = ambiguity & Box(lower=floor[np.argsort(self.order)].reshape(ambiguity.shape or ()))
+        errors = RandomVariable(ambiguity, name="demand")
+        return cp.reshape(errors, (len(forecast),), order="C")[self.order] + forecast, errors
+
+
+@dataclass(frozen=True, eq=False)
+class SampleAverage(Criterion):
+    def objective(self, stock: cp.Expression, forecast: Array) -> Modelled:
+        return self.costs.mean(stock, forecast + self.errors)
+
+    def need(self, service: Service, forecast: Array) -> tuple[float, float]:
+        need = service.sample_need((forecast + self.errors).sum(axis=1))
+        return need, need

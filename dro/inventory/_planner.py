@@ -1,0 +1,178 @@
+"""The terms of a plan, checked once, and the rules that are fitted to them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dro import inputs, tables
+from dro._typing import Array
+from dro.closed_forms import ScarfBound
+from dro.errors import InputError
+from dro.inventory._clustering import read_square
+from dro.inventory._costs import Costs, TreeCosts
+from dro.inventory._criteria import Criterion, SampleAverage, WorstCase, general
+from dro.inventory._history import History, by_location
+from dro.inventory._limits import Limits
+from dro.inventory._progress import Progress
+from dro.inventory._service import Service
+from dro.inventory._shipments import ShipmentCosts
+from dro.inventory.network import NestedFulfillment
+from dro.result import Result
+from dro.sets.base import AmbiguitySet
+from dro.sets.covariance import MeanCovariance
+from dro.tolerances import SINGLE_PRECISION
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """From a day's forecast to its stock: the forecast plus ``safety``, never below zero, in whole packs.
+
+    A day on which that is over the budget or a capacity is solved anew by the ``criterion``, or else cut. The service
+    asked for needs a total of ``reserve`` above the forecast's, which gives way to those limits.
+    """
+
+    safety: Array
+    limits: Limits
+    criterion: Criterion | None = None
+    reserve: float = -np.inf
+
+    def stock(self, forecast: Array) -> Array:
+        stock, limits = np.maximum(forecast + self.safety, 0), self.limits
+        least = min(forecast.sum() + self.reserve, limits.most * (1 - SINGLE_PRECISION))
+        if self.criterion is not None and not limits.has_room_for(stock):
+            stock = self.criterion.best(forecast, replace(limits, packs=None), least)[0]
+        return limits.packed(limits.cut(stock), least)
+
+
+class Fit(NamedTuple):
+    """The stock for the day that was planned, its solve, and the rule for other days if there is a forecast."""
+
+    stock: Array
+    rule: Rule | None
+    result: Result | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    """Every array is in the order of ``locations``."""
+
+    locations: pd.Index
+    costs: Costs
+    limits: Limits
+    service: Service | None
+    ambiguity: Callable[[pd.DataFrame], AmbiguitySet]
+    nonnegative: bool
+    options: dict[str, Any]
+
+    @classmethod
+    def read(
+        cls, locations: pd.Index, network: NestedFulfillment, holding: Any, penalty: Any, **keywords: Any
+    ) -> Planner:
+        """From the arguments of `plan_stock`."""
+        costs = _read_costs(locations, network, holding, penalty, keywords.pop("true_costs", False))
+        limits = Limits.read(
+            locations, *(keywords.pop(key, None) for key in ("budget", "unit_cost", "capacity", "pack_size"))
+        )
+        service = Service.read(keywords.pop("fill_rate", None), keywords.pop("service_level", None))
+        if service is not None and not costs.ships_all:
+            raise InputError(
+                f"Some shipments cost more than the sender's holding plus the receiver's penalty, so sales are lost "
+                f"while stock is left, and {service} cannot be promised. Raise the penalty, or plan the far "
+                "locations apart."
+            )
+        ambiguity = keywords.pop("ambiguity", None)
+        if ambiguity is not None and not callable(ambiguity):
+            raise InputError(
+                "ambiguity must be a function from the table to a set, such as "
+                f"`lambda table: dro.Wasserstein(table, radius=5)`, not a {type(ambiguity).__name__}."
+            )
+        ambiguity = MeanCovariance.from_samples if ambiguity is None else ambiguity
+        return cls(locations, costs, limits, service, ambiguity, keywords.pop("nonnegative", False), keywords)
+
+    def robust(self, history: History, progress: Progress) -> Fit:
+        with tables.trusted():
+            ambiguity = self.ambiguity(pd.DataFrame(history.errors, history.rows, self.locations, copy=True))
+        if not isinstance(ambiguity, AmbiguitySet):
+            raise InputError(f"ambiguity must return a set, but returned a {type(ambiguity).__name__}.")
+        size = len(self.locations)
+        if (ambiguity.shape or ()) not in ((size,), () if size == 1 else None):
+            raise InputError(
+                f"ambiguity returned a set of shape {ambiguity.shape}, but there are {size} locations."
+            )
+        order = np.arange(size)
+        if ambiguity.labels is not None and size > 1:
+            order = inputs.alignment(ambiguity.labels, self.locations, "the set")
+        # The rule outlives this call, and may be pickled.
+        kept = {name: value for name, value in self.options.items() if name not in ("callback", "verbose")}
+        criterion = WorstCase(self.costs, history.errors, kept, ambiguity, order, self.nonnegative)
+        watched = self.options | {"callback": progress.watching(self.options.get("callback"))}
+        return self._fit(criterion, history, watched)
+
+    def sample_average(self, history: History) -> Fit:
+        criterion = SampleAverage(self.costs, history.errors, general(self.options))
+        return self._fit(criterion, history, criterion.options)
+
+    def scarf(self, history: History) -> Fit:
+        """Each location's own robust order, as if no other could cover for it."""
+        mean, cov = inputs.moments(history.day + history.errors)
+        mean, std = np.maximum(mean, 0), np.sqrt(np.diag(cov))
+        bound = ScarfBound(mean, std * (mean > 0) if self.nonnegative else std, nonnegative=self.nonnegative)
+        underage = np.maximum(self.costs.penalty - self.costs.local, 0)
+        order = np.maximum(bound.order(underage / (underage + self.costs.holding)).quantity, 0)
+        return self.fixed(history, np.where(underage > 0, order, 0) - history.day)
+
+    def fixed(self, history: History, safety: Array) -> Fit:
+        """A safety stock that was chosen with no regard to the limits."""
+        rule = Rule(safety, self.limits)
+        return Fit(rule.stock(history.day), rule if history.has_forecast else None)
+
+    def _fit(self, criterion: Criterion, history: History, options: dict[str, Any]) -> Fit:
+        """The safety stock is found without the limits, which bind on some days and not on others."""
+        day, limits, solver = history.day, self.limits, replace(criterion, options=options)
+        need = (0.0, 0.0) if self.service is None else solver.need(self.service, day)
+        if need[1] > limits.most:
+            raise InputError(
+                f"It takes {need[1]:.6g} units in all to give {self.service}, but the budget and the capacities "
+                f"allow {limits.most:.6g}. Lower the target, or raise those."
+            )
+        if not history.has_forecast:
+            stock, result = solver.serving(day, limits, need)
+            return Fit(stock, None, result)
+        stock, result = solver.serving(day, Limits.read(self.locations), need)
+        rule = Rule(stock - day, limits, criterion, -np.inf if self.service is None else need[1] - day.sum())
+        if limits.packs is not None or not limits.has_room_for(stock):
+            stock, result = solver.serving(day, limits, need)
+        return Fit(stock, rule, result)
+
+
+def _read_costs(
+    locations: pd.Index, network: NestedFulfillment, holding: Any, penalty: Any, true_costs: Any
+) -> Costs:
+    holding = by_location(holding, "holding", locations, positive=True)
+    penalty = by_location(penalty, "penalty", locations)
+    tree = network._tree
+    order = np.arange(tree.size) if tree.names is None else inputs.alignment(tree.names, locations, "network")
+    local = tree.costs[order]
+    if true_costs is True:
+        if network._true_costs is None:
+            raise InputError("This network was not built from distances. Pass a matrix as true_costs.")
+        unit_costs = network._true_costs[np.ix_(order, order)]
+        np.fill_diagonal(unit_costs, local)
+    elif true_costs is not False and true_costs is not None:
+        unit_costs = read_square(true_costs, "true_costs", locations)[0]
+        inputs.require_nonnegative(unit_costs, "true_costs")
+        if not isinstance(true_costs, pd.DataFrame):
+            unit_costs = unit_costs[np.ix_(order, order)]
+    elif np.ptp(holding) or np.ptp(penalty):
+        unit_costs = tree.pair_costs()[np.ix_(order, order)]
+    else:
+        steps = network._rates(holding[0], penalty[0])[1]
+        return TreeCosts(
+            holding, penalty, local, tree.members[np.ix_(steps > 0, order)].astype(float), steps[steps > 0]
+        )
+    return ShipmentCosts.of(unit_costs, holding, penalty)
