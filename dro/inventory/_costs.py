@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
@@ -24,6 +24,7 @@ class Costs(ABC):
     holding: Array
     penalty: Array
     local: Array
+    is_adaptive: ClassVar[bool] = False
 
     @property
     def ships_all(self) -> bool:

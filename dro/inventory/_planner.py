@@ -12,7 +12,7 @@ import pandas as pd
 from dro import inputs, tables
 from dro._typing import Array
 from dro.closed_forms import ScarfBound
-from dro.errors import InputError
+from dro.errors import InputError, UnsupportedModelError
 from dro.inventory._clustering import read_square
 from dro.inventory._costs import Costs, TreeCosts
 from dro.inventory._criteria import Criterion, SampleAverage, WorstCase, general
@@ -26,6 +26,9 @@ from dro.result import Result
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
 from dro.tolerances import SINGLE_PRECISION
+
+# Under a mean and a covariance, adaptive shipments between more locations take minutes to give any plan.
+MOST_SHIPPING = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +93,18 @@ class Planner:
             raise InputError(
                 "ambiguity must be a function from the table to a set, such as "
                 f"`lambda table: dro.Wasserstein(table, radius=5)`, not a {type(ambiguity).__name__}."
+            )
+        if (
+            costs.is_adaptive
+            and len(locations) > MOST_SHIPPING
+            and ambiguity is None
+            and keywords.get("time_limit") is None
+        ):
+            raise UnsupportedModelError(
+                f"True costs, or holding and penalty costs by location, take very long for over {MOST_SHIPPING} "
+                "locations under a mean and a covariance. Use a set that stays on the days, such as `ambiguity=lambda "
+                "table: dro.TotalVariation(table, 0.05)`, or the tree with one holding and one penalty cost. To try "
+                "anyway, give a time_limit."
             )
         ambiguity = MeanCovariance.from_samples if ambiguity is None else ambiguity
         return cls(locations, costs, limits, service, ambiguity, keywords.pop("nonnegative", False), keywords)

@@ -34,6 +34,7 @@ class ShipmentCosts(Costs):
     on_stock: Array
     on_demand: Array
     has_every_route: bool
+    is_adaptive = True
 
     @classmethod
     def of(cls, unit_costs: Array, holding: Array, penalty: Array) -> ShipmentCosts:

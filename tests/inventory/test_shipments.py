@@ -70,3 +70,5 @@ def test_what_true_costs_cannot_do_is_named(towns, sales):
         plan_stock(sales, towns, 1, 5, true_costs=True)
     with pytest.raises(dro.InputError, match="fill rate of 0.9 cannot be promised"):
         plan_stock(sales, towns, 1, 5, true_costs=7 - 7 * np.eye(3), fill_rate=0.9)
+    with pytest.raises(dro.UnsupportedModelError, match="TotalVariation"):
+        plan_stock(np.eye(11), dro.NestedFulfillment.flat(11, 1), 1, np.linspace(4, 5, 11))
