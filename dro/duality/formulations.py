@@ -15,7 +15,7 @@ from dro.duality.layouts import first_moments, moment_matrices
 from dro.duality.mirrored import mirrored_layouts
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
-from dro.facts.auxiliaries import Auxiliaries
+from dro.facts.auxiliaries import Auxiliaries, products
 from dro.facts.base import ConicFact, Fact
 from dro.facts.cells.base import CellFact, Layout
 from dro.facts.coordinates import Frame
@@ -59,8 +59,13 @@ class Formulation:
     def auxiliaries(self) -> Iterator[Auxiliaries]:
         """Those of the layout and of the facts, over the system's variables. A fact's are the same in every cell."""
         size, cells = self.system.size, self.layout.moments.shape[0] // (1 + self.frame.rank)
-        for own in self.layout.auxiliaries():
+        for own in (stated := list(self.layout.auxiliaries())):
             yield own.placed(sp.eye_array(self.layout.size, size))
+        if self.layout.squares is not None and not stated:
+            summed = Affine(self.layout.squares).folded((1 + self.frame.rank) ** 2)
+            yield products(self.frame.centre, np.insert(self.frame.basis, 0, 0, axis=1)).placed(
+                summed.padded(size)
+            )
         for fact, lifted in self.system.lifted.items():
             if (found := fact.auxiliaries(self.frame)) is not None:
                 yield found.placed(lifted.folded(len(lifted) // cells).padded(1 + size)[:, 1:])
@@ -130,8 +135,8 @@ def _ladder(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
                 ceiling = SecondMoment(covariance.centre, covariance.cov)
                 found.append(Formulation(frame, [*others, ceiling], moment_matrices(rank), exact=exact))
     if squared and standardized.binding:
-        products = shape.pieces * len(standardized.region.faces) ** 2 // 2
-        if not found or blocks + products <= 2 * AFFORDABLE_ROWS:
+        pairs = shape.pieces * len(standardized.region.faces) ** 2 // 2
+        if not found or blocks + pairs <= 2 * AFFORDABLE_ROWS:
             found.append(
                 Formulation(frame, facts, moment_matrices(rank, standardized.region), exact=rank == 1)
             )

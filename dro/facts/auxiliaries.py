@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
@@ -30,3 +32,17 @@ class Auxiliaries:
     def placed(self, matrix: Any) -> Auxiliaries:
         """The same over other columns, of which the lifted variables are the image under ``matrix``."""
         return replace(self, rows=sp.csr_array(self.rows @ matrix))
+
+
+def products(centre: Array, basis: Array) -> Auxiliaries:
+    """Products of two entries, in their own spreads, over the flattened ``u u'``. z is ``centre + basis @ u``."""
+    spreads = np.linalg.norm(basis, axis=1)
+    pairs = np.flatnonzero(spreads)[np.array(np.triu_indices(int(np.count_nonzero(spreads))))]
+    first, second = basis[pairs] / spreads[pairs, None]
+    rows = (first[:, :, None] * second[:, None, :]).reshape(len(first), basis.shape[1] ** 2)
+    entries = (pairs[:, :, None] == np.arange(len(spreads))).any(axis=0)
+    return Auxiliaries(sp.csr_array(rows), partial(_products, centre[pairs], spreads[pairs], pairs), entries)
+
+
+def _products(centres: Array, spreads: Array, pairs: Array, outcomes: Array) -> Array:
+    return ((outcomes[:, pairs] - centres) / spreads).prod(axis=1)

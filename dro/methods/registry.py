@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -111,6 +112,9 @@ def prefers_conic(model: Model, options: Options) -> bool:
 
 def _run(method: Method, compiled: Compiled, options: Options, driver: Driver) -> Outcome:
     search = method.search(compiled, options)
+    if options.method == "auto" and compiled.about is None and (other := search.rewritten()) is not None:
+        with suppress(UnsupportedModelError):
+            return other.restored(solve(Compiled(other.model), options, driver))
     for index, term in enumerate(compiled.model.terms):
         if not compiled.model.waiting and is_infinite(term):
             is_void = isinstance(search, ScaledSearch) and not is_feasible(

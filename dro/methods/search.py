@@ -6,15 +6,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from dro._typing import Array
 from dro.certifying.lower_bound import unseen_gains, worst_mixture
 from dro.compiling.dual_values import of_program
-from dro.compiling.model import Members
-from dro.compiling.outcome import DualValues, Guarantee, Verdict
+from dro.compiling.model import Members, Model
+from dro.compiling.outcome import DualValues, Guarantee, Outcome, Verdict
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.distribution import Distribution
 from dro.duality.counterpart import Counterpart
@@ -94,6 +94,15 @@ def no_member(term: ScaledTerm) -> str:
     return f"No member of the set was found for {term.original}, so it has no worst case."
 
 
+class Rewriting(Protocol):
+    """Another ``model`` with the same optimum, and the way back from its outcome."""
+
+    @property
+    def model(self) -> Model: ...
+
+    def restored(self, outcome: Outcome) -> Outcome: ...
+
+
 class Search(ABC):
     """One method at work on one model. Making it is quick, and raises `UnsupportedModelError` to refuse.
 
@@ -119,6 +128,10 @@ class Search(ABC):
     @abstractmethod
     def steps(self, best: Best) -> Iterator[Step]:
         """The rounds. ``best`` takes in each step before the next is asked for."""
+
+    def rewritten(self) -> Rewriting | None:
+        """A model to solve in this one's place, if ``auto`` is at work and some method takes it."""
+        return None
 
     def last_step(self, best: Best) -> Step | None:
         """Work that is done once, however the rounds end. The time may be up."""

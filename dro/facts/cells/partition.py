@@ -11,6 +11,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Fact
 from dro.facts.cells.base import CellFact, Layout, LiftedCovariance
 from dro.facts.coordinates import Frame, StandardAtoms, whiten
@@ -122,8 +123,23 @@ class PartitionedMoments(CellFact):
                 [Rows(NONNEG, pointwise)] if len(pointwise) else [],
                 [Rows(ZERO, Affine(summed[1:]))],
                 exact=len(self.mean) == 1,
+                auxiliaries=partial(self._auxiliaries, np.column_stack([origin, basis]), len(ends)),
             )
         ]
+
+    def _auxiliaries(self, parts: Array, cells: int) -> list[Auxiliaries]:
+        """The parts above the mean, each in its own expectation. ``parts`` (2 N, side) has x over ``[1, w]``."""
+        size, side = len(self.mean), parts.shape[1]
+        units = np.where(self.first[:size] > 0, self.first[:size], 1)
+        rows = sp.csr_array(parts[:size] / units[:, None]) @ unpacking(side)[:side]
+        return [
+            Auxiliaries(
+                sp.hstack([rows] * cells, format="csr"), partial(self._above, units), np.eye(size, dtype=bool)
+            )
+        ]
+
+    def _above(self, units: Array, outcomes: Array) -> Array:
+        return np.maximum(outcomes - self.mean, 0) / units
 
     def _cell_faces(self, frame: Frame, facts: Sequence[Fact], kinks: Array) -> list[Array]:
         """Each cell's own faces over ``[1, u]``: one cell with none, or a scalar's intervals between kinks."""

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 from dro._typing import Array
 from dro.errors import EmptySetError
+from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Fact, Hint, Lift, Moment, Role
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.base import ExpectationFact
@@ -131,6 +132,9 @@ class Growth(ExpectationFact):
 
     def lift(self, frame: Frame) -> Lift:
         return self._ceiling.lift(frame)
+
+    def auxiliaries(self, frame: Frame) -> Auxiliaries:
+        return self._ceiling.auxiliaries(frame)
 
     def excess(self, frame: Frame, points: Array) -> Array:
         """Relative to the moment, less the tangent at the mean, which has expectation 0 in the set."""

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.facts.auxiliaries import Auxiliaries
+from dro.facts.auxiliaries import Auxiliaries, products
 from dro.facts.base import Fact, Hint, Lift, Moment, Role, with_role
 from dro.facts.coordinates import CANCELLED, VALUE_ROUNDING, Frame, StandardAtoms, whiten
 from dro.facts.expectations.base import ExpectationFact
@@ -142,15 +142,8 @@ class SecondMoment(ExpectationFact):
         return Lift([Rows(psd(1 + size), Affine(pointwise))], [Rows(psd(size), Affine(expected))], width)
 
     def auxiliaries(self, frame: Frame) -> Auxiliaries:
-        """The products of two entries, each in its own standard deviations, which W determines."""
         basis = self.whitening[0]
-        std = np.linalg.norm(basis, axis=1)
-        pairs = np.flatnonzero(std)[np.array(np.triu_indices(int(np.count_nonzero(std))))]
-        first, second = basis[pairs] / std[pairs, None]
-        products = first[:, :, None] * second[:, None, :]
-        rows = sp.csr_array(pack(products + products.swapaxes(1, 2)) / 2)
-        entries = (pairs[:, :, None] == np.arange(len(std))).any(axis=0)
-        return Auxiliaries(rows, partial(_products, self.centre[pairs], std[pairs], pairs), entries)
+        return products(self.centre, basis).placed(unpacking(basis.shape[1]))
 
     def on_squares(self, frame: Frame) -> Sequence[Rows]:
         rows = sp.csr_array(self.whitened(frame))
@@ -203,10 +196,6 @@ class SecondMoment(ExpectationFact):
         centre, variance = self.centre.item(), self.cov.item()
         lower = variance if self.equal else -np.inf
         return [Moment(f"E (z - {centre:g})^2", lambda z: (z - centre) ** 2, lower, variance)]
-
-
-def _products(centres: Array, std: Array, pairs: Array, outcomes: Array) -> Array:
-    return ((outcomes[:, pairs] - centres) / std).prod(axis=1)
 
 
 def means_in(facts: Iterable[Fact]) -> list[MeanIs]:

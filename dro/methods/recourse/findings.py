@@ -17,6 +17,7 @@ from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.options import Options
 from dro.methods.recourse.extensive import add_extensive
+from dro.methods.recourse.lifting import REACH
 from dro.methods.recourse.master import Master, Part
 from dro.methods.recourse.plan import Plan
 from dro.methods.recourse.policy import OwnPolicy, Policy, PolicyLoss
@@ -60,9 +61,10 @@ class Findings:
                 point[first.stand_in(place)] += rise
                 value += rise * max(master.weight(solution, place), first.cost[first.stand_in(place)])
         policies = [part.policy(solution) for part in master.parts]
+        eager = replace(solution, point=first.with_low_thresholds(solution.point))
         own = {
             id(each.decision): OwnPolicy(policy, each)
-            for policy in policies
+            for policy in (part.policy(eager) for part in master.parts)
             for each in policy.stages.waiting
         }
         values, columns = first.values(point), first.decisions.columns
@@ -147,7 +149,9 @@ class Findings:
                     worst = members[np.argmax([payoff.expectation(each, solution.point) for each in members])]
                     cases[place] = replace(self.model.terms[place], set=standardized).distribution(worst)
                     outcomes.append(standardized.values(worst))
-            if len(table := np.vstack(outcomes)):
+            # A member may have an atom so far out that a rule's rounding error is all that could be seen there.
+            table = np.vstack(outcomes)
+            if len(table := table[np.abs(stages.monomials(table)).max(axis=1) < REACH]):
                 tried = stages.variable._distribution(table, np.full(len(table), 1 / len(table)))
                 for place, term in enumerate(self.model.terms):
                     cases |= (

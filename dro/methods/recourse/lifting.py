@@ -88,7 +88,7 @@ class Lifting:
         for rows in blocks:
             stacks[rows.cone].append(Affine(rows.affine.padded(self.size)[:, self.order]))
         stacks[NONNEG] += self._chords(spread)
-        self.blocks = {cone: self._by_cell(cone, Affine.stack(parts)) for cone, parts in stacks.items()}
+        self.blocks = {cone: self._by_cell(cone, Affine.stack(own)) for cone, own in stacks.items() if own}
 
     def _chords(self, spread: Array) -> Iterator[Affine]:
         """An auxiliary variable of one bounded entry is convex in it, so it need not rise above its chord."""
@@ -267,7 +267,7 @@ def _solved(program: Program) -> Solution:
 
 def _formulation(finite: StandardizedSet) -> tuple[Formulation, bool]:
     """One that states every fact in rows for each cell, and whether it is exact."""
-    if finite.cell_fact is None:
+    if finite.cell_fact is None and not any(fact.only_on_squares for fact in finite.facts):
         return tightest(finite), not (finite.binding and any(fact.relaxed for fact in finite.conic_facts))
     ladder = formulations(finite, Shape(concave_pieces=True))
     chosen = ladder[-1] if ladder[-1].exact else ladder[0]

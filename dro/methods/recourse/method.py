@@ -18,6 +18,7 @@ from dro.duality.formulations import MAX_ROWS
 from dro.errors import SolverError, UnsupportedModelError
 from dro.losses import find
 from dro.methods.options import Options
+from dro.methods.recourse.elimination import Elimination, eliminated
 from dro.methods.recourse.findings import Findings
 from dro.methods.recourse.master import Cuts, Master
 from dro.methods.recourse.plan import Plan, plans
@@ -63,7 +64,7 @@ class RecourseSearch(Search):
         if not self.model.waiting and max(maxima, default=0) < 2:
             raise UnsupportedModelError("The model has no decision that waits, and no sum of maxima.")
         decisions = read_decisions(self.model)
-        self.first, self.stages = in_units(decisions, read_stages(decisions))
+        self.first, self.stages = in_units(decisions, read_stages(decisions, range(len(self.model.terms))))
         for stages in self.stages:
             require_fixed_recourse(stages)
         self.floor, self.rng = FLOOR_SHARE * self.first.unit, np.random.default_rng(options.seed)
@@ -86,6 +87,11 @@ class RecourseSearch(Search):
     def _is_exact(self) -> bool:
         """Whether a program that relaxes the recourses relaxes the model."""
         return not self.restricted and all(plan.lifting.is_exact for plan in self.plans[0])
+
+    def rewritten(self) -> Elimination | None:
+        """Where the lifting relaxes a set, the methods for that set may do better."""
+        is_relaxed = not all(plan.lifting.is_exact for plan in self.plans[0])
+        return eliminated(self.model) if self.model.waiting and is_relaxed else None
 
     def _solve(self, chosen: Sequence[Plan], cuts: Mapping[Recourse, Cuts]) -> tuple[Master, Solution]:
         master = Master(self.first, chosen, cuts, self.places, self.places)

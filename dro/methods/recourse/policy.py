@@ -64,22 +64,25 @@ class Policy:
         choices = np.zeros((max(map(len, parts), default=1), len(self.free)))
         for (rule, _), part in zip(self.fitted, parts, strict=True):
             choices[:, rule.waiting.entries] = part
-        offsets = self.offsets @ monomials
+        offsets, reach = self.offsets @ monomials, np.abs(monomials).max()
         if self.free.any() and np.isfinite(choices).all():
             program = self._fixed_program if stages.is_fixed else self._program(matrix)
             for choice in choices:
-                choice[self.free] = self._best(program, (offsets + matrix @ choice)[self._rows])
+                choice[self.free] = self._best(program, (offsets + matrix @ choice)[self._rows], reach)
         rows = offsets + (matrix @ choices.T).T
-        sizes = np.abs(monomials).max() + (abs(matrix) @ np.abs(choices.T)).T
+        sizes = reach + (abs(matrix) @ np.abs(choices.T)).T
         excess = (np.where(stages.equal, np.abs(rows), rows) / sizes)[:, limited].max(axis=1, initial=0)
         excess = np.where(np.isfinite(choices).all(axis=1), np.maximum(excess, HOLDS), np.inf)
         best = np.lexsort((rows[:, stages.is_loss].sum(axis=1), excess))[0]
         missing = 0 if excess[best] <= NEARLY_HOLDS else np.nan
         return choices[best] + missing, rows[best, stages.is_loss] + missing
 
-    def _best(self, program: RepeatedProgram, offsets: Array) -> Array | float:
-        """An outcome on the support's edge may leave no room, so the rows are then eased by the solvers' error."""
-        for slack in (0, HOLDS / 10, HOLDS + LAST_DIGITS * np.abs(offsets).max(initial=0)):
+    def _best(self, program: RepeatedProgram, offsets: Array, reach: float) -> Array | float:
+        """An outcome on the support's edge may leave no room, so the rows are then eased by the solvers' error.
+
+        That error is in the slopes too, and so it grows with the outcome's ``reach``.
+        """
+        for slack in (0, HOLDS / 10, HOLDS * reach + LAST_DIGITS * np.abs(offsets).max(initial=0)):
             program.forget()
             if (point := program.solve(offsets, slack).point) is not None:
                 return np.where(self.stages.is_whole[self.free], np.round(point), point)

@@ -152,12 +152,12 @@ def require_fixed_recourse(stages: Stages) -> None:
     )
 
 
-def read_stages(decisions: Decisions) -> list[Stages]:
-    """One for each random variable, in the user's units. The model's own columns are x."""
+def read_stages(decisions: Decisions, places: Sequence[int]) -> list[Stages]:
+    """One for each random variable of the terms at ``places``, in the user's units. The model's own columns are x."""
     terms = decisions.model.terms
-    variables = {id(term.variable): term.variable for term in terms}
+    variables = {id(terms[place].variable): terms[place].variable for place in places}
     return [
-        _read(decisions, variable, [i for i, term in enumerate(terms) if term.variable is variable])
+        _read(decisions, variable, [place for place in places if terms[place].variable is variable])
         for variable in variables.values()
     ]
 

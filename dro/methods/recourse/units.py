@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -45,8 +46,19 @@ class FirstStage:
 
     def stand_in(self, place: int) -> int:
         """The program's column for a term."""
-        start = self.decisions.columns(self.decisions.model.terms[place].stand_in).start
-        return int(self.columns.indices[self.columns.indptr[start]])
+        return self._column(self.decisions.model.terms[place].stand_in)
+
+    def _column(self, scalar: cp.Variable) -> int:
+        return int(self.columns.indices[self.columns.indptr[self.decisions.columns(scalar).start]])
+
+    def with_low_thresholds(self, point: Array) -> Array:
+        """A CVaR is indifferent to a loss below its threshold. A policy that is told a far lower one is not."""
+        point, columns = point.copy(), self.decisions.columns
+        for term in self.decisions.model.terms:
+            if term.threshold is not None and not term.measure.is_restriction:
+                ratio = self.units[columns(term.stand_in)] / self.units[columns(term.threshold)]
+                point[self._column(term.threshold)] -= FAR * ratio.item()
+        return point
 
     def is_only_a_cost(self, place: int) -> bool:
         """Whether a term is in no constraint, so that raising its bound only adds to the objective."""
