@@ -78,7 +78,9 @@ def _probes(
         rows = values_at(constraint.expr, variable, around, answer.given)
         rows = np.nan_to_num(rows.reshape(len(rows), -1)) * (-1 if isinstance(constraint, cp.NonNeg) else 1)
         own = (rows[1:] - rows[0]).T
-        changes.append(own[np.argsort(-rows[0] / np.maximum(np.abs(own).sum(axis=1), TINY))[:PROBED_ROWS]])
+        with np.errstate(over="ignore"):  # a row with no slope is infinitely far from failing
+            nearest = np.argsort(-rows[0] / np.maximum(np.abs(own).sum(axis=1), TINY))
+        changes.append(own[nearest[:PROBED_ROWS]])
     found = list(_worst_points(support, np.vstack(changes) / np.where(steps > 0, steps, 1), steps))
     owners = np.tile(np.repeat(np.arange(len(changes)), [len(own) for own in changes]), len(found))
     is_inside = _is_inside(support, probes := np.vstack(found))

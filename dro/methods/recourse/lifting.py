@@ -23,6 +23,7 @@ from dro.solving.affine import Affine, repeated, row_maxima
 from dro.solving.cones import NONNEG, ZERO, Cone, Rows, incidence, soc
 from dro.solving.program import Program, Solution
 from dro.solving.solve import Settings, solve
+from dro.tolerances import LEEWAY
 
 # A linear function is maximised over the lifted outcomes within this distance, in standard units.
 REACH = 1e3
@@ -224,11 +225,14 @@ class Lifting:
         """The maximum of ``functions[picks[k]] @ v`` over the outcomes of ``cells[k]``, for functions (K, V)."""
         sizes = np.diff(self.starts)[cells]
         batches = np.cumsum(sizes) // BATCH_COLUMNS
+        # One huge function must not cost the others in its batch their digits.
+        units = np.maximum(np.abs(functions).max(axis=1) / LEEWAY, 1)
         found = [
-            self._maximise(functions, picks[batches == b], cells[batches == b]) for b in np.unique(batches)
+            self._maximise(functions / units[:, None], picks[batches == b], cells[batches == b])
+            for b in np.unique(batches)
         ]
         values, points, rates = map(np.concatenate, zip(*found, strict=True))
-        return Maxima(values, self.points(points, cells), rates > LEVEL)
+        return Maxima(values * units[picks], self.points(points, cells), rates > LEVEL)
 
     def _maximise(self, functions: Array, picks: Array, cells: Array) -> tuple[Array, Array, Array]:
         clock.check()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -44,6 +45,8 @@ LIFTED_COLUMNS = 40_000
 NEARLY_SETTLED, PROOF_TIME = 1e-3, 0.5
 # The local search has settled when it finds no more than this share of the gap that is allowed, or that must stay.
 SETTLED_SHARE = 0.05
+# A program whose own bounds are too far apart is solved again, to about what double precision allows.
+FINE_ACCURACY = 1e-11
 
 
 def is_preferred(model: Model, options: Options) -> bool:
@@ -95,7 +98,14 @@ class RecourseSearch(Search):
 
     def _solve(self, chosen: Sequence[Plan], cuts: Mapping[Recourse, Cuts]) -> tuple[Master, Solution]:
         master = Master(self.first, chosen, cuts, self.places, self.places)
-        return master, solve_mixed(master.program, self.options.settings)
+        settings, solution = self.options.settings, solve_mixed(master.program, self.options.settings)
+        # A steep penalty that is never paid makes the value small in its own unit, so it takes more digits.
+        allowed = self.options.tol / 2 * max(abs(solution.upper), FLOOR_SHARE)
+        if solution.status == "solved" and (gap := solution.upper - solution.lower) > allowed:
+            with suppress(SolverError):
+                finer = solve_mixed(master.program, replace(settings, accuracy=FINE_ACCURACY))
+                solution = finer if finer.upper - finer.lower < gap else solution
+        return master, solution
 
     def steps(self, best: Best) -> Iterator[Step]:
         safe, relaxed = self.plans
@@ -243,14 +253,16 @@ class RecourseSearch(Search):
 
 
 def _listed(plan: Plan) -> dict[Recourse, Cuts]:
-    """All the cuts of each recourse that has few."""
+    """All the cuts of each recourse that has few.
+
+    A limit that is far out of reach makes huge pieces that never act. Those would upset a solver, and a search that
+    adds only broken cuts never meets them.
+    """
     found, limit = {}, min(max(LISTED_COLUMNS // plan.lifting.work, 4), LISTED_PIECES)
     for recourse in plan.recourses:
-        if (
-            recourse.blocks
-            and (listing := recourse.listing(2 * limit)) is not None
-            and count_of(listing.choices) <= limit
-        ):
+        if not recourse.blocks or plan.stages.is_remote[recourse.whole.rows].any():
+            continue
+        if (listing := recourse.listing(2 * limit)) is not None and count_of(listing.choices) <= limit:
             pieces = sums(recourse.base, listing.choices)
             found[recourse] = Cuts.everywhere(pieces, plan.lifting.count, listing.conditions)
     return found

@@ -18,7 +18,8 @@ from dro.errors import UnsupportedModelError
 from dro.losses import find
 from dro.modeling.adaptive import Adaptive
 from dro.modeling.random_variable import RandomVariable
-from dro.solving.affine import Affine, repeated
+from dro.solving.affine import Affine, repeated, row_maxima
+from dro.tolerances import FAR, LEEWAY
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,13 @@ class Stages:
     @property
     def is_fixed(self) -> bool:
         return self.matrix.nnz == self.later.nnz
+
+    @cached_property
+    def is_remote(self) -> Array:
+        """(R,). In scaled units, the rows whose constant is of another order than their coefficients of y."""
+        return np.abs(self.first[:: self.side][:, [0]].toarray()[:, 0]) > LEEWAY * FAR * row_maxima(
+            self.matrix
+        )
 
     @cached_property
     def pattern(self) -> sp.csr_array:

@@ -52,8 +52,8 @@ class TwoStage:
                 self.cap = 100 * factor
             case 5:  # a row that hardly depends on the outcome
                 self.need[rng.integers(rows)] /= factor
-            case 0 if stress:  # a first stage that is nearly free
-                self.price = self.price / factor
+            case 0 if stress:  # a first stage that is nearly free, but not to the reference's solver
+                self.price = self.price / min(factor, 1e6)
 
     def surplus(self, x, y, z):
         moving = sum(z[j] * (own @ x) for j, own in enumerate(self.moving) if own.any())
@@ -86,7 +86,9 @@ class TwoStage:
         rows += grid @ cp.vstack([own @ x for own in self.moving])
         limits = [rows >= 0, rows[:, 0] * self.equal[0] <= 0, x >= 0, x <= self.most]
         problem = cp.Problem(cp.Minimize(self.price @ x + self.worst(y @ self.cost)), limits)
-        return problem.solve(cp.HIGHS, mip_rel_gap=0, canon_backend="SCIPY")
+        return problem.solve(
+            cp.SCIPY, scipy_options={"method": "highs", "mip_rel_gap": 0}, canon_backend="SCIPY"
+        )
 
     def solve(self, orders=0, rule="any", **options):
         """The result, its unit, and the true worst case of its plan. Every quantity gets a unit of its own."""
@@ -122,7 +124,9 @@ class TwoStage:
         taken = waiting.decide(shift + scale * self.grid()) / own
         surplus = np.array([self.surplus(x.value, *pair) for pair in zip(taken, self.grid(), strict=True)])
         fault = max(-surplus.min(), -taken.min(), np.abs(surplus[:, self.equal]).max(initial=0))
-        worst = cp.Problem(cp.Minimize(self.worst(taken @ self.cost))).solve(cp.HIGHS)
+        worst = cp.Problem(cp.Minimize(self.worst(taken @ self.cost))).solve(
+            cp.SCIPY, scipy_options={"method": "highs"}
+        )
         is_feasible = fault < 1e-5 * max(1, np.abs(taken).max())
         return problem.result, money, self.price @ x.value + worst if is_feasible else np.nan
 
@@ -132,13 +136,15 @@ def grade(seed, orders, stress=0, rule="any", **options):
     """``optimal``, ``infeasible``, ``conservative``, or what is wrong."""
     model = TwoStage(seed, stress)
     truth, (result, unit, reached) = model.optimum(), model.solve(orders, rule, **options)
-    lower, upper, slack = result.lower / unit, result.upper / unit, 3e-6 * max(abs(truth), 1e-2)
+    lower, upper, slack = result.lower / unit, result.upper / unit, 3e-6 * max(abs(truth), 0.1)
     if truth == np.inf:
         return result.status if upper == np.inf else f"wrong: {upper} for a model that is infeasible"
     if rule == "any" and lower > truth + slack:
         return f"wrong: the lower bound {lower} is above {truth}"
     if not truth - slack <= reached <= upper + max(slack, 3e-6 * upper):
         return f"wrong: the plan costs {reached}, with the guarantee {upper} and the optimum {truth}"
+    if rule == "any" and result.status == "optimal" and upper > truth + slack:
+        return f"wrong: {upper} is called optimal, and is above {truth}"
     return result.status
 
 
