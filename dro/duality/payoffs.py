@@ -14,6 +14,7 @@ from dro.duality.formulations import Shape
 from dro.facts.cells.base import Layout
 from dro.facts.coordinates import Embedding, StandardAtoms
 from dro.losses import Loss
+from dro.losses.triplets import from_csr
 from dro.solving.affine import Affine, repeated, row_maxima
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, require_time
@@ -266,10 +267,14 @@ class Piecewise(Payoff):
         loss = self.loss
         if self.is_constant or loss.quadratic is not None or len(atoms.points) * len(loss.owner) < beyond:
             return None
-        moments = loss.active(atoms.points, self._phi(point)).T @ (
-            atoms.probabilities[:, None] * atoms.homogeneous
-        )
-        return Affine(loss.coefficients).mapped(moments.ravel())
+        active = loss.active(atoms.points, self._phi(point))
+        weighted, entries = atoms.probabilities[:, None] * atoms.homogeneous, from_csr(loss.coefficients)
+        rows, monomials = np.divmod(entries.rows, 1 + loss.dimension)
+        if len(rows) < loss.dimension * len(loss.owner) / 20:  # each row holds few of the coordinates
+            moments = active.tocsc()[:, rows].multiply(weighted[:, monomials]).sum(axis=0)
+        else:
+            moments = (active.T @ weighted)[rows, monomials]
+        return Affine(np.bincount(entries.columns, entries.values * moments, len(loss.curvature))[None])
 
 
 class Event(Piecewise):

@@ -62,6 +62,8 @@ class Triplets:
 
     def starts(self) -> Array:
         """Return where each row's entries start, and at last their number."""
+        if 8 * len(self.rows) < self.size:  # as in `from_csr`
+            return np.arange(len(self.rows) + 1).repeat(np.diff(self.rows, prepend=-1, append=self.size))
         return np.concatenate([[0], np.bincount(self.rows, minlength=self.size).cumsum()])
 
     def fingerprints(self) -> list[bytes]:
