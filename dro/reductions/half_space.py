@@ -1,4 +1,4 @@
-"""The probability of a half-space, under a mean and a covariance or one condition in every direction.
+"""The probability of a half-space, under a mean and a covariance, a Gelbrich ball, or one condition in every direction.
 
 Merging the outcomes inside the half-space, and those outside, keeps the probability and breaks no ceiling. So the
 worst case is the likeliest atom that can lie on its edge, and the term is a number.
@@ -17,9 +17,10 @@ from dro._typing import Array
 from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
 from dro.duality.payoffs import INSIDE_EVENT, Event
-from dro.facts.coordinates import StandardAtoms
+from dro.facts.coordinates import Embedding, Frame, StandardAtoms
+from dro.facts.expectations.moment_ball import MomentBall
 from dro.reductions.base import Structure
-from dro.reductions.projection import SMALL_SIDE, two_sided
+from dro.reductions.projection import SMALL_SIDE, two_sided, with_unit_covariance
 from dro.reductions.radial import LONGEST_ODDS, radial_family, two_atoms
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
@@ -30,11 +31,14 @@ SHORT_OF_WORST = 1e-7
 
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
-    """It matches a half-space that leaves out the mean. Beside other facts, Cantelli's bound is only safe."""
+    """It matches a half-space that leaves out a known mean. Beside other facts, Cantelli's bound is only safe."""
     standardized, payoff = structure.set, structure.payoff
     if not isinstance(payoff, Event) or len(payoff.loss.owner) > 1 or payoff.loss.quadratic is not None:
         return
     row = payoff.loss.coefficients[:, [0]].toarray()[:, 0]
+    ball = next((fact.moment_ball() for fact in standardized.expectations), None)
+    if ball is not None and len(standardized.facts) == 1 and row[1:].any():
+        yield _in_moment_ball(ball, standardized.frame, row)
     if not (standardized.has_mean and row[0] < 0 and row[1:].any()):
         return
     if (radial := radial_family(standardized)) is not None:
@@ -59,6 +63,26 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
         likeliest = 1 / (1 + (distance + INSIDE_EVENT) ** 2)
         law = two_sided(standardized, likeliest, direction * np.sqrt(likeliest * (1 - likeliest)))
         yield Known(1 / (1 + distance**2), law, exact=not standardized.binding)
+
+
+def _in_moment_ball(ball: MomentBall, frame: Frame, row: Array) -> Known:
+    """Cantelli's atom, of probability p, is moved by the whole radius, which takes it ``gain / sqrt(p)`` further.
+
+    So it reaches the edge when ``spread * sqrt(1 - p) + gain = distance * sqrt(p)``.
+    """
+    embedding, steps = Embedding.of(ball.nominal, frame), ball.radius * frame.inverse.T
+    nominal, move = row @ embedding.matrix, steps @ row[1:]
+    distance, spread, gain = -nominal[0], np.linalg.norm(nominal[1:]), np.linalg.norm(move)
+    square, worst = distance**2 + spread**2, 1.0
+    if distance > gain:
+        worst = float((gain * distance + spread * np.sqrt(square - gain**2)) / square) ** 2
+    shares = np.array([likeliest := worst * (1 - SHORT_OF_WORST), 1 - likeliest])
+    direction = nominal[1:] / spread if spread else np.eye(1, ball.nominal.rank)[0]
+    starts = StandardAtoms(np.outer(np.sqrt(shares.prod()) * np.array([1, -1]) / shares, direction), shares)
+    law = with_unit_covariance(starts)
+    is_inside = law.points @ direction > 0
+    moves = np.outer(is_inside, move @ steps) / (gain * np.sqrt(likeliest))
+    return Known(worst, law.moved(embedding.outward(law.points) + moves))
 
 
 def _nearest(level: float, slope: Array) -> tuple[float, Array]:
