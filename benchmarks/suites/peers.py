@@ -1,8 +1,9 @@
-"""PICOS on the moment set with no support, and RSOME on marginal moments, a budget, scenarios and points.
+"""PICOS and RSOME on the sets that they have too: moments, a budget, intervals, scenarios, points and balls.
 
 Sizes are pieces x decisions x dimension. The peers get whitened data and a scaled objective, as the textbook SDP does.
 PICOS runs on CVXOPT and RSOME on ECOS, the open solvers that they support for these cones. The others are linear
-programs, which RSOME gives to its default solver.
+programs, which RSOME gives to its default solver, except for its balls of order 2 and infinity. Neither peer has a
+Gelbrich ball, marginal laws, symmetry or a mode.
 """
 
 from __future__ import annotations
@@ -16,13 +17,17 @@ import pandas as pd
 
 import dro
 from benchmarks.case import Case, Config, Measurement, Target, measure
-from benchmarks.everyday.rows import CAPACITY, ERROR, BudgetRows
+from benchmarks.everyday.rows import CAPACITY, ERROR, BudgetRows, IntervalMatrix
 from benchmarks.instances import LIMIT, RandomInstance
 from benchmarks.suites import scenarios
 from benchmarks.summaries import by_method
 
 Size = tuple[int, int, int]
 SCENARIOS = 100
+# The balls' samples and coordinates, their radius, and the tail of the CVaR over them.
+SAMPLES, COORDINATES, RADIUS, TAIL = 50, 8, 0.2, 0.1
+# The side of the interval matrix.
+SIDE = IntervalMatrix.full
 
 
 def ours(size: Size, seed: int, marginal: bool) -> Measurement:
@@ -129,6 +134,85 @@ def rsome_scenarios(kind: str, count: int, seed: int) -> Measurement:
     return Measurement(model.get(), built - start, time.perf_counter() - built)
 
 
+def our_intervals(seed: int) -> Measurement:
+    return measure(IntervalMatrix(SIDE, seed).modelled)
+
+
+def rsome_intervals(seed: int) -> Measurement:
+    """Each row meets its own worst case, so the rows can share one vector of shocks."""
+    from rsome import ro
+
+    data, start = IntervalMatrix(SIDE, seed), time.perf_counter()
+    model = ro.Model()
+    shock, position = model.rvar(SIDE), model.dvar(SIDE)
+    model.max(data.gain @ position)
+    rows = data.middle @ position + data.error @ (shock * position) <= data.limit
+    model.st(rows.forall(shock >= -1, shock <= 1), position >= -5, position <= 5)
+    built = time.perf_counter()
+    model.solve(display=False)
+    return Measurement(model.get(), built - start, time.perf_counter() - built)
+
+
+def draw_samples(seed: int) -> np.ndarray:
+    rng = np.random.default_rng(seed)
+    return rng.standard_normal((SAMPLES, COORDINATES)) + rng.standard_normal((SAMPLES, 1))
+
+
+def our_ball(order: float, seed: int) -> Measurement:
+    def build() -> dro.Problem:
+        z = dro.RandomVariable(dro.Wasserstein(draw_samples(seed), RADIUS, order=order))
+        weights = cp.Variable(COORDINATES, nonneg=True)
+        return dro.Problem(cp.Minimize(dro.sup_cvar(z @ weights, TAIL)), [cp.sum(weights) == 1])
+
+    return measure(build)
+
+
+def rsome_ball(order: float, seed: int) -> Measurement:
+    import rsome
+    from rsome import dro as modelling
+    from rsome import eco_solver
+
+    samples, start = draw_samples(seed), time.perf_counter()
+    model = modelling.Model(SAMPLES)
+    z, square, ball = model.rvar(COORDINATES), model.rvar(), model.ambiguity()
+    for index, sample in enumerate(samples):
+        is_near = rsome.sumsqr(z - sample) <= square if order == 2 else rsome.norm(z - sample) <= RADIUS
+        ball[index].suppset(is_near)
+    if order == 2:
+        ball.exptset(rsome.E(square) <= RADIUS**2)
+    ball.probset(model.p == 1 / SAMPLES)
+    weights, threshold = model.dvar(COORDINATES), model.dvar()
+    model.minsup(rsome.E(rsome.maxof(threshold, threshold + (z @ weights - threshold) * (1 / TAIL))), ball)
+    model.st(weights >= 0, weights.sum() == 1)
+    built = time.perf_counter()
+    model.solve(eco_solver, display=False)
+    return Measurement(model.get(), built - start, time.perf_counter() - built)
+
+
+def our_regression(seed: int) -> Measurement:
+    def build() -> dro.Problem:
+        z, slopes = (
+            dro.RandomVariable(dro.Wasserstein(draw_samples(seed), RADIUS, order=2)),
+            cp.Variable(COORDINATES - 1),
+        )
+        return dro.Problem(cp.Minimize(dro.sup_expectation(cp.square(z[1:] @ slopes - z[0]))))
+
+    return measure(build)
+
+
+def picos_regression(seed: int) -> Measurement:
+    import picos
+    from picos.uncertain import WassersteinAmbiguitySet
+
+    samples, start = draw_samples(seed), time.perf_counter()
+    z = WassersteinAmbiguitySet("z", 2, RADIUS, picos.Samples(samples.tolist())).parameter
+    slopes, problem = picos.RealVariable("slopes", COORDINATES - 1), picos.Problem()
+    problem.set_objective("min", abs((z[1:] | slopes) - z[0]) ** 2)
+    built = time.perf_counter()
+    solution = problem.solve(solver="cvxopt")
+    return Measurement(solution.reported_value, built - start, time.perf_counter() - built)
+
+
 def cases(config: Config) -> list[Case]:
     found = []
     for size in () if config.quick else config.pick_sizes([(6, 8, 10), (15, 10, 20), (30, 20, 30)], []):
@@ -149,6 +233,16 @@ def cases(config: Config) -> list[Case]:
         name = f"{SCENARIOS} scenarios, {kind}"
         found.append(Case(name, "dro", scenarios.ours, where, "RSOME"))
         found.append(Case(name, "RSOME", rsome_scenarios, where, "dro", needs="rsome"))
+    others = [
+        (f"{SIDE} by {SIDE} intervals", "RSOME", our_intervals, rsome_intervals, {}),
+        (f"{SAMPLES} samples, order 2", "RSOME", our_ball, rsome_ball, {"order": 2}),
+        (f"{SAMPLES} samples, order infinity", "RSOME", our_ball, rsome_ball, {"order": np.inf}),
+        (f"{SAMPLES} samples, order 2, least squares", "PICOS", our_regression, picos_regression, {}),
+    ]
+    for name, peer, own, function, settings in () if config.quick else others:
+        where = settings | {"seed": config.pick_seeds(1)[0]}
+        found.append(Case(name, "dro", own, where, peer))
+        found.append(Case(name, peer, function, where, "dro", needs=peer.lower()))
     return found
 
 
