@@ -16,6 +16,7 @@ from dro.duality.payoffs import Payoff
 from dro.duality.standardized import StandardizedSet
 from dro.facts.base import Fact, Hint
 from dro.facts.cells.base import CellFact, Layout
+from dro.facts.cells.couplings import MAX_COMBINATIONS
 from dro.facts.cells.points import OnPoints
 from dro.facts.cells.shares import Shares
 from dro.facts.coordinates import Embedding, Frame, StandardAtoms
@@ -145,6 +146,17 @@ class Mixture(CellFact):
     def _outcomes(self) -> Array | None:
         found = [outcomes for own in self.sets if (outcomes := own.outcomes) is not None]
         return np.vstack(found) if len(found) == len(self.sets) else None
+
+    def listed(self) -> Mixture | None:
+        """With the scenarios that can be listed so, if all their outcomes together are few."""
+        sets, count = [], 0
+        for own in self.sets:
+            if (cells := own.cell_fact) is not None and (listed := cells.listed()) is not None:
+                own = own.with_facts(listed if fact is cells else fact for fact in own.facts)
+                if (count := count + (1 if own.outcomes is None else len(own.outcomes))) > MAX_COMBINATIONS:
+                    return None
+            sets.append(own)
+        return replace(self, sets=sets) if count else None
 
     def support(self) -> Sequence[Fact]:
         """The union of the scenarios' supports, however unlikely they are."""

@@ -9,6 +9,7 @@ from dro import inputs
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moment_ball import MomentBall
+from dro.sets._entries import centre_and_shape
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
 
@@ -25,9 +26,9 @@ class Gelbrich(AmbiguitySet):
 
     Parameters
     ----------
-    mean : scalar or vector
+    mean : scalar, vector or matrix
     cov : positive semidefinite matrix
-        The variance, for a scalar. It may be singular.
+        The variance, for a scalar. It may be singular. A matrix's entries are taken row after row.
     radius : float
         In the data's units, which the coordinates should share. 0 gives `MeanCovariance`.
 
@@ -46,8 +47,7 @@ class Gelbrich(AmbiguitySet):
     _axes = {"mean": (0,), "cov": (0, 1)}
 
     def __init__(self, mean: Any, cov: Any, radius: float) -> None:
-        values, labels = inputs.vector(mean, "mean")
-        matrix, labels = inputs.covariance(cov, "cov", values.size, labels)
+        values, matrix, labels = centre_and_shape({"mean": mean, "cov": cov})
         radius = inputs.number(radius, "radius", at_least=0)
         self._store(mean=values, cov=matrix, radius=radius, shape=values.shape, labels=labels)
 
@@ -58,7 +58,8 @@ class Gelbrich(AmbiguitySet):
         Parameters
         ----------
         data : table
-            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+            A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
+            the coordinates.
         radius : float
             `select_radius` chooses one from the data.
 
@@ -66,7 +67,7 @@ class Gelbrich(AmbiguitySet):
         -------
         Gelbrich
         """
-        table, shape, labels = inputs.samples(data)
+        table, shape, labels = inputs.samples(data, matrices=True)
         mean, cov = inputs.moments(table)
         return cls(inputs.labelled(mean, shape, labels), cov, radius)._seen(table)
 

@@ -69,13 +69,14 @@ class Marginals(AmbiguitySet):
         Parameters
         ----------
         data : table
-            A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+            A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
+            the coordinates.
 
         Returns
         -------
         Marginals
         """
-        table, shape, labels = inputs.samples(data)
+        table, shape, labels = inputs.samples(data, matrices=True)
         fitted = cls(Distribution(column, np.full(len(table), 1 / len(table))) for column in table.T)
         fitted._store(shape=shape, labels=labels)
         return fitted._seen(table)

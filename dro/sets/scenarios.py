@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any, Self
 
 import cvxpy as cp
@@ -127,6 +128,13 @@ class Scenarios(AmbiguitySet):
                 "family must be a set that has from_samples, such as dro.MeanCovariance, or a function from rows "
                 f"to a set, but is {family!r:.60}."
             )
+        try:
+            signature(fit).bind(data, **options)
+        except TypeError as error:
+            raise InputError(
+                f"family does not take a group's rows with these options ({error}). Pass its own arguments by name, "
+                "such as radius=1."
+            ) from error
         codes, names = _groups(labels, data, len(table))
         rows = data.iloc if isinstance(data, pd.Series | pd.DataFrame) else table.reshape(len(table), *shape)
         counts, sets = np.bincount(codes), {}

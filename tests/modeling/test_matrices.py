@@ -149,3 +149,16 @@ def test_an_empty_entry_is_named():
         dro.Box(np.eye(2, 3, 1), 0.5)
     with pytest.raises(dro.EmptySetError, match="'oven', 'rye'"):
         dro.Box(LOW, HIGH) & dro.Mean(HIGH + 1)
+
+
+@pytest.mark.parametrize(
+    "fit", [lambda data: dro.Gelbrich.from_samples(data, 0.2), dro.Marginals.from_samples]
+)
+def test_a_ball_of_moments_and_marginals_treat_a_matrix_as_its_entries(fit):
+    data, weights = np.random.default_rng(0).normal(size=(5, 2, 3)), np.arange(6.0)
+    matrix = dro.evaluate(
+        dro.sup_cvar(cp.sum(cp.multiply(weights.reshape(2, 3), dro.RandomVariable(fit(data)))), 0.3)
+    )
+    vector = dro.evaluate(dro.sup_cvar(weights @ dro.RandomVariable(fit(data.reshape(5, 6))), 0.3))
+    assert (matrix.status, matrix.value) == ("optimal", pytest.approx(vector.value))
+    assert matrix.worst_case.atoms.shape[1:] == (2, 3)

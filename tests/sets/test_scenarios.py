@@ -272,3 +272,16 @@ def test_a_join_that_fails_says_why(other, error, cause):
 def test_bad_groups_are_refused(labels, family, cause):
     with pytest.raises(dro.InputError, match=cause):
         dro.Scenarios.from_samples([1, 2, 3], labels, family)
+
+
+@pytest.mark.parametrize("other", [dro.FiniteSupport([[0, 0, 0]]), dro.Box(0, [0.1, 0.1, 0.1])])
+def test_marginals_in_a_scenario_are_as_exact_as_alone(other):
+    coins = dro.Marginals([dro.Distribution([-1, 1], [0.5, 0.5])] * 3)
+    z = dro.RandomVariable(dro.Scenarios([coins, other], [0.4, 0.6]))
+    result = dro.evaluate(dro.sup_probability(cp.sum(z) >= 0.5))
+    assert (result.status, result.value) == ("optimal", pytest.approx(0.4 * 0.75))
+
+
+def test_a_family_that_lacks_an_option_is_told_which():
+    with pytest.raises(dro.InputError, match="radius"):
+        dro.Scenarios.from_samples([1, 2, 3, 4], [0, 0, 1, 1], dro.Wasserstein)
