@@ -9,16 +9,24 @@ from dro.methods.relaxation.polynomial import sign_polynomial
 from dro.methods.relaxation.sign_form import require_moments, unused_facts
 from dro.solving.cones import psd
 
+# Up to this many coordinates, the conic method can split its matrices over the parts into a member that reaches them.
+SPLIT_RANK = 3
+# Up to this many entries in those matrices, it takes less time than the relaxation's search for a member.
+QUICK_ENTRIES = 300
+
 
 def is_preferred(model: Model, options: Options) -> bool:
-    """Whether some term has too many pieces for an exact program, and can be relaxed."""
-    return any(
-        _has_many_maxima(term) and _obstacle(term) is None and _is_large(term, model) for term in model.terms
-    )
+    """Whether some term can be relaxed, and an exact program would be too large or would leave a wider gap."""
+    return any(_has_maxima(term) and _obstacle(term) is None and _suits(term, model) for term in model.terms)
+
+
+def is_quick_in_full(term: WorstCaseTerm) -> bool:
+    """Whether the conic method's bound over the parts, which may be a little tighter, costs next to nothing."""
+    return term.set.lifted_covariance is not None and _lifted_entries(term) <= QUICK_ENTRIES
 
 
 def terms_to_relax(model: Model) -> list[int]:
-    """The terms that are too large for an exact program, or failing those, all that can be relaxed."""
+    """The terms that it suits better than an exact program does, or failing those, all that can be relaxed."""
     obstacles = [_obstacle(term) for term in model.terms]
     able = [index for index, obstacle in enumerate(obstacles) if obstacle is None]
     if not able:
@@ -26,7 +34,7 @@ def terms_to_relax(model: Model) -> list[int]:
         raise UnsupportedModelError(
             f"The relaxation does not apply to {'; nor to '.join(reasons[:3]) or 'a model with no worst case'}."
         )
-    return [i for i in able if _is_large(model.terms[i], model)] or able
+    return [i for i in able if _suits(model.terms[i], model)] or able
 
 
 def _obstacle(term: WorstCaseTerm) -> str | None:
@@ -44,20 +52,27 @@ def _obstacle(term: WorstCaseTerm) -> str | None:
     return None
 
 
-def _has_many_maxima(term: WorstCaseTerm) -> bool:
-    """One maximum is its own list of pieces."""
-    return term.set.outcomes is None and term.is_readable and term.network.links.shape[1] > 1
+def _has_maxima(term: WorstCaseTerm) -> bool:
+    """One maximum is its own list of pieces, so it counts only over the parts, where no program is exact."""
+    least = 2 if term.set.lifted_covariance is None else 1
+    return term.set.outcomes is None and term.is_readable and term.network.links.shape[1] >= least
 
 
-def _is_large(term: WorstCaseTerm, model: Model) -> bool:
+def _lifted_entries(term: WorstCaseTerm) -> float:
+    return term.network.piece_count() * psd(1 + 2 * term.set.frame.rank).size
+
+
+def _suits(term: WorstCaseTerm, model: Model) -> bool:
     """Compare the rows or entries of the exact program with what takes the solvers some ten seconds."""
     loss, standardized = term.network, term.set
-    if not _has_many_maxima(term):
+    if not _has_maxima(term):
         return False
     pieces, rank = loss.piece_count(), standardized.frame.rank
     pieces = pieces * (pieces + 1) // 2 if standardized.is_symmetric else pieces
     if standardized.lifted_covariance is not None:
-        return pieces * psd(1 + 2 * rank).size > 3_000
+        if rank > SPLIT_RANK and not (model.has_integers or unused_facts(standardized)):
+            return True
+        return loss.links.shape[1] > 1 and _lifted_entries(term) > 3_000
     entries = loss.coefficients.tocoo()
     if ((entries.col > 0) & (entries.row % (1 + loss.dimension) > 0)).any():  # decisions in the slopes
         return pieces > 200 and pieces * psd(1 + rank).size > 40_000

@@ -14,7 +14,8 @@ from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.duality.dual import whitened_slopes
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
-from dro.methods.relaxation.patterns import generate
+from dro.methods.relaxation.orthant import Orthant
+from dro.methods.relaxation.patterns import derivatives, generate
 from dro.methods.relaxation.rounds import Relaxed, Tightening
 from dro.methods.relaxation.sign_form import SignForm
 from dro.methods.relaxation.supports import into_support
@@ -55,12 +56,14 @@ def _bad_case(
     cells = term.set.lifted_covariance
     if term.set.cell_fact is not None and not (term.set.is_symmetric or (cells and cells.can_fit)):
         return None
-    bounded = len(sign_form.faces) > 0
+    bounded, table = len(sign_form.faces) > 0, sign_form.table(point)
+    equal = covariance is not None and covariance.equal
+    orthant = Orthant.of(sign_form) if equal and bounded and cells is None else None
+    if orthant and (found := orthant.bad_case(table, derivatives(sign_form, means), rng)) is not None:
+        return found.moved(found.points @ sign_form.turn.T)
     with clock.until(clock.after(0.5 if bounded else 1)):
         mixture = generate(sign_form, point, relaxed.moments, means, rng)
-    table = sign_form.table(point)
     atoms = whitened_slopes(mixture.monomials @ table[:, 1:], mixture.probabilities)
-    equal = covariance is not None and covariance.equal
     if cells is not None:
         near = into_support(sign_form, table, mixture, atoms, True, rng, strict=False)
         return near and cells.fitted(

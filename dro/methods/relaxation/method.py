@@ -15,8 +15,9 @@ from dro.compiling.scaled import Scaled
 from dro.duality.counterpart import Counterpart
 from dro.duality.payoffs import Piecewise
 from dro.facts.coordinates import StandardAtoms
+from dro.methods.conic import Conic
 from dro.methods.options import Options
-from dro.methods.relaxation.choice import terms_to_relax
+from dro.methods.relaxation.choice import is_quick_in_full, terms_to_relax
 from dro.methods.relaxation.exact import generate_pieces
 from dro.methods.relaxation.members import find_members, proven_bound
 from dro.methods.relaxation.rounds import Tightening, separate_plan
@@ -56,7 +57,10 @@ class Relaxation(ScaledSearch):
             require_block(sign_form.side + sign_form.count)
 
     def steps(self, best: Best) -> Iterator[Step]:
-        scaled, deadline = self.scaled, clock.after(self.cut_share)
+        scaled, is_auto = self.scaled, self.options.method == "auto"
+        if is_auto and all(is_quick_in_full(scaled.terms[index].original) for index in self.sign_forms):
+            yield from Conic(scaled, self.options).steps(best)
+        deadline = clock.after(self.cut_share)
         plan = separate_plan(scaled, self.sign_forms, self.options)
         if plan.solution.status == "infeasible":
             # The bound with no cuts is too loose for the constraints, so the first rounds minimise its excess.
@@ -79,7 +83,7 @@ class Relaxation(ScaledSearch):
         self.exhausted = tightening.exhausted
         if (step := self.last_step(best)) is not None:
             yield step
-        if self.options.method == "auto" and self.found is not None:
+        if is_auto and self.found is not None:
             yield from generate_pieces(self, best, self.sign_forms, self.found)
 
     def last_step(self, best: Best) -> Step | None:

@@ -58,7 +58,7 @@ def generate(
     polynomial, table = sign_form.polynomial, sign_form.table(point)
     places, count = sign_places(sign_form), polynomial.sign_count
     products = moments[np.ix_(places, places)]
-    matched = _derivatives(sign_form, np.clip(means, -1 + 1e-9, 1 - 1e-9))
+    matched = derivatives(sign_form, means)
     batch = min(150 + 4 * count, 500)
     signs = np.unique(_rounded(products[: 1 + count, : 1 + count], 3 * batch, rng), axis=0)
     probabilities = np.full(len(signs), 1 / len(signs))
@@ -85,7 +85,7 @@ def generate(
     return Mixture(monomials[used], probabilities[used] / probabilities[used].sum(), matched)
 
 
-def _derivatives(sign_form: SignForm, means: Array) -> Array:
+def derivatives(sign_form: SignForm, means: Array) -> Array:
     """Rows over the monomials whose means are 0 when the derivative in the decisions is that of ``means``.
 
     Decisions in the slopes are left out: their derivative is not a function of the probabilities alone.
@@ -98,7 +98,7 @@ def _derivatives(sign_form: SignForm, means: Array) -> Array:
     used = np.flatnonzero((sizes > 0) & ~in_slopes)
     left, values, _ = np.linalg.svd(intercepts[:, used].toarray() / sizes[used], full_matrices=False)
     rows = left[:, values > 1e-9].T
-    return np.column_stack([-rows @ means, rows])
+    return np.column_stack([-rows @ np.clip(means, -1 + 1e-9, 1 - 1e-9), rows])
 
 
 def _rounded(products: Array, count: int, rng: np.random.Generator) -> Array:

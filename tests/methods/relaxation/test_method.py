@@ -192,3 +192,15 @@ def test_a_run_that_is_cut_short_keeps_a_safe_plan(error, monkeypatch):
     assert result.status == "conservative"
     assert any(word in result.message for word in ("interrupted", "time limit", "callback"))
     assert dro.evaluate(term, method="conic").value <= result.value < np.inf
+
+
+@pytest.mark.parametrize("is_pooled", [False, True])
+def test_over_the_parts_auto_has_the_conic_bound_and_a_better_member(is_pooled):
+    table = np.random.default_rng(0).lognormal(size=(60, 4))
+    demand = dro.RandomVariable(dro.PartitionedStatistics.from_samples(table) & dro.Box(lower=0))
+    stock = cp.Variable(4, nonneg=True)
+    shortage = cp.pos(cp.sum(demand - stock)) if is_pooled else cp.sum(cp.pos(demand - stock))
+    cost = cp.sum(stock) + 4 * dro.sup_expectation(shortage)
+    auto, conic = minimize(cost), minimize(cost, method="conic")
+    assert_brackets(auto, conic, conic.gap / 2)
+    assert auto.value <= conic.value * (1 + 1e-6)
