@@ -8,7 +8,7 @@ import pkgutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks import report, suites
+from benchmarks import methods, report, suites
 from benchmarks.case import Config
 from benchmarks.runner import run_suite
 
@@ -26,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help="a suite's name, or all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, and no other packages")
+    parser.add_argument("--methods", action="store_true", help="time auto against every method that applies")
     parser.add_argument("--sizes", nargs="+", default=(), type=_size, help="such as 25 or 30x20x30")
     parser.add_argument("--seeds", nargs="+", default=(), type=int)
     parser.add_argument("--time-limit", type=float, default=300, help="seconds for each case (default: 300)")
@@ -42,11 +43,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not (cases := modules[name].cases(config)):
             print(f"Suite {name} has no cases for these options.")
             continue
+        targets = modules[name].targets
+        if arguments.methods:
+            name, cases, targets = f"{name}-methods", methods.cases(cases), methods.targets
         arguments.output.mkdir(parents=True, exist_ok=True)
         stem = arguments.output / name
         rows, complete = run_suite(name, cases, arguments.time_limit, stem.with_suffix(".csv"))
         measured = complete and (rows["status"] == "ok").any()
-        table = report.text(name, rows, modules[name].targets(rows) if measured else [])
+        table = report.text(name, rows, targets(rows) if measured else [])
         stem.with_suffix(".txt").write_text(table)
         report.plot(name, rows, stem.with_suffix(".png"))
         print(table)

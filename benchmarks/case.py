@@ -34,14 +34,14 @@ class Config:
 
 @dataclass(frozen=True)
 class Measurement:
-    """What one run found. ``extra`` holds any other numbers that the suite's targets need."""
+    """What one run found. ``extra`` holds any other numbers that the suite's targets need, or a status and note."""
 
     value: float
     build_seconds: float
     solve_seconds: float
     rounds: int = 1
     gap: float = np.nan
-    extra: dict[str, float] = field(default_factory=dict)
+    extra: dict[str, float | str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

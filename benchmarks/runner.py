@@ -63,7 +63,7 @@ def run_case(case: Case, time_limit: float) -> dict[str, Any]:
             lines = (folder / "log").read_text().strip().splitlines()
             return row | {"status": "crash", "note": lines[-1][:200] if lines else f"exit code {code}"}
         row |= json.loads((folder / "row").read_text())
-    return row | {"status": "ok", "seconds": row["build_seconds"] + row["solve_seconds"]}
+    return {"status": "ok", "seconds": row["build_seconds"] + row["solve_seconds"]} | row
 
 
 def checked(cases: Sequence[Case], rows: Sequence[dict[str, Any]]) -> pd.DataFrame:

@@ -3,9 +3,10 @@ import importlib
 import pandas as pd
 import pytest
 
-from benchmarks import runner
+from benchmarks import methods, runner
 from benchmarks.__main__ import NAMES, main
 from benchmarks.case import Case, Config, Measurement
+from benchmarks.suites import real_size
 from benchmarks.suites.covariance import ours
 
 QUICK = [
@@ -23,6 +24,20 @@ def test_quick_suite(name, tmp_path):
     assert set(pd.read_csv(tmp_path / f"{name}.csv")["status"]) == {"ok"}
     assert "cvxpy" in (tmp_path / f"{name}.txt").read_text()
     assert (tmp_path / f"{name}.png").stat().st_size > 0
+
+
+@pytest.mark.parametrize("name", real_size.MODELS)
+def test_every_model_of_real_size_has_two_bounds(name):
+    assert real_size.solve(name, seed=0, quick=True).gap < 1
+
+
+def test_auto_is_timed_against_the_methods_that_apply():
+    row = methods.compare(ours, {"size": (4, 3, 3), "seed": 0}).extra
+    assert [note.split()[0] for note in row["note"].split("; ")] == ["auto", "gip", "relaxation", "conic"]
+    assert row["status"] == "ok" and row["slowdown"] >= 1
+    assert methods.compare(ours, {"size": (4, 3, 3), "seed": 0, "method": "gip"}).extra == {
+        "status": "skipped"
+    }
 
 
 def test_faults_are_rows_and_the_run_goes_on(tmp_path):
