@@ -29,7 +29,7 @@ def execute(path: Path, quick: bool) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     # With no folders to search, "python3" is this interpreter and never a kernel that the user installed.
     kernels = KernelSpecManager(kernel_dirs=[])
-    environment = os.environ | {"DRO_QUICK": "1" if quick else "0"}
+    environment = os.environ | {"DRO_QUICK": "1" if quick else "0", "TQDM_DISABLE": "1"}
     environment.pop("MPLBACKEND", None)  # another backend would leave the plots out
     with tempfile.TemporaryDirectory() as sockets:
         manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=kernels)
