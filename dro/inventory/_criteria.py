@@ -18,6 +18,7 @@ from dro.errors import InputError, SolverError
 from dro.inventory._costs import Costs, Modelled
 from dro.inventory._limits import Limits
 from dro.inventory._service import Service
+from dro.methods.driver import Stop
 from dro.modeling.problem import Problem
 from dro.modeling.random_variable import RandomVariable
 from dro.modeling.terms import sup_expectation
@@ -30,6 +31,12 @@ from dro.tolerances import DEFAULT_TOL, TINY
 def general(options: dict[str, Any]) -> dict[str, Any]:
     """The options that suit any model. The others choose how the robust plan is solved."""
     return {name: options[name] for name in ("tol", "time_limit", "seed") if name in options}
+
+
+def pass_on_interrupt(result: Result | None) -> None:
+    """A solve answers Ctrl-C with its best so far. Where it is one of many, the user means to stop them all."""
+    if result is not None and Stop.INTERRUPTED.value in result.message:
+        raise KeyboardInterrupt
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from dro.closed_forms import ScarfBound
 from dro.errors import InputError, UnsupportedModelError
 from dro.inventory._clustering import read_square
 from dro.inventory._costs import Costs, TreeCosts
-from dro.inventory._criteria import Criterion, SampleAverage, WorstCase, general
+from dro.inventory._criteria import Criterion, SampleAverage, WorstCase, general, pass_on_interrupt
 from dro.inventory._history import History, by_location
 from dro.inventory._limits import Limits
 from dro.inventory._progress import Progress
@@ -48,7 +48,8 @@ class Rule:
         stock, limits = np.maximum(forecast + self.safety, 0), self.limits
         least = min(forecast.sum() + self.reserve, limits.most * (1 - SINGLE_PRECISION))
         if self.criterion is not None and not limits.has_room_for(stock):
-            stock = self.criterion.best(forecast, replace(limits, packs=None), least)[0]
+            stock, result = self.criterion.best(forecast, replace(limits, packs=None), least)
+            pass_on_interrupt(result)
         return limits.packed(limits.cut(stock), least)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from dro import inputs
 from dro.errors import InputError
 from dro.inventory._charts import draw_backtest
+from dro.inventory._criteria import pass_on_interrupt
 from dro.inventory._history import calendar, read_demand, read_forecast, row_labels
 from dro.inventory._planner import Planner
 from dro.inventory._progress import showing
@@ -241,8 +242,10 @@ def rolling_backtest(
     ]
     trials = {}
     with showing("rolling_backtest", progress and not options.get("verbose"), len(jobs)) as bar:
-        for place, trial in as_finished(try_plans, jobs, n_jobs):
-            trials[place] = trial
+        for place, period in as_finished(try_plans, jobs, n_jobs):
+            for trial in period.values():
+                pass_on_interrupt(trial.fit.result)
+            trials[place] = period
             bar.advance()
     return _report(planner, table.iloc[first:], [trials[place] for place in range(len(jobs))])
 

@@ -81,3 +81,11 @@ def test_bad_arguments_are_named(towns, sales):
     with pytest.raises(dro.InputError, match="n_jobs"):
         plan_products({}, towns, 1, 5, n_jobs=0)
     assert repr(plan_products({}, towns, 1, 5, progress=False)).startswith("ProductPlans: 0 planned")
+    with pytest.raises(dro.InputError, match="`nonnegative`"):
+        plan_products({"rye": sales}, towns, 1, 5, nonneg=True)
+
+
+def test_a_warning_about_a_table_names_its_product(sales):
+    table = sales.assign(all=sales.sum(axis=1))
+    with pytest.warns(dro.DataWarning, match="Product 'rye': .*column 'all' is the total"):
+        plan_products({"rye": table}, dro.NestedFulfillment.flat(4, 1), 1, 5, n_jobs=1, progress=False)

@@ -1,3 +1,5 @@
+import signal
+
 import joblib
 import matplotlib
 import numpy as np
@@ -47,6 +49,14 @@ def test_the_plot_shows_costs_and_stock_against_demand(towns, sales):
     np.testing.assert_allclose(below.lines[0].get_ydata(), report.daily_stock["robust pooled"].sum(axis=1))
     np.testing.assert_allclose(below.lines[1].get_ydata(), sales[35:].sum(axis=1))
     matplotlib.pyplot.close(above.figure)
+
+
+def test_ctrl_c_stops_the_backtest_and_not_one_solve():
+    sales = dro.datasets.load_bakery().iloc[-60:, :14]
+    network = dro.NestedFulfillment.flat(sales.columns, 1)
+    with pytest.raises(KeyboardInterrupt):
+        press = {"callback": lambda step: signal.raise_signal(signal.SIGINT) if step.iteration == 1 else None}
+        rolling_backtest(sales, network, 1, 4, start="2019-04-21", window=40, every=5, **press)
 
 
 def test_bad_arguments_are_named(towns, sales):
