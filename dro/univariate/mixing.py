@@ -16,7 +16,7 @@ import numpy as np
 
 from dro._typing import Array
 from dro.errors import EmptySetError, UnsupportedModelError
-from dro.tolerances import FAR, LAST_DIGITS
+from dro.tolerances import EQUATION_ROUNDING, FAR, LAST_DIGITS
 from dro.univariate.grid import first_grid
 from dro.univariate.problem import Function, MomentProblem, tabulate
 
@@ -42,7 +42,14 @@ class Mixing:
         left, right = self.plain.support
         if self.centre is None:
             return left, right
-        return max(left, 2 * self.centre - right), min(right, 2 * self.centre - left)
+        # Rounding must not take an edge's image out of an event that begins there.
+        low, high = (
+            2 * self.centre
+            - end
+            + np.sign(self.centre - end) * EQUATION_ROUNDING * (abs(self.centre) + abs(end))
+            for end in (right, left)
+        )
+        return max(left, low), min(right, high)
 
     @cached_property
     def problem(self) -> MomentProblem:
@@ -104,19 +111,21 @@ class Mixing:
         values, sizes = with_size(self._origin + distances)
         usual = np.fmax.reduce(sizes[(distances <= scale) & np.isfinite(sizes)], initial=0)
 
-        def rounding(sizes: Array) -> Array:
-            return LAST_DIGITS * (1 + abs(self._origin) / scale) * (sizes + usual)
+        def rounding(sizes: Array, distances: Array) -> Array:
+            """That of the values, and what that of the points does to them."""
+            of_points = EQUATION_ROUNDING * abs(self._origin) / np.maximum(distances, scale)
+            return (LAST_DIGITS + of_points) * (sizes + usual)
 
         is_faint = sizes / FAINT > np.maximum(np.abs(values), usual)
         if (
-            np.isfinite(values[0]) and not (np.abs(values - values[0]) > rounding(sizes)).any()
+            np.isfinite(values[0]) and not (np.abs(values - values[0]) > rounding(sizes, distances)).any()
         ):  # an odd function, plus a constant
             first = 0
         elif is_faint.any():
             first = int(is_faint.argmax())
         else:
             return lambda points: with_size(points)[0]
-        moves, noise = np.abs(values[first:] - values[first]), rounding(sizes[first:])
+        moves, noise = np.abs(values[first:] - values[first]), rounding(sizes, distances)[first:]
         if ((noise < moves) & (moves < FAR * noise)).any():
             raise UnsupportedModelError(
                 "Far from the center of Symmetric, rounding in the odd part of a loss or a moment function hides its "
@@ -125,9 +134,11 @@ class Mixing:
         level, reach = values[first], distances[first]
 
         def even_part(points: Array) -> Array:
-            values, sizes = with_size(points)
-            is_level = (np.abs(values - level) < rounding(sizes)) | (np.isnan(values) & np.isinf(sizes))
-            return np.where(is_level & (np.abs(points - self._origin) >= reach), level, values)
+            (values, sizes), distances = with_size(points), np.abs(points - self._origin)
+            is_level = (np.abs(values - level) < rounding(sizes, distances)) | (
+                np.isnan(values) & np.isinf(sizes)
+            )
+            return np.where(is_level & (distances >= reach), level, values)
 
         return even_part
 

@@ -164,3 +164,10 @@ def test_labels_are_aligned_and_a_matrix_keeps_its_shape():
 def test_a_join_that_fails_says_why(other, error, words):
     with pytest.raises(error, match=words):
         dro.RandomVariable(dro.Symmetric(1) & other)
+
+
+def test_rounding_neither_hides_a_small_even_part_nor_moves_an_edge():
+    gap = dro.RandomVariable(dro.Symmetric(1e9) & dro.MeanCovariance(1e9, 1)) - 1e9
+    assert dro.evaluate(E(gap + 1e-5 * cp.abs(gap))).value == approx(1e-5, rel=1e-3)
+    z = dro.RandomVariable(dro.Symmetric(0.7) & dro.Box(0.1, 5))  # 2 * 0.7 - 0.1 < 1.3
+    assert_optimal(dro.evaluate(dro.sup_probability(z >= 1.3)), 0.5)
