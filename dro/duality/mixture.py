@@ -151,11 +151,11 @@ class Mixture(CellFact):
         """With the scenarios that can be listed so, if all their outcomes together are few."""
         sets, count = [], 0
         for own in self.sets:
-            if (cells := own.cell_fact) is not None and (listed := cells.listed()) is not None:
-                own = own.with_facts(listed if fact is cells else fact for fact in own.facts)
-                if (count := count + (1 if own.outcomes is None else len(own.outcomes))) > MAX_COMBINATIONS:
-                    return None
-            sets.append(own)
+            sets.append(listed := own.listed)
+            if listed is not own:
+                count += 1 if listed.outcomes is None else len(listed.outcomes)
+            if count > MAX_COMBINATIONS:
+                return None
         return replace(self, sets=sets) if count else None
 
     def support(self) -> Sequence[Fact]:

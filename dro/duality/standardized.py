@@ -122,6 +122,13 @@ class StandardizedSet:
         """The points (n, N) that every member stays on, if there are finitely many."""
         return None if self.cell_fact is None else self.cell_fact.outcomes()
 
+    @cached_property
+    def listed(self) -> StandardizedSet:
+        """The same set with its outcomes listed, if it leaves them unlisted and they are few. Otherwise itself."""
+        if (cells := self.cell_fact) is None or (listed := cells.listed()) is None:
+            return self
+        return self.with_facts(listed if fact is cells else fact for fact in self.facts)
+
     def possible_outcomes(self) -> Array:
         """Those of the `outcomes` that lie in the supports."""
         outcomes = np.asarray(self.support().outcomes)

@@ -30,14 +30,14 @@ def at_each_outcome(constraints: Sequence[cp.Constraint]) -> list[cp.Constraint]
 
 def _copies(constraint: cp.Constraint, count: int = 1) -> Iterator[cp.Constraint]:
     variables = find(constraint, RandomVariable)
-    finite = [variable for variable in variables if variable._standardized.outcomes is not None]
+    finite = [variable for variable in variables if variable._standardized.listed.outcomes is not None]
     mixed = [(variable, found) for variable in variables if (found := mixture_of(variable._standardized))]
     is_inequality = isinstance(constraint, cp.constraints.Inequality | cp.NonPos | cp.NonNeg)
     cases: Sequence[cp.Expression]
     if (is_inequality and len(variables) == 1) or not (finite or mixed) or find(constraint, Seeing):
         cases = ()
     elif finite:
-        variable, outcomes = finite[0], np.unique(finite[0]._standardized.possible_outcomes(), axis=0)
+        variable, outcomes = finite[0], np.unique(finite[0]._standardized.listed.possible_outcomes(), axis=0)
         cases = [cp.Constant(outcome.reshape(variable.shape)) for outcome in outcomes]
     else:
         variable, mixture = mixed[0]

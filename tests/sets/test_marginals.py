@@ -190,3 +190,10 @@ def test_an_empty_set_names_the_cause(other, cause):
 def test_bad_marginals_are_refused(given, cause):
     with pytest.raises(dro.InputError, match=cause):
         dro.Marginals(given)
+
+
+def test_a_matrix_inequality_holds_at_every_combination():
+    z, bound = dro.RandomVariable(dro.Marginals([dro.Distribution([-1, 2], [0.5, 0.5])] * 2)), cp.Variable()
+    gap = z[0] - z[1]
+    problem = dro.Problem(cp.Minimize(bound), [cp.bmat([[bound, gap], [gap, 1]]) >> 0])
+    assert (problem.solve(), problem.status) == (pytest.approx(9, rel=1e-6), "optimal")
