@@ -53,8 +53,9 @@ def is_infinite(term: WorstCaseTerm) -> bool:
 
 
 def falls_for_ever(model: StandardModel) -> bool:
-    """Whether the cost falls without end along a level that no constraint holds, from any feasible decision."""
-    is_open = model.levels & np.where(model.cost > 0, model.lower == -np.inf, model.upper == np.inf)
+    """Whether the cost falls without end along a column that no constraint holds, from any feasible decision."""
+    is_open = ~model.slopes & np.where(model.cost > 0, model.lower == -np.inf, model.upper == np.inf)
+    is_open[model.stand_ins] = False
     if not (is_open := is_open & (model.cost != 0)).any():
         return False
     signs, is_held = -np.sign(model.cost), np.zeros(len(is_open), dtype=bool)

@@ -40,6 +40,8 @@ def run_in_good_units(driver: Driver, search: ScaledSearch, estimator: UnitEstim
         return Outcome(search.method, np.inf, np.inf, search.floor, verdict=verdict, notes=[verdict.note])
     outcome, search = _first_outcome(driver, search, estimator)
     if outcome.point is not None and falls_for_ever(estimator):
+        if (outcome := _refined(driver, search, estimator, outcome)).point is None:
+            return outcome  # in better units, a solver saw it too
         return replace(outcome, lower=-np.inf, notes=[FAINT_DESCENT, *outcome.notes])
     relaxed, is_exact = _without_penalties(driver, search, estimator, outcome)
     if relaxed is not None and is_exact:

@@ -10,7 +10,7 @@ from tests.compiling.magnitudes import RIGHT, WRONG, Model, judge
 from tests.compiling.many_digits import DIGITS
 
 # Each of these once had a wrong `optimal`: a gap excused by an idle piece, a faint slope, or a fine integer step.
-ONCE_WRONG = [43, 70, 206, 814, 937, 982, 1173, 1202, 1460, 1684]
+ONCE_WRONG = [43, 70, 206, 814, 937, 982, 1173, 1202, 1460, 1684, 1989]
 
 
 @pytest.mark.parametrize("seed", [*range(1, 9), *range(11, 20), *ONCE_WRONG])
@@ -19,7 +19,7 @@ def test_the_answer_is_right_and_optimal(seed):
     assert kind == RIGHT, line
 
 
-@pytest.mark.parametrize("seed", [0, 99, 577, 676, 971])
+@pytest.mark.parametrize("seed", [0, 99, 577, 676, 971, 1865, 1992])
 def test_an_answer_that_is_out_of_reach_is_not_wrong(seed):
     kind, line = judge(seed)
     assert kind != WRONG, line

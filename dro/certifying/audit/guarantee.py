@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro.certifying.audit.answer import NO_OUTCOME, NUDGE, Answer, Claim, values_at
-from dro.certifying.audit.outcomes import telling_outcomes
+from dro.certifying.audit.outcomes import probed, telling_outcomes
 from dro.certifying.audit.rows import broken_declaration, broken_domain, violation
 from dro.certifying.bounds import LARGEST_CROSSING, CrossedBounds, uncrossed
 from dro.compiling.domains import assign
@@ -32,10 +32,26 @@ COARSEST_FEASIBILITY = 1e-4
 NOISE_LEVELS = (1e-11, 1e-9, 1e-8, 1e-7, 1e-6)
 # The share of an expression's magnitude that evaluating it can lose to rounding.
 EVALUATION_ROUNDING = 1e-14
+# A bound that is seen to be wrong is taken to be wrong by this many times as much again.
+DISTRUST = 3
 
 
 def feasibility_tolerance(tol: float) -> float:
     return float(np.clip(tol, DEFAULT_TOL, COARSEST_FEASIBILITY))
+
+
+def _distrusted(claimed: Answer, raised: Answer) -> Answer:
+    """The raised claims, with a margin on those that a member has refuted outright.
+
+    That member need not be the worst, so its cost is no bound. A constraint must then have room to spare.
+    """
+    doubted = {
+        term: replace(claim, bound=claim.bound + DISTRUST * error)
+        for term, claim in raised.claims.items()
+        if (error := claim.bound - claimed.claims[term].bound) > 0
+        and error > COARSEST_FEASIBILITY * claim.size
+    }
+    return Answer({**raised.claims, **doubted}) if doubted else raised
 
 
 class AuditFailure(SolverError):
@@ -96,9 +112,12 @@ class Audit:
         for level in (*NOISE_LEVELS, None):
             claimed = self._claimed(model, outcome)
             answer = Answer(
-                {term: self.apart.get(term) or claim.raised() for term, claim in claimed.claims.items()}
+                {
+                    term: self.apart.get(term) or probed(claim.raised())
+                    for term, claim in claimed.claims.items()
+                }
             )
-            if not (broken := self._broken(model, outcome, answer)):
+            if not (broken := self._broken(model, outcome, _distrusted(claimed, answer))):
                 break
             if level is None:
                 constraint, amount = broken[0]

@@ -1,15 +1,16 @@
-"""The outcomes at which robust inequalities are tried."""
+"""The outcomes at which robust inequalities, and terms on a support alone, are tried."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.certifying.audit.answer import Answer, values_at
+from dro.certifying.audit.answer import Answer, Claim, values_at
 from dro.distribution import Distribution
 from dro.duality.mixture import mixture_of
 from dro.duality.standardized import StandardizedSet
@@ -56,6 +57,19 @@ def telling_outcomes(
     common = np.vstack(shared)
     for index in range(len(constraints)):
         yield np.vstack([common, probes[owners == index]]) if len(probes) else common
+
+
+def probed(claim: Claim) -> Claim:
+    """The claim, raised to the loss at a telling outcome if its set is a support, of which each point is a member."""
+    risk = claim.term.risk
+    support = risk.variable._standardized
+    if len(support.supports) < len(support.facts) or risk.measure.is_event:
+        return claim
+    (outcomes,) = telling_outcomes([claim.loss <= 0], risk.variable, support, None, Answer({}))
+    if not len(outcomes) or not (losses := claim.losses_at(outcomes, {})).max() > claim.bound:
+        return claim
+    member = risk.variable._distribution(outcomes[[losses.argmax()]], np.ones(1))
+    return replace(claim, bound=float(losses.max()), member=member)
 
 
 def _is_inside(support: StandardizedSet, outcomes: Array) -> Array:
