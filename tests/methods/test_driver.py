@@ -41,6 +41,15 @@ def covariance(integer=False):
     return stocking(dro.CovarianceBound(MEAN, COV), integer)
 
 
+def many_hinges():
+    """It has too many pieces for the recourse method's first program."""
+    slopes = np.random.default_rng(0).normal(size=(10, 3))
+    demand = dro.RandomVariable(dro.Box(0, 4) & dro.Mean([1, 2, 3]))
+    stock = cp.Variable(3, nonneg=True)
+    loss = cp.sum(cp.pos(slopes @ (demand - stock) + slopes[::-1, 0]))
+    return dro.Problem(cp.Minimize(0.3 * cp.sum(stock) + dro.sup_expectation(loss)))
+
+
 # Each takes several rounds, except the formula.
 MODELS = {
     "closed_form": (lambda: stocking(dro.MeanCovariance(100, 900)), "closed_form"),
@@ -55,6 +64,7 @@ MODELS = {
     "relaxation": (covariance, "relaxation"),
     "relaxation, integer": (lambda: covariance(True), "relaxation"),
     "moments": (lambda: stocking(dro.MeanCovariance(100, 900) & dro.Box(0, 250)), "moments"),
+    "recourse": (many_hinges, "recourse"),
     "moments, fixed": (lambda: evaluating(dro.sup_expectation), "moments"),
     "moments, CVaR": (lambda: evaluating(lambda loss: dro.sup_cvar(loss, 0.6)), "moments"),
 }

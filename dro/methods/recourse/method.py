@@ -34,7 +34,7 @@ from dro.solving.affine import Affine
 from dro.solving.branching import solve_mixed
 from dro.solving.cones import NONNEG
 from dro.solving.program import Solution
-from dro.tolerances import FAR, FLOOR_SHARE
+from dro.tolerances import BINDING_WEIGHT, FAR, FLOOR_SHARE, MEMBER_TOLERANCE
 
 # A recourse has all its pieces in the first program if they take no more columns than this, and are this few.
 LISTED_COLUMNS, LISTED_PIECES = 20_000, 600
@@ -45,8 +45,10 @@ LIFTED_COLUMNS = 40_000
 NEARLY_SETTLED, PROOF_TIME = 1e-3, 0.5
 # The local search has settled when it finds no more than this share of the gap that is allowed, or that must stay.
 SETTLED_SHARE = 0.05
-# A program whose own bounds are too far apart is solved again, to about what double precision allows.
+# A linear program whose own bounds are too far apart is solved again, to about what double precision allows.
 FINE_ACCURACY = 1e-11
+# The fewest and the most columns in the programs of one round of subdivision, and each one's worth in `Step.work`.
+ROUND_COLUMNS, WORK_PER_COLUMN = (10_000, 100_000), 400
 
 
 def is_preferred(model: Model, options: Options) -> bool:
@@ -101,14 +103,18 @@ class RecourseSearch(Search):
         settings, solution = self.options.settings, solve_mixed(master.program, self.options.settings)
         # A steep penalty that is never paid makes the value small in its own unit, so it takes more digits.
         allowed = self.options.tol / 2 * max(abs(solution.upper), FLOOR_SHARE)
-        if solution.status == "solved" and (gap := solution.upper - solution.lower) > allowed:
+        if (
+            solution.status == "solved"
+            and solution.cone == "LP"
+            and (gap := solution.upper - solution.lower) > allowed
+        ):
             with suppress(SolverError):
                 finer = solve_mixed(master.program, replace(settings, accuracy=FINE_ACCURACY))
                 solution = finer if finer.upper - finer.lower < gap else solution
         return master, solution
 
     def steps(self, best: Best) -> Iterator[Step]:
-        safe, relaxed = self.plans
+        (safe, relaxed), self.exhausted = self.plans, self._why_open()
         listed = {r: cuts for plan in (*safe, *relaxed) for r, cuts in _listed(plan).items()}
         unlisted = [(r, plan) for plan in safe for r in plan.recourses if r.blocks and r not in listed]
         work = sum(len(r.whole.rows) * plan.lifting.work for r, plan in unlisted)
@@ -137,7 +143,6 @@ class RecourseSearch(Search):
         self._safe = master, solution
         yield self.findings.guaranteed(master, solution)
         self.findings.keep_members(master, solution)
-        self.exhausted = self._why_open()
         yield (
             self._lower(master, solution, listed)
             if is_whole
@@ -161,7 +166,7 @@ class RecourseSearch(Search):
         (safe, relaxed), unit = self.plans, self.first.unit
         rounds, due = Rounds(relaxed, listed, self.rng), clock.seconds_left() * (1 - PROOF_TIME)
         rounds.seed(self._safe)
-        is_exact, has_proven = safe == relaxed, False
+        has_proven = False
         while True:
             cuts = {**listed, **rounds.cuts()}
             master, solution = self._solve(relaxed, cuts)
@@ -177,22 +182,46 @@ class RecourseSearch(Search):
                 rounds.search(master, solution) * unit,
                 max(abs(solution.upper) * unit, self.floor),
             )
-            # Where the gap cannot close, it is enough that little of it is left to gain.
-            gap = 0 if is_exact or best.guarantee is None else best.upper - solution.upper * unit
+            # Where the gap is hard to close, it is enough that little of it is left to gain.
+            is_hard = (safe != relaxed or rounds.has_subdivided) and best.guarantee is not None
+            gap = best.upper - solution.upper * unit if is_hard else 0
             is_settled = not rounds.has_news or missing <= max(self.options.tol * size, gap) * SETTLED_SHARE
             is_near = missing <= NEARLY_SETTLED * size or (missing < np.inf and clock.seconds_left() < due)
-            if safe == relaxed and (is_settled or (is_near and not has_proven)):
-                is_exact, has_proven = rounds.prove(), True
-                yield self.findings.guaranteed(master, solution, rounds.excess)
             step = Step(size=sum(len(each.cells) for each in cuts.values()))
-            if not rounds.has_news or (is_settled and not is_exact):
+            if safe == relaxed and (is_settled or (is_near and not has_proven)):
+                rounds.prove()
+                has_proven = True
+                yield self.findings.guaranteed(master, solution, rounds.excess)
+                yield from self._subdividing(rounds, master, solution, step) if is_settled else ()
+            if not rounds.has_news or (is_settled and safe != relaxed):
                 break
             yield step
-        self.exhausted = self._why_open(is_exact)
+        if any(each.max() == np.inf for each in rounds.excess.values()):
+            self.exhausted = (
+                "The recourse has too many pieces to try, and no rule bounds it at the best decision."
+            )
         if safe != relaxed or not self._is_exact:
             self.findings.keep_members(master, solution)
             yield replace(self.findings.on_members(safe, self.restricted), ends_round=False)
         yield step if is_boxed else replace(self._lower(master, solution, cuts), size=step.size)
+
+    def _subdividing(self, rounds: Rounds, master: Master, solution: Solution, step: Step) -> Iterator[Step]:
+        """Rounds that prove ever better guarantees for one solution, until they show that it lacks a piece."""
+        share, work = (
+            self.options.tol / 2 * max(abs(solution.upper), FLOOR_SHARE) / len(self.model.terms),
+            0.0,
+        )
+        allowed = {
+            place: share / max(master.weight(solution, place), BINDING_WEIGHT)
+            if place >= 0 and self.first.is_only_a_cost(place)
+            else MEMBER_TOLERANCE
+            for _, place in rounds.separators
+        }
+        while rounds.is_open and not rounds.is_broken(allowed):
+            yield replace(step, work=work * WORK_PER_COLUMN)
+            if not (work := rounds.refine(allowed, np.clip(2 * work, *ROUND_COLUMNS))):
+                return
+            yield self.findings.guaranteed(master, solution, rounds.excess)
 
     def _in_a_box(self, master: Master) -> Solution:
         """Too few pieces can leave a program unbounded. Its solution in a large box still leads to more."""
@@ -230,7 +259,7 @@ class RecourseSearch(Search):
                 return infinite_worst_case(self.model, place, self._is_exact)
         return INFEASIBLE if self._is_exact else UNDECIDED
 
-    def _why_open(self, is_exact: bool = True) -> str:
+    def _why_open(self) -> str:
         if self.restricted:
             return "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
         if self.plans[0] != self.plans[1]:
@@ -240,8 +269,6 @@ class RecourseSearch(Search):
             )
         if not self._is_exact:
             return "The program relaxes the set, and no member was found that reaches its value."
-        if not is_exact:
-            return "The recourse has too many pieces to try them all, so the value rests on a lifted rule."
         return "The solver's accuracy ran out."
 
     def members(self, best: Best) -> Members:

@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.errors import SolverError
 from dro.methods.recourse.lifting import LEVEL, Lifting
-from dro.methods.recourse.master import cover_sums
 from dro.methods.recourse.recourse import Listing, count_of, linked, sums
 from dro.methods.recourse.separation import BROKEN, MAX_VERTICES, Separator
 from dro.solving import clock
 from dro.solving.affine import Affine
 from dro.solving.cones import Rows, incidence
-from dro.solving.program import Program
-from dro.solving.solve import Settings, solve
 
 # The most columns in the programs that try every piece on every cell.
 MAX_TRIED_COLUMNS = 400_000
@@ -119,28 +114,4 @@ def search_corners(separator: Separator, table: Array) -> Array | None:
         values = np.sum(np.array(pieces) @ own * points, axis=1)
         excess += separator.take(np.array(pieces), np.full(len(points), cell), values)
         excess[cell] += np.inf if (values[masses == 0] > LEVEL).any() else 0
-    return excess
-
-
-def bound_by_rules(separator: Separator, table: Array) -> Array:
-    """A bound on the excess, from the best rule that is linear in v, cell by cell."""
-    lifting, recourse, excess = separator.lifting, separator.recourse, np.zeros(separator.lifting.count)
-    stages, rows = recourse.stages, np.append(recourse.whole.rows, recourse.loss)
-    signs = sp.eye_array(len(table), format="csr")
-    weights = sp.vstack([signs[rows], -signs[rows[stages.equal[rows]]]], format="csr")
-    for cell in lifting.centres[1].tolist():
-        program, own = Program(), sp.diags_array(1.0 * (lifting.cells == cell), format="csr")
-        program.objective, columns = program.variable(), own[lifting.starts[cell] : lifting.starts[cell + 1]]
-        spreading = sp.kron(stages.matrix[:, recourse.whole.entries], columns.T, format="coo")
-        level = program.objective.mapped(
-            sp.kron(recourse.base.T, (own @ lifting.mass)[:, None], format="coo")
-        )
-        functions = program.variable(spreading.shape[1]).mapped(spreading) + table @ own - level
-        cover_sums(program, lifting, functions, weights, np.full(weights.shape[0], cell))
-        excess[cell] = np.inf
-        with suppress(SolverError):
-            excess[cell] = solve(program, Settings()).upper
-        clock.check()
-        if excess[cell] == np.inf:
-            break
     return excess

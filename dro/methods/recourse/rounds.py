@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.methods.recourse.master import Covered, Cuts, Master
 from dro.methods.recourse.plan import Plan
-from dro.methods.recourse.proofs import bound_by_rules, search_balls, search_corners, search_listing
+from dro.methods.recourse.proofs import search_balls, search_corners, search_listing
 from dro.methods.recourse.recourse import Recourse
 from dro.methods.recourse.separation import Separator
+from dro.methods.recourse.subdivision import Subdivision
 from dro.solving.program import Solution
 from dro.tolerances import BINDING_WEIGHT, MULTIPLIER_NOISE
 
@@ -36,7 +37,8 @@ class Rounds:
         }
         self.excess: dict[Key, Array] = {}
         self._tables: dict[Key, Array] = {}
-        self._added = 0
+        self._trees: dict[Key, Subdivision] = {}
+        self._added, self.has_subdivided = 0, False
 
     def cuts(self) -> dict[Recourse, Cuts]:
         return {each.recourse: each.cuts() for each in self.separators.values()}
@@ -56,7 +58,8 @@ class Rounds:
 
     def search(self, master: Master, solution: Solution) -> float:
         """Add the cuts that are quickly found. Returns roughly what those of a local search add to the objective."""
-        self.excess, self._added, missing = {}, sum(each.added for each in self.separators.values()), 0.0
+        self.excess, self._trees = {}, {}
+        self._added, missing = sum(each.added for each in self.separators.values()), 0.0
         for (index, place), each in self.separators.items():
             part = master.parts[index]
             table = self._tables[index, place] = part.values(solution, without=part.plan.free)
@@ -68,16 +71,32 @@ class Rounds:
                 missing += float(found.mean()) * max(master.weight(solution, place), BINDING_WEIGHT)
         return missing
 
-    def prove(self) -> bool:
-        """Bound every `excess` at the last solution. Returns whether those bounds are exact."""
-        is_exact = True
+    def prove(self) -> None:
+        """Bound every `excess` at the last solution: exactly where that is quick, and otherwise by a rule."""
         for key, each in self.separators.items():
             for search in (search_listing, search_corners):
                 if key not in self.excess and (excess := search(each, self._tables[key])) is not None:
                     self.excess[key] = excess
             if key not in self.excess:
-                self.excess[key], is_exact = bound_by_rules(each, self._tables[key]), False
-        return is_exact
+                self._trees[key] = Subdivision(each, self._tables[key])
+                self.excess[key], self.has_subdivided = self._trees[key].excess, True
+
+    def refine(self, allowed: Mapping[int, float], work: float) -> float:
+        """Narrow the rules' bounds, toward what is ``allowed`` for each place. Returns the work that was done."""
+        done = 0.0
+        for key, tree in self._trees.items():
+            done += tree.refine(allowed[key[1]], work)
+            self.excess[key] = tree.excess
+        return done
+
+    @property
+    def is_open(self) -> bool:
+        """Whether some `excess` is only a bound."""
+        return bool(self._trees)
+
+    def is_broken(self, allowed: Mapping[int, float]) -> bool:
+        """Whether `refine` has met a piece that matters."""
+        return any(tree.found.max() > allowed[place] for (_, place), tree in self._trees.items())
 
 
 def _binding(covered: Covered, solution: Solution) -> tuple[sp.csr_array, Array]:

@@ -1,0 +1,186 @@
+"""Branch and bound on a recourse's dual, for one that has too many pieces to try them all.
+
+A rule that is linear in v bounds the recourse from above. Confining the dual to a part of its polyhedron eases the
+recourse, and brings the rule's bound nearer to it. On a single vertex they meet.
+"""
+
+from __future__ import annotations
+
+import heapq
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.errors import SolverError
+from dro.methods.recourse.recourse import Recourse
+from dro.methods.recourse.separation import Separator
+from dro.solving import clock
+from dro.solving.loose import solve_loosely
+from dro.solving.program import Program, Solution
+from dro.solving.solve import LARGEST_ERROR, SLACK, Settings, solve
+
+# A block with no more pieces than this is written as their maximum, and is split between them.
+FEW_PIECES = 8
+# These programs are degenerate, so any error that can be charged is accepted. SCS gets this many steps on large blocks.
+NODE_ACCURACY, NODE_STEPS = LARGEST_ERROR / SLACK, 2000
+
+
+@dataclass(frozen=True)
+class Region:
+    """The least last row of ``weights @ h + matrix @ y`` over y, with the others at most 0, or 0 where ``equal``.
+
+    Rows that share a number in ``maxima`` are the pieces of one maximum. The others have -1 there.
+    """
+
+    weights: sp.csr_array
+    matrix: sp.csr_array
+    equal: Array
+    maxima: Array
+
+    @staticmethod
+    def of(recourse: Recourse) -> Region:
+        stages, short, others = recourse.stages, [], []
+        for block in recourse.blocks:
+            listing = Recourse(stages, recourse.loss, [block]).listing(FEW_PIECES)
+            if listing is None or listing.conditions.shape[0]:
+                others.append(block)
+            else:
+                short.append(listing.choices[0])
+        whole = Recourse(stages, recourse.loss, others).whole
+        rows, owners = (
+            np.append(whole.rows, recourse.loss),
+            np.repeat(np.arange(len(short)), [each.shape[0] for each in short]),
+        )
+        levels = np.vstack(
+            [-np.eye(len(short))[owners], np.zeros((len(whole.rows), len(short))), np.ones(len(short))]
+        )
+        own = sp.vstack(
+            [sp.csr_array((len(owners), len(whole.entries))), stages.matrix[rows][:, whole.entries]]
+        )
+        return Region(
+            sp.vstack([*short, sp.eye_array(len(stages.equal), format="csr")[rows]], format="csr"),
+            sp.hstack([sp.csr_array(levels), own], format="csr"),
+            np.append(np.zeros(len(owners), dtype=bool), stages.equal[rows]),
+            np.append(owners, np.full(len(rows), -1)),
+        )
+
+    def halves(self, row: int, multiplier: float) -> list[Region]:
+        """A maximum is that row's piece, or one of its others. Any other row's multiplier is below or above this."""
+        if self.maxima[row] < 0:
+            return [self._traded(row, sign, multiplier) for sign in (-1, 1)]
+        is_own, is_elsewhere = np.arange(len(self.equal)) == row, self.maxima != self.maxima[row]
+        return [self._only(np.flatnonzero(kept)) for kept in (is_own | is_elsewhere, ~is_own)]
+
+    def _only(self, rows: Array) -> Region:
+        return Region(self.weights[rows], self.matrix[rows], self.equal[rows], self.maxima[rows])
+
+    def _traded(self, row: int, sign: int, price: float) -> Region:
+        """Room in a row that can be bought at a price caps its multiplier, and room that can be sold is a floor."""
+        column = np.zeros((len(self.equal), 1))
+        column[[row, -1], 0] = sign, -sign * price
+        return Region(
+            sp.vstack([self.weights[:1] * 0, self.weights], format="csr"),
+            sp.block_array([[None, -np.ones((1, 1))], [self.matrix, column]], format="csr"),
+            np.append(False, self.equal),
+            np.append(-1, self.maxima),
+        )
+
+
+@dataclass(frozen=True, order=True)
+class Node:
+    """A region with its bound, and the ``split`` to make next. In a heap, the largest bound comes first."""
+
+    key: float
+    region: Region = field(compare=False)
+    split: tuple[int, float] | None = field(default=None, compare=False)
+
+
+class Subdivision:
+    """The open nodes of each cell, for a separator's ``table``. ``work`` counts the columns of its programs."""
+
+    def __init__(self, separator: Separator, table: Array) -> None:
+        self.separator, self.table, self.work = separator, table, 0
+        self.found, self._heaps = np.zeros(separator.lifting.count), dict[int, list[Node]]()
+        self._points: list[tuple[int, Array]] = []
+        root = Region.of(separator.recourse)
+        for cell in separator.lifting.centres[1].tolist():
+            self._heaps[cell] = [node := self._bounded(root, cell, np.inf)]
+            if node.key == -np.inf:
+                break
+
+    @property
+    def excess(self) -> Array:
+        bounds = np.zeros(len(self.found))
+        bounds[list(self._heaps)] = [-heap[0].key for heap in self._heaps.values()]
+        return np.maximum(bounds, self.found)
+
+    def refine(self, allowed: float, work: float) -> float:
+        """Split the loosest nodes, while they are over ``allowed`` too high, for about this much work. Returns it.
+
+        Where a piece is known to be broken, the table is about to change, and a bound of that order will do.
+        """
+        start = self.work
+        while self.work < start + work and self.excess.max() < np.inf:
+            tops = {cell: heap[0] for cell, heap in self._heaps.items() if heap[0].split is not None}
+            gaps = {cell: -node.key - 2 * self.found[cell] for cell, node in tops.items()}
+            if max(gaps.values(), default=0) <= allowed:
+                break
+            node = heapq.heappop(heap := self._heaps[cell := max(gaps, key=gaps.__getitem__)])
+            assert node.split is not None
+            for half in node.region.halves(*node.split):
+                heapq.heappush(heap, self._bounded(half, cell, -node.key))
+        self._try_points()
+        return self.work - start
+
+    def _try_points(self) -> None:
+        """The programs' points lead to pieces, which may be broken."""
+        if self._points:
+            cells, values = zip(*self._points, strict=True)
+            points = self.separator.lifting.points(np.concatenate(values), np.array(cells))
+            self.found = np.maximum(self.found, self.separator.ascend(self.table, points, np.array(cells)))
+            self._points = []
+
+    def _bounded(self, region: Region, cell: int, ceiling: float) -> Node:
+        """The multipliers of a row's cover are a point v times the row's own multiplier, unless the rule is loose.
+
+        So the row to split is the one that gains most from having a point of its own.
+        """
+        lifting, program = self.separator.lifting, Program()
+        own = slice(lifting.starts[cell], lifting.starts[cell + 1])
+        offsets, mass = region.weights @ self.table[:, own], lifting.mass[own]
+        signs = sp.eye_array(len(offsets), format="csr")
+        signs = sp.vstack([signs, -signs[np.flatnonzero(region.equal)]], format="csr")
+        program.objective, spreading = (
+            program.variable(),
+            sp.kron(signs @ region.matrix, sp.eye_array(len(mass)), format="coo"),
+        )
+        level = program.objective.mapped(
+            np.outer(np.arange(signs.shape[0]) == len(offsets) - 1, mass).reshape(-1, 1)
+        )
+        functions = program.variable(spreading.shape[1]).mapped(spreading) + (signs @ offsets).ravel() - level
+        key = lifting.cover(program, functions, np.full(signs.shape[0], cell))
+        self.work += program.width
+        if (solution := _solved(program, is_needed=ceiling == np.inf)) is None:
+            return Node(-ceiling, region)
+        points = -signs.T @ solution.multipliers(key).reshape(-1, len(mass))
+        multipliers = points @ mass
+        gains = np.sum(offsets * (points - np.outer(multipliers, points[-1])), axis=1)
+        gains = np.where(region.maxima < 0, gains, np.bincount(region.maxima + 1, gains)[region.maxima + 1])
+        row = int(np.lexsort((multipliers[:-1], gains[:-1]))[-1])  # of a maximum, its likeliest piece
+        self._points.append((cell, points[-1]))
+        split = (row, float(multipliers[row])) if gains[row] > solution.upper - solution.lower else None
+        return Node(-min(solution.upper, ceiling), region, split)
+
+
+def _solved(program: Program, is_needed: bool) -> Solution | None:
+    """A node that has its parent's bound to fall back on is not worth a second solver."""
+    settings = Settings(accuracy=NODE_ACCURACY)
+    with suppress(SolverError):
+        solution = solve(program, settings) if is_needed else solve_loosely(program, settings, NODE_STEPS)
+        if solution.status == "solved" and solution.error <= LARGEST_ERROR:
+            return solution
+    clock.check()
+    return None
