@@ -56,7 +56,8 @@ class Network:
 
     def solve(self, ambiguity, rule="any", measure=dro.sup_expectation, integer=False, **options):
         """With ``rule=None``, the later cost is written as a maximum."""
-        demand, self.stock = dro.RandomVariable(ambiguity), cp.Variable(self.stores, integer=integer)
+        demand = self.demand = dro.RandomVariable(ambiguity)
+        self.stock = cp.Variable(self.stores, integer=integer)
         if rule is None:
             self.cost, limits = cp.max(self.prices() @ cp.vec(demand - self.stock, order="C")), []
         else:
@@ -78,7 +79,7 @@ class Periods:
         return cp.maximum(0.3 * level, -self.backlog[t] * level)
 
     def solve(self, ambiguity, rule="any", **options):
-        demand = dro.RandomVariable(ambiguity)
+        demand = self.demand = dro.RandomVariable(ambiguity)
         self.orders = [dro.Adaptive(on=demand[:t], rule=rule, nonneg=True) for t in range(self.count)]
         charges = [dro.Adaptive(on=demand[: t + 1], rule=rule) for t in range(self.count)]
         order = cp.hstack(self.orders)

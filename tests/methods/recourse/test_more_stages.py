@@ -29,7 +29,9 @@ def test_a_tree_has_one_order_for_each_history(rule):
         share * periods.on_tree([path], cp.sum) for path, share in zip(PATHS, SHARES, strict=True)
     )
     assert foresight < 0.95 * truth
-    assert dro.Distribution(PATHS, SHARES).expectation(periods.cost) == pytest.approx(truth, rel=1e-6)
+    assert dro.Distribution(PATHS, SHARES, periods.demand).expectation(periods.cost) == pytest.approx(
+        truth, rel=1e-6
+    )
     with pytest.raises(dro.InputError, match="outside the support"):
         periods.orders[1].decide([5.0, 6, 5])
 
@@ -60,23 +62,25 @@ def test_no_rule_sees_the_future(name):
     data, periods = draw_table(1, 3), Periods(capacity=3)
     result = periods.solve(SETS[name](data))
     assert -np.inf < result.lower <= result.upper < np.inf
-    # `decide` hides the future itself, so the policy is asked through a cost, which is given whole outcomes.
+    # `decide` hides the future itself, so the policy is given whole outcomes directly.
     for t in (1, 2):
         changed = np.hstack([data[:, :t], data[::-1, t:]])
         orders = [periods.orders[t]._at(table) for table in (data, changed)]
         assert orders[0] == pytest.approx(orders[1], abs=1e-12)
         assert orders[0] == pytest.approx(periods.orders[t].decide(data[:, :t]))
     shares = np.full(len(data), 1 / len(data))
-    assert dro.Distribution(data, shares).expectation(periods.cost) <= result.value * (1 + 1e-6)
+    assert dro.Distribution(data, shares, periods.demand).expectation(periods.cost) <= result.value * (
+        1 + 1e-6
+    )
 
 
 @pytest.mark.parametrize("rule", ["any", "lifted"])
 @pytest.mark.parametrize(
     ("ambiguity", "error"),
     [
-        (dro.Scenarios([dro.Box([0, -2], [1, -1]), dro.Box([1, 1], [2, 2])], [0.5, 0.5]), 1.5),
+        (dro.Scenarios([dro.Box([0, -2], [1, -1]), dro.Box([1, 1], [2, 2])], [0.5, 0.5]), 2),
         (dro.Scenarios([dro.Box([0, -2], [1, -1]), dro.Box([1.1, 1], [2, 2])], [0.5, 0.5]), 0.5),
-        (dro.Wasserstein([[0, -1.5], [0.5, 1.5]], 0.5, norm=np.inf, order=np.inf), 1.5),
+        (dro.Wasserstein([[0, -1.5], [0.5, 1.5]], 0.5, norm=np.inf, order=np.inf), 2),
         (dro.Mean([0, 0]) & dro.Budget([0, 0], [2, 2], 2), 2),
     ],
     ids=["boxes that touch", "boxes apart", "samples", "budget"],
@@ -86,8 +90,7 @@ def test_a_guess_at_the_next_entry_gains_only_where_the_first_tells(ambiguity, e
     z = dro.RandomVariable(ambiguity)
     guess = dro.Adaptive(on=z[:1], rule=rule)
     result = solved(dro.sup_expectation(cp.abs(z[1] - guess)))
-    truth = 2 if error == 1.5 else error  # two scenarios that look alike share a guess of 0
-    assert result.lower <= truth + 1e-6 and result.value == pytest.approx(truth, rel=1e-6)
+    assert result.lower <= error + 1e-6 and result.value == pytest.approx(error, rel=1e-6)
 
 
 def test_random_and_integer_recourse_on_points():

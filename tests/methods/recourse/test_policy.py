@@ -28,7 +28,7 @@ def test_a_plan_takes_the_cheapest_recourse_on_held_out_rows(measure):
     moved, rushed = (each.decide(HELD_OUT[["south", "north"]]) for each in (network.moved, network.rushed))
     assert np.sum(moved * network.freight, axis=(1, 2)) + rushed @ network.rush == pytest.approx(costs)
     assert network.rushed.decide(HELD_OUT.iloc[3]) == pytest.approx(rushed[3])
-    law = dro.Distribution(HELD_OUT, np.full(20, 0.05))
+    law = dro.Distribution(HELD_OUT, np.full(20, 0.05), network.demand)
     assert law.expectation(network.cost) == pytest.approx(costs.mean())
     assert pickle.loads(pickle.dumps(network.moved)).decide(HELD_OUT) == pytest.approx(moved)
 
@@ -42,7 +42,7 @@ def test_an_outcome_that_the_plan_cannot_serve_is_an_error(rule):
     with pytest.raises(dro.InputError, match=r"made has no decision .* outcome 1, \[10"):
         made.decide([5, 10])
     with pytest.raises(dro.InputError, match="outside the support"):
-        dro.Distribution([5, 10], [0.5, 0.5]).expectation(made)
+        dro.Distribution([5, 10], [0.5, 0.5], demand).expectation(made)
 
 
 def test_an_early_rule_warns_outside_the_support():
@@ -78,10 +78,11 @@ def test_the_audit_catches_a_value_that_the_policy_does_not_reach(monkeypatch):
 
     def cheap(findings, *arguments):
         step = honest(findings, *arguments)
+        findings.latest = arguments
         bounds = [bound - 0.01 for bound in step.guarantee.term_bounds]
         vars(step.guarantee).update(value=step.guarantee.value - 0.01, term_bounds=bounds)
-        return step
+        return replace(step, lower=step.guarantee.value, ends_round=True)
 
     monkeypatch.setattr(Findings, "guaranteed", cheap)
     with pytest.raises(dro.SolverError, match="audit: under a member"):
-        Network(2).solve(dro.MeanCovariance.from_samples(DATA), max_iters=1, tol=1e-6, callback=None)
+        Network(2).solve(dro.MeanCovariance.from_samples(DATA))

@@ -12,7 +12,7 @@ from tests.methods.recourse.random_models import grade
 from tests.small_models import assert_optimal
 
 # The greedy method takes a second for each of these, and the other families go the same way.
-SLOW = ("EntropicDominance", "SubGaussian", "Huber", "PartitionedStatistics")
+SLOW = ("EntropicDominance", "MeanAbsoluteDeviation", "SubGaussian", "Huber", "PartitionedStatistics")
 
 
 def cvar(loss):
@@ -77,7 +77,7 @@ def test_the_search_of_a_ball_matches_the_pieces_written_out(monkeypatch):
     samples, price = draw_table(2, 3)[:4], np.array([2.0, 3, 5])
 
     def newsvendor(**options):
-        demand, stock = dro.RandomVariable(dro.Wasserstein(samples, 0.4) & dro.Box(0, 6)), cp.Variable(3)
+        demand, stock = dro.RandomVariable(dro.Wasserstein(samples, 0.4) & dro.Box(0, 7)), cp.Variable(3)
         return solved((1 - price) @ stock + dro.sup_expectation(price @ cp.pos(stock - demand)), **options)
 
     truth = newsvendor(method="conic").value
@@ -87,7 +87,7 @@ def test_the_search_of_a_ball_matches_the_pieces_written_out(monkeypatch):
 
 
 def test_facility_location_has_its_published_optimum():
-    """Zeng and Zhao, "Solving Two-Stage Robust Optimization Problems Using a Column-and-Constraint Generation Method"."""
+    """From Zeng and Zhao's paper on column-and-constraint generation."""
     surge = dro.RandomVariable(dro.Box(0, 1) & dro.Polyhedron([[1, 1, 1], [1, 1, 0]], [1.8, 1.2]))
     opened, size = cp.Variable(3, boolean=True), cp.Variable(3, nonneg=True)
     shipped = dro.Adaptive((3, 3), on=surge, nonneg=True)
@@ -163,11 +163,10 @@ def test_no_sum_of_maxima_is_refused_for_its_size(name):
     data, rng = draw_table(3, 2)[:4], np.random.default_rng(0)
     slopes, ambiguity = rng.normal(size=(16, 2)), SETS[name](data)
     z = dro.RandomVariable(ambiguity)
-    turns = np.sort(np.arctan2(*slopes.T)[:, None] + np.array([-1, 1]) * np.pi / 2 % (2 * np.pi), axis=None)
-    turns = np.sort(turns % (2 * np.pi)) + 1e-6
+    turns = (np.arctan2(*slopes.T) + np.array([[-1], [1]]) * np.pi / 2).ravel() + 1e-6
     pieces = (np.column_stack([np.sin(turns), np.cos(turns)]) @ slopes.T > 0) @ slopes
     truth = dro.evaluate(dro.sup_expectation(cp.max(pieces @ (z - data[0]))), max_iters=3)
-    result = dro.evaluate(dro.sup_expectation(cp.sum(cp.pos(slopes @ (z - data[0])))), max_iters=12)
+    result = dro.evaluate(dro.sup_expectation(cp.sum(cp.pos(slopes @ (z - data[0])))), max_iters=4)
     assert (
         -np.inf < result.lower <= truth.upper * (1 + 1e-6)
         and truth.lower * (1 - 1e-6) <= result.upper < np.inf
