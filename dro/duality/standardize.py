@@ -168,6 +168,11 @@ def _fitted(frame: Frame, facts: Sequence[Fact]) -> Frame:
     """The frame, with each axis scaled by how far the set reaches along it."""
     spread, to_enter, magnitude = _extent(frame, facts)
     spread = np.where(to_enter > 0, np.maximum(to_enter, np.where(np.isfinite(spread), spread, 0)), spread)
+    if frame.is_diagonal and np.isfinite(spread).any():
+        # A coordinate that cannot move must not borrow a large unit, which would make its slopes dwarf the rest.
+        own = np.where(magnitude > 0, magnitude, spread.min())
+        for box in (hint for fact in facts if (hint := fact.hint()).lower is not None):
+            spread = np.where(box.lower == box.upper, own, spread)
     return frame.stretched(_filled(spread, magnitude))
 
 

@@ -89,3 +89,12 @@ def test_bad_input_names_the_cause(arguments, cause):
 def test_what_overspends_the_budget_is_empty(other):
     with pytest.raises(dro.EmptySetError, match="Budget"):
         dro.RandomVariable(dro.Budget([0, 0], 1, 1.5) & other)
+
+
+@pytest.mark.parametrize("fixed_at", [2, 0])
+def test_a_coordinate_that_cannot_move_may_have_any_unit(fixed_at):
+    units, x, bound = np.array([1, 1e8, 1e-2, 1e-6, 1e7]), cp.Variable(5, nonneg=True), cp.Variable()
+    center = np.where(DEVIATION > 0, CENTER + 4, fixed_at)
+    z = dro.RandomVariable(dro.Budget(center * units, DEVIATION * units, 1.5))
+    result = minimise(bound, [cp.abs(cp.multiply(1 / units, z) @ x) <= bound, x == 1])
+    assert_optimal(result, center.sum() + protection(DEVIATION, 1.5))
