@@ -29,13 +29,15 @@ class Dual:
 
     ``key`` names the row that puts the epigraph above the bound. ``realise`` takes a solution and
     that row's multiplier to candidate worst cases. ``prices`` are the dual variables of each fact's
-    expectation constraints, and ``curvature`` packs that of ``E u u' <= I`` where it is set apart.
+    expectation constraints, and ``curvature`` packs that of ``E u u' <= I`` where it is set apart. ``masses``
+    reads each piece's ``(p, p u)``, times the multiplier, where the dual has them.
     """
 
     key: int
     realise: Callable[[Solution, float], Iterable[StandardAtoms]]
     prices: dict[Fact, Affine] = field(default_factory=dict)
     curvature: Affine | None = None
+    masses: Callable[[Solution], Array] | None = None
 
     def weight(self, solution: Solution) -> float:
         """How much the objective would rise with this term: 0 if it sits in a slack constraint."""
@@ -88,7 +90,13 @@ def add_dual(program: Program, epigraph: Affine, payoff: Payoff, formulation: Fo
         if fact is not None:
             by_fact[fact] = Affine.stack([by_fact[fact], price]) if fact in by_fact else price
     key = program.constrain(NONNEG, epigraph - bound)
-    return Dual(key, lambda solution, weight: layout.realise(read(solution) / weight), by_fact, curvature)
+    return Dual(
+        key,
+        lambda solution, weight: layout.realise(read(solution) / weight),
+        by_fact,
+        curvature,
+        lambda solution: read(solution) @ layout.moments.T,
+    )
 
 
 def add_prices(program: Program, system: System) -> tuple[list[Affine], Affine]:

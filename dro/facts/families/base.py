@@ -12,6 +12,7 @@ import numpy as np
 from dro._typing import Array
 from dro.facts.base import ConicFact, Fact, Role, with_role
 from dro.facts.coordinates import Frame, StandardAtoms
+from dro.facts.families.penalties import Penalty
 
 # A constraint that is broken by less than this is not worth a cut, nor a move toward the mean.
 NEGLIGIBLE = 1e-8
@@ -91,6 +92,20 @@ class Family(Fact):
     def summary(self, held: Array, prices: Array) -> Array | None:
         """A few indices that can carry the same multipliers as all those held, if the family has such."""
         return None
+
+    def penalty(self, frame: Frame) -> Penalty | None:
+        """A new penalty for its constraints, if a gradient method can follow them."""
+        return None
+
+    def proven(
+        self, frame: Frame, atoms: StandardAtoms, slopes: Array, load: float, work: float
+    ) -> Iterable[StandardAtoms]:
+        """Laws like this one that are proven to obey every constraint, and costly for the ``slopes`` at its atoms.
+
+        The proofs may be sharper than that of `violation`, and take far longer, in proportion to ``work``. ``load``
+        is the largest that the family's `penalty` found at the atoms.
+        """
+        return ()
 
     def radial(self) -> Radial | None:
         """Itself, if it is one condition in every direction, and knows its members that have two atoms."""

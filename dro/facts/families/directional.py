@@ -14,6 +14,7 @@ from dro.facts.base import ConicFact, Fact, Hint
 from dro.facts.coordinates import Frame, StandardAtoms, whiten
 from dro.facts.expectations.ridges import SQUARE, Ridges
 from dro.facts.families.base import NEGLIGIBLE, Family, SeparationContext, unit_rows
+from dro.facts.families.penalties import Penalty, SpectralPenalty
 from dro.facts.supports.regions import Linear
 
 # A local search starts from at most this many atoms.
@@ -136,6 +137,9 @@ class Variances(Directional):
         return unsigned(
             np.vstack([violated, self.slope_axes(frame, atoms, search), _main_axes(stepped, MINOR_AXIS)])
         )
+
+    def penalty(self, frame: Frame) -> Penalty:
+        return SpectralPenalty(frame.affine_rows(self.inverse, self.centre))
 
     def summary(self, held: Array, prices: Array) -> Array:
         return unsigned(_main_axes(_price(held, prices), NO_AXIS))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,11 +14,14 @@ from dro._typing import Array
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.ridges import Profile, Ridges
 from dro.facts.families.base import NEGLIGIBLE, Radial, SeparationContext, distinct, shrunk, unit_rows
+from dro.facts.families.covering import in_their_span, sphere_gauge
 from dro.facts.families.directional import Directional, unsigned
+from dro.facts.families.penalties import Loads, Penalty, PooledPenalty
 from dro.solving.cones import NONNEG, Cone, soc
 
 # Up to this many atoms, every pattern of signs is tried.
 MOST_ENUMERATED = 15
+RANDOM_STARTS = 40
 ABSOLUTE = Profile(np.abs, [(NONNEG, [[0, -1, 1], [0, 1, 1]])])
 
 
@@ -52,16 +56,44 @@ class _Dispersion(Directional):
 
     def separate(self, frame: Frame, atoms: StandardAtoms, search: SeparationContext) -> Array:
         """The violated local maxima, and the main axes of the loss's slopes, which bind if no support does."""
-        starts = self.search_starts(frame, atoms, search, 40)
+        starts = self.search_starts(frame, atoms, search, RANDOM_STARTS)
         found, values = self.climbed(self.whitened(frame, atoms), atoms.probabilities, starts)
         found = distinct(found[values > self.profile[1] + NEGLIGIBLE])[: 2 * found.shape[1]]
         return (
             np.vstack([found, unsigned(self.slope_axes(frame, atoms, search)[:1])]) if len(found) else found
         )
 
-    def climbed(self, points: Array, probabilities: Array, directions: Array) -> tuple[Array, Array]:
+    def penalty(self, frame: Frame) -> Penalty:
+        return PooledPenalty(frame.affine_rows(self.inverse, self.centre), self)
+
+    def proven(
+        self, frame: Frame, atoms: StandardAtoms, slopes: Array, load: float, work: float
+    ) -> Iterator[StandardAtoms]:
+        (profile, level), points = self.profile, self.whitened(frame, atoms)
+        if np.abs(mean := atoms.probabilities @ points).max() <= NEGLIGIBLE:
+            span = in_their_span(points - mean)
+            gauge = sphere_gauge(profile.function, level, span, atoms.probabilities, max(load, 1), work)
+            yield shrunk(atoms, 1 / gauge)
+
+    def loads(self, indices: Array) -> Loads:
+        profile, level = self.profile
+
+        def loads(projections: Array, probabilities: Array) -> tuple[Array, Array, Array]:
+            values = profile.function(projections) / level
+            return values @ probabilities, self.derivative(projections) * probabilities / level, values
+
+        return loads
+
+    def peaks(self, points: Array, probabilities: Array, starts: Array, rng: np.random.Generator) -> Array:
+        drawn = rng.standard_normal((RANDOM_STARTS, points.shape[1]))
+        found, values = self.climbed(points, probabilities, unit_rows(np.vstack([starts, drawn])), steps=8)
+        return distinct(found[values > self.profile[1]])
+
+    def climbed(
+        self, points: Array, probabilities: Array, directions: Array, steps: int = 40
+    ) -> tuple[Array, Array]:
         """Local maxima and their values, best first. A step to the gradient cannot lower a convex function."""
-        for _ in range(40):
+        for _ in range(steps):
             gradients = (self.derivative(directions @ points.T) * probabilities) @ points
             directions = unit_rows(np.where(gradients.any(axis=1)[:, None], gradients, directions))
         values = self.profile[0].function(directions @ points.T) @ probabilities

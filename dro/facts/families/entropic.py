@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +13,21 @@ from dro._typing import Array
 from dro.facts.base import ConicFact
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.ridges import Profile, Ridges
-from dro.facts.families.base import NEGLIGIBLE, Radial, SeparationContext, distinct, shrunk
+from dro.facts.families.base import (
+    NEGLIGIBLE,
+    Radial,
+    SeparationContext,
+    distinct,
+    on_a_line,
+    shrunk,
+    unit_rows,
+)
+from dro.facts.families.covering import cumulant_gauge, in_their_span
 from dro.facts.families.directional import Whitened
-from dro.facts.families.log_mgf import LogMgf, stretch_to, tilted, two_point_variance
+from dro.facts.families.log_mgf import Explicit, LogMgf, stretch_to, tilted, tilting, two_point_variance
+from dro.facts.families.peeling import peeled_laws
+from dro.facts.families.penalties import Loads, Penalty, PooledPenalty
+from dro.facts.families.tilts import grouped, line_gauge
 from dro.solving.cones import EXP
 from dro.tolerances import COINCIDENT
 
@@ -26,6 +38,12 @@ SHORTEST = 0.02
 LONGEST = (40.0, 1e4)
 RADII = np.array([0.1, 0.5, 1.5, 3.0, 6.0, 15.0])
 MOST_LOCAL_SEARCHES = 10
+# The search from many starts at once: how many it draws of each kind, its steps, and the least curvature it assumes.
+OWN_STARTS, NEWTON_STEPS, DAMPING = 20, 12, 0.01
+# With more entries than this in the data, that search would take longer than the rounds that it saves.
+MOST_FOLLOWED_ENTRIES = 200_000
+# The work of a group of the data, for each of their entries, in the units of a covering.
+WORK_PER_GROUP = 10
 # Atoms this near to their mean, in standard units, are a point mass, which obeys every constraint.
 NO_SPREAD = 1e-9
 # A bound below this is lost in the rounding of a cumulant.
@@ -111,6 +129,41 @@ class Entropic(Whitened):
 
         return np.vstack([distinct(violated(found), distance=0.05), violated(on_axes)])
 
+    def penalty(self, frame: Frame) -> Penalty | None:
+        if (bound := self.bound.explicit()) is None or bound.data.size > MOST_FOLLOWED_ENTRIES:
+            return None
+        return PooledPenalty(frame.affine_rows(self.inverse, self.centre), _Cumulants(bound))
+
+    def proven(
+        self, frame: Frame, atoms: StandardAtoms, slopes: Array, load: float, work: float
+    ) -> Iterator[StandardAtoms]:
+        points, probabilities, offset = self._centred(frame, atoms)
+        if (
+            (bound := self.bound.explicit()) is None
+            or offset > NEGLIGIBLE
+            or np.abs(points).max() < NO_SPREAD
+        ):
+            return
+        data, guess = bound.data, np.sqrt(max(load, 1))
+        if bound.is_gaussian:
+            gauge = cumulant_gauge(bound, in_their_span(points), probabilities, guess, work)
+        elif line := on_a_line(points):
+            gauge = line_gauge(data, np.full(len(data), 1 / len(data)), *line, probabilities)
+        else:
+            gauge = cumulant_gauge(bound, points, probabilities, guess, work)
+        yield shrunk(atoms, 1 / gauge)
+        if len(self.inverse) != frame.rank:  # the laws below need the frame to have room for them
+            return
+        back = np.linalg.inv(self.inverse @ frame.basis)
+        slopes = slopes[atoms.probabilities > 0] @ back
+        if bound.is_gaussian:
+            yield from (
+                StandardAtoms(w @ back.T, probabilities) for w in peeled_laws(points, probabilities, slopes)
+            )
+        elif gauge == np.inf and WORK_PER_GROUP * data.size * len(points) <= work:
+            points, probabilities = grouped(data, slopes, probabilities)
+            yield StandardAtoms(points @ back.T, probabilities)
+
     def _gauge(self, frame: Frame, atoms: StandardAtoms) -> tuple[float, float]:
         points, probabilities, offset = self._centred(frame, atoms)
         return (self.bound.gauge(points, probabilities) if np.abs(points).max() > COINCIDENT else 0.0), offset
@@ -134,6 +187,55 @@ class Entropic(Whitened):
 
     def on_a_line(self) -> None:
         return None
+
+
+@dataclass(frozen=True)
+class _Cumulants:
+    """The constraints as loads: the ratio of a law's cumulant to the bound."""
+
+    bound: Explicit
+
+    def loads(self, indices: Array) -> Loads:
+        levels = self.bound.tangents(indices)[0][:, None]
+
+        def loads(projections: Array, probabilities: Array) -> tuple[Array, Array, Array]:
+            values, weights = tilting(projections, probabilities)
+            return values / levels[:, 0], weights / levels, (weights / probabilities - 1) / levels
+
+        return loads
+
+    def peaks(self, points: Array, probabilities: Array, starts: Array, rng: np.random.Generator) -> Array:
+        """Newton's steps on the ratio of the two sides, with the bound's curvature alone, from all starts at once."""
+        chosen = points[rng.permutation(len(points))[:OWN_STARTS]]
+        mixed = rng.standard_normal((OWN_STARTS, len(points))) * np.sqrt(probabilities) @ points
+        own = unit_rows(np.vstack([chosen, mixed]))
+        indices = np.vstack([starts, own * rng.choice(RADII[1:], (len(own), 1))])
+
+        def ratios(indices: Array) -> tuple[Array, Array]:
+            values, weights = tilting(indices @ points.T, probabilities)
+            levels, gradients = self.bound.tangents(indices)
+            loads = values / np.maximum(levels, LEAST_LEVEL)
+            return loads, weights @ points - loads[:, None] * gradients
+
+        (loads, slopes), lengths = ratios(indices), np.ones(len(indices))
+        for step in range(NEWTON_STEPS):
+            if step % 4 == 0:
+                inverses = np.linalg.inv(self.bound.curvatures(indices) + DAMPING * np.eye(points.shape[1]))
+            trials = indices + lengths[:, None] * (inverses @ slopes[:, :, None])[:, :, 0]
+            new_loads, new_slopes = ratios(trials)
+            better = (
+                (new_loads > loads)
+                & (np.abs(trials).max(axis=1) < LONGEST[0])
+                & (np.linalg.norm(trials, axis=1) > SHORTEST)
+            )
+            indices[better], loads[better], slopes[better] = (
+                trials[better],
+                new_loads[better],
+                new_slopes[better],
+            )
+            lengths *= np.where(better, 1.5, 0.3)
+        order = np.argsort(-loads, kind="stable")[: np.count_nonzero(loads > 1)]
+        return distinct(indices[order])
 
 
 def _best_on_ray(loss: Callable[[Array], tuple[float, Array]], direction: Array) -> Array:

@@ -60,6 +60,22 @@ def tilted(exponents: Array, probabilities: Array) -> Array:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
+def tilting(exponents: Array, probabilities: Array) -> tuple[Array, Array]:
+    """`cumulant` and `tilted` for each row, in one pass. Near 0, the error is absolute and not relative."""
+    peaks = exponents.max(axis=1)
+    weights = np.exp(exponents - peaks[:, None])
+    weights *= probabilities
+    totals = weights.sum(axis=1)
+    weights /= totals[:, None]
+    return peaks + np.log(totals), weights
+
+
+def bennett(values: Array) -> Array:
+    """``(exp(x) - 1 - x) / x^2``, which increases. Near 0, where it cancels, x is taken farther out on its own side."""
+    x = np.copysign(np.maximum(np.abs(values), LEAST_EXPONENT), values)
+    return (np.expm1(x) - x) / x**2
+
+
 def stretch_to(level: float, values: Array, probabilities: Array) -> float:
     """The t > 0 at which the cumulant of ``t * values`` reaches ``level`` > 0; infinite if it never does."""
     rising = values > 0
@@ -149,6 +165,10 @@ class LogMgf(ABC):
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(approx_fprime(q, self.value, DIFFERENCE_STEP), posinf=0, neginf=0)
 
+    def explicit(self) -> Explicit | None:
+        """Itself, if it has a formula for its gradient."""
+        return None
+
     @cached_property
     def _on_its_axis(self) -> Minorant:
         return Minorant.of(lambda places: np.array([self.value(q) for q in places[:, None]]), grid(GRID_STEP))
@@ -193,7 +213,31 @@ class LogMgf(ABC):
         return self.along(line[0]).gauge(line[1], probabilities) if line else np.inf
 
 
-class Gaussian(LogMgf):
+class Explicit(LogMgf):
+    """A bound with a formula for its gradient, which it evaluates at many points at once."""
+
+    @property
+    def data(self) -> Array:
+        """The equally likely rows whose cumulant it is; none for the Gaussian bound."""
+        return np.zeros((0, 0))
+
+    def explicit(self) -> Explicit:
+        return self
+
+    @abstractmethod
+    def tangents(self, indices: Array) -> tuple[Array, Array]:
+        """The values (J,) and the gradients (J, r)."""
+
+    def curvatures(self, indices: Array) -> Array:
+        """The Hessians (J, r, r), or a guess at them."""
+        return np.eye(indices.shape[1])[None]
+
+    @abstractmethod
+    def quadratic_floor(self, radius: float, rank: int) -> Array:
+        """A matrix M with ``exp(psi(q)) >= 1 + q' M q`` wherever ``|q| <= radius``."""
+
+
+class Gaussian(Explicit):
     """``|q|^2 / 2``."""
 
     is_gaussian = True
@@ -203,6 +247,12 @@ class Gaussian(LogMgf):
 
     def gradient(self, q: Array) -> Array:
         return q
+
+    def tangents(self, indices: Array) -> tuple[Array, Array]:
+        return np.sum(indices**2, axis=1) / 2, indices
+
+    def quadratic_floor(self, radius: float, rank: int) -> Array:
+        return np.eye(rank) / 2
 
     def gauge(self, points: Array, probabilities: Array) -> float:
         if len(points) == 2:
@@ -241,7 +291,7 @@ def _bennett_gauge(points: Array, probabilities: Array) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Empirical(LogMgf):
+class Empirical(Explicit):
     """The log moment-generating function of the equally likely rows of ``points``."""
 
     points: Array
@@ -255,6 +305,24 @@ class Empirical(LogMgf):
 
     def gradient(self, q: Array) -> Array:
         return tilted(self.points @ q, self._weights) @ self.points
+
+    def tangents(self, indices: Array) -> tuple[Array, Array]:
+        values, weights = tilting(indices @ self.points.T, self._weights)
+        return values, weights @ self.points
+
+    def curvatures(self, indices: Array) -> Array:
+        weights = tilted(indices @ self.points.T, self._weights)
+        means = weights @ self.points
+        seconds = np.array([(self.points.T * row) @ self.points for row in weights])
+        return seconds - means[:, :, None] * means[:, None, :]
+
+    def quadratic_floor(self, radius: float, rank: int) -> Array:
+        factors = bennett(-radius * np.linalg.norm(self.points, axis=1))
+        return (self.points.T * self._weights * factors) @ self.points
+
+    @property
+    def data(self) -> Array:
+        return self.points
 
     def gauge(self, points: Array, probabilities: Array) -> float:
         equal = points.shape == self.points.shape and np.ptp(probabilities) <= EQUATION_ROUNDING

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +17,7 @@ from dro.facts.base import Fact
 from dro.facts.coordinates import StandardAtoms
 from dro.facts.families.base import Family, SeparationContext, distinct
 from dro.facts.families.directional import Variances
+from dro.facts.families.penalties import Penalty
 from dro.methods.greedy.members import slopes_at
 from dro.solving.program import Solution
 
@@ -30,6 +31,26 @@ SMALL_POOL = 12
 CUTS_PER_DIMENSION = 3
 # The longest side of a semidefinite block that is solved in every round when cuts would do.
 LONGEST_IMPLIED_BLOCK = 36
+# An ascent adds at most this many cuts, or one for each dimension.
+ASCENT_CUTS = 60
+# New cuts with this many coefficients in all cost a round little, however small its program was.
+CHEAP_ENTRIES = 20_000
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How a round changes its cuts: by the paper's ``single`` cut or not, and whether it ``drops`` idle ones.
+
+    ``entries`` counts the coefficients of its program. A family's new cuts may add as many again, so no round takes
+    many times as long as the one before. Counting them, and not seconds, keeps a solve repeatable.
+    """
+
+    single: bool
+    drops: bool
+    entries: int
+
+    def most(self, entries_per_cut: int) -> int:
+        return 1 if self.single else max(max(self.entries, CHEAP_ENTRIES) // entries_per_cut, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +73,8 @@ class Pool:
             prices[owners] += values if len(values) == len(owners) else values.sum()
         return prices
 
-    def joined(self, indices: Array) -> Pool:
-        return Pool(self.family, np.vstack([self.indices, distinct(indices, self.indices, SAME)]))
+    def joined(self, indices: Array, most: int | None = None) -> Pool:
+        return Pool(self.family, np.vstack([self.indices, distinct(indices, self.indices, SAME)[:most]]))
 
     def thinned(self, prices: Array, most: int) -> Pool:
         """The cuts that a solution with these prices needs. It stays feasible, so the next one is no worse.
@@ -113,23 +134,32 @@ class Superset:
     def tightened(
         self,
         laws: Sequence[StandardAtoms],
+        penalties: Mapping[Family, Penalty],
         payoff: Payoff,
         dual: Dual,
         solution: Solution,
         rng: np.random.Generator,
-        single: bool,
-        drop: bool,
+        rule: Rule,
     ) -> Superset | None:
-        """The superset with cuts that exclude ``laws``, the first its worst case; None if no new one was found."""
+        """The superset with new cuts; None if none was found.
+
+        They are those that an ascent's ``penalties`` name, or else exclude ``laws``, the first its worst case.
+        """
         slopes, pools, grew = [slopes_at(payoff, atoms, solution.point) for atoms in laws], [], False
+        most = rule.most(payoff.shape(on_points=self.set.outcomes is not None).pieces * self.set.frame.rank)
         for pool in self.pools:
-            prices = pool.prices(dual, solution)
-            searches = [SeparationContext(rows, pool.indices, prices, rng, single) for rows in slopes]
-            pairs = list(zip(laws, searches, strict=True))[: None if pool.family.zigzags else 1]
-            found = np.vstack([pool.family.separate(self.set.frame, *pair) for pair in pairs])
-            found = found[: 1 if single else None]
+            prices, found = pool.prices(dual, solution), pool.indices[:0]
+            if pool.family in penalties:
+                found = penalties[pool.family].cuts(min(most, max(found.shape[1], ASCENT_CUTS)))
+            if not len(distinct(found, pool.indices, SAME)):
+                searches = [
+                    SeparationContext(rows, pool.indices, prices, rng, rule.single) for rows in slopes
+                ]
+                pairs = list(zip(laws, searches, strict=True))[: None if pool.family.zigzags else 1]
+                found = np.vstack([pool.family.separate(self.set.frame, *pair) for pair in pairs])
+            found = found[: 1 if rule.single else None]
             grew |= len(distinct(found, pool.indices, SAME)) > 0
-            if drop and not single and len(pool.indices) > SMALL_POOL:
+            if rule.drops and len(pool.indices) > SMALL_POOL:
                 pool = pool.thinned(prices, max(CUTS_PER_DIMENSION * found.shape[1], SMALL_POOL))
-            pools.append(pool.joined(found))
+            pools.append(pool.joined(found, most))
         return replace(self, pools=tuple(pools)) if grew else None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +11,14 @@ from dro._typing import Array
 from dro.certifying.diagnosis import UNBOUNDED, diagnose
 from dro.certifying.lower_bound import lower_bound, member_program
 from dro.compiling.model import Members
-from dro.compiling.outcome import Verdict
+from dro.compiling.outcome import Verdict, relative_gap
 from dro.compiling.scaled import Scaled
 from dro.duality.counterpart import Counterpart, GeneralDual
 from dro.duality.dual import Dual
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
-from dro.methods.greedy.cuts import Superset
+from dro.methods.greedy.climbs import Climber, Penalties
+from dro.methods.greedy.cuts import Rule, Superset
 from dro.methods.greedy.members import anchors, between, closest_reading, members_near
 from dro.methods.greedy.starts import eigenvector_start, first_supersets, is_quadratic
 from dro.methods.options import Options
@@ -83,6 +84,7 @@ class Greedy(ScaledSearch):
         )
         self.supersets = list(first_supersets(scaled, options) if supersets is None else supersets)
         self.essentials: Sequence[Superset] = ()
+        self._entries = 0  # of the latest program
         self._rng = np.random.default_rng(options.seed)
         # Three kinds of member for each term: the latest, those behind the best bound, and those known at once.
         self._recent: list[list[StandardAtoms]] = [[] for _ in scaled.terms]
@@ -99,6 +101,7 @@ class Greedy(ScaledSearch):
             directions, self._recent = eigenvector_start(scaled, self.options)
             self.supersets = first_supersets(scaled, self.options, directions)
             yield Step(cone="SDP" if any(rows is not None for rows in directions) else None, ends_round=False)
+        climbers = self._climbers()
         while True:
             size = sum(superset.size for superset in self.supersets)
             solution, duals = self._solve()
@@ -120,8 +123,10 @@ class Greedy(ScaledSearch):
                     yield Step(verdict=self._diagnose())
 
             worst = [self._worst_case(index, dual, solution) for index, dual in enumerate(duals)]
-            yield self._bound(best, solution.point if is_feasible else None)
-            if not self._cut(worst, duals, solution, drop=has_gained):
+            yield replace(self._bound(best, solution.point if is_feasible else None), ends_round=False)
+            penalties = yield from self._climb(climbers if is_feasible else {}, best, duals, solution)
+            yield Step()
+            if not self._cut(worst, penalties, duals, solution, drop=has_gained):
                 unproven = ", but no distribution that reaches the value was shown to be in the set"
                 self.exhausted = (
                     f"It stopped because no violated constraint was found{unproven * scaled.is_exact}."
@@ -130,6 +135,7 @@ class Greedy(ScaledSearch):
 
     def _solve(self, elastic: bool = False) -> tuple[Solution, list[Dual]]:
         program, duals = master_program(self.scaled, self.supersets, elastic=elastic)
+        self._entries = sum(rows.affine.stored for rows in program.rows)
         return solving.solve(program, _accurate(program, self.options.settings)), duals
 
     def _improvement(self, solution: Solution, duals: Sequence[Dual]) -> Step:
@@ -164,6 +170,25 @@ class Greedy(ScaledSearch):
         self._recent[index] = [*found, *self._recent[index]][: max(RECENT_MEMBERS, len(found))]
         return laws
 
+    def _climbers(self) -> dict[int, Climber]:
+        """By each term's position. The paper's rule has none."""
+        pairs = enumerate(zip(self.scaled.terms, self.supersets, strict=True))
+        found = {i: Climber.of(self.scaled, *pair) for i, pair in pairs if self.options.cuts != "single"}
+        return {index: climber for index, climber in found.items() if climber is not None}
+
+    def _climb(
+        self, climbers: Mapping[int, Climber], best: Best, duals: Sequence[Dual], solution: Solution
+    ) -> Generator[Step, None, dict[int, Penalties]]:
+        """Run the ascents that are due, and bound from below by their members. Returns their penalties."""
+        gap, penalties = relative_gap(best.lower, best.upper, self.floor), dict[int, Penalties]()
+        for index, climber in climbers.items():
+            if gap > self.options.tol and climber.is_due(gap):
+                penalties[index], members = climber.climb(duals[index], solution, self._rng)
+                self._recent[index] = [*members, *self._recent[index]]
+        if penalties:
+            yield replace(self._bound(best, solution.point), ends_round=False)
+        return penalties
+
     def _known_members(self) -> list[list[StandardAtoms]]:
         groups = zip(self._recent, self._proof, self._anchors, strict=True)
         return [list({id(atoms): atoms for part in group for atoms in part}.values()) for group in groups]
@@ -188,13 +213,19 @@ class Greedy(ScaledSearch):
         return step
 
     def _cut(
-        self, worst: Sequence[Sequence[StandardAtoms]], duals: Sequence[Dual], solution: Solution, drop: bool
+        self,
+        worst: Sequence[Sequence[StandardAtoms]],
+        penalties: Mapping[int, Penalties],
+        duals: Sequence[Dual],
+        solution: Solution,
+        drop: bool,
     ) -> bool:
         grew, single = False, self.options.cuts == "single"
+        rule = Rule(single, drop and not single, self._entries)
         for index, (term, laws, dual) in enumerate(zip(self.scaled.terms, worst, duals, strict=True)):
             if not laws:
                 continue
-            superset = self.supersets[index]
-            if tighter := superset.tightened(laws, term.payoff, dual, solution, self._rng, single, drop):
+            superset, own = self.supersets[index], penalties.get(index, {})
+            if tighter := superset.tightened(laws, own, term.payoff, dual, solution, self._rng, rule):
                 self.supersets[index], grew = tighter, True
         return grew

@@ -1,0 +1,137 @@
+"""A family's constraints as a smooth penalty on a law, by the method of multipliers.
+
+For constraints ``g_j <= 0`` with the prices ``y_j``, the penalty is ``sum_j (y_j + stiffness g_j)+^2 / (2 stiffness)``.
+After each descent the prices become ``(y_j + stiffness g_j)+``, and tend to the multipliers. Nothing here is a proof.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dro._typing import Array
+
+# Of the constraints that have no price, this many of the nearest to binding are kept.
+SPARE = 150
+# The searches for new constraints start from this many of the dearest.
+FOLLOWED = 60
+# An axis of a price that is shorter than this share of the longest is rounding.
+NO_AXIS = 1e-9
+# The passes of Lloyd's method that group the constraints into cuts.
+GROUPING_PASSES = 5
+
+# From the projections (J, n) of the atoms on J indices, and the probabilities (n,): each constraint's load (J,),
+# which is 1 where it binds, and the load's derivatives (J, n) in the projections and in the probabilities.
+Loads = Callable[[Array, Array], tuple[Array, Array, Array]]
+
+
+class Indexed(Protocol):
+    """A family whose constraint q depends on the atoms only through their projections on q."""
+
+    def loads(self, indices: Array) -> Loads:
+        """The loads of these constraints, as a function of the law."""
+
+    def peaks(self, points: Array, probabilities: Array, starts: Array, rng: np.random.Generator) -> Array:
+        """Indices near the local maxima of the load, from ``starts`` and from some starts of its own."""
+
+
+class Penalty(ABC):
+    """It acts on atoms ``points`` (n, r) in the family's own coordinates, which are ``rows @ [1, u]``."""
+
+    def __init__(self, rows: Array) -> None:
+        self.rows = rows
+
+    @abstractmethod
+    def evaluate(self, points: Array, probabilities: Array, stiffness: float) -> tuple[float, Array, Array]:
+        """The penalty, and its gradients in the points and in the probabilities."""
+
+    @abstractmethod
+    def reprice(self, points: Array, probabilities: Array, stiffness: float) -> None:
+        """Update the prices, after a descent that ended at this law."""
+
+    @abstractmethod
+    def extend(self, points: Array, probabilities: Array, rng: np.random.Generator) -> float:
+        """Take in constraints that this law breaks. Returns the largest load that was found."""
+
+    @abstractmethod
+    def cuts(self, most: int) -> Array:
+        """At most so many indices that stand for those with a price, the dearest first."""
+
+
+class SpectralPenalty(Penalty):
+    """For ``E w w' <= I``, whose price is a matrix."""
+
+    def __init__(self, rows: Array) -> None:
+        super().__init__(rows)
+        self._price = np.zeros((len(rows), len(rows)))
+
+    def _next_price(self, points: Array, probabilities: Array, stiffness: float) -> Array:
+        excess = (points.T * probabilities) @ points - np.eye(len(self.rows))
+        sizes, axes = np.linalg.eigh(self._price + stiffness * excess)
+        return (axes * np.maximum(sizes, 0)) @ axes.T
+
+    def evaluate(self, points: Array, probabilities: Array, stiffness: float) -> tuple[float, Array, Array]:
+        price = self._next_price(points, probabilities, stiffness)
+        pushes = points @ price
+        value = float(np.sum(price**2)) / (2 * stiffness)
+        return value, 2 * probabilities[:, None] * pushes, np.sum(pushes * points, axis=1)
+
+    def reprice(self, points: Array, probabilities: Array, stiffness: float) -> None:
+        self._price = self._next_price(points, probabilities, stiffness)
+
+    def extend(self, points: Array, probabilities: Array, rng: np.random.Generator) -> float:
+        return float(np.linalg.eigvalsh((points.T * probabilities) @ points)[-1])
+
+    def cuts(self, most: int) -> Array:
+        sizes, axes = np.linalg.eigh(self._price)
+        return axes.T[sizes > NO_AXIS * sizes[-1]][::-1][:most]
+
+
+class PooledPenalty(Penalty):
+    """For a pool of a family's constraints, which follows the local maxima of the load."""
+
+    def __init__(self, rows: Array, family: Indexed) -> None:
+        super().__init__(rows)
+        self._family = family
+        self._hold(np.zeros((0, len(rows))), np.zeros(0))
+
+    def _hold(self, indices: Array, prices: Array) -> None:
+        self._indices, self._prices, self._loads = indices, prices, self._family.loads(indices)
+
+    def evaluate(self, points: Array, probabilities: Array, stiffness: float) -> tuple[float, Array, Array]:
+        loads, by_projection, by_probability = self._loads(self._indices @ points.T, probabilities)
+        prices = np.maximum(self._prices + stiffness * (loads - 1), 0)
+        value = float(prices @ prices) / (2 * stiffness)
+        return value, (by_projection.T * prices) @ self._indices, prices @ by_probability
+
+    def reprice(self, points: Array, probabilities: Array, stiffness: float) -> None:
+        pressures = self._prices + stiffness * (self._loads(self._indices @ points.T, probabilities)[0] - 1)
+        kept = np.argsort(-pressures, kind="stable")[: np.count_nonzero(pressures > 0) + SPARE]
+        self._hold(self._indices[kept], np.maximum(pressures[kept], 0))
+
+    def extend(self, points: Array, probabilities: Array, rng: np.random.Generator) -> float:
+        found = self._family.peaks(points, probabilities, self._indices[self._prices > 0][:FOLLOWED], rng)
+        self._hold(np.vstack([self._indices, found]), np.append(self._prices, np.zeros(len(found))))
+        return float(self._loads(self._indices @ points.T, probabilities)[0].max(initial=0))
+
+    def cuts(self, most: int) -> Array:
+        """Neighbours share the price of one constraint between them, so each group gives its weighted mean."""
+        indices, prices = self._indices[self._prices > 0], self._prices[self._prices > 0]
+        if len(indices) <= most:
+            return indices
+        lengths, chosen = np.linalg.norm(indices, axis=1), [0]
+        errors = np.full(len(indices), np.inf)
+        while len(chosen) < most:
+            errors = np.minimum(errors, np.linalg.norm(indices - indices[chosen[-1]], axis=1) / lengths)
+            chosen.append(int(np.argmax(prices * errors**2)))
+        centres = indices[chosen]
+        for _ in range(GROUPING_PASSES):
+            nearest = cdist(indices, centres).argmin(axis=1)
+            weights = (np.unique(nearest)[:, None] == nearest) * prices
+            centres = weights @ indices
+            centres *= (weights @ lengths / weights.sum(axis=1) / np.linalg.norm(centres, axis=1))[:, None]
+        return centres[np.argsort(-weights.sum(axis=1), kind="stable")]

@@ -1,0 +1,114 @@
+"""Laws that the data's moment-generating function dominates, in any dimension, proven by reweighting the data.
+
+The conjugate of the data's cumulant at a point is the least relative entropy of a reweighting with that mean. So
+reweightings along a line prove a law on that line. And if the data are a mixture of groups, and each group dominates
+a law, the data dominate the same mixture of those laws.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import logsumexp, softmax
+
+from dro._typing import Array
+from dro.facts.families.log_mgf import Minorant, tilting
+from dro.solving import clock
+
+# The means that are reached on the way to the farthest atom, as shares of its distance.
+WAYPOINTS = np.append(np.geomspace(2e-5, 0.1, 26, endpoint=False), np.linspace(0.1, 1, 46))
+# A reweighting's mean may miss its point by this much, in standard units. It is given up after so many of Newton's steps.
+MISSED, NEWTON_STEPS = 1e-10, 12
+# The passes of Sinkhorn's method. The groups add up to the data after any number.
+BALANCING_PASSES = 100
+# No tilt is steeper than this, in standard deviations of the group.
+STEEPEST = 300.0
+# A row goes almost whole to the piece that is largest on it: these are the log odds for each standard deviation.
+SHARP = 30.0
+# Every group has a little of every row, so that its covariance has full rank, and keeps a little for its second atom.
+LEAST_SHARE, MOST_SHARE = 1e-12, 0.99
+# The shares of the way to the entropic value at risk that are tried. The whole way breaks other constraints.
+BLENDS = (0.3, 0.55)
+
+
+def line_gauge(data: Array, weights: Array, direction: Array, places: Array, probabilities: Array) -> float:
+    """A c such that the centred ``data`` dominate the centred law of ``places / c`` times ``direction``."""
+    left, right = (_entropies(data, weights, direction, end) for end in (places.min(), places.max()))
+    return Minorant(*np.vstack([left[::-1], [0, 0], right]).T).gauge(places, probabilities)
+
+
+def _entropies(data: Array, weights: Array, direction: Array, end: float) -> Array:
+    """Rows of a place on the line and the relative entropy of a reweighting whose mean is there, from 0 to ``end``."""
+    rows, q, pace, last = [], np.zeros(len(direction)), np.zeros(len(direction)), 0.0
+    for place in end * WAYPOINTS:
+        trial = q + (place - last) * pace
+        for _ in range(NEWTON_STEPS):
+            (value,), (shares,) = tilting(trial[None] @ data.T, weights)
+            error = (mean := shares @ data) - place * direction
+            if np.abs(error).max() <= MISSED:
+                break
+            try:
+                step = np.linalg.solve((data.T * shares) @ data - np.outer(mean, mean), error)
+            except np.linalg.LinAlgError:
+                break
+            trial = trial - step / (1 + np.sqrt(abs(step @ error)))
+        if not np.abs(error).max() <= MISSED:
+            break
+        rows.append((place, max(trial @ mean - value, 0)))
+        q, pace, last = trial, (trial - q) / (place - last), place
+    return np.reshape(rows, (-1, 2))
+
+
+def grouped(data: Array, slopes: Array, probabilities: Array) -> tuple[Array, Array]:
+    """The atoms and probabilities of a dominated law that costs more than the data do, for pieces with these slopes.
+
+    Every piece but the likeliest gets a group: the rows on which it is the largest, and a share of the rows on which
+    the likeliest is. The group dominates two atoms. One goes beyond the mean of the piece's own rows, and the other
+    keeps the group's mean. Those others are merged.
+    """
+    order = np.argsort(probabilities, kind="stable")
+    masses, scores = probabilities[order], (slopes[order] - slopes[order[-1]]) @ data.T
+    scores /= scores[:-1].std() or 1.0
+    own = _allotted(SHARP * scores, masses)
+    groups = own[:-1] + own[-1] * _allotted(scores[:-1], masses[:-1]) + LEAST_SHARE
+    groups /= groups.sum(axis=0) * len(data)
+    own = own[:-1] / len(data)
+    shares = np.clip(own.sum(axis=1) / groups.sum(axis=1), LEAST_SHARE, MOST_SHARE)
+    tops = [
+        _top(data, group / group.sum(), rows @ data / (rows.sum() or 1.0), slope, share)
+        for group, rows, slope, share in zip(
+            groups, own, slopes[order[:-1]] - slopes[order[-1]], shares, strict=True
+        )
+    ]
+    masses = shares * groups.sum(axis=1)
+    rest = 1 - masses.sum()
+    return np.vstack([*tops, (data.mean(axis=0) - masses @ tops) / rest]), np.append(masses, rest)
+
+
+def _allotted(logits: Array, masses: Array) -> Array:
+    """Each column's shares (K, n), which follow the logits, and give the rows about these masses."""
+    for _ in range(BALANCING_PASSES):
+        logits = logits - logsumexp(logits, axis=0)
+        logits += (np.log(masses) - logsumexp(logits, axis=1))[:, None]
+    return softmax(logits, axis=0)
+
+
+def _top(data: Array, weights: Array, near: Array, slope: Array, share: float) -> Array:
+    """The atom with this probability, of two that the weighted data dominate, that goes far along the slope.
+
+    It is sought between ``near`` and the point of the entropic value at risk, which no such atom passes.
+    """
+    clock.check()
+    mean = weights @ data
+    scores = (data - mean) @ slope
+    scores /= np.sqrt(weights @ scores**2) or 1.0
+
+    def spare(tilt: float) -> float:
+        (value,), (shares,) = tilting(tilt * scores[None], weights)
+        return float(value - tilt * shares @ scores - np.log(share))
+
+    tilt = STEEPEST if spare(STEEPEST) > 0 else brentq(spare, 0, STEEPEST)
+    far = tilting(tilt * scores[None], weights)[1][0] @ data
+    law = np.array([1, -share / (1 - share)]), np.array([share, 1 - share])
+    steps = [near + blend * (far - near) - mean for blend in BLENDS]
+    return mean + max((step / line_gauge(data - mean, weights, step, *law) for step in steps), key=slope.dot)
