@@ -22,6 +22,8 @@ from dro.solving.cones import NONNEG, Cone, soc
 # Up to this many atoms, every pattern of signs is tried.
 MOST_ENUMERATED = 15
 RANDOM_STARTS = 40
+# Nothing else holds the atoms in, so a penalty takes a constraint from this load on.
+NEARLY_BINDING = 0.1
 ABSOLUTE = Profile(np.abs, [(NONNEG, [[0, -1, 1], [0, 1, 1]])])
 
 
@@ -84,18 +86,25 @@ class _Dispersion(Directional):
 
         return loads
 
+    def followed(self, points: Array, probabilities: Array, indices: Array) -> Array:
+        """Fixed directions would enclose a sphere badly. One step is exact for atoms on a line."""
+        return unsigned(self._stepped(points, probabilities, indices))
+
+    def _stepped(self, points: Array, probabilities: Array, directions: Array) -> Array:
+        gradients = (self.derivative(directions @ points.T) * probabilities) @ points
+        return unit_rows(np.where(gradients.any(axis=1)[:, None], gradients, directions))
+
     def peaks(self, points: Array, probabilities: Array, starts: Array, rng: np.random.Generator) -> Array:
         drawn = rng.standard_normal((RANDOM_STARTS, points.shape[1]))
         found, values = self.climbed(points, probabilities, unit_rows(np.vstack([starts, drawn])), steps=8)
-        return distinct(found[values > self.profile[1]])
+        return distinct(found[values > NEARLY_BINDING * self.profile[1]])
 
     def climbed(
         self, points: Array, probabilities: Array, directions: Array, steps: int = 40
     ) -> tuple[Array, Array]:
         """Local maxima and their values, best first. A step to the gradient cannot lower a convex function."""
         for _ in range(steps):
-            gradients = (self.derivative(directions @ points.T) * probabilities) @ points
-            directions = unit_rows(np.where(gradients.any(axis=1)[:, None], gradients, directions))
+            directions = self._stepped(points, probabilities, directions)
         values = self.profile[0].function(directions @ points.T) @ probabilities
         order = np.argsort(-values, kind="stable")
         return unsigned(directions[order]), values[order]

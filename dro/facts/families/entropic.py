@@ -204,6 +204,9 @@ class _Cumulants:
 
         return loads
 
+    def followed(self, points: Array, probabilities: Array, indices: Array) -> Array:
+        return indices
+
     def peaks(self, points: Array, probabilities: Array, starts: Array, rng: np.random.Generator) -> Array:
         """Newton's steps on the ratio of the two sides, with the bound's curvature alone, from all starts at once."""
         chosen = points[rng.permutation(len(points))[:OWN_STARTS]]

@@ -19,6 +19,10 @@ from dro._typing import Array
 SPARE = 150
 # The searches for new constraints start from this many of the dearest.
 FOLLOWED = 60
+# A new index this near to one that is held would only stiffen its penalty.
+SAME_INDEX = 1e-3
+# So many descents are remembered.
+TRAIL = 24
 # An axis of a price that is shorter than this share of the longest is rounding.
 NO_AXIS = 1e-9
 # The passes of Lloyd's method that group the constraints into cuts.
@@ -34,6 +38,9 @@ class Indexed(Protocol):
 
     def loads(self, indices: Array) -> Loads:
         """The loads of these constraints, as a function of the law."""
+
+    def followed(self, points: Array, probabilities: Array, indices: Array) -> Array:
+        """Each index moved toward its local maximum of the load, if that is cheap enough for every evaluation."""
 
     def peaks(self, points: Array, probabilities: Array, starts: Array, rng: np.random.Generator) -> Array:
         """Indices near the local maxima of the load, from ``starts`` and from some starts of its own."""
@@ -96,33 +103,40 @@ class PooledPenalty(Penalty):
 
     def __init__(self, rows: Array, family: Indexed) -> None:
         super().__init__(rows)
-        self._family = family
+        self._family, self._trail = family, np.zeros((0, len(rows)))
         self._hold(np.zeros((0, len(rows))), np.zeros(0))
 
     def _hold(self, indices: Array, prices: Array) -> None:
         self._indices, self._prices, self._loads = indices, prices, self._family.loads(indices)
 
     def evaluate(self, points: Array, probabilities: Array, stiffness: float) -> tuple[float, Array, Array]:
-        loads, by_projection, by_probability = self._loads(self._indices @ points.T, probabilities)
+        indices = self._family.followed(points, probabilities, self._indices)
+        loads, by_projection, by_probability = self._loads(indices @ points.T, probabilities)
         prices = np.maximum(self._prices + stiffness * (loads - 1), 0)
         value = float(prices @ prices) / (2 * stiffness)
-        return value, (by_projection.T * prices) @ self._indices, prices @ by_probability
+        return value, (by_projection.T * prices) @ indices, prices @ by_probability
 
     def reprice(self, points: Array, probabilities: Array, stiffness: float) -> None:
-        pressures = self._prices + stiffness * (self._loads(self._indices @ points.T, probabilities)[0] - 1)
+        indices = self._family.followed(points, probabilities, self._indices)
+        pressures = self._prices + stiffness * (self._loads(indices @ points.T, probabilities)[0] - 1)
         kept = np.argsort(-pressures, kind="stable")[: np.count_nonzero(pressures > 0) + SPARE]
-        self._hold(self._indices[kept], np.maximum(pressures[kept], 0))
+        self._hold(indices[kept], np.maximum(pressures[kept], 0))
+        self._trail = np.vstack([self._indices[:1], self._trail])[:TRAIL]
 
     def extend(self, points: Array, probabilities: Array, rng: np.random.Generator) -> float:
         found = self._family.peaks(points, probabilities, self._indices[self._prices > 0][:FOLLOWED], rng)
+        found = found[cdist(found, self._indices).min(axis=1, initial=np.inf) > SAME_INDEX]
         self._hold(np.vstack([self._indices, found]), np.append(self._prices, np.zeros(len(found))))
         return float(self._loads(self._indices @ points.T, probabilities)[0].max(initial=0))
 
     def cuts(self, most: int) -> Array:
-        """Neighbours share the price of one constraint between them, so each group gives its weighted mean."""
+        """Neighbours share the price of one constraint between them, so each group gives its weighted mean.
+
+        If they are few, the dearest ones of the latest descents join them, to surround an optimum that they just miss.
+        """
         indices, prices = self._indices[self._prices > 0], self._prices[self._prices > 0]
         if len(indices) <= most:
-            return indices
+            return np.vstack([indices, self._trail])[:most]
         lengths, chosen = np.linalg.norm(indices, axis=1), [0]
         errors = np.full(len(indices), np.inf)
         while len(chosen) < most:

@@ -17,7 +17,7 @@ from dro.solving import clock
 
 # The means that are reached on the way to the farthest atom, as shares of its distance.
 WAYPOINTS = np.append(np.geomspace(2e-5, 0.1, 26, endpoint=False), np.linspace(0.1, 1, 46))
-# A reweighting's mean may miss its point by this much, in standard units. It is given up after so many of Newton's steps.
+# A reweighting's mean may miss its point by this much, in standard units. Newton's method has so many steps.
 MISSED, NEWTON_STEPS = 1e-10, 12
 # The passes of Sinkhorn's method. The groups add up to the data after any number.
 BALANCING_PASSES = 100

@@ -31,11 +31,12 @@ SPREAD = 0.1
 # The stiffness of the penalties on the families and on the support, for slopes of order 1.
 STIFFNESS, FACE_STIFFNESS = 4.0, 40.0
 # The length of a step in the decisions.
-STRIDE = 2.0
+STRIDE = 3.0
 # The cost of moving in one descent. Without it, atoms run off between the constraints that are held so far.
 INERTIA = 3.0
 # A descent is short, since the prices and the constraints change after it.
 DESCENT = {"maxfun": 30, "maxcor": 8, "ftol": 1e-13, "gtol": 1e-9}
+FIT = DESCENT | {"maxfun": 200}
 # A singular value of the slopes is rounding below this share of the largest.
 NO_DIRECTION = 1e-6
 
@@ -51,7 +52,6 @@ class Surroundings:
 
     point: Array
     rows: sp.csr_array
-    multipliers: Array
     floors: Array
     gradient: Array
 
@@ -67,7 +67,7 @@ class Surroundings:
             np.full(len(rows.affine), 0 if rows.cone == NONNEG else -np.inf) for rows in linear.values()
         ]
         point, gradient = solution.point[: len(slopes)], slopes - multipliers @ matrix
-        return Surroundings(point, matrix, multipliers, np.concatenate([[0], *floors]), gradient)
+        return Surroundings(point, matrix, np.concatenate([[0], *floors]), gradient)
 
 
 class Ascent:
@@ -103,7 +103,7 @@ class Ascent:
 
     def climb(self, around: Surroundings, descents: int, rng: np.random.Generator) -> dict[Family, float]:
         """Move the law. Returns the largest load that was found on each family."""
-        point, multipliers = around.point, np.maximum(around.multipliers / self._unit, around.floors)
+        point, multipliers = around.point, self._fitted_multipliers(around)
         least = np.full(self._count, LEAST_ROOT * self._length)
         bounds = Bounds(np.concatenate([least, np.full(self.law.points.size, -np.inf), around.floors]))
         for _ in range(descents):
@@ -122,6 +122,21 @@ class Ascent:
             for penalty, points in self._in_own_coordinates(self.law.homogeneous):
                 penalty.reprice(points, self.law.probabilities, STIFFNESS)
         return dict(zip(self.penalties, self._extend(rng), strict=True))
+
+    def _fitted_multipliers(self, around: Surroundings) -> Array:
+        """The best for the law as it is. The round's own suit a worst case that may lie far outside the set."""
+        lifted, slacks = (
+            np.sqrt(self.law.probabilities)[:, None] * self.law.homogeneous,
+            around.rows @ around.point,
+        )
+
+        def cost(multipliers: Array) -> tuple[float, Array]:
+            imbalance = self._imbalance(lifted, multipliers, around)
+            value = multipliers @ slacks + STRIDE * imbalance @ imbalance / 2
+            return value, slacks - STRIDE * (around.rows @ imbalance)
+
+        first = np.zeros(len(slacks))
+        return minimize(cost, first, jac=True, method="L-BFGS-B", bounds=Bounds(around.floors), options=FIT).x
 
     def _extend(self, rng: np.random.Generator) -> list[float]:
         pairs = self._in_own_coordinates(self.law.homogeneous)
@@ -168,5 +183,6 @@ class Ascent:
         by_roots -= by_rows @ (roots @ raw) + raw @ (roots @ by_rows)
         by_roots = (by_roots - roots * (roots @ by_roots)) / np.linalg.norm(variables[: self._count])
         by_raw, step = by_rows - np.outer(roots, roots @ by_rows), variables - start
+        step[self._pieces.shape[0] :] = 0  # the multipliers move freely
         gradient = np.concatenate([by_roots, by_raw.ravel(), slacks]) + INERTIA * step
         return float(value + INERTIA * step @ step / 2), gradient

@@ -43,10 +43,9 @@ Penalties = Mapping[Family, Penalty]
 class Climber:
     """One term's ascent. It runs when the rounds are slow to narrow the gap, and ever less often if it is so too."""
 
-    def __init__(self, scaled: Scaled, term: ScaledTerm, penalties: Penalties) -> None:
-        assert isinstance(term.payoff, Piecewise)
+    def __init__(self, scaled: Scaled, term: ScaledTerm, payoff: Piecewise, penalties: Penalties) -> None:
         self.scaled, self.term, self._penalties = scaled, term, penalties
-        self._pieces = term.payoff.pieces(Program())[0].padded(scaled.decisions.width)
+        self._pieces = payoff.pieces(Program())[0].padded(scaled.decisions.width)
         self._ascent: Ascent | None = None
         self._wait, self._rounds_left = 1, 1 + PLAIN_ROUNDS * (self._pieces.shape[0] < LARGE_LAW)
         self._last_gap, self._gap_at_climb, self._work = 0.0, np.inf, FIRST_WORK
@@ -54,10 +53,12 @@ class Climber:
     @staticmethod
     def of(scaled: Scaled, term: ScaledTerm, superset: Superset) -> Climber | None:
         """None unless the loss is convex, and the set is a mean, supports, and facts that have penalties."""
-        own, frame = term.set, term.set.frame
-        if not (superset.pools and term.payoff.convex and own.has_mean and own.cell_fact is None):
+        own, frame, payoff = term.set, term.set.frame, term.payoff
+        if not (isinstance(payoff, Piecewise) and payoff.convex):
             return None
-        pieces = term.payoff.shape().pieces
+        if not (superset.pools and own.has_mean and own.cell_fact is None):
+            return None
+        pieces = payoff.shape().pieces
         if frame.rank == 1 or pieces == 1 or pieces * frame.rank > LARGEST_LAW:
             return None
         if not {*own.means, *own.supports, *own.second_moments}.issuperset(superset.exact):
@@ -65,15 +66,15 @@ class Climber:
         families = [pool.family for pool in superset.pools]
         families += [Variances(m.centre, m.cov) for m in own.second_moments if m in superset.exact]
         penalties = {family: found for family in families if (found := family.penalty(frame)) is not None}
-        return Climber(scaled, term, penalties) if len(penalties) == len(families) else None
+        return Climber(scaled, term, payoff, penalties) if len(penalties) == len(families) else None
 
     def is_due(self, gap: float) -> bool:
         """Whether to climb in this round, which has this relative gap so far. Ask once a round."""
-        is_slow, self._last_gap = gap > max(GOOD_PROGRESS * self._last_gap, LEAST_GAP), gap
+        is_slow, self._last_gap = gap >= max(GOOD_PROGRESS * self._last_gap, LEAST_GAP), gap
         self._rounds_left -= 1
         if not is_slow or self._rounds_left > 0:
             return False
-        self._wait = 1 if gap <= GOOD_PROGRESS * self._gap_at_climb else 2 * self._wait
+        self._wait = 1 if gap < GOOD_PROGRESS * self._gap_at_climb else 2 * self._wait
         self._rounds_left, self._gap_at_climb = self._wait, gap
         return True
 
