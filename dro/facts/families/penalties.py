@@ -40,7 +40,10 @@ class Indexed(Protocol):
         """The loads of these constraints, as a function of the law."""
 
     def followed(self, points: Array, probabilities: Array, indices: Array) -> Array:
-        """Each index moved toward its local maximum of the load, if that is cheap enough for every evaluation."""
+        """Each index moved toward its local maximum of the load, if that is cheap enough for every evaluation.
+
+        The penalty's gradient ignores this move, so it is exact only where the index is at the maximum or stays put.
+        """
 
     def peaks(self, points: Array, probabilities: Array, starts: Array, rng: np.random.Generator) -> Array:
         """Indices near the local maxima of the load, from ``starts`` and from some starts of its own."""
