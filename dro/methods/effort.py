@@ -13,7 +13,7 @@ import numpy as np
 LEAST_SECONDS, SECONDS_PER_PERCENT = 10.0, 10.0
 # A gap that fell by this factor in the later half of the time is closing, on a machine of any speed. One that only
 # halves when the time doubles would take thousands of times as long to reach the default ``tol``.
-CLOSING = 3.0
+CLOSING = 2.2
 # One round may take this multiple of what the gap is worth, or of the time so far if that is more.
 LONGEST_ROUND = 2.0
 # Rounds that state their `Step.work` may spend this much without halving the gap: some three seconds of Clarabel.
