@@ -90,11 +90,11 @@ def test_the_fitted_set_holds_its_data():
     [
         [[1, 1, 1], [0, 0.3, 0], [0, 0, 0.3]],
         [[1, 1, 0, 0], [0, 0, 1, 1]],
-        [[1, 0, 1, 0], [0, 1, 1, 0]],
+        [[1, 0, 0.7, 0], [0, 1, 1.6, 0]],
         [[1, 1 + 1e-5], [0, 1e-5]],
         [[1, 2]],
     ],
-    ids=["correlated", "repeated", "a total and a constant", "nearly repeated", "one factor"],
+    ids=["correlated", "repeated", "a mixture and a constant", "nearly repeated", "one factor"],
 )
 def test_the_fitted_set_lies_between_its_data_and_their_covariance(mixing):
     data = np.random.default_rng(0).uniform(size=(100, len(mixing))) @ mixing
