@@ -21,13 +21,12 @@ SAME_VALUE = 1e-8
 class Tree:
     """One decision for each of ``histories`` (H, entries seen), which are in standard units."""
 
-    stages: Stages
     waiting: Waiting
     histories: Array
 
-    def values(self, coefficients: Array, outcome: Array) -> Array:
-        """The decision at one outcome (N,), as a single row. It is NaN after a history that is not in the tree."""
-        seen = self.stages.monomials(outcome[None])[0, 1:][self.waiting.seen]
+    def values(self, coefficients: Array, features: Array) -> Array:
+        """The decision at one outcome's ``[1, d]``, as a single row. It is NaN after a history not in the tree."""
+        seen = features[1:][self.waiting.seen]
         distances = np.abs(self.histories - seen).max(axis=1)
         nearest = coefficients.T[[np.argmin(distances)]]
         return nearest if distances.min() <= 10 * SAME_VALUE else nearest * np.nan
@@ -57,7 +56,7 @@ def add_extensive(program: Program, stages: Stages, outcomes: Array) -> Extensiv
         coefficients.append(program.variable(size * len(first)))
         program.steps |= dict.fromkeys(range(start, program.width) if waiting.is_whole else (), 1.0)
         places[waiting.entries] = start + len(first) * np.arange(size)[:, None] + history.ravel()
-        trees.append(Tree(stages, waiting, monomials[first, 1:][:, waiting.seen]))
+        trees.append(Tree(waiting, monomials[first, 1:][:, waiting.seen]))
     later = sp.coo_array(stages.later)
     owners, powers = np.divmod(later.row.astype(int), side)
     rows = Affine(stages.first).mapped(monomials, height) + Affine.from_entries(

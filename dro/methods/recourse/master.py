@@ -180,7 +180,13 @@ class Part:
             if not free[rule.waiting.entries].any():
                 fitted.append((rule, np.round(values) if rule.waiting.is_whole else values))
         offsets = stages.first @ solution.point[: stages.first.shape[1]]
-        return Policy(stages, offsets.reshape(-1, stages.side), fitted, free)
+        return Policy(
+            stages,
+            offsets.reshape(-1, stages.side),
+            fitted,
+            free,
+            self.plan.lifting.auxiliaries if self.plan.rules else (),
+        )
 
     def candidates(self, solution: Solution, place: int, weight: float) -> Iterable[StandardAtoms]:
         """A term's worst case, as far as the multipliers on its pieces tell it."""

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.duality.formulations import Shape
 from dro.duality.payoffs import Payoff
+from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.coordinates import Embedding, Frame, StandardAtoms
 from dro.methods.recourse.extensive import Tree
 from dro.methods.recourse.rules import Rule
@@ -41,10 +42,17 @@ class Policy:
     offsets: Array
     fitted: Sequence[tuple[Rule | Tree, Array]]
     free: Array
+    auxiliaries: Sequence[Auxiliaries] = ()
     _known: dict[bytes, tuple[Array, Array]] = field(default_factory=dict, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Policy, (self.stages, self.offsets, self.fitted, self.free)
+        return Policy, (self.stages, self.offsets, self.fitted, self.free, self.auxiliaries)
+
+    def features(self, outcomes: Array) -> Array:
+        """What the rules are linear in, with a row for each of the outcomes (n, N)."""
+        return np.hstack(
+            [self.stages.monomials(outcomes), *(each.function(outcomes) for each in self.auxiliaries)]
+        )
 
     def at(self, outcome: Array) -> tuple[Array, Array]:
         """All of y and the losses, in scaled units. They are NaN if no decision keeps the constraints."""
@@ -55,11 +63,9 @@ class Policy:
         return self._known[key]
 
     def _decide(self, outcome: Array) -> tuple[Array, Array]:
-        stages, parts = (
-            self.stages,
-            [rule.values(coefficients, outcome) for rule, coefficients in self.fitted],
-        )
-        monomials, limited = stages.monomials(outcome[None])[0], self._limited
+        stages, features = self.stages, self.features(outcome[None])[0]
+        parts = [rule.values(coefficients, features) for rule, coefficients in self.fitted]
+        monomials, limited = features[: stages.side], self._limited
         matrix = stages.matrix if stages.is_fixed else repeated(monomials[None], len(limited)) @ stages.later
         choices = np.zeros((max(map(len, parts), default=1), len(self.free)))
         for (rule, _), part in zip(self.fitted, parts, strict=True):
@@ -128,7 +134,7 @@ class OwnPolicy:
             rows = [self.policy.at(outcome)[0][self.waiting.entries] for outcome in outcomes]
         else:
             rule, coefficients = next(pair for pair in self.policy.fitted if pair[0].waiting is self.waiting)
-            rows = [rule.values(coefficients, outcome)[0] for outcome in outcomes]
+            rows = [rule.values(coefficients, each)[0] for each in self.policy.features(outcomes)]
         return np.reshape(rows, (-1, len(self.units))) * self.units + 0.0
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,29 +29,28 @@ class Basis:
 class Rule:
     """A rule for each group of cells. Row p of its basis is feature ``features[p]``, on group ``owners[p]`` alone.
 
+    The features of an outcome are ``[1, d]`` and then the lifting's auxiliaries.
+
     Attributes
     ----------
-    functions : end to end, their values at outcomes are the features.
     groups : (C,). Each cell's group.
     extents : the cells' ranges, if the entries seen must tell the group. Without them, the policy picks a cell.
     """
 
     waiting: Waiting
     basis: Basis
-    functions: Sequence[Callable[[Array], Array]]
     features: Array
     owners: Array
     groups: Array
     extents: tuple[Array, Array] | None
 
-    def values(self, coefficients: Array, outcome: Array) -> Array:
-        """The decision at one outcome (N,): a single row, or a row for each cell if the policy picks."""
-        features = np.concatenate([function(outcome[None])[0] for function in self.functions])
+    def values(self, coefficients: Array, features: Array) -> Array:
+        """The decision at one outcome: a single row, or a row for each cell if the policy picks."""
         by_group = np.zeros((self.groups.max() + 1, len(coefficients)))
         np.add.at(by_group, self.owners, (coefficients * features[self.features]).T)
         if self.extents is None:
             return by_group
-        moves = features[1 : 1 + len(outcome)]
+        moves = features[1 : 1 + len(self.waiting.seen)]
         distances = np.maximum(self.extents[0] - moves, moves - self.extents[1])[:, self.waiting.seen]
         return by_group[self.groups[[np.argmin(distances.max(axis=1))]]]
 
@@ -81,8 +79,7 @@ def lifted_rule(stages: Stages, lifting: Lifting, waiting: Waiting, by_cell: boo
     else:
         matrix = sp.csr_array((rows.data, (pair, rows.col)), (len(pairs), lifting.size))
         basis = Basis(waiting.entries, matrix[kept], False)
-    functions = [stages.monomials, *(each.function for each in auxiliaries)]
-    return Rule(waiting, basis, functions, features, owners, groups, extents)
+    return Rule(waiting, basis, features, owners, groups, extents)
 
 
 def _told_apart(lower: Array, upper: Array, seen: Array) -> Array:
