@@ -7,6 +7,7 @@ from functools import partial
 
 from dro.duality.counterpart import Counterpart
 from dro.reductions import (
+    at_the_mean,
     divergence,
     frechet,
     half_space,
@@ -39,6 +40,7 @@ RULES: tuple[Rule, ...] = (
     radial.rule,
     half_space.rule,
     moved_moments.rule,
+    at_the_mean.rule,
     # Robust inequalities.
     support_function.rule,
     # Quadratic losses.

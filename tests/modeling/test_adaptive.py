@@ -138,3 +138,11 @@ def test_bad_declarations_are_refused():
         dro.Problem(cp.Minimize(dro.Adaptive(on=z, rule="affine"))).solve()
     with pytest.raises(dro.UnsupportedModelError, match="plain cvxpy"):
         cp.Problem(cp.Minimize(plain := dro.Adaptive(on=z)), [plain >= 1]).solve(cp.CLARABEL)
+
+
+def test_an_affine_rule_on_an_unbounded_support_is_proven_best():
+    """A line above both 0 and ``z - slot`` on z >= 0 is at least z, whatever the slot."""
+    length = dro.RandomVariable(dro.DirectionalVariance([4, 5], np.eye(2)) & dro.Box(lower=0))
+    slot, late = cp.Variable(2, nonneg=True), dro.Adaptive(2, on=length, rule="affine", nonneg=True)
+    problem = dro.Problem(cp.Minimize(dro.sup_expectation(cp.sum(late))), [late >= length - slot, slot <= 6])
+    assert problem.solve() == pytest.approx(9, rel=1e-6) and problem.status == "optimal"

@@ -1,0 +1,39 @@
+"""An affine loss under a known mean, such as the cost of an affine rule: every member gives its value at the mean."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from dro.duality.counterpart import Counterpart
+from dro.duality.dual import Dual
+from dro.duality.payoffs import Payoff, Piecewise
+from dro.facts.coordinates import StandardAtoms
+from dro.reductions.base import Structure
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG
+from dro.solving.program import Program, Solution
+
+
+def rule(structure: Structure) -> Iterator[Counterpart]:
+    """It matches only where the mean alone is a member, so that the worst case is at hand."""
+    standardized, payoff = structure.set, structure.payoff
+    if not (isinstance(payoff, Piecewise) and payoff.convex and not payoff.loss.links.shape[1]):
+        return
+    is_plain = standardized.has_mean and standardized.is_conic and standardized.cell_fact is None
+    if is_plain and standardized.contains(mean := standardized.point_mass()):
+        yield AtTheMean(payoff, mean)
+
+
+@dataclass(frozen=True, eq=False)
+class AtTheMean(Counterpart):
+    payoff: Payoff
+    mean: StandardAtoms
+    has_far_kinks = False
+
+    def add(self, program: Program, epigraph: Affine) -> Dual:
+        value = self.payoff.epigraph(program, self.mean, self.mean.probabilities)
+        return Dual(program.constrain(NONNEG, epigraph - value), lambda solution, weight: [self.mean])
+
+    def proves(self, solution: Solution, dual: Dual) -> bool:
+        return True
