@@ -26,7 +26,7 @@ WIDENING = 1.25
 # A box that has been halved this often in every coordinate is lost in rounding.
 MOST_HALVINGS = 24
 # The boxes cover the cube of this half-width. Those on its surface answer for the rays beyond them too.
-CUBE = 32.0
+CUBE = 16.0
 # Across a box with a larger exponent than this, a weight that has underflowed could matter.
 LARGEST_EXPONENT = 300
 # The entries of an array that stays in the processor's cache.

@@ -41,8 +41,8 @@ CHEAP_ENTRIES = 20_000
 class Rule:
     """How a round changes its cuts: by the paper's ``single`` cut or not, and whether it ``drops`` idle ones.
 
-    ``entries`` counts the coefficients of its program. A family's new cuts may add as many again, so no round takes
-    many times as long as the one before. Counting them, and not seconds, keeps a solve repeatable.
+    ``entries`` counts the coefficients of its program. A family's new cuts may add as many again, so a large
+    program grows by steps. Counting them, and not seconds, keeps a solve repeatable.
     """
 
     single: bool
