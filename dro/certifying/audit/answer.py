@@ -126,7 +126,7 @@ class Answer:
 
         How far an expression then moves is the magnitude of its own parts, whatever atoms it is made of. A part
         that is idle, such as a hinge that is switched off, adds nothing. A policy may jump, so its outcomes stay as
-        they are, and its decisions move by that share of their units.
+        they are, and its decisions move by that share of their units, unless they are whole numbers.
         """
         rng, terms = np.random.default_rng(0), [self.claims[term] for term in find(root, Term)]
         kinds = (
@@ -155,4 +155,4 @@ class Answer:
 
 
 def _shifted(decision: AdaptiveLeaf, shares: Array, outcomes: Array) -> Array:
-    return decision._at(outcomes) + (shares * decision._policy.units).reshape(decision.shape)
+    return decision._at(outcomes) + (shares * decision._policy.noise).reshape(decision.shape)

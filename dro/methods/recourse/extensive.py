@@ -12,8 +12,9 @@ from dro.methods.recourse.stages import Stages, Waiting
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, require_entries
+from dro.tolerances import LAST_DIGITS
 
-# Values of an entry that are this near, in standard units, are one value that was computed in two ways.
+# Atoms that a solver found this near, in standard units, are one. A set's own outcomes are one only within rounding.
 SAME_VALUE = 1e-8
 
 
@@ -48,7 +49,12 @@ def add_extensive(program: Program, stages: Stages, outcomes: Array) -> Extensiv
         count * (stages.first.nnz + stages.later.nnz), "The extensive form", "Use fewer outcomes."
     )
     monomials = stages.monomials(outcomes)
-    labels = np.column_stack([_labels(column) for column in monomials[:, 1:].T])
+    nearness = (
+        SAME_VALUE * stages.spread
+        if stages.set.outcomes is None
+        else LAST_DIGITS * np.abs(outcomes).max(axis=0)
+    )
+    labels = np.column_stack([_labels(*pair) for pair in zip(outcomes.T, nearness, strict=True)])
     places, trees, coefficients = np.zeros((len(stages.units), count), dtype=int), [], []
     for waiting in stages.waiting:
         _, first, history = np.unique(labels[:, waiting.seen], axis=0, return_index=True, return_inverse=True)
@@ -70,7 +76,7 @@ def add_extensive(program: Program, stages: Stages, outcomes: Array) -> Extensiv
     return Extensive(rows[np.repeat(stages.is_loss, count)], trees, coefficients)
 
 
-def _labels(values: Array) -> Array:
+def _labels(values: Array, nearness: float) -> Array:
     order, labels = np.argsort(values), np.zeros(len(values), dtype=int)
-    labels[order[1:]] = np.cumsum(np.diff(values[order]) > SAME_VALUE)
+    labels[order[1:]] = np.cumsum(np.diff(values[order]) > nearness)
     return labels

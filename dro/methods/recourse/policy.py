@@ -125,6 +125,11 @@ class OwnPolicy:
         return self.policy.stages.units[self.waiting.entries]
 
     @property
+    def noise(self) -> Array:
+        """What a solver's error in each entry is a share of. Whole numbers have none."""
+        return self.units * (not self.waiting.is_whole)
+
+    @property
     def checks_constraints(self) -> bool:
         """An early decision cannot know whether the constraints will hold."""
         return bool(self.waiting.seen.all())

@@ -93,6 +93,13 @@ def test_a_guess_at_the_next_entry_gains_only_where_the_first_tells(ambiguity, e
     assert result.lower <= error + 1e-6 and result.value == pytest.approx(error, rel=1e-6)
 
 
+def test_histories_differ_beside_a_huge_one_and_agree_within_rounding():
+    for first, error in (([0, 1, 1e9], 0), ([0.1 + 0.2, 0.3, 1], 2 / 3)):
+        z = dro.RandomVariable(tree(np.column_stack([first, [1, -1, 0]]), np.full(3, 1 / 3)))
+        guess = dro.Adaptive(on=z[:1])
+        assert solved(dro.sup_expectation(cp.abs(z[1] - guess))).value == pytest.approx(error, abs=1e-7)
+
+
 def test_random_and_integer_recourse_on_points():
     """Whole trucks of a random capacity, against a search of every stock and number of trucks."""
     points, shares = np.array([[7.3, 2.0], [4.1, 1.5], [9.6, 3.0]]), np.array([0.5, 0.3, 0.2])

@@ -86,3 +86,12 @@ def test_the_audit_catches_a_value_that_the_policy_does_not_reach(monkeypatch):
     monkeypatch.setattr(Findings, "guaranteed", cheap)
     with pytest.raises(dro.SolverError, match="audit: under a member"):
         Network(2).solve(dro.MeanCovariance.from_samples(DATA))
+
+
+def test_the_audit_lets_nothing_through_a_switch_that_is_off():
+    z = dro.RandomVariable(dro.FiniteSupport([0.0, 5]))
+    opened, made = dro.Adaptive(on=z, boolean=True), dro.Adaptive(on=z)
+    cost = dro.sup_expectation(10 * opened + made)
+    assert solved(cost, [made >= z, made <= 1e6 * opened]).value == pytest.approx(15)
+    with pytest.raises(dro.SolverError, match="audit: the constraint"):
+        solved(cost, [made >= z, made <= 1e13 * opened])
