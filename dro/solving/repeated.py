@@ -31,7 +31,7 @@ class RepeatedProgram:
         self._is_integer = integer is not None and bool(integer.any())
         self._solver, model, columns = highspy.Highs(), highspy.HighsLp(), sp.csc_matrix(matrix)
         options = dict.fromkeys(
-            ("primal_feasibility_tolerance", "dual_feasibility_tolerance"), VERTEX_ACCURACY
+            (f"{kind}_feasibility_tolerance" for kind in ("primal", "dual", "mip")), VERTEX_ACCURACY
         )
         options |= {"mip_rel_gap": 0.0, "mip_abs_gap": VERTEX_ACCURACY, "small_matrix_value": 1e-12}
         for name, value in {"output_flag": False, "presolve": "off", **options}.items():

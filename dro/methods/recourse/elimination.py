@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from dro.compiling.decisions import read_decisions
 from dro.compiling.model import Model, WorstCaseTerm
 from dro.compiling.outcome import Outcome
+from dro.facts.coordinates import CANCELLED
 from dro.losses import find
 from dro.methods.recourse.plan import Plan, plans
 from dro.methods.recourse.policy import OwnPolicy, Policy
@@ -129,7 +130,10 @@ def _written(
 def _affine(first: FirstStage, stages: Stages, weights: sp.csr_array) -> cp.Expression:
     """The combinations ``weights`` (K, R) of the rows without y, in the user's variables."""
     decisions, count, side = first.decisions, weights.shape[0], stages.side
-    table = sp.csr_array(sp.kron(weights, sp.eye_array(side)) @ stages.first @ _inverse(first))
+    mixing = sp.kron(weights, sp.eye_array(side), format="csr")
+    table, sizes = mixing @ stages.first, abs(mixing) @ abs(stages.first)
+    # What is left of a sum that has cancelled would be read as a constraint, in a unit of its own.
+    table = sp.csr_array(table.multiply(abs(table) > CANCELLED * sizes) @ _inverse(first))
     moves = (flat(stages.variable) - stages.set.frame.centre) / stages.spread
     constants = table[:, [0]].toarray().reshape(count, side)
     total = constants[:, 0] + constants[:, 1:] @ moves

@@ -40,8 +40,7 @@ class TwoStage:
         self.equal = np.arange(rows) < (rng.random() < 0.4)
         self.integer, self.most = rng.random() < 0.2, rng.choice([6, 6, 1e7])
         self.cap, factor = None, 10 ** rng.uniform(stress / 2, stress)
-        self.case = stress and rng.integers(6)
-        match self.case:
+        match stress and rng.integers(6):
             case 1:  # a penalty
                 self.cost[width if len(self.cost) > width else -1 :] *= factor
             case 2:  # a cost that hardly counts

@@ -47,6 +47,13 @@ def test_random_models_match_the_extensive_form_in_any_units(seed, orders, stres
     assert grade(seed, orders, stress) in ("optimal", "infeasible")
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2, 78, 80])
+def test_a_recourse_written_out_as_maxima_has_the_same_optimum(seed, monkeypatch):
+    monkeypatch.setattr(method.RecourseSearch, "rewritten", lambda search: method.eliminated(search.model))
+    monkeypatch.setattr(method.RecourseSearch, "steps", None)
+    assert grade(seed, 4) in ("optimal", "infeasible")
+
+
 def without(monkeypatch, *searches):
     """No pieces are listed in advance, and these proofs are not at hand."""
     monkeypatch.setattr(method, "_listed", lambda plan: {})
