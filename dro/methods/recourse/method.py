@@ -53,7 +53,8 @@ ROUND_COLUMNS, WORK_PER_COLUMN = (10_000, 100_000), 400
 
 def is_preferred(model: Model, options: Options) -> bool:
     """With no decision that waits, it is the last resort for a loss with many pieces."""
-    return any(term.is_readable and term.network.piece_count() > LISTED_PIECES for term in model.terms)
+    losses = [term.network for term in model.terms if term.is_readable]
+    return any(loss.softness is None and loss.piece_count() > LISTED_PIECES for loss in losses)
 
 
 class RecourseSearch(Search):
