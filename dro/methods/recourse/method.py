@@ -103,16 +103,19 @@ class RecourseSearch(Search):
         master = Master(self.first, chosen, cuts, self.places, self.places)
         settings, solution = self.options.settings, solve_mixed(master.program, self.options.settings)
         # A steep penalty that is never paid makes the value small in its own unit, so it takes more digits.
-        allowed = self.options.tol / 2 * max(abs(solution.upper), FLOOR_SHARE)
-        if (
-            solution.status == "solved"
-            and solution.cone == "LP"
-            and (gap := solution.upper - solution.lower) > allowed
-        ):
+        is_linear, gap = (
+            solution.status == "solved" and solution.cone == "LP",
+            solution.upper - solution.lower,
+        )
+        if is_linear and gap > self._allowance(solution) / 2:
             with suppress(SolverError):
                 finer = solve_mixed(master.program, replace(settings, accuracy=FINE_ACCURACY))
                 solution = finer if finer.upper - finer.lower < gap else solution
         return master, solution
+
+    def _allowance(self, solution: Solution) -> float:
+        """The gap that ``tol`` allows, in scaled units."""
+        return self.options.tol * max(abs(solution.upper), FLOOR_SHARE)
 
     def steps(self, best: Best) -> Iterator[Step]:
         (safe, relaxed), self.exhausted = self.plans, self._why_open()
@@ -179,10 +182,8 @@ class RecourseSearch(Search):
             self.findings.latest = master, solution
             if self._is_exact and not is_boxed:
                 yield replace(self._lower(master, solution, cuts), ends_round=False)
-            missing, size = (
-                rounds.search(master, solution) * unit,
-                max(abs(solution.upper) * unit, self.floor),
-            )
+            missing = rounds.search(master, solution) * unit
+            size = max(abs(solution.upper) * unit, self.floor)
             # Where the gap is hard to close, it is enough that little of it is left to gain.
             is_hard = (safe != relaxed or rounds.has_subdivided) and best.guarantee is not None
             gap = best.upper - solution.upper * unit if is_hard else 0
@@ -208,16 +209,14 @@ class RecourseSearch(Search):
 
     def _subdividing(self, rounds: Rounds, master: Master, solution: Solution, step: Step) -> Iterator[Step]:
         """Rounds that prove ever better guarantees for one solution, until they show that it lacks a piece."""
-        share, work = (
-            self.options.tol / 2 * max(abs(solution.upper), FLOOR_SHARE) / len(self.model.terms),
-            0.0,
-        )
+        share = self._allowance(solution) / 4 / len(self.model.terms)
         allowed = {
             place: share / max(master.weight(solution, place), BINDING_WEIGHT)
             if place >= 0 and self.first.is_only_a_cost(place)
             else MEMBER_TOLERANCE
             for _, place in rounds.separators
         }
+        work = 0.0
         while rounds.is_open and not rounds.is_broken(allowed):
             yield replace(step, work=work * WORK_PER_COLUMN)
             if not (work := rounds.refine(allowed, np.clip(2 * work, *ROUND_COLUMNS))):

@@ -50,10 +50,8 @@ class Region:
             else:
                 short.append(listing.choices[0])
         whole = Recourse(stages, recourse.loss, others).whole
-        rows, owners = (
-            np.append(whole.rows, recourse.loss),
-            np.repeat(np.arange(len(short)), [each.shape[0] for each in short]),
-        )
+        rows = np.append(whole.rows, recourse.loss)
+        owners = np.repeat(np.arange(len(short)), [each.shape[0] for each in short])
         levels = np.vstack(
             [-np.eye(len(short))[owners], np.zeros((len(whole.rows), len(short))), np.ones(len(short))]
         )
@@ -153,10 +151,8 @@ class Subdivision:
         offsets, mass = region.weights @ self.table[:, own], lifting.mass[own]
         signs = sp.eye_array(len(offsets), format="csr")
         signs = sp.vstack([signs, -signs[np.flatnonzero(region.equal)]], format="csr")
-        program.objective, spreading = (
-            program.variable(),
-            sp.kron(signs @ region.matrix, sp.eye_array(len(mass)), format="coo"),
-        )
+        program.objective = program.variable()
+        spreading = sp.kron(signs @ region.matrix, sp.eye_array(len(mass)), format="coo")
         level = program.objective.mapped(
             np.outer(np.arange(signs.shape[0]) == len(offsets) - 1, mass).reshape(-1, 1)
         )
@@ -168,7 +164,9 @@ class Subdivision:
         points = -signs.T @ solution.multipliers(key).reshape(-1, len(mass))
         multipliers = points @ mass
         gains = np.sum(offsets * (points - np.outer(multipliers, points[-1])), axis=1)
-        gains = np.where(region.maxima < 0, gains, np.bincount(region.maxima + 1, gains)[region.maxima + 1])
+        groups = region.maxima + 1
+        totals = np.bincount(groups, gains) * (np.bincount(groups) > 1)  # a single piece cannot be split
+        gains = np.where(groups > 0, totals[groups], gains)
         row = int(np.lexsort((multipliers[:-1], gains[:-1]))[-1])  # of a maximum, its likeliest piece
         self._points.append((cell, points[-1]))
         split = (row, float(multipliers[row])) if gains[row] > solution.upper - solution.lower else None

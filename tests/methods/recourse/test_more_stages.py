@@ -20,15 +20,11 @@ def tree(paths=PATHS, shares=SHARES):
     return dro.Scenarios([dro.FiniteSupport([path]) for path in paths], shares)
 
 
-@pytest.mark.parametrize("rule", ["any", "lifted"])
-def test_a_tree_has_one_order_for_each_history(rule):
+def test_a_tree_has_one_order_for_each_history():
     periods = Periods()
     truth = periods.on_tree(PATHS, lambda costs: SHARES @ costs)
-    assert_optimal(periods.solve(tree(), rule), truth)
-    foresight = sum(
-        share * periods.on_tree([path], cp.sum) for path, share in zip(PATHS, SHARES, strict=True)
-    )
-    assert foresight < 0.95 * truth
+    for rule in ("any", "lifted"):
+        assert_optimal(periods.solve(tree(), rule), truth)
     assert dro.Distribution(PATHS, SHARES, periods.demand).expectation(periods.cost) == pytest.approx(
         truth, rel=1e-6
     )

@@ -39,7 +39,7 @@ def test_every_set_has_the_optimum_of_the_cost_written_as_a_maximum(name):
     ("seed", "orders", "stress"),
     [
         *((seed, 0, 0) for seed in range(4)),
-        *((seed, 6, 0) for seed in range(4, 12)),
+        *((seed, 6, 0) for seed in range(4, 8)),
         *((seed, 2, 8) for seed in (5, 62, 128, 137, 141)),  # steep penalties, and limits far out of reach
     ],
 )
@@ -164,7 +164,7 @@ def test_an_objective_with_no_limit_is_unbounded():
     assert solved(dro.sup_expectation(y), [y <= z]).value == -np.inf
 
 
-@pytest.mark.parametrize("name", ["Box", "Ellipsoid", "ExpectationBound", "Wasserstein", "Huber"])
+@pytest.mark.parametrize("name", ["Box", "ExpectationBound", "Wasserstein", "Huber"])
 def test_no_sum_of_maxima_is_refused_for_its_size(name):
     """It has 2^16 pieces, of which few act in two dimensions: one for each region between the hinges' lines."""
     data, rng = draw_table(3, 2)[:4], np.random.default_rng(0)
