@@ -112,8 +112,10 @@ class Scaled:
         return self.pinned(columns, point[columns])
 
     def pinned(self, columns: Array, values: Array) -> Scaled:
-        """The model with some columns of ``[1, v]`` held at these values."""
-        return replace(self, rows=[*self.rows, Rows(ZERO, Affine.columns(columns) - values)])
+        """The model with some columns of ``[1, v]`` held at these values. Its `limits` stay the looser ones."""
+        model = replace(self, rows=[*self.rows, Rows(ZERO, Affine.columns(columns) - values)])
+        vars(model)["limits"] = self.limits
+        return model
 
     def elastic(self) -> Scaled:
         """The model that minimises the largest violation of its cones and worst cases. It is feasible."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
+from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,6 +17,8 @@ from dro.losses import Loss
 from dro.losses.triplets import Triplets, add, from_csr
 from dro.solving.affine import row_maxima
 from dro.solving.program import require_entries
+
+T = TypeVar("T")
 
 
 def standard_loss(loss: Loss, frame: Frame, features: sp.csr_array) -> Loss:
@@ -63,9 +66,9 @@ def standard_loss(loss: Loss, frame: Frame, features: sp.csr_array) -> Loss:
     )
 
 
-def _once_each(function: Callable[[Loss], sp.csr_array]) -> Callable[[Loss], sp.csr_array]:
+def _once_each(function: Callable[[Loss], T]) -> Callable[[Loss], T]:
     """Keep a function's result for as long as its loss lives. Choosing units asks for it a dozen times."""
-    known: WeakKeyDictionary[Loss, sp.csr_array] = WeakKeyDictionary()
+    known: WeakKeyDictionary[Loss, T] = WeakKeyDictionary()
     return wraps(function)(
         lambda loss: known[loss] if loss in known else known.setdefault(loss, function(loss))
     )
@@ -117,6 +120,7 @@ def propagate(loss: Loss, own: Array, squares: bool = False) -> tuple[Array, Arr
     return own + links @ nodes, nodes
 
 
+@_once_each
 def row_weights(loss: Loss) -> Array:
     """The weight that each row has in the loss where it acts."""
     links, weights = abs(loss.links), (loss.owner < 0).astype(float)

@@ -1,6 +1,7 @@
 """The value of any CVXPY expression at many outcomes at once."""
 
 from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass
 from functools import partial, reduce
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -39,7 +40,8 @@ from dro.losses.trees import current_value, find, postorder, substitute
 NONE_GIVEN: Mapping[int, Any] = MappingProxyType({})
 
 
-class _Varying(NamedTuple):
+@dataclass(slots=True)
+class _Varying:
     """The values of a node that depends on the outcome, with the points along the first axis."""
 
     values: Array
@@ -187,7 +189,9 @@ def _rule_for(node: Any) -> _Rule:
     if kind is MatMul and all(1 <= arg.ndim <= 2 for arg in node.args):
         return _matmul
     if kind is Add and all(arg.shape == node.shape for arg in node.args):
-        return _sum
+        return partial(_operation, np.add)
+    if kind is cp.multiply and all(arg.shape == node.shape for arg in node.args):
+        return partial(_operation, np.multiply)
     if derives(kind, Elementwise, Add, Negate, cp.multiply, Divide):
         return _elementwise
     if derives(kind, *REARRANGING):
@@ -210,8 +214,9 @@ def _other(node: Any, parts: list[Any], count: int) -> Array:
     return np.array([numeric(node, [np.array(values[i]) for values in spread]) for i in range(count)])
 
 
-def _sum(node: Any, parts: list[Any], count: int) -> Array:
-    return reduce(np.add, [part.values if type(part) is _Varying else dense(part) for part in parts])
+def _operation(operator: np.ufunc, node: Any, parts: list[Any], count: int) -> Array:
+    """For arguments that all have the node's shape."""
+    return reduce(operator, [part.values if type(part) is _Varying else dense(part) for part in parts])
 
 
 def _elementwise(node: Any, parts: list[Any], count: int) -> Array:

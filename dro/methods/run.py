@@ -132,7 +132,7 @@ def _settle_terms(
     for pool in model.pools:
         for claim in (answer.claims[each] for each in pool.terms):
             claim.term.remember(claim.bound)
-            worst_cases[claim.term] = partial(pool.worst_case, np.asarray(claim.slopes))
+            worst_cases[claim.term] = partial(pool.worst_case, np.asarray(claim.row)[1:])
     for constant, result in constants.results.items():
         constant.remember(result.value)
     guarantee = outcome.guarantee

@@ -30,22 +30,22 @@ def corrections(form: StandardForm, values: Array, dual: bool = False) -> Array:
     return correction
 
 
-def _unseen_slopes(form: StandardForm, duals: Array, terms: Array) -> Array:
+def _unseen_slopes(form: StandardForm, duals: Array, terms: Array, sizes: Affine) -> Array:
     """Each column's slope in the Lagrangian, where that is made of faint coefficients and nothing opposes it.
 
     The residual is charged only up to the solver's own point, while such a slope may lead much further.
-    ``terms`` has the size of what all the multipliers bring to each column.
+    ``terms`` has the size of what all the multipliers bring to each column, by the map ``sizes``.
     """
-    is_used = (form.cost[1:] != 0) | (np.diff(form.slopes.indptr) > 0)
-    if not (is_free := is_used & (np.abs(form.cost[1:]) + terms < FREE)).any():
-        return np.zeros(0)
     firm, curved = duals * (np.abs(duals) >= FIRM), np.zeros(len(duals))
+    own = np.abs(form.cost[1:]) + sizes.value(np.abs(firm))[1:]
+    if not (is_free := (own > 0) & (own < FAINT) & (np.abs(form.cost[1:]) + terms < FREE)).any():
+        return np.zeros(0)
     for cone, rows in form.blocks():
         if cone.kind > Kind.NONNEG:  # a curved cone that binds holds its columns even where it is level
             curved[rows] = np.abs(firm[rows]).reshape(-1, cone.size).max(axis=1).repeat(cone.size)
     is_free &= curved @ abs(form.slopes) < FREE
-    slopes, own = form.cost[1:] - firm @ form.slopes, np.abs(form.cost[1:]) + np.abs(firm) @ abs(form.slopes)
-    return slopes * ((own < FAINT) & is_free & (np.abs(slopes) > UNCANCELLED * own))
+    slopes = form.cost[1:] - firm @ form.slopes
+    return slopes * (is_free & (np.abs(slopes) > UNCANCELLED * own))
 
 
 def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
@@ -80,9 +80,10 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
             for cone, rows in form.blocks()
         )
         lower = float(-form.constants @ duals - residual @ np.abs(reply.primal))
-        terms = sizes.transposed(len(point)).value(np.abs(duals))[1:]
+        by_column = sizes.transposed(len(point))
+        terms = by_column.value(np.abs(duals))[1:]
         unseen, dual_infeasibility = (
-            _unseen_slopes(form, duals, terms),
+            _unseen_slopes(form, duals, terms, by_column),
             np.max(residual / (1 + terms), initial=0),
         )
         error = max(infeasibility, dual_infeasibility, abs(upper - lower) / max(1.0, abs(objective)))

@@ -22,6 +22,8 @@ NUDGE, DRAWS = 1e-6, 6
 # Outcomes are evaluated this many at a time, which bounds the memory.
 BATCH = 2000
 NO_OUTCOME = np.zeros((1, 0))
+# Every standard coordinate at one of these makes a typical outcome.
+TYPICAL = np.array([0, 1, -1])
 
 Given = Mapping[int, Any]
 
@@ -53,14 +55,14 @@ def domain_edges(expression: cp.Expression) -> list[cp.Expression]:
 class Claim:
     """That no member makes a term's measure of ``loss`` exceed ``bound``. ``member`` is the worst that is known.
 
-    A pooled term has none. Its bound is its formula's, and ``slopes`` are its loss's in standard coordinates.
+    A pooled term has none. Its bound is its formula's, and ``row`` is its loss on ``[1, u]``.
     """
 
     term: Term
     loss: cp.Expression
     bound: float
     member: Distribution | None
-    slopes: Array | None = None
+    row: Array | None = None
 
     @cached_property
     def sample(self) -> tuple[Array, Array]:
@@ -68,10 +70,12 @@ class Claim:
         if self.member is not None:
             return self.member._table, self.member.probabilities
         frame = self.term.risk.variable._standardized.frame
-        return frame.to_user(np.outer([0, 1, -1], np.ones(frame.rank))), np.full(3, 1 / 3)
+        return frame.to_user(np.outer(TYPICAL, np.ones(frame.rank))), np.full(3, 1 / 3)
 
     @cached_property
     def losses(self) -> Array:
+        if self.row is not None:
+            return self.row[0] + self.row[1:].sum() * TYPICAL
         return self.losses_at(self.sample[0], {})
 
     def losses_at(self, outcomes: Array, given: Given) -> Array:
@@ -91,7 +95,7 @@ class Claim:
     def raised(self) -> Claim:
         """The claim, with its bound raised to what the member or the set's own data costs, if either costs more."""
         risk, claim = self.term.risk, self
-        if self.slopes is not None:
+        if self.row is not None:
             return self
         if self.member is not None and (cost := risk.measure.of(self.losses, self.sample[1])) > self.bound:
             claim = replace(self, bound=cost)

@@ -146,7 +146,7 @@ class Audit:
             table = pool.coefficients()
             bounds = table[:, 0] + pool.radius * np.linalg.norm(table[:, 1:], axis=1)
             for term, bound, row in zip(pool.terms, bounds.tolist(), table, strict=True):
-                claims[term] = Claim(term, term.risk.loss, bound, None, row[1:])
+                claims[term] = Claim(term, term.risk.loss, bound, None, row)
         return Answer(claims)
 
     def _broken(self, model: Model, outcome: Outcome, answer: Answer) -> list[tuple[cp.Constraint, float]]:
