@@ -34,7 +34,8 @@ def to_cvxpy(model: Model, sets: Sequence[StandardizedSet] | None = None) -> cp.
         form, named = StandardForm(program), 1 + sum(variable.size for variable in decisions.variables)
         entries = cp.hstack([flat(variable) for variable in decisions.variables])
         standard = cp.multiply(entries - scaled.units.origin[1:named], 1 / scaled.units.unit[1:named])
-        columns = cp.hstack([standard, cp.Variable(program.width - decisions.width, name="dual")])
+        extra = program.width - decisions.width
+        columns = cp.hstack([standard, cp.Variable(extra, name="dual")]) if extra else standard
         matrix = form.matrix[:, np.r_[:named, decisions.width : program.width]]
         constraints += [
             c for cone, rows in form.blocks() for c in cvxpy_constraints(cone, matrix[rows], columns)

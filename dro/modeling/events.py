@@ -77,7 +77,9 @@ def _branches(node: cp.Expression, sign: int) -> list[cp.Expression]:
     if not random:
         return [node]
     if isinstance(node, cp.maximum if sign > 0 else cp.minimum):
-        parts = [part if part.shape == node.shape else part + np.zeros(node.shape) for part in parts]
+        parts = [
+            part if part.shape == node.shape else cp.multiply(np.ones(node.shape), part) for part in parts
+        ]
         return [branch for part in parts for branch in _branches(part, sign)]
     if isinstance(node, cp.max if sign > 0 else cp.min) and node.size == 1:
         return _branches(parts[0], sign)

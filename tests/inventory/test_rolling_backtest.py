@@ -51,7 +51,9 @@ def test_the_plot_shows_costs_and_stock_against_demand(towns, sales):
     matplotlib.pyplot.close(above.figure)
 
 
-def test_ctrl_c_stops_the_backtest_and_not_one_solve():
+def test_ctrl_c_stops_the_backtest_and_not_one_solve(request):
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     sales = dro.datasets.load_bakery().iloc[-60:, :14]
     network = dro.NestedFulfillment.flat(sales.columns, 1)
     with pytest.raises(KeyboardInterrupt):

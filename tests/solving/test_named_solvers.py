@@ -120,4 +120,4 @@ def test_an_inaccurate_answer_neither_warns_nor_touches_the_filters(monkeypatch)
     with warnings.catch_warnings(action="error", category=UserWarning), monkeypatch.context() as patch:
         patch.delattr(warnings, "catch_warnings")
         reply = run_through_cvxpy("OSQP", form, Request(1e-7, np.inf, {"max_iter": 1}))
-    assert reply.report == "user_limit"
+    assert reply.report in ("user_limit", "solver_error")  # the second in older CVXPY releases
