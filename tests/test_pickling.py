@@ -72,3 +72,26 @@ def test_errors_pickle():
     with pytest.raises(dro.EmptySetError) as caught:
         dro.Box(1, 0)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+FORKED = """
+import os, signal
+import cvxpy as cp, numpy as np, dro
+
+def fewest(**options):
+    weights, x = np.random.default_rng(0).integers(1, 100, (2, 12)), cp.Variable(12, boolean=True)
+    z = dro.RandomVariable(dro.Box(0, 1))
+    cost = cp.norm1(weights @ x - weights.sum(axis=1) // 2) + dro.sup_expectation(z * x[0])
+    return dro.Problem(cp.Minimize(cost)).solve(solver="HIGHS", **options)
+
+value = fewest(threads=2)
+if not (child := os.fork()):
+    signal.alarm(60)  # ends a wait that would never end
+    os._exit(abs(fewest() - value) > 1e-6)
+assert os.waitpid(child, 0)[1] == 0
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no fork")
+def test_a_forked_worker_does_not_wait_for_its_parents_threads():
+    subprocess.run([sys.executable, "-c", FORKED], check=True)
