@@ -303,6 +303,8 @@ def covariance(value: Any, name: str, size: int, labels: pd.Index | None) -> tup
         raise InputError(
             f"{name} has the negative variance {variances[index]:g} at {coordinate(labels, index)}."
         )
+    if variances.min() >= 0 and np.count_nonzero(values) == np.count_nonzero(variances):
+        return read_only(np.diag(variances)), labels
     # Judged on correlations, so that a small coordinate cannot hide behind a large one.
     std = np.sqrt(np.where(variances > 0, variances, max(np.abs(values).max(), np.finfo(float).tiny)))
     correlation = values / np.outer(std, std)

@@ -62,7 +62,7 @@ class KullbackLeiblerNewsvendor(Newsvendor):
         rows = [
             10 * daily >= cp.sum(mismatch(self.history / 100 - stock[None, :]), axis=1),
             cp.ExpCone(daily - shift, temperature * np.ones(self.size), tilted),
-            cp.sum(tilted) <= self.size * temperature,
+            cp.mean(tilted) <= temperature,
         ]
         return shift + self.radius * temperature, rows
 

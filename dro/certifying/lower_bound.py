@@ -136,7 +136,10 @@ def lower_bound(
 def is_own_proof(scaled: Scaled, solution: Solution, members: Sequence[Sequence[StandardAtoms]]) -> bool:
     """Whether a program's dual bound can be taken as it is: no decision could follow a slight slope far away."""
     count = sum(variable.size for variable in scaled.decisions.model.variables)
-    return not _far_distances(scaled, solution.point, count, _reach(members)).any()
+    sight = IN_SIGHT * max(
+        1.0, abs(scaled.in_user_units(solution.upper)) / scaled.unit
+    )  # the gap is relative
+    return not _far_distances(scaled, solution.point, count, _reach(members), sight).any()
 
 
 def unseen_gains(scaled: Scaled, solution: Solution) -> tuple[Array, Array]:
@@ -219,7 +222,7 @@ def _reach(members: Sequence[Sequence[StandardAtoms]]) -> float:
     return float(reach) if reach > ESCAPING else 0.0
 
 
-def _far_distances(scaled: Scaled, point: Array, count: int, reach: float) -> Array:
+def _far_distances(scaled: Scaled, point: Array, count: int, reach: float, sight: float = IN_SIGHT) -> Array:
     """How far up, and then down, each decision may have to go from ``point``; 0 where that is within sight.
 
     That is to its own bound, or failing that, to the furthest constraint on it. Within its bounds, it may also
@@ -235,7 +238,7 @@ def _far_distances(scaled: Scaled, point: Array, count: int, reach: float) -> Ar
     room = np.array([system.bounds[1] - point, point - system.bounds[0]])
     distances = np.where(np.isfinite(room), room, furthest)[:, 1 : 1 + count].ravel()
     return np.maximum(
-        np.where(distances > IN_SIGHT, distances, 0),
+        np.where(distances > sight, distances, 0),
         np.minimum(room[:, 1 : 1 + count].ravel(), reach) * (reach > 0),
     )
 

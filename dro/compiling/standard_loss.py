@@ -101,7 +101,12 @@ def spreads_of(loss: Loss) -> sp.csr_array:
 
 def spread_at(loss: Loss, point: Array) -> Array:
     """(R,): the size of each row's random part at ``point = [1, y]``."""
-    count = len(loss.owner)
+    count, side = len(loss.owner), 1 + loss.dimension
+    if loss.quadratic is None and 50 * loss.coefficients.nnz < count * side:  # each row holds few coordinates
+        entries = from_csr(loss.coefficients)
+        used, places = np.unique(entries.rows, return_inverse=True)
+        slopes = np.bincount(places, entries.values * point[entries.columns]) * (used % side > 0)
+        return np.sqrt(np.bincount(used // side, slopes**2, count))
     parts = [(loss.coefficients @ point).reshape(count, -1)[:, 1:]]
     parts += [] if loss.quadratic is None else [(loss.quadratic @ point).reshape(count, -1)]
     return np.sqrt(sum(np.einsum("ij,ij->i", part, part) for part in parts))

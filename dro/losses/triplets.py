@@ -63,19 +63,23 @@ class Triplets:
     def starts(self) -> Array:
         """Return where each row's entries start, and at last their number."""
         if 8 * len(self.rows) < self.size:  # as in `from_csr`
-            return np.arange(len(self.rows) + 1).repeat(np.diff(self.rows, prepend=-1, append=self.size))
+            return np.arange(len(self.rows) + 1, dtype=np.int32).repeat(
+                np.diff(self.rows, prepend=-1, append=self.size)
+            )
         return np.concatenate([[0], np.bincount(self.rows, minlength=self.size).cumsum()])
 
     def fingerprints(self) -> list[bytes]:
         """Return for each row a string that is the same exactly for equal rows."""
         entries = np.empty((len(self.rows), 2), dtype=np.int64)
         entries[:, 0], entries[:, 1] = self.columns, self.values.view(np.int64)
-        data, bounds = entries.tobytes(), (16 * self.starts()).tolist()
+        data, bounds = entries.tobytes(), (16 * self.starts().astype(np.int64)).tolist()
         return [data[start:stop] for start, stop in zip(bounds, bounds[1:], strict=False)]
 
     def to_csr(self, width: int) -> sp.csr_array:
         """Convert to SciPy's format."""
-        return sp.csr_array((self.values, self.columns, self.starts()), shape=(self.size, width))
+        starts = self.starts()  # SciPy would widen them to the columns' type
+        columns = self.columns.astype(starts.dtype, copy=False) if width < 2**31 else self.columns
+        return sp.csr_array((self.values, columns, starts), shape=(self.size, width))
 
 
 def spread(counts: Array) -> tuple[Array, Array]:
