@@ -57,6 +57,8 @@ from dro.sets.total_variation import TotalVariation
 from dro.sets.unimodal import Unimodal
 from dro.sets.wasserstein import Wasserstein
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Adaptive",
     "AmbiguitySet",

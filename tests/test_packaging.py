@@ -1,5 +1,6 @@
 """A wheel and a git URL each install into an empty environment elsewhere, and run the README's example."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -11,8 +12,12 @@ import pytest
 ROOT = Path(__file__).parent.parent
 
 
+PINNED = dict.fromkeys(("PIP_CONSTRAINT", "PIP_BUILD_CONSTRAINT"), (ROOT / "constraints.txt").as_uri())
+
+
 def run(*command, cwd):
-    done = subprocess.run([str(part) for part in command], cwd=cwd, capture_output=True, text=True)
+    words = [str(part) for part in command]
+    done = subprocess.run(words, cwd=cwd, env=os.environ | PINNED, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-2000:]
     return done.stdout
 
@@ -38,5 +43,14 @@ def test_an_installed_copy_runs_the_readme(route, tmp_path):
 
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     assert "(optimal)" in run(python, "-I", "-c", example, cwd=tmp_path)
+    version = "import dro, importlib.metadata as m; print(dro.__version__ == m.version('conic-dro'))"
+    assert run(python, "-I", "-c", version, cwd=tmp_path) == "True\n"
     (installed,) = (tmp_path / "environment").glob("lib/*/site-packages/dro")
     assert (installed / "py.typed").exists() and (installed / "datasets" / "bakery.LICENSE").exists()
+
+
+def test_the_constraints_are_exact_versions_and_keep_cvxpy_base_out():
+    pins = [line for line in (ROOT / "constraints.txt").read_text().splitlines() if not line.startswith("#")]
+    assert [pin for pin in pins if not re.fullmatch(r"[\w.-]+==[\w.]+", pin)] == []
+    names = {pin.partition("==")[0].lower() for pin in pins}
+    assert {"cvxpy", "skfolio", "setuptools"} <= names and "cvxpy-base" not in names

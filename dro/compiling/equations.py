@@ -7,7 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from dro.cvxpy_internals import Add, Power, Sum, exponents
+from dro.cvxpy_internals import AtomType, exponents
 
 
 def with_equations(constraints: Sequence[cp.Constraint]) -> list[cp.Constraint]:
@@ -26,17 +26,17 @@ def _is_zero(node: Any) -> bool:
 
 def _roots(node: Any) -> list[cp.Expression] | None:
     """Affine expressions that are all 0 exactly where this sum of squares is; None if it is no such sum."""
-    if isinstance(node, Add | Sum):
+    if isinstance(node, cp.AddExpression | cp.Sum):
         found = []
         for part in (part for part in node.args if not _is_zero(part)):
             if (roots := _roots(part)) is None:
                 return None
             found += roots
         return found
-    if isinstance(node, Power) and exponents(node)[0] == 2:
+    if isinstance(node, cp.Power) and exponents(node)[0] == 2:
         root = node.args[0]
         root = root.args[0] if isinstance(root, cp.Pnorm) and root.p == 2 else root
-    elif isinstance(node, cp.quad_over_lin) and node.args[1].is_constant() and node.args[1].value > 0:
+    elif isinstance(node, AtomType.quad_over_lin) and node.args[1].is_constant() and node.args[1].value > 0:
         root = node.args[0]
     elif isinstance(node, cp.QuadForm) and node.args[1].is_constant() and node.args[1].is_psd():
         root = node.args[1] @ cp.vec(node.args[0], order="C")

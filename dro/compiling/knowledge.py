@@ -12,7 +12,7 @@ import numpy as np
 
 from dro._typing import Array
 from dro.compiling.idle import bounding_box
-from dro.cvxpy_internals import Power
+from dro.cvxpy_internals import AtomType
 from dro.duality.standardized import StandardizedSet
 from dro.errors import SolverError, UnsupportedModelError
 from dro.inputs import MAX_DIMENSION
@@ -74,7 +74,7 @@ def with_worst_covariance(variable: RandomVariable, loss: cp.Expression, measure
     ceiling = standardized.covariance
     if ceiling is None or ceiling.equal or not (_is_mean(measure) and standardized.has_mean):
         return standardized
-    squares = find(loss, (Power, cp.quad_over_lin, cp.QuadForm))
+    squares = find(loss, (cp.Power, AtomType.quad_over_lin, cp.QuadForm))
     if not find(squares, RandomVariable) or standardized.binding or not is_convex_in(variable, loss):
         return standardized
     exact = replace(ceiling, equal=True)

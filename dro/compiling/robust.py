@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro.compiling.slots import on_slots
-from dro.cvxpy_internals import AdaptiveLeaf, AffAtom, Divide, derives
+from dro.cvxpy_internals import AdaptiveLeaf, AffAtom, AtomType, derives
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
 from dro.inputs import MAX_DIMENSION
@@ -150,11 +150,11 @@ def are_affine_in(expressions: Sequence[cp.Expression], kind: type) -> list[bool
             return [each <= 1 for each in degrees]
         if not any(degrees):
             return int(derives(type(node), kind))
-        if derives(type(node), Divide):
+        if derives(type(node), AtomType.divide):
             return degrees[0] + 2 * degrees[1]
         if derives(type(node), *BILINEAR):
             return sum(degrees)
-        return max(degrees) if derives(type(node), AffAtom) and type(node) is not cp.cumprod else 2
+        return max(degrees) if derives(type(node), AffAtom) and type(node) is not AtomType.cumprod else 2
 
     return fold(expressions, degree)
 

@@ -13,7 +13,8 @@ from dro._typing import Array
 from dro.errors import DROError, InputError, UnsupportedModelError
 from dro.facts.base import ConicFact
 from dro.facts.coordinates import Frame
-from dro.losses import evaluate_at, find, freeze
+from dro.losses import evaluate_at, find
+from dro.losses.trees import with_true_powers
 from dro.solving.affine import Affine
 from dro.solving.balance import column_scales, normalised, shifted_exponents
 from dro.solving.cones import Rows
@@ -46,7 +47,7 @@ def checked(item: Any, z: cp.Variable, name: str) -> Any:
 def without_parameters(item: Any, name: str) -> Any:
     if find(item, cp.Parameter):
         raise UnsupportedModelError(f"{name} holds a Parameter, but sets are immutable. Use its value.")
-    return freeze(item)
+    return with_true_powers(item)
 
 
 def balanced_rows(rows: Sequence[Rows], frame: Frame) -> tuple[list[Rows], int]:

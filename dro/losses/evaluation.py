@@ -16,14 +16,10 @@ from dro._typing import Array
 from dro.cvxpy_internals import (
     REARRANGING,
     AdaptiveLeaf,
-    Add,
-    Divide,
+    AtomType,
     Elementwise,
     Leaf,
-    MatMul,
-    Negate,
     PartialProblem,
-    Sum,
     dense,
     derives,
 )
@@ -186,13 +182,13 @@ def _evaluate_whole(node: Any, leaf: Any, points: Array, given: Mapping[int, Any
 
 def _rule_for(node: Any) -> _Rule:
     kind: type = type(node)
-    if kind is MatMul and all(1 <= arg.ndim <= 2 for arg in node.args):
+    if kind is cp.MulExpression and all(1 <= arg.ndim <= 2 for arg in node.args):
         return _matmul
-    if kind is Add and all(arg.shape == node.shape for arg in node.args):
+    if kind is cp.AddExpression and all(arg.shape == node.shape for arg in node.args):
         return partial(_operation, np.add)
-    if kind is cp.multiply and all(arg.shape == node.shape for arg in node.args):
+    if kind is AtomType.multiply and all(arg.shape == node.shape for arg in node.args):
         return partial(_operation, np.multiply)
-    if derives(kind, Elementwise, Add, Negate, cp.multiply, Divide):
+    if derives(kind, Elementwise, cp.AddExpression, AtomType.negate, AtomType.multiply, AtomType.divide):
         return _elementwise
     if derives(kind, *REARRANGING):
         return partial(_rearranged, sources(node))
@@ -226,7 +222,7 @@ def _elementwise(node: Any, parts: list[Any], count: int) -> Array:
         else dense(part)
         for arg, part in zip(node.args, parts, strict=True)
     ]
-    if derives(type(node), Add):
+    if derives(type(node), cp.AddExpression):
         return reduce(np.add, aligned)
     if derives(type(node), Elementwise):
         # Some atoms assume arguments of one shape with at most two axes.
@@ -251,23 +247,23 @@ def _matmul(node: Any, parts: list[Any], count: int) -> Array:
 def _along_axes(node: Any, values: Array, others: list[Array]) -> Array | None:
     """Evaluate a common reduction of ``values``, or return None for any other atom."""
     axes = tuple(1 + axis for axis in reduced_axes(node))
-    if isinstance(node, Sum):
+    if isinstance(node, cp.Sum):
         return values.sum(axes)
-    if isinstance(node, cp.max):
+    if isinstance(node, AtomType.max):
         return values.max(axes)
-    if isinstance(node, cp.min):
+    if isinstance(node, AtomType.min):
         return values.min(axes)
-    if isinstance(node, cp.norm1):
+    if isinstance(node, AtomType.norm1):
         return np.abs(values).sum(axes)
-    if isinstance(node, cp.norm_inf):
+    if isinstance(node, AtomType.norm_inf):
         return np.abs(values).max(axes)
     if isinstance(node, cp.Pnorm) and node.p > 1:
         return (np.abs(values) ** float(node.p)).sum(axes) ** (1 / float(node.p))
-    if isinstance(node, cp.quad_over_lin):
+    if isinstance(node, AtomType.quad_over_lin):
         return (np.abs(values) ** 2).sum(axes) / others[0].item()
-    if isinstance(node, cp.log_sum_exp) and axes:
+    if isinstance(node, AtomType.log_sum_exp) and axes:
         return logsumexp(values, axes)
-    if isinstance(node, cp.cumsum) and len(axes) == 1:
+    if isinstance(node, AtomType.cumsum) and len(axes) == 1:
         return values.cumsum(axes[0])
     if isinstance(node, cp.QuadForm):
         flat = values.reshape(len(values), -1)

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro._typing import Array
-from dro.cvxpy_internals import AffAtom, Divide, Leaf, Power, exponents, is_plain
+from dro.cvxpy_internals import AffAtom, AtomType, Leaf, exponents, is_plain
 from dro.errors import InputError
 from dro.losses.atoms import (
     leaf_value,
@@ -122,13 +122,13 @@ def _contents(expr: cp.Expression, leaf: Any, fixed: bool) -> dict[int, int]:
 
 def _is_linear(node: Any, holds: dict[int, int]) -> bool:
     """Tell whether an atom is affine in those of its arguments that are not constant."""
-    if isinstance(node, Divide):
+    if isinstance(node, AtomType.divide):
         return not holds[id(node.args[1])]
     if isinstance(node, BILINEAR):
         return not all(holds[id(arg)] for arg in node.args)
-    if isinstance(node, Power):
+    if isinstance(node, cp.Power):
         return bool(exponents(node)[0] == 1)
-    return isinstance(node, AffAtom) and not isinstance(node, cp.cumprod)
+    return isinstance(node, AffAtom) and not isinstance(node, AtomType.cumprod)
 
 
 def _value(node: Any, parts: list[Any]) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 
 from dro.certifying.audit.answer import NO_OUTCOME, Answer, Claim
 from dro.certifying.audit.rows import excess_of, violation
-from dro.cvxpy_internals import MatMul, dense
+from dro.cvxpy_internals import AtomType, dense
 from dro.losses import evaluate_at, find, substitute
 from dro.modeling.random_variable import RandomVariable
 from dro.modeling.terms import Term
@@ -35,7 +35,7 @@ def weightless_terms(roots: Sequence[Any], terms: Sequence[Term]) -> list[Term]:
         return []
     weighted = [
         term
-        for product in find(roots, (MatMul, cp.multiply))
+        for product in find(roots, (cp.MulExpression, AtomType.multiply))
         for factor, other in (product.args, product.args[::-1])
         if (inside := find(other, Term)) and not find(factor, (cp.Variable, RandomVariable, Term))
         if not dense(evaluate_at(factor, None, NO_OUTCOME)).all()

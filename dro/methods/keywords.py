@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from dro.errors import InputError
-from dro.solving.option_names import AUTOMATIC, is_solver_option
+from dro.solving.solver_options import AUTOMATIC, is_solver_option
 
 OF_SOLVE = [
     "method",
@@ -34,7 +34,7 @@ def require_known(options: Mapping[str, Any], *callers: Callable[..., Any]) -> N
     parameters = [p for caller in callers for p in inspect.signature(caller).parameters.values()]
     own = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD]
     solver = options.get("solver")
-    is_listed = (solver.upper() if isinstance(solver, str) else None) in AUTOMATIC
+    is_listed = not isinstance(solver, str) or solver.upper() in AUTOMATIC
     for name in options:
         if name in own or name in OF_SOLVE or is_solver_option(name):
             continue

@@ -158,6 +158,12 @@ def _settle_terms(
     return worst_cases
 
 
+def _replacement(asked: str | None, outcome: Outcome) -> str:
+    """A sentence if the answer is not from the solver that was asked for."""
+    is_replaced = asked is not None and outcome.solver not in (None, asked)
+    return f"{outcome.solver} was used in place of {asked}." if is_replaced else ""
+
+
 def _result(
     outcome: Outcome, driver: Driver, worst_cases: Mapping[Any, Distribution | None], first: Term | None
 ) -> Result:
@@ -167,6 +173,7 @@ def _result(
     notes = [
         opening * bool(np.isfinite(upper)),
         *outcome.notes,
+        _replacement(driver.options.settings.solver, outcome),
         Stop.INTERRUPTED.value * clock.was_interrupted(),
     ]
     return Result(

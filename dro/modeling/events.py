@@ -10,7 +10,7 @@ from contextlib import suppress
 import cvxpy as cp
 import numpy as np
 
-from dro.cvxpy_internals import REARRANGING, Add, Divide, MatMul, Negate, Sum, dense, rebuild
+from dro.cvxpy_internals import REARRANGING, AtomType, dense, rebuild
 from dro.losses import RandomLeaf, evaluate_at, find, substitute
 
 
@@ -20,7 +20,7 @@ def conditions(excess: cp.Expression) -> tuple[list[cp.Expression], list[cp.Expr
     Where that would gain nothing, ``excess`` stays as it is.
     """
     found = [excess]
-    if find(excess, (cp.maximum, cp.minimum)):
+    if find(excess, (AtomType.maximum, AtomType.minimum)):
         with suppress(RecursionError):
             found = [branch for part in _summands(excess) for branch in _branches(part, 1)]
             found = [_unless_constant(branch) for branch in found]
@@ -55,9 +55,11 @@ def _is_positive(expression: cp.Expression) -> bool:
 def _summands(total: cp.Expression) -> list[cp.Expression]:
     """A sum of parts that are at least 0, with positive weights, is at most 0 only if each of them is."""
     parts = list(total.args)
-    if isinstance(total, Add | Sum):
+    if isinstance(total, cp.AddExpression | cp.Sum):
         parts = [part for part in parts if not part.is_zero()]
-    elif isinstance(total, MatMul | cp.multiply) or (isinstance(total, Divide) and _is_positive(parts[1])):
+    elif isinstance(total, cp.MulExpression | AtomType.multiply) or (
+        isinstance(total, AtomType.divide) and _is_positive(parts[1])
+    ):
         parts = [part for part in parts if not _is_positive(part)]
         parts = parts if len(parts) == 1 else []
     else:
@@ -76,22 +78,24 @@ def _branches(node: cp.Expression, sign: int) -> list[cp.Expression]:
     random = [index for index, part in enumerate(parts) if _is_random(part)]
     if not random:
         return [node]
-    if isinstance(node, cp.maximum if sign > 0 else cp.minimum):
+    if isinstance(node, AtomType.maximum if sign > 0 else AtomType.minimum):
         parts = [
             part if part.shape == node.shape else cp.multiply(np.ones(node.shape), part) for part in parts
         ]
         return [branch for part in parts for branch in _branches(part, sign)]
-    if isinstance(node, cp.max if sign > 0 else cp.min) and node.size == 1:
+    if isinstance(node, AtomType.max if sign > 0 else AtomType.min) and node.size == 1:
         return _branches(parts[0], sign)
-    if isinstance(node, cp.abs) and sign > 0:
+    if isinstance(node, AtomType.abs) and sign > 0:
         return _branches(parts[0], 1) + [-branch for branch in _branches(parts[0], -1)]
-    if isinstance(node, Negate):
+    if isinstance(node, AtomType.negate):
         return [-branch for branch in _branches(parts[0], -sign)]
-    if isinstance(node, Add):
+    if isinstance(node, cp.AddExpression):
         options = [(index, _branches(parts[index], sign)) for index in random]
     elif len(random) == 1 and isinstance(node, REARRANGING) and len(parts) == 1:
         options = [(0, _branches(parts[0], sign))]
-    elif len(random) == 1 and (isinstance(node, cp.multiply) or (isinstance(node, Divide) and random == [0])):
+    elif len(random) == 1 and (
+        isinstance(node, AtomType.multiply) or (isinstance(node, AtomType.divide) and random == [0])
+    ):
         factor = parts[1 - random[0]]
         turn = 1 if factor.is_nonneg() else -1 if factor.is_nonpos() else 0
         options = [(random[0], _branches(parts[random[0]], sign * turn))] if turn else []
@@ -103,6 +107,6 @@ def _branches(node: cp.Expression, sign: int) -> list[cp.Expression]:
     index, found = options[0]
     if all(branch.shape == parts[index].shape for branch in found):
         return [rebuild(node, [*parts[:index], branch, *parts[index + 1 :]]) for branch in found]
-    if isinstance(node, Add) and node.size == 1:
+    if isinstance(node, cp.AddExpression) and node.size == 1:
         return [sum(parts[:index] + parts[index + 1 :], branch) for branch in found]
     return [node]

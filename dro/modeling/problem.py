@@ -15,6 +15,7 @@ from dro.compiling.model import read_model
 from dro.duality.standardized import StandardizedSet
 from dro.errors import InputError
 from dro.losses import shorten
+from dro.losses.trees import with_true_powers
 from dro.methods.keywords import require_known
 from dro.methods.options import Options, accuracy_for
 from dro.methods.registry import NAMES
@@ -25,7 +26,8 @@ from dro.modeling.outcomes import at_each_outcome
 from dro.modeling.supports import require_private_helpers
 from dro.modeling.terms import written_out
 from dro.result import Result, Round
-from dro.solving.solve import Settings, require_installed
+from dro.solving.solve import Settings, require_installed, require_valid_options
+from dro.solving.solver_options import without_cvxpy_keywords
 from dro.solving.time_limits import warn_if_unlimited
 from dro.tolerances import DEFAULT_TOL
 
@@ -132,7 +134,7 @@ class Problem:
         callback : callable, optional
             Called with each `Round`. Returning True stops the solve.
         **solver_options
-            Passed to the solver, except ``start`` and ``cuts``, which steer ``method="gip"``.
+            The solver's options, as in CVXPY, except ``start`` and ``cuts``, which steer ``method="gip"``.
 
         Returns
         -------
@@ -203,7 +205,7 @@ def evaluate(term: cp.Expression, **options: Any) -> Result:
     """
     if not isinstance(term, cp.Expression) or term.size != 1:
         raise InputError("evaluate takes a scalar term, such as sup_expectation(loss).")
-    term = with_formulas(term)
+    term = with_formulas(with_true_powers(term))
     objective = cp.Maximize(term) if term.is_concave() and not term.is_convex() else cp.Minimize(term)
     return run(objective, (), _options(**options), fixed=True)[0]
 
@@ -237,7 +239,7 @@ def _options(
     unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == np.inf)
     seconds = np.inf if unlimited else inputs.number(time_limit, "time_limit", above=0)
     warn_if_unlimited(solver, seconds, stacklevel=2)
-    solver_options.pop("warm_start", None)  # what can be kept from the last solve always is
-    settings = Settings(solver, solver_options, accuracy_for(tol))
+    settings = Settings(solver, without_cvxpy_keywords(solver_options), accuracy_for(tol))
+    require_valid_options(settings)
     seed = inputs.count(seed, "seed", at_least=0)
     return Options(method, tol, rounds, seconds, verbose, callback, seed, settings, start, cuts, weighs_cost)

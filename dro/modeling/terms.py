@@ -16,6 +16,7 @@ from dro._typing import Array
 from dro.cvxpy_internals import OpaqueAtom, declared, state_of
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses import Evaluator, RandomLeaf, find, shorten
+from dro.losses.trees import with_true_powers
 from dro.modeling.adaptive import Adaptive, with_formulas
 from dro.modeling.events import conditions
 from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability
@@ -82,7 +83,7 @@ class Term(OpaqueAtom):
     def _signs(self) -> tuple[bool, bool]:
         if self.risk.measure.is_event:
             return True, False
-        # Older CVXPY releases take every entry of a partly boolean variable for non-negative.
+        # CVXPY 1.9 takes every entry of a partly boolean variable for non-negative.
         if any(declared(leaf).get("boolean", True) is not True for leaf in self.args):
             return False, False
         try:
@@ -94,6 +95,7 @@ class Term(OpaqueAtom):
 
 def written_out(roots: Sequence[Any]) -> list[Any]:
     """An objective and constraints with `with_formulas`, then what the declarations of their adaptive decisions say."""
+    roots = with_true_powers(roots)
     found = find(roots, (Adaptive, Term))
     inside = [each for term in found if isinstance(term, Term) for each in term.risk.adaptive]
     decisions = {id(each): each for each in [*found, *inside] if isinstance(each, Adaptive)}
@@ -134,7 +136,7 @@ def _term(
         raise UnsupportedModelError(
             f"{name} cannot hold another term, {inner[0].name()}. Move that one outside it."
         )
-    loss = cp.reshape(loss, (), order="C") if loss.shape else loss
+    loss = with_true_powers(cp.reshape(loss, (), order="C") if loss.shape else loss)
     adaptive, written = find(loss, Adaptive), loss
     if adaptive:
         loss, joint = with_formulas(loss), None if joint is None else with_formulas(joint)
@@ -223,7 +225,7 @@ def _excesses(inequality: Any, name: str) -> list[cp.Expression]:
     inequalities = list(inequality) if isinstance(inequality, list | tuple) else [inequality]
     if not inequalities or not all(isinstance(item, cp.constraints.Inequality) for item in inequalities):
         raise InputError(f"{name} takes an inequality, such as demand <= stock, or a list of them.")
-    return [item.expr for item in inequalities]
+    return with_true_powers([item.expr for item in inequalities])
 
 
 def _largest(excesses: Sequence[cp.Expression]) -> tuple[cp.Expression, cp.Expression | None]:

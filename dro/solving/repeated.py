@@ -58,11 +58,7 @@ class RepeatedProgram:
         """
         solver, states = self._solver, highspy.HighsModelStatus
         lower, upper = np.where(self._equal, -offsets - slack, -np.inf), slack - offsets
-        if hasattr(solver, "changeRowsBounds"):
-            solver.changeRowsBounds(len(upper), self._rows, lower, upper)
-        else:
-            for row, ends in enumerate(zip(lower, upper, strict=True)):
-                solver.changeRowBounds(row, *ends)
+        solver.changeRowsBounds(len(upper), self._rows, lower, upper)
         solver.run()
         if solver.getModelStatus() not in (states.kOptimal, states.kInfeasible):
             solver.clearSolver()  # a basis from far away can leave it stuck

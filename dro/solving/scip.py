@@ -11,9 +11,10 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.errors import InputError
 from dro.solving import signals
-from dro.solving.backends import CVXPY_KEYWORDS, Reply, Request, cannot_solve
+from dro.solving.backends import Reply, Request, cannot_solve
 from dro.solving.cones import Kind
 from dro.solving.program import StandardForm
+from dro.solving.solver_options import native
 from dro.solving.time_limits import limited
 
 # A cone is given in squares, so SCIP's default of 1e-6 would let its tip be missed by 1e-3.
@@ -29,13 +30,14 @@ def run_scip(form: StandardForm, request: Request) -> Reply:
     if form.cone_name not in ("LP", "SOCP"):
         raise cannot_solve("SCIP", form)
     model = pyscipopt.Model()
-    model.hideOutput(not request.options.get("solver_verbose"))
+    options = native("SCIP", request.options)
+    model.hideOutput(not options.pop("solver_verbose", False))
     if not form.steps:  # multipliers are known only for rows that reach the simplex method as they were given
         model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
         model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
         model.disablePropagation()
     parameters = {"limits/gap": request.accuracy, "numerics/feastol": FEASIBILITY}
-    parameters |= (WITH_CONES if form.cone_name == "SOCP" else {}) | _user_parameters(request)
+    parameters |= (WITH_CONES if form.cone_name == "SOCP" else {}) | options
     _set(model, parameters)
     if not form.steps and form.cone_name != "LP":
         return Reply("failed", "it gives no multipliers for second-order cones")
@@ -52,15 +54,6 @@ def run_scip(form: StandardForm, request: Request) -> Reply:
         if model.getStatus() == "userinterrupt":
             signals.hand_back()
         return _reply(model, form, *built)
-
-
-def _user_parameters(request: Request) -> dict[str, Any]:
-    """As in CVXPY, parameters are keywords, or entries of the keyword ``scip_params``."""
-    keywords = {name: value for name, value in request.options.items() if name not in CVXPY_KEYWORDS}
-    nested = keywords.pop("scip_params", None) or {}
-    if not isinstance(nested, dict):
-        raise InputError(f"scip_params must be a dictionary, not a {type(nested).__name__}.")
-    return keywords | nested
 
 
 def _set(model: Any, parameters: dict[str, Any]) -> None:

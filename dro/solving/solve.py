@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro.errors import SolverError, UnsupportedModelError
+from dro.errors import InputError, SolverError, UnsupportedModelError
 from dro.solving import clock
 from dro.solving.affine import Affine
 from dro.solving.backends import Reply, Request, run_clarabel, run_highs, run_scs
@@ -19,9 +19,10 @@ from dro.solving.bridge import run_through_cvxpy
 from dro.solving.check import check
 from dro.solving.claims import has_proof, has_unmatched_growth, is_credible
 from dro.solving.clock import OutOfTime
-from dro.solving.cones import ZERO, Kind
+from dro.solving.cones import NONNEG, ZERO, Kind
 from dro.solving.program import Program, Solution, StandardForm, require_time
 from dro.solving.scip import run_scip
+from dro.solving.solver_options import AUTOMATIC, is_option_of
 
 MAX_BLOCK_SIDE = 1000
 # Clarabel factors a dense matrix per semidefinite block, so its work is the sum of the cubes of the
@@ -59,6 +60,12 @@ class Settings:
     options: dict[str, Any] = field(default_factory=dict)
     accuracy: float = 1e-7
 
+    def options_for(self, solver: str) -> dict[str, Any]:
+        """The user's options for a solver: all of them if it was named, and if none was, those that it has."""
+        if self.solver is not None:
+            return self.options if solver == self.solver else {}
+        return {name: value for name, value in self.options.items() if is_option_of(solver, name)}
+
     def automatic(self) -> Settings:
         """The same effort without the user's solver, for auxiliary programs that it may not take."""
         return replace(self, solver=None, options={})
@@ -73,6 +80,29 @@ def require_installed(solver: str) -> None:
     if not installed(solver):
         advice = 'Install it with `pip install ".[mip]"`.' if solver == "SCIP" else "Leave `solver` out."
         raise SolverError(f"The solver {solver} is not installed. {advice}")
+
+
+def require_valid_options(settings: Settings) -> None:
+    """Raise `InputError` for an option that a solver rejects, by trying it on a program of one row.
+
+    In a real solve a rejection would look like any failure, and another solver would take over.
+    """
+    program = Program()
+    program.objective = program.variable()
+    program.constrain(NONNEG, program.objective)
+    for solver in [settings.solver] if settings.solver else AUTOMATIC:
+        options = {
+            name: value for name, value in settings.options_for(solver).items() if name != "solver_verbose"
+        }
+        if options:
+            require_installed(solver)
+            reply = _backend(solver)(StandardForm(program), Request(settings.accuracy, np.inf, options))
+            if reply.status == "error":
+                raise InputError(f"{solver} does not take the options {options}: {reply.report}")
+
+
+def _backend(solver: str) -> Callable[[StandardForm, Request], Reply]:
+    return BACKENDS.get(solver) or partial(run_through_cvxpy, solver)
 
 
 def require_block(side: int) -> None:
@@ -187,17 +217,18 @@ def _attempts(form: StandardForm, settings: Settings) -> list[tuple[str, dict[st
             f"CLARABEL would run out of memory on semidefinite blocks of side {side}. Leave `solver` out."
         )
     # The user's options are theirs to keep: fall back to another solver, if there is one.
-    if settings.options:
+    chosen = first, settings.options_for(first)
+    if chosen[1]:
         attempts = [attempt for attempt in attempts if attempt[0] != first] or attempts
-    chosen = first, settings.options
-    return [chosen, *(attempt for attempt in attempts if attempt != chosen and installed(attempt[0]))]
+    others = [(name, own if name == first else settings.options_for(name) or own) for name, own in attempts]
+    return [chosen, *(attempt for attempt in others if attempt != chosen and installed(attempt[0]))]
 
 
 def _run(
     solver: str, form: StandardForm, settings: Settings, options: dict[str, Any], start: Solution | None
 ) -> tuple[Reply, Solution | None]:
     """One solver's answer. SCS's tolerance is not ours, so it is resumed with a tighter one as needed."""
-    backend = BACKENDS.get(solver) or partial(run_through_cvxpy, solver)
+    backend = _backend(solver)
     accuracy, options = settings.accuracy, KEEP_SMALL | options if solver == "HIGHS" else options
     for _ in range(3):
         usable = start is not None and (len(start.duals), len(start.point)) == form.matrix.shape

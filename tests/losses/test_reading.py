@@ -54,9 +54,8 @@ READABLE = {
     "variance": lambda: cp.var(z - x) + cp.quad_over_lin(z, 2),
     "parameters in features": lambda: cp.sum(cp.huber(x, exponent) + cp.power(x, exponent)) + z[0],
     "large product": lambda: cp.sum_squares(RNG.normal(size=(4000, 3)) @ (z - x)) / 4000,
+    "batched product": lambda: cp.norm1(cube @ cp.vstack([z, x]).T),
 }
-if tuple(map(int, cp.__version__.split(".")[:2])) >= (1, 9):
-    READABLE["batched product"] = lambda: cp.norm1(cube @ cp.vstack([z, x]).T)
 
 
 @pytest.mark.parametrize("fixed", [False, True])

@@ -62,7 +62,7 @@ def test_freeze_names_a_bad_leaf_and_keeps_random_ones():
     with pytest.raises(InputError, match="parameter price has no value"):
         freeze(z + cp.Parameter(name="price"))
     cap = cp.Parameter(name="cap")
-    cap.save_value(np.inf)  # Older CVXPY releases refuse it as an ordinary value.
+    cap.value = np.inf
     with pytest.raises(InputError, match="parameter cap holds NaN or an infinity"):
         freeze(z + cap)
 

@@ -54,8 +54,6 @@ def aversion(weight):
 
 
 def bounded(limit):
-    if tuple(map(int, cp.__version__.split(".")[:2])) < (1, 8):
-        pytest.skip("CVXPY takes no parameter as a bound")
     z, x = dro.RandomVariable(dro.MeanCovariance(1, 1) & dro.Box(0, 9)), cp.Variable(bounds=[0, limit])
     return dro.Problem(cp.Minimize(x + dro.sup_expectation(9 * cp.pos(z - x))), [x >= limit - 9])
 

@@ -86,7 +86,7 @@ def test_a_quadrature_is_replaced_by_the_entropy():
 
 
 def test_every_kind_of_power_cone_is_exact():
-    x, kind = cp.Variable(), getattr(cp, "PowCone3DApprox", cp.PowCone3D)
+    x, kind = cp.Variable(), cp.PowCone3DApprox
     cone = kind(cp.Constant(1000.0), cp.Constant(1.0), x, 0.50021)
     assert dro.Problem(cp.Maximize(x), [cone]).solve() == approx(1000**0.50021, rel=1e-6)
 

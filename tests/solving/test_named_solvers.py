@@ -50,12 +50,6 @@ def test_multipliers_prove_a_linear_programs_optimum(solver):
     assert [solution.lower, solution.upper] == approx([solve(packing_lp(), Settings()).upper] * 2, rel=1e-5)
 
 
-@pytest.mark.parametrize("solver", ["SCIP", "SCIPY"])
-def test_cvxpys_own_keywords_are_accepted(solver):
-    solution = solve(market_split(2, 5), Settings(solver, {"warm_start": False, "canon_backend": "SCIPY"}))
-    assert (solution.solver, solution.upper) == (solver, approx(market_split_by_enumeration(2, 5)))
-
-
 @pytest.mark.parametrize("options", [{"speed": 1}, {"scip_params": {"speed": 1}}, {"limits/nodes": "speed"}])
 def test_a_parameter_that_scip_refuses_is_named(options):
     with pytest.raises(dro.InputError, match="SCIP does not take .*speed"):
@@ -120,4 +114,4 @@ def test_an_inaccurate_answer_neither_warns_nor_touches_the_filters(monkeypatch)
     with warnings.catch_warnings(action="error", category=UserWarning), monkeypatch.context() as patch:
         patch.delattr(warnings, "catch_warnings")
         reply = run_through_cvxpy("OSQP", form, Request(1e-7, np.inf, {"max_iter": 1}))
-    assert reply.report in ("user_limit", "solver_error")  # the second in older CVXPY releases
+    assert reply.report == "user_limit"

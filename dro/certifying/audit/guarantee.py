@@ -18,7 +18,7 @@ from dro.certifying.bounds import LARGEST_CROSSING, CrossedBounds, uncrossed
 from dro.compiling.domains import assign
 from dro.compiling.model import Model
 from dro.compiling.outcome import Outcome
-from dro.cvxpy_internals import AdaptiveLeaf, stored_value
+from dro.cvxpy_internals import AdaptiveLeaf, AtomType, stored_value
 from dro.errors import SolverError
 from dro.losses import find, shorten, substitute
 from dro.modeling.supports import in_terms_of
@@ -81,10 +81,10 @@ class Audit:
     def _plain(self) -> tuple[cp.Expression, list[cp.Constraint]]:
         """The objective as a cost, and the constraints. An indicator is 0, and its constraints join the others."""
         roots: Any = [self.objective.expr, *self.constraints]
-        if indicators := find(roots, cp.transforms.indicator):
+        if indicators := find(roots, AtomType.indicator):
             roots = [*roots, *(constraint for indicator in indicators for constraint in indicator.args)]
             roots = substitute(
-                roots, lambda n: cp.Constant(0.0) if isinstance(n, cp.transforms.indicator) else None
+                roots, lambda n: cp.Constant(0.0) if isinstance(n, AtomType.indicator) else None
             )
         return roots[0], roots[1:]
 

@@ -121,7 +121,7 @@ class CellMoments(CellFact):
         forms = np.stack([np.where(finite, ends * [-1, 1], 1), finite * [1.0, -1.0]], axis=2)
         low, high = (forms / np.linalg.norm(forms, axis=2, keepdims=True)).transpose(1, 2, 0)
         product = np.column_stack([low[0] * high[0], low[0] * high[1] + low[1] * high[0], low[1] * high[1]])
-        inside = sp.block_diag(list((product @ _MOMENTS)[:, None]))
+        inside = _block_diagonal((product @ _MOMENTS)[:, None])
         equations = np.einsum("mck,ckv->mcv", self.equations(frame, cells.starts), powers)
 
         def rows(matrix: sp.sparray) -> Affine:
@@ -129,9 +129,9 @@ class CellMoments(CellFact):
 
         layout = Layout(
             [(soc(3), len(powers))],
-            sp.csr_array(sp.block_diag(list(powers[:, :2]))),
+            _block_diagonal(powers[:, :2]),
             partial(cells.realise, self, frame),
-            sp.csr_array(sp.block_diag(list(powers[:, [0, 1, 1, 2]]))),
+            _block_diagonal(powers[:, [0, 1, 1, 2]]),
             [Rows(NONNEG, rows(inside))],
             [Rows(ZERO, rows(sp.csr_array(equations.reshape(len(equations), -1))))],
         )
@@ -266,3 +266,7 @@ class _Cells:
             shares = shares * np.maximum(1 + growth, _LEAST_KEPT)
             points = np.clip(points + moves * shift, low, np.maximum(low, high))
         return StandardAtoms(points[:, None], shares / shares.sum())
+
+
+def _block_diagonal(blocks: Array) -> sp.csr_array:
+    return sp.block_diag([sp.coo_array(block) for block in blocks], format="csr")

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dro._typing import Array
-from dro.cvxpy_internals import Add, Divide, Elementwise, Negate, Power, exponents
+from dro.cvxpy_internals import AtomType, Elementwise, exponents
 from dro.errors import UnsupportedModelError
 from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Lift, Moment
@@ -33,7 +33,10 @@ def _is_entrywise(expression: cp.Expression, z: cp.Variable) -> bool:
         if node is z or all(part is None for part in parts):
             return node is z or None
         is_kept = (
-            isinstance(node, Elementwise | Add | Negate | cp.multiply | Divide) and node.shape == z.shape
+            isinstance(
+                node, Elementwise | cp.AddExpression | AtomType.negate | AtomType.multiply | AtomType.divide
+            )
+            and node.shape == z.shape
         )
         return is_kept and False not in parts
 
@@ -42,8 +45,8 @@ def _is_entrywise(expression: cp.Expression, z: cp.Variable) -> bool:
 
 def _as_deviation(expression: cp.Expression) -> tuple[int, cp.Expression] | None:
     """The power and the affine argument of an absolute value or a square."""
-    is_square = isinstance(expression, Power) and exponents(expression)[0] == 2
-    is_known = (is_square or isinstance(expression, cp.abs)) and expression.args[0].is_affine()
+    is_square = isinstance(expression, cp.Power) and exponents(expression)[0] == 2
+    is_known = (is_square or isinstance(expression, AtomType.abs)) and expression.args[0].is_affine()
     return (1 + is_square, expression.args[0]) if is_known else None
 
 

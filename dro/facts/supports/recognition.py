@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.cvxpy_internals import AffAtom, Power, dense, exponents
+from dro.cvxpy_internals import AffAtom, AtomType, dense, exponents
 from dro.facts.coordinates import require_dense
 from dro.facts.supports.base import SupportFact
 from dro.facts.supports.one_norm import OneNormBall
@@ -115,21 +115,21 @@ def _read(constraint: cp.Constraint) -> Reading | None:
 def _as_norm(atom: Any) -> tuple[cp.Expression, float | None, int] | None:
     """The ``inner``, ``order`` and ``power`` of a `Reading`, if the atom has them."""
     inner, *others = atom.args
-    if isinstance(atom, cp.max) and isinstance(inner, cp.abs) and atom.size == 1:
+    if isinstance(atom, AtomType.max) and isinstance(inner, AtomType.abs) and atom.size == 1:
         return _as_norm(cp.norm_inf(flat(inner.args[0])))
     if not inner.is_affine() or not all(other.is_constant() for other in others):
         return None
-    if isinstance(atom, cp.abs):
+    if isinstance(atom, AtomType.abs):
         return inner, None, 1
-    if isinstance(atom, Power):
+    if isinstance(atom, cp.Power):
         return (inner, None, 2) if exponents(atom)[0] == 2 else None
     if atom.size > 1:
         return None
-    if isinstance(atom, cp.norm1 | cp.norm_inf):
-        return inner, 1 if isinstance(atom, cp.norm1) else np.inf, 1
+    if isinstance(atom, AtomType.norm1 | AtomType.norm_inf):
+        return inner, 1 if isinstance(atom, AtomType.norm1) else np.inf, 1
     if isinstance(atom, cp.Pnorm) and atom.p == 2:
         return inner, 2, 1
-    if isinstance(atom, cp.quad_over_lin) and (divisor := dense(others[0].value).item()) > 0:
+    if isinstance(atom, AtomType.quad_over_lin) and (divisor := dense(others[0].value).item()) > 0:
         return inner / np.sqrt(divisor), 2, 2
     if isinstance(atom, cp.QuadForm):
         form = dense(others[0].value)
