@@ -96,7 +96,7 @@ def require_valid_options(settings: Settings) -> None:
         }
         if options:
             require_installed(solver)
-            reply = _backend(solver)(StandardForm(program), Request(settings.accuracy, np.inf, options))
+            reply = _backend(solver)(StandardForm(program), Request(settings.accuracy, 1.0, options))
             if reply.status == "error":
                 raise InputError(f"{solver} does not take the options {options}: {reply.report}")
 
