@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.errors import DROError, InputError, UnsupportedModelError
+from dro.errors import UnsupportedModelError
 from dro.facts.base import ConicFact
 from dro.facts.coordinates import Frame
 from dro.losses import evaluate_at, find
@@ -23,19 +23,6 @@ from dro.solving.cones import Rows
 WIDEST_RATIO = 1e6
 # A step, in standard units, that is short beside the set and long beside the error in its centre.
 NEAR = 1e-3
-
-
-def call(function: Callable[[cp.Variable], Any], z: cp.Variable, name: str) -> Any:
-    """``function(z)``, with a failure explained."""
-    try:
-        return function(z)
-    except DROError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"The function given to {name} failed on a CVXPY variable of shape {z.shape}: {error}. Write it "
-            "with CVXPY's functions, and pass `shape` if no other set in the intersection fixes it."
-        ) from error
 
 
 def checked(item: Any, z: cp.Variable, name: str) -> Any:

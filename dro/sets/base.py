@@ -6,10 +6,8 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from functools import wraps
-from inspect import signature
 from typing import Any, ClassVar, Self
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -18,19 +16,19 @@ from dro._typing import Array
 from dro.errors import EmptySetError, InputError
 from dro.facts.base import Fact, Hint, Witness
 from dro.facts.coordinates import VALUE_ROUNDING
-from dro.sets._capture import Captured, is_users_class
 from dro.sets._entries import common_shape
+from dro.sets._snapshot import Picklable, snapshot
 from dro.tolerances import INPUT_ROUNDING
 
 # A variance may exceed the largest on its interval by this share, since it was found by a subtraction.
 VARIANCE_ROUNDING = 1e-9
 
 
-class AmbiguitySet(ABC):
+class AmbiguitySet(Picklable, ABC):
     """A set of distributions. Sets are immutable, and ``a & b`` is their intersection.
 
     To add a set, subclass this, set ``shape``, and implement `describe`. When its constructor ends, the
-    set takes its own copy of its attributes, and of the values that its methods refer to.
+    set takes its own copy of its attributes. `describe` is called each time that a `RandomVariable` is built.
 
     Attributes
     ----------
@@ -59,45 +57,26 @@ class AmbiguitySet(ABC):
     # The attributes that are indexed by coordinate, with the axes that are: what alignment reorders.
     _axes: ClassVar[dict[str, tuple[int, ...]]] = {}
     _observed: Array | None = None
-    # For a set of the user's own class: that class, as it was when the set was built.
-    _class: Captured | None = None
-
-    def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        if type(self).__init__ is AmbiguitySet.__init__:
-            AmbiguitySet.__post_init__(self)
-
-    # The arguments only pass through to a subclass's other bases.
-    __init__.__signature__ = signature(lambda self: None)  # type: ignore[attr-defined]
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "__init__" in vars(cls) and is_users_class(cls):
+        if "__init__" in vars(cls) and not cls.__module__.startswith("dro."):
             construct = vars(cls)["__init__"]
 
             @wraps(construct)
-            def construct_and_capture(self: AmbiguitySet, *arguments: Any, **keywords: Any) -> None:
+            def construct_and_copy(self: AmbiguitySet, *arguments: Any, **keywords: Any) -> None:
                 construct(self, *arguments, **keywords)
-                if type(self).__init__ is construct_and_capture:  # and not on behalf of a subclass
+                if type(self).__init__ is construct_and_copy:  # and not on behalf of a subclass
                     AmbiguitySet.__post_init__(self)
 
-            cls.__init__ = construct_and_capture  # type: ignore[method-assign]
+            cls.__init__ = construct_and_copy  # type: ignore[method-assign]
 
     def __post_init__(self, *_: Any) -> None:
         """Detach a set of the user's own class from the arrays and functions that it was given.
 
-        It ends every constructor, including the one that `dataclasses.dataclass` writes.
+        It ends every such constructor, including the one that `dataclasses.dataclass` writes.
         """
-        if is_users_class(type(self)):
-            vars(self).update(Captured(vars(self), shared=self).value, _class=Captured(type(self)))
-
-    def _as_built(self) -> AmbiguitySet:
-        """For a set of the user's own class: a copy of its present attributes, with its methods as they were built."""
-        if self._class is None:
-            return self
-        twin = Captured(self, shared=type(self)).value
-        object.__setattr__(twin, "__class__", self._class.value)
-        return twin
+        vars(self).update(snapshot(vars(self), type(self).__name__))
 
     @abstractmethod
     def describe(self, shape: tuple[int, ...]) -> Iterable[AmbiguitySet | Fact | Witness]:
@@ -163,13 +142,6 @@ class AmbiguitySet(ABC):
             raise AttributeError(f"{type(self).__name__} is immutable. Build a new set instead.")
         super().__setattr__(name, value)
 
-    def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(self.__dict__)  # sets hold lambdas, which pickle alone refuses
-
-    def __setstate__(self, state: bytes) -> None:
-        for name, value in cloudpickle.loads(state).items():
-            self.__dict__[name] = inputs.read_only(value) if isinstance(value, np.ndarray) else value
-
     def __repr__(self) -> str:
         shown = {k: v for k, v in self.__dict__.items() if k[0] != "_" and k not in ("shape", "labels")}
         fields = (f"{name}={_brief(value)}" for name, value in shown.items() if value is not None)
@@ -225,7 +197,7 @@ def facts_of(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> list[Fact]:
 def break_down(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> tuple[list[Fact], list[Witness]]:
     """A set's facts, and the data that it and the sets within it were fitted to."""
     facts, witnesses = [], []
-    for item in ambiguity._as_built().describe(shape):
+    for item in ambiguity.describe(shape):
         if isinstance(item, Fact):
             facts.append(item)
         elif isinstance(item, Witness):

@@ -19,8 +19,8 @@ from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.facts.families.entropic import Entropic
 from dro.facts.families.log_mgf import Empirical, LogMgf, Written, stretch_to
 from dro.facts.families.marginals import Independent, Marginal
-from dro.sets._capture import Captured
 from dro.sets._curvature import curvature_at_zero
+from dro.sets._snapshot import FrozenFunction
 from dro.sets._spread import equal_weights
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
@@ -75,7 +75,7 @@ class EntropicDominance(AmbiguitySet):
             raise InputError(
                 f"log_mgf must be a function, such as lambda q: q @ q / 2, not a {type(log_mgf).__name__}."
             )
-        log_mgf = Captured(log_mgf)
+        log_mgf = FrozenFunction(log_mgf, "log_mgf")
         cov = curvature_at_zero(log_mgf, values.shape)
         self._define(values, labels, cov, Written(log_mgf, whiten(cov)[1], values.shape))
 

@@ -13,11 +13,13 @@ from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.expectations.written import Expectations
-from dro.facts.expressions import call
 from dro.facts.supports.written import written_facts
 from dro.losses import evaluate_at
-from dro.sets._capture import Captured
+from dro.sets._snapshot import snapshot
+from dro.sets._tracing import detached, trace
 from dro.sets.base import AmbiguitySet
+
+NAME = "The function given to ExpectationBound"
 
 
 class ExpectationBound(AmbiguitySet):
@@ -32,7 +34,7 @@ class ExpectationBound(AmbiguitySet):
     bound : scalar or array
         One bound, or one for each entry of the expression.
     shape : int or tuple, optional
-        The shape of z, if no other set in the intersection fixes it.
+        The shape of z, if no other set in the intersection fixes it. With it, the function is called at once.
 
     Examples
     --------
@@ -43,6 +45,7 @@ class ExpectationBound(AmbiguitySet):
 
     function: Callable[[cp.Variable], cp.Expression]
     bound: Array
+    _traced: tuple[cp.Variable, cp.Expression] | None = None
 
     def __init__(
         self,
@@ -51,9 +54,12 @@ class ExpectationBound(AmbiguitySet):
         shape: int | tuple[int, ...] | None = None,
     ) -> None:
         _require_function(function)
-        self._store(
-            function=Captured(function), bound=inputs.array(bound, "bound"), shape=inputs.shape(shape)
-        )
+        bound, shape = inputs.array(bound, "bound"), inputs.shape(shape)
+        if shape is None:
+            self._store(function=snapshot(function, NAME), bound=bound)
+        else:
+            traced = detached(*_expression(function, shape), NAME)
+            self._store(function=function, bound=bound, shape=shape, _traced=traced)
 
     @classmethod
     def from_samples(cls, data: Any, function: Callable[[cp.Variable], cp.Expression]) -> Self:
@@ -78,14 +84,13 @@ class ExpectationBound(AmbiguitySet):
         """
         _require_function(function)
         table, shape, labels = inputs.samples(data, matrices=True)
-        z = cp.Variable(shape, name="z")
-        fitted = cls(function, evaluate_at(_expression(function, z), z, table).mean(axis=0), shape)
+        z, expression = _expression(function, shape)
+        fitted = cls(function, evaluate_at(expression, z, table).mean(axis=0), shape)
         fitted._store(labels=labels)
         return fitted._seen(table)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
-        z = cp.Variable(shape, name="z")
-        expression = _expression(self.function, z)
+        z, expression = self._traced or _expression(self.function, shape)
         if self.bound.size != 1 and np.squeeze(self.bound).shape != tuple(
             n for n in expression.shape if n != 1
         ):
@@ -103,11 +108,10 @@ def _require_function(function: Any) -> None:
         raise InputError("function must be a function, such as lambda z: cp.abs(z).")
 
 
-def _expression(function: Callable[[cp.Variable], cp.Expression], z: cp.Variable) -> cp.Expression:
-    expression = call(function, z, "ExpectationBound")
+def _expression(
+    function: Callable[[cp.Variable], Any], shape: tuple[int, ...]
+) -> tuple[cp.Variable, cp.Expression]:
+    z, expression = trace(function, shape, NAME)
     if not isinstance(expression, cp.Expression):
-        kind = type(expression).__name__
-        raise InputError(
-            f"The function given to ExpectationBound must return a CVXPY expression, not a {kind}."
-        )
-    return expression
+        raise InputError(f"{NAME} must return a CVXPY expression, not a {type(expression).__name__}.")
+    return z, expression

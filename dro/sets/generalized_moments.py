@@ -12,7 +12,7 @@ from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.expectations.functions import BlackBoxes
-from dro.sets._capture import Captured
+from dro.sets._snapshot import FrozenFunction
 from dro.sets.base import AmbiguitySet
 from dro.sets.scalar import breakpoints_of, scalar_samples
 from dro.univariate.problem import Function, MomentProblem, tabulate
@@ -70,7 +70,7 @@ class GeneralizedMoments(AmbiguitySet):
             low = _per_function(-np.inf if lower is None else lower, "lower", len(listed))
             high = _per_function(np.inf if upper is None else upper, "upper", len(listed))
         self._store(
-            functions=tuple(map(Captured, listed)),
+            functions=tuple(FrozenFunction(function, "functions") for function in listed),
             lower=low,
             upper=high,
             breakpoints=breakpoints_of(breakpoints),

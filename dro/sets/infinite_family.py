@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +17,6 @@ from dro.errors import InputError
 from dro.facts.base import ConicFact, Fact, conic_in
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.families.base import Family, SeparationContext
-from dro.sets._capture import Captured
 from dro.sets.base import AmbiguitySet, facts_of
 
 
@@ -121,7 +121,9 @@ class InfiniteFamily(AmbiguitySet):
         indices = [inputs.array(q, f"An index from {type(self).__name__}.start") for q in self.start()]
         if not indices:
             raise InputError(f"{type(self).__name__}.start returned no index. Return at least one.")
-        family = _UserFamily(Captured(self, shared=type(self)), shape, indices[0].shape)
+        twin = copy.copy(self)
+        AmbiguitySet.__post_init__(twin)
+        family = _UserFamily(twin, shape, indices[0].shape)
         for row in family.rows(indices, "start"):
             yield from family.facts(row)
         yield family
@@ -131,15 +133,11 @@ class InfiniteFamily(AmbiguitySet):
 class _UserFamily(Family):
     """An `InfiniteFamily` as the engine sees one. Its starting constraints are facts of their own."""
 
-    captured: Captured
+    family: InfiniteFamily
     shape: tuple[int, ...]
     index_shape: tuple[int, ...]
     compiled: dict[bytes, list[ConicFact]] = field(default_factory=dict)
     start_bounds_growth = False
-
-    @property
-    def family(self) -> InfiniteFamily:
-        return self.captured.value
 
     def _name(self, method: str) -> str:
         return f"{type(self.family).__name__}.{method}"

@@ -21,8 +21,8 @@ from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expressions import checked
 from dro.facts.supports.written import Constraints
 from dro.losses import shorten
-from dro.sets._capture import Captured
 from dro.sets._entries import common_shape
+from dro.sets._tracing import as_constraints, detached, trace
 from dro.sets.base import AmbiguitySet, Intersection
 from dro.tolerances import SINGLE_PRECISION
 
@@ -86,7 +86,7 @@ class Scenarios(AmbiguitySet):
         shape = _common_shape(listed, names)
         labels = next((each.labels for each in listed if each.labels is not None), None)
         if callable(probabilities):
-            shares, probabilities = _constrained(probabilities, len(listed)), Captured(probabilities)
+            shares = _constrained(probabilities, len(listed))
         else:
             shares = Shares(probabilities := _fixed(probabilities, names), is_fixed=True)
         self._store(sets=_in_order(listed, labels), probabilities=probabilities, shape=shape, labels=labels)
@@ -221,15 +221,11 @@ def _fixed(probabilities: Any, names: pd.Index) -> Array:
 
 
 def _constrained(function: Callable[[cp.Variable], Any], count: int) -> Shares:
-    p = cp.Variable(count, name="p")
-    try:
-        found = function(p)
-    except Exception as error:
-        raise InputError(f"probabilities failed on a CVXPY vector with {count} entries: {error}") from error
-    constraints = list(found) if isinstance(found, list | tuple) else [found]
+    p, returned = trace(
+        function, (count,), "probabilities", f"Its argument has {count} entries, one a scenario.", "p"
+    )
+    p, constraints = detached(p, as_constraints(returned, "probabilities"), "probabilities")
     for item in constraints:
-        if not isinstance(item, cp.Constraint):
-            raise InputError(f"probabilities must return constraints, not a {type(item).__name__}.")
         if not item.is_dcp():
             raise UnsupportedModelError(
                 f"probabilities needs convex (DCP) constraints, but {shorten(item)} is not one."

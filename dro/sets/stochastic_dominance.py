@@ -15,7 +15,7 @@ from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.families.benchmarks import Benchmark, Continuous, Tabled
 from dro.facts.families.dominance import Dominance
-from dro.sets._capture import Captured
+from dro.sets._snapshot import Picklable, snapshot
 from dro.sets._spread import equal_weights
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
@@ -120,9 +120,9 @@ def _read(law: Any) -> Benchmark:
         )
     if hasattr(table := getattr(law, "dist", law), "xk"):  # rv_discrete(values=...), perhaps shifted
         return Tabled(table.xk + (mean.item() - table.xk @ table.pk), table.pk)
-    captured = Captured(law)
-    beyond = {side: partial(_beyond, captured, side) for side in (-1, 1)}
-    inverse = {side: partial(_inverse, captured, side) for side in (-1, 1)}
+    tails = _Tails(law)
+    beyond = {side: partial(tails.probability, side) for side in (-1, 1)}
+    inverse = {side: partial(tails.quantile, side) for side in (-1, 1)}
     if not (hasattr(law, "pmf") and law.pmf(inverse[-1](np.array(0.5))) > 0):
         return Continuous(beyond, inverse, mean.item())
     first, last = (float(inverse[side](np.array(LEFT_OUT))) for side in (-1, 1))
@@ -135,20 +135,23 @@ def _read(law: Any) -> Benchmark:
     return Tabled(values, law.pmf(values), mean.item(), float(lower))
 
 
-def _method(law: Captured, *names: str) -> Any:
-    """The first of these methods that the law has. SciPy's two interfaces name them differently."""
-    return next((getattr(law.value, name) for name in names if hasattr(law.value, name)), None)
+class _Tails(Picklable):
+    """A copy of a distribution, with one interface for SciPy's two. ``side`` is -1 for the lower tail, or 1."""
 
+    def __init__(self, law: Any) -> None:
+        self._law = snapshot(law, "benchmark")
 
-def _beyond(law: Captured, side: int, values: Array) -> Array:
-    """The probability below (``side`` is -1) or above (1) each value."""
-    if side < 0:
-        return law.value.cdf(values)
-    return above(values) if (above := _method(law, "sf", "ccdf")) else 1 - law.value.cdf(values)
+    def _method(self, *names: str) -> Any:
+        return next((getattr(self._law, name) for name in names if hasattr(self._law, name)), None)
 
+    def probability(self, side: int, values: Array) -> Array:
+        """The probability beyond each value."""
+        if side < 0:
+            return self._law.cdf(values)
+        return above(values) if (above := self._method("sf", "ccdf")) else 1 - self._law.cdf(values)
 
-def _inverse(law: Captured, side: int, shares: Array) -> Array:
-    """The inverse of `_beyond`."""
-    if side > 0 and (from_above := _method(law, "isf", "iccdf")):
-        return from_above(shares)
-    return _method(law, "ppf", "icdf")(shares if side < 0 else 1 - shares)
+    def quantile(self, side: int, shares: Array) -> Array:
+        """The inverse of `probability`."""
+        if side > 0 and (from_above := self._method("isf", "iccdf")):
+            return from_above(shares)
+        return self._method("ppf", "icdf")(shares if side < 0 else 1 - shares)

@@ -10,10 +10,12 @@ import cvxpy as cp
 from dro import inputs
 from dro.errors import InputError
 from dro.facts.base import Fact
-from dro.facts.expressions import call
 from dro.facts.supports.written import written_facts
-from dro.sets._capture import Captured
+from dro.sets._snapshot import snapshot
+from dro.sets._tracing import as_constraints, detached, trace
 from dro.sets.base import AmbiguitySet
+
+NAME = "The function given to Support"
 
 
 class Support(AmbiguitySet):
@@ -26,7 +28,7 @@ class Support(AmbiguitySet):
         copied when the set is built. Any other variable in them is a helper: z is an outcome if the helpers have
         some value that satisfies the constraints. A helper cannot be a decision too.
     shape : int or tuple, optional
-        The shape of z, if no other set in the intersection fixes it.
+        The shape of z, if no other set in the intersection fixes it. With it, the function is called at once.
 
     Examples
     --------
@@ -36,23 +38,23 @@ class Support(AmbiguitySet):
     """
 
     constraints: Callable[[cp.Variable], Any]
+    _traced: tuple[cp.Variable, Any] | None = None
 
     def __init__(
         self, constraints: Callable[[cp.Variable], Any], shape: int | tuple[int, ...] | None = None
     ) -> None:
         if not callable(constraints):
             raise InputError("constraints must be a function, such as lambda z: [cp.sum(z) <= 1].")
-        self._store(
-            constraints=Captured(constraints), shape=inputs.shape(shape, inputs.MAX_SUPPORT_DIMENSION)
-        )
+        if (shape := inputs.shape(shape, inputs.MAX_SUPPORT_DIMENSION)) is None:
+            self._store(constraints=snapshot(constraints, NAME))
+        else:
+            traced = detached(*_constraints(constraints, shape), NAME)
+            self._store(constraints=constraints, shape=shape, _traced=traced)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
-        z = cp.Variable(shape, name="z")
-        found = call(self.constraints, z, "Support")
-        found = list(found) if isinstance(found, list | tuple) else [found]
-        for item in found:
-            if not isinstance(item, cp.Constraint):
-                raise InputError(
-                    f"The function given to Support must return constraints, not a {type(item).__name__}."
-                )
-        yield from written_facts(z, found)
+        yield from written_facts(*(self._traced or _constraints(self.constraints, shape)))
+
+
+def _constraints(function: Callable[[cp.Variable], Any], shape: tuple[int, ...]) -> tuple[cp.Variable, Any]:
+    z, returned = trace(function, shape, NAME)
+    return z, as_constraints(returned, NAME)

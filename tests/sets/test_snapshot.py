@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from scipy import stats
 
 import dro
-from dro.sets._capture import Captured
+from dro.sets._snapshot import FrozenFunction
 
 LOCK = threading.Lock()
 LEVEL = 0.0
@@ -101,7 +101,7 @@ class Slotted:
 
 WAYS = {
     "closure": by_closure,
-    "global": lambda: (lambda: read_global(), functools.partial(globals().__setitem__, "LEVEL")),
+    "global": lambda: (lambda: LEVEL, functools.partial(globals().__setitem__, "LEVEL")),
     "default": by_default,
     "list": lambda: by_entry([0.0], 0, lambda c: c[0]),
     "dict": lambda: by_entry({}, "a", lambda c: c["a"]),
@@ -114,8 +114,6 @@ WAYS = {
     "parameter": lambda: by_attribute(cp.Parameter(), lambda h: float(h.value), "value"),
     "variable": lambda: by_attribute(cp.Variable(), lambda h: float(h.value), "value"),
     "bound method": by_bound_method,
-    "class": by_class,
-    "decorated": by_decorated,
     "recursion": by_recursion,
 }
 
@@ -126,7 +124,7 @@ def test_each_way_of_referring_to_a_value(way):
     captured = []
     for level in (1.0, 2.0, 3.0):
         write(level)
-        captured.append(Captured(read))
+        captured.append(FrozenFunction(read, "read"))
     write(9.0)
     assert read() == 9
     for version in (captured, travelled(captured), travelled(travelled(captured)), copy.deepcopy(captured)):
@@ -222,19 +220,58 @@ def test_sets_built_in_a_loop():
     assert [worst(known, lambda z, i=i: cp.pos(z[i])) for i in (0, 1)] == pytest.approx([0.5, 2])
 
 
-def test_a_name_with_no_value_yet_is_read_when_it_is_needed():
-    scope = {"dro": dro}
-    exec("later = dro.Support(lambda z: z <= max(limit(), 0))\ndef limit(): return 4", scope)
-    assert worst(scope["later"]) == pytest.approx(4)
+def test_what_cannot_be_copied_is_refused():
+    event = threading.Event()
+    with pytest.raises(dro.InputError, match="Support refers to an object that cannot be copied"):
+        dro.Support(lambda z: z <= event.is_set())
 
 
-def test_what_cannot_be_copied_is_shared(tmp_path):
-    event, level = threading.Event(), [2.0]
-    with open(tmp_path / "log", "w") as log:
-        ambiguity = dro.Support(lambda z: (event.set(), log.write("read"), z <= level[0])[-1])
-        level[0] = 5.0
-        assert worst(ambiguity) == pytest.approx(2) and event.is_set()
-    assert "read" in (tmp_path / "log").read_text()
+def by_cache():
+    read, write = by_closure()
+    cached = functools.cache(read)
+    return cached, lambda value: (write(value), cached.cache_clear())
+
+
+def by_view():
+    values = np.zeros(1)
+    return lambda: values, values.fill
+
+
+@pytest.mark.parametrize(
+    "way",
+    [by_class, by_cache, by_view, lambda: (read_global, functools.partial(globals().__setitem__, "LEVEL"))],
+)
+def test_with_a_shape_the_function_is_called_at_once(way):
+    read, write = way()
+    write(2.0)
+    sets = dro.Support(lambda z: z <= read(), 1), dro.ExpectationBound(lambda z: cp.pos(z - read()), 0, 1)
+    write(5.0)
+    assert [worst(ambiguity, cp.sum) for ambiguity in sets] == pytest.approx([2, 2])
+
+
+def test_a_function_may_silence_numpy():
+    read, write = by_decorated()
+    frozen = FrozenFunction(read, "read")
+    write(1.0)
+    assert frozen() == 0
+
+
+def test_the_users_class_is_left_as_it_was():
+    read, write = by_closure()
+
+    class Holder:
+        def level(self):
+            return read()
+
+    FrozenFunction(Holder().level, "level")
+    write(3.0)
+    assert Holder().level() == 3
+
+
+def test_scipys_normal_keeps_its_parameters():
+    law = stats.Normal(mu=1, sigma=2)
+    frozen = FrozenFunction(lambda z: law.cdf(z), "cdf")
+    assert frozen(2.0) == travelled(frozen)(2.0) == law.cdf(2.0)
 
 
 def test_a_parameter_or_a_solved_decision_is_still_refused():
@@ -249,18 +286,6 @@ def test_an_attribute_of_ones_own_set_may_be_assigned():
     assert worst(ambiguity) == pytest.approx(3) and type(ambiguity) is Capped
 
 
-def test_classes_defined_in_a_loop():
-    sets = []
-    for level in (1, 2):
-
-        class Below(dro.AmbiguitySet):
-            def describe(self, shape):
-                yield dro.Box(0, level)  # noqa: B023
-
-        sets.append(Below())
-    assert [worst(ambiguity) for ambiguity in sets] == pytest.approx([1, 2])
-
-
 def test_a_subclass_may_finish_what_its_parent_began():
     class Doubled(Capped):
         def __init__(self, level):
@@ -268,12 +293,6 @@ def test_a_subclass_may_finish_what_its_parent_began():
             self.level = level
 
     assert worst(Doubled(3)) == pytest.approx(6)
-
-
-def test_a_large_table_is_copied_once():
-    table = np.ones(10**5)
-    first, second = (Captured(lambda: table) for _ in range(2))
-    assert first() is second() is not table
 
 
 ARRAYS = {
@@ -308,3 +327,10 @@ def test_no_set_keeps_a_callers_array(name):
     for array in arrays:
         array += 1
     assert pickle.dumps(ambiguity) == before
+
+
+def test_a_deep_expression_is_copied():
+    def discounted(z):
+        return functools.reduce(lambda total, _: 0.5 * total + z, range(100), z) <= 4
+
+    assert worst(dro.Support(discounted, ())) == pytest.approx(2)

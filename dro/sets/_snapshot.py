@@ -1,0 +1,84 @@
+"""Copy a user's function together with the values that it refers to now.
+
+Python looks a function's outer names up when it is called, and a set may call its function long after it was built.
+Sets that are built in a loop would otherwise all use the loop's last values.
+"""
+
+from __future__ import annotations
+
+import io
+import pickle
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, Self
+
+import cloudpickle
+import numpy as np
+
+from dro import inputs
+from dro.errors import InputError
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, item: Any) -> Any:
+        # SciPy's ``Normal.__new__`` picks a class by its arguments, so pickle would rebuild the standard normal.
+        if type(item).__name__ == "Normal" and type(item).__module__.startswith("scipy."):
+            return object.__new__, (type(item),), vars(item)
+        return super().reducer_override(item)
+
+
+class Picklable:
+    """An object that pickles even if its attributes hold lambdas. Its arrays come back read-only."""
+
+    def __getstate__(self) -> bytes:
+        _Pickler(stream := io.BytesIO()).dump(vars(self))
+        return stream.getvalue()
+
+    def __setstate__(self, state: bytes) -> None:
+        for name, value in pickle.loads(state).items():
+            vars(self)[name] = inputs.read_only(value) if isinstance(value, np.ndarray) else value
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+
+def snapshot(value: Any, name: str) -> Any:
+    """A deep copy by one cloudpickle round trip. ``name`` is what an error calls the value.
+
+    Modules, importable functions, sets and context variables (as in `numpy.errstate`) are shared with the original. So
+    are classes: cloudpickle would overwrite the methods of a class from a script or a notebook with their copies.
+    """
+    shared: list[Any] = []
+
+    class Pickler(_Pickler):
+        def persistent_id(self, item: Any) -> int | None:
+            if not isinstance(item, type | Picklable | ContextVar):
+                return None
+            shared.append(item)
+            return len(shared) - 1
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, index: int) -> Any:
+            return shared[index]
+
+    try:
+        Pickler(stream := io.BytesIO()).dump(value)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"{name} refers to an object that cannot be copied ({error}), and a set copies its input. "
+            "Read the numbers out of that object first, and refer to those."
+        ) from error
+    return Unpickler(io.BytesIO(stream.getvalue())).load()
+
+
+class FrozenFunction(Picklable):
+    """The `snapshot` of a function that must be called later."""
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self._function = snapshot(function, name)
+        self.__name__ = getattr(function, "__name__", type(function).__name__)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
