@@ -41,18 +41,18 @@ class Progress:
 
 
 @contextmanager
-def showing(title: str, wanted: bool, refits: int | None = None) -> Iterator[Progress]:
+def showing(title: str, wanted: bool, total: int | None = None, unit: str = "refit") -> Iterator[Progress]:
     """A bar in a terminal or a notebook, which is erased at the end. A thread keeps its clock going during a solve."""
     is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     if not (wanted and (is_notebook or (sys.stderr is not None and sys.stderr.isatty()))):
         yield Progress()
         return
-    layout = "{desc}: {elapsed}{postfix}" if refits is None else None
+    layout = "{desc}: {elapsed}{postfix}" if total is None else None
     done = threading.Event()
     with tqdm(
         desc=title,
-        total=refits,
-        unit="refit",
+        total=total,
+        unit=unit,
         bar_format=layout,
         delay=DELAY,
         leave=False,

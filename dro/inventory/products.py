@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from dro import tables
 from dro.errors import InputError
+from dro.inventory._progress import showing
 from dro.inventory._workers import as_finished, read_jobs
 from dro.inventory.plans import ROWS_SHOWN, Plan, plan_stock
 from dro.methods.keywords import require_known
@@ -105,7 +105,7 @@ def plan_products(
     n_jobs : int
         The number of workers; -1 is one per core. With 1 everything runs in this process.
     progress : bool
-        Show a progress bar.
+        After three seconds, show a bar in a terminal or a notebook.
     **options
         As for `plan_stock`, and likewise one for all or one each. ``forecast`` is always by product. A ``budget``, a
         ``capacity`` or a ``time_limit`` applies to each product apart.
@@ -142,10 +142,10 @@ def plan_products(
             jobs[product] = dict(
                 shared, demand=demand, **{name: value[product] for name, value in own.items()}
             )
-    with tqdm(total=len(demands), initial=len(outcomes), unit="product", disable=not progress) as bar:
+    with showing("plan_products", progress, len(jobs), "product") as bar:
         for product, outcome, notes in _run(jobs, n_jobs):
             outcomes[product] = outcome
-            bar.update()
+            bar.advance()
             for note in notes:
                 tables.warn(f"Product {product!r}: {note}")
     return ProductPlans(

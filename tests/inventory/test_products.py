@@ -27,7 +27,7 @@ def check(outcome, towns, sales):
 def test_a_bad_product_loses_no_other(towns, sales, demands, capsys):
     outcome = plan_products(demands, towns, 1, 5, n_jobs=1)
     check(pickle.loads(pickle.dumps(outcome)), towns, sales)
-    assert "3/3" in capsys.readouterr().err
+    assert not capsys.readouterr().err
     assert "2 planned, 1 failed\n'bad' failed with InputError" in repr(outcome)
     assert outcome.summary["status"].to_dict() == {"rye": "optimal", "spelt": "optimal", "bad": "failed"}
     assert "spelt" in outcome._repr_html_()

@@ -2,10 +2,13 @@ import sys
 
 import pytest
 
-from dro.inventory import _progress, backtest, plan_stock, rolling_backtest
+from dro.inventory import _progress, backtest, plan_products, plan_stock, rolling_backtest
 
 CALLS = {
     "plan_stock": lambda sales, *terms, **options: plan_stock(sales, *terms, **options),
+    "plan_products": lambda sales, *terms, **options: plan_products(
+        {"rye": sales}, *terms, n_jobs=1, **options
+    ),
     "backtest": lambda sales, *terms, **options: backtest(sales, sales, *terms, **options),
     "rolling_backtest": lambda *terms, **options: rolling_backtest(
         *terms, start="2024-02-20", window=20, every=10, **options
