@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 
 from dro.errors import DROError, InputError
-from dro.losses.trees import find
+from dro.losses.trees import postorder
 from dro.sets._snapshot import snapshot
 
 SHAPE_ADVICE = (
@@ -35,7 +35,7 @@ def trace(
 
 def detached(variable: cp.Variable, traced: Any, name: str) -> tuple[cp.Variable, Any]:
     """A copy of both, since CVXPY keeps the caller's arrays. Children go first, or pickle would recurse too deeply."""
-    return snapshot((find(traced, cp.Expression), variable, traced), name)[1:]
+    return snapshot((postorder(traced), variable, traced), name)[1:]
 
 
 def as_constraints(returned: Any, name: str) -> list[cp.Constraint]:
