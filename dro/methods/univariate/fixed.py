@@ -16,7 +16,6 @@ from dro.losses import evaluate_at, substitute
 from dro.methods.options import Options
 from dro.methods.search import Best, Search, Step
 from dro.methods.univariate.curves import Curve, fixed_curve
-from dro.methods.univariate.densities import WorstDensityCVaR
 from dro.methods.univariate.worst_case import WorstCVaR, WorstExpectation
 from dro.tolerances import FLOOR_SHARE
 from dro.univariate.solution import RoundBounds
@@ -38,8 +37,8 @@ class FixedDecisions(Search):
         self.floor = (
             abs(self._objective(self._floors) - self._objective([0.0] * len(parts))) or np.finfo(float).tiny
         )
-        self._refinements = [
-            (WorstDensityCVaR if part[1].has_density else WorstCVaR)(*part, options.tol, floor)
+        self._refinements: list[WorstCVaR | WorstExpectation] = [
+            WorstCVaR(*part, options.tol, floor)
             if part[0].measure.has_threshold
             else WorstExpectation(*part, options.tol)
             for part, floor in zip(parts, self._floors, strict=True)

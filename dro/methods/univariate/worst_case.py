@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from dro.distribution import Distribution
 from dro.facts.coordinates import StandardAtoms
 from dro.facts.univariate import Statement
 from dro.methods.univariate.curves import Curve
-from dro.solving.linear import maximize_linear
+from dro.tolerances import FLOOR_SHARE
 from dro.univariate import MomentSolution, MomentSolver
 from dro.univariate.solution import RoundBounds
 
@@ -25,6 +25,8 @@ SOLVER_SHARE = 0.01
 FINE_BINS = 400
 # The same where the bins' middles can only understate the loss, so that their number affects only the speed.
 COARSE_BINS = 40
+# Until the best threshold of a CVaR is bracketed, each step is this many times the last.
+STRIDE = 4
 GRID_NOTE = "The worst case has a density with steps, and is given as a fine grid of atoms."
 
 
@@ -60,19 +62,7 @@ class WorstCase:
         return term.variable._distribution(self.atoms[:, None], self.probabilities)
 
 
-class Refinement(ABC):
-    """The worst case of one term, found in rounds."""
-
-    @abstractmethod
-    def rounds(self) -> Iterator[RoundBounds]:
-        """The bounds after each round, until no more can be gained. They are provisional."""
-
-    @abstractmethod
-    def conclude(self) -> WorstCase:
-        """The worst case after the rounds so far, of which there must be one."""
-
-
-class WorstExpectation(Refinement):
+class WorstExpectation:
     """The largest expectation of a curve."""
 
     def __init__(self, term: WorstCaseTerm, statement: Statement, curve: Curve, tol: float) -> None:
@@ -100,6 +90,7 @@ class WorstExpectation(Refinement):
         return StandardAtoms(self.term.set.frame.to_standard(atoms[:, None]), probabilities)
 
     def rounds(self) -> Iterator[RoundBounds]:
+        """The provisional bounds after each iteration, until no more can be gained."""
         for bounds in self._solver.rounds():
             yield bounds._replace(lower=-np.inf) if self.statement.unstated else bounds
 
@@ -108,6 +99,7 @@ class WorstExpectation(Refinement):
         return self._case(self._solver.solve())
 
     def conclude(self) -> WorstCase:
+        """The worst case after the iterations so far, of which there must be one."""
         return self._case(self._solver.conclude())
 
     def _case(self, solution: MomentSolution) -> WorstCase:
@@ -143,11 +135,21 @@ class WorstExpectation(Refinement):
         return replace(case, lower=-np.inf, is_member=False, message=f"{reason} {case.message}")
 
 
-class WorstCVaR(Refinement):
-    """The largest CVaR of any curve f.
+class _Tangent(NamedTuple):
+    """The line that touches ``t + E (f - t)+ / tail`` at the ``threshold``, for one member."""
 
-    Each threshold t gives the upper bound ``t + sup E (f - t)+ / tail``, and a member. The mixture of
-    the members with the largest CVaR gives the lower bound, and its multiplier the next threshold.
+    threshold: float
+    height: float
+    slope: float
+    case: WorstCase
+
+
+class WorstCVaR:
+    """The largest CVaR of any function f, by cutting planes in the threshold t.
+
+    Each t gives the upper bound ``t + sup E (f - t)+ / tail``, and a member with its tangent. Mix a member whose
+    tangent falls with one whose tangent rises, so that the slopes cancel. The mixture's CVaR is at least the height
+    at which the two cross, and the next t is there.
     """
 
     def __init__(
@@ -159,20 +161,28 @@ class WorstCVaR(Refinement):
         return WorstExpectation(self.term, self.statement, curve, self.tol * self.term.tail**0.5).solve()
 
     def rounds(self) -> Iterator[RoundBounds]:
-        curve, cases = self.curve, [self._expectation(self.curve)]
-        self._case = replace(cases[0], lower=-np.inf, upper=np.inf, is_member=False)
-        threshold, tried = self._mix(cases)[0], []
-        while threshold not in tried:
-            tried.append(threshold)
-            cases.append(case := self._expectation(excess_over(curve, threshold)))
+        first, count = self._expectation(self.curve), 1
+        self._case = replace(first, lower=-np.inf, upper=np.inf, is_member=False)
+        losses = self.curve.function(first.atoms)
+        threshold = first.value
+        deviation = float(first.probabilities @ np.abs(losses - threshold))
+        step = max(deviation, self.floor / FLOOR_SHARE) or abs(threshold) or 1.0
+        sides: dict[bool, _Tangent] = {}
+        while np.isfinite(threshold) and all(threshold != side.threshold for side in sides.values()):
+            case, count = self._expectation(excess_over(self.curve, threshold)), count + 1
             if case.lower == np.inf:
                 self._case = case
-                yield RoundBounds(np.inf, np.inf, len(cases))
+                yield RoundBounds(np.inf, np.inf, count)
                 return
             self._bound_above(threshold, case)
-            threshold, value = self._mix(cases)
-            yield RoundBounds(self._case.lower, self._case.upper, len(cases))
-            if self._case.upper - value <= self.tol / 2 * max(abs(value), self.floor):  # member or not
+            slope = 1 - case.probabilities @ (self.curve.function(case.atoms) > threshold) / self.term.tail
+            sides[bool(slope > 0)] = _Tangent(threshold, threshold + case.value / self.term.tail, slope, case)
+            if len(sides) == 1:
+                threshold, step, value = threshold + (-step if slope > 0 else step), STRIDE * step, -np.inf
+            else:
+                threshold, value = self._cross(sides[False], sides[True])
+            yield RoundBounds(self._case.lower, self._case.upper, count)
+            if value > -np.inf and self._case.upper - value <= self.tol / 2 * max(abs(value), self.floor):
                 return
 
     def _bound_above(self, threshold: float, case: WorstCase) -> None:
@@ -185,13 +195,23 @@ class WorstCVaR(Refinement):
                 self._case, upper=upper, multipliers=multipliers, message=case.message, threshold=threshold
             )
 
-    def _mix(self, cases: list[WorstCase]) -> tuple[float, float]:
-        """Keep the best mixture of the cases, if it is a better member. Returns its threshold and its CVaR."""
-        atoms, probabilities, threshold = _best_mixture(cases, self.curve, self.term.tail)
-        value = self.term.measure.of(self.curve.function(atoms), probabilities)
-        if value > self._case.lower and all(case.is_member for case in cases):
-            is_limit = any(case.is_limit and np.isin(case.atoms, atoms).all() for case in cases)
-            member = replace(self._case, atoms=atoms, probabilities=probabilities, is_member=True)
+    def _cross(self, falling: _Tangent, rising: _Tangent) -> tuple[float, float]:
+        """Keep the two members' mixture, if it is a better one. Returns where their tangents cross, and how high."""
+        turn = rising.slope - falling.slope
+        drop = falling.height - rising.height + rising.slope * (rising.threshold - falling.threshold)
+        threshold, value = falling.threshold + drop / turn, falling.height + falling.slope * drop / turn
+        if value > self._case.lower and falling.case.is_member and rising.case.is_member:
+            (first, low), (second, high) = falling.case.mixed, rising.case.mixed
+            weights = np.append(low * rising.slope, -high * falling.slope) / turn
+            points, groups = np.unique(np.append(first, second)[weights > 0], return_inverse=True)
+            mixed = points, np.bincount(groups, weights[weights > 0])
+            edges = [self.curve.level_points(side.threshold) for side in (falling, rising)]
+            curve = replace(self.curve, breaks=np.concatenate([self.curve.breaks, *edges]))
+            atoms, probabilities = WorstExpectation(self.term, self.statement, curve, self.tol).law(*mixed)
+            member = replace(
+                self._case, atoms=atoms, probabilities=probabilities, mixed=mixed, is_member=True
+            )
+            is_limit = falling.case.is_limit or rising.case.is_limit
             self._case = replace(member, lower=value, value=value, is_limit=is_limit)
         return threshold, value
 
@@ -202,34 +222,3 @@ class WorstCVaR(Refinement):
 def excess_over(curve: Curve, threshold: float) -> Curve:
     breaks = np.append(curve.breaks, curve.level_points(threshold))
     return Curve(lambda z: np.maximum(curve.function(z) - threshold, 0), breaks)
-
-
-def _best_mixture(cases: list[WorstCase], curve: Curve, tail: float) -> tuple[Array, Array, float]:
-    """The mixture with the largest CVaR, and the threshold that is best against every mixture.
-
-    With ``w_k`` the members' weights and ``s_j <= w_k`` the part of an atom's weight that is in the tail,
-    maximise ``sum p_j s_j f_j`` subject to ``sum p_j s_j = tail``.
-    """
-    atoms = np.concatenate([case.atoms for case in cases])
-    shares = np.concatenate([case.probabilities for case in cases])
-    owners = np.repeat(np.arange(len(cases)), [len(case.atoms) for case in cases])
-    losses, count = curve.function(atoms), len(atoms)
-    origin = float(cases[-1].probabilities @ losses[owners == len(cases) - 1])
-    gains = shares * (losses - origin)
-    # Scaled well above 1, since the LP's tolerances are absolute.
-    unit = 1e-3 * np.abs(gains).max() or 1.0
-    matrix = np.block(
-        [
-            [1e3 * shares / tail, np.zeros(count + len(cases))],
-            [np.zeros(2 * count), np.ones(len(cases))],
-            [np.eye(count), np.eye(count), -np.eye(len(cases))[owners]],
-        ]
-    )
-    cost = np.append(gains / unit, np.zeros(count + len(cases)))
-    answer = maximize_linear(cost, matrix, np.append([1e3, 1.0], np.zeros(count)))
-    if answer is None:
-        return cases[-1].atoms, cases[-1].probabilities, origin
-    weights = np.maximum(answer[0][2 * count :], 0)
-    mixed = shares * weights[owners] / weights.sum()
-    distinct, group = np.unique(atoms[mixed > 0], return_inverse=True)
-    return distinct, np.bincount(group, mixed[mixed > 0]), origin + float(answer[1][0]) * unit * 1e3 / tail
