@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
-import math
-from itertools import combinations
-
 import numpy as np
-from scipy.optimize import nnls
 
 from dro._typing import Array
 from dro.duality.standardized import StandardizedSet
 from dro.facts.cells.reweighting import Reweighting
 from dro.facts.coordinates import CANCELLED
+from dro.facts.supports.extreme_rays import extreme_rays
 
-# The most vertices at which a row is written out, and the most choices of faces that are tried to find them.
-MAX_VERTICES, MAX_BASES = 256, 20_000
-# Unit normals are dependent if their least singular value is below the first number. Below the second, the point
-# where their faces meet has too few digits to tell whether it is a vertex.
-DEPENDENT, ILL_CONDITIONED = 1e-14, 1e-5
-# A point is on a face, or is another point, within this share of its distance from the centre.
-ON_A_FACE = 1e-10
+# The most vertices at which a constraint is written out.
+MAX_VERTICES = 256
+# The enumeration takes at most this many faces, and stops when it holds this many rays.
+MAX_FACES, MAX_RAYS = 500, 2000
 
 
 def on_vertices(support: StandardizedSet) -> StandardizedSet | None:
@@ -34,25 +28,15 @@ def on_vertices(support: StandardizedSet) -> StandardizedSet | None:
 
 
 def vertices(faces: Array) -> Array | None:
-    """The vertices (n, r) of ``faces @ [1, u] >= 0``; None if it is unbounded, or they cannot all be found."""
-    lengths, rank = np.linalg.norm(faces[:, 1:], axis=1), faces.shape[1] - 1
-    if not lengths.all() or len(faces) <= rank or math.comb(len(faces), rank) > MAX_BASES:
+    """The vertices (n, r) of ``faces @ [1, u] >= 0``; None if it is unbounded, or has too many.
+
+    They are the extreme rays ``t [1, u]`` of the cone with ``t >= 0`` and a slack for each face.
+    """
+    count, side = faces.shape
+    if not side <= count <= MAX_FACES:
         return None
-    levels, normals = faces[:, 0] / lengths, faces[:, 1:] / lengths[:, None]
-    # By Stiemke's lemma, no direction leads away from every face if a positive combination of the normals is 0.
-    try:
-        if nnls(normals.T, -normals.sum(axis=0))[1] > ON_A_FACE:
-            return None
-    except RuntimeError:  # its limit on iterations
+    is_free = np.isin(np.arange(side + count), np.arange(1, side))
+    rays = extreme_rays(np.vstack([faces.T, -np.eye(count)]), is_free, MAX_RAYS)
+    if rays is None or not 0 < len(rays) <= MAX_VERTICES or (rays[:, 0] <= 0).any():
         return None
-    bases = np.array(list(combinations(range(len(faces)), rank)))
-    bases = bases[np.linalg.det(normals[bases]) != 0]
-    least = np.linalg.svd(normals[bases], compute_uv=False)[:, -1]
-    if (least[least > DEPENDENT] < ILL_CONDITIONED).any():
-        return None
-    bases = bases[least > DEPENDENT]
-    points = np.linalg.solve(normals[bases], -levels[bases][:, :, None])[:, :, 0]
-    slacks = (levels + points @ normals.T) / (1 + np.linalg.norm(points, axis=1, keepdims=True))
-    is_inside = (slacks >= -ON_A_FACE).all(axis=1)
-    first = np.unique(slacks[is_inside] <= ON_A_FACE, axis=0, return_index=True)[1]
-    return points[is_inside][first] if 0 < len(first) <= MAX_VERTICES else None
+    return rays[:, 1:side] / rays[:, :1]

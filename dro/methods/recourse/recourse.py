@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dro._typing import Array
+from dro.facts.supports.extreme_rays import extreme_rays
 from dro.methods.recourse.stages import Stages
-from dro.methods.recourse.vertices import extreme_rays
 from dro.solving.repeated import RepeatedProgram
 
 # A block with more rows than this is not searched for its vertices.

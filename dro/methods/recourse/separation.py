@@ -10,11 +10,11 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.cvxpy_internals import dense
+from dro.facts.supports.extreme_rays import extreme_rays
 from dro.methods.recourse.ball import Balls
 from dro.methods.recourse.lifting import Lifting
 from dro.methods.recourse.master import Cuts
 from dro.methods.recourse.recourse import MAX_LISTED_ROWS, Listing, Recourse
-from dro.methods.recourse.vertices import extreme_rays
 from dro.solving import clock
 from dro.solving.cones import NONNEG, ZERO
 
