@@ -6,7 +6,7 @@ projected mean and variance is the projection of a member. So the term is Scarf'
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,7 +85,7 @@ def _ratio(matrix: sp.csr_array, other: sp.csr_array) -> float | None:
 
 @dataclass(frozen=True, eq=False)
 class Projection(Counterpart):
-    """``sup E (m + (b + a' u)+) = m + s`` for the least s with ``4 s (s - b) >= |a|^2``, if ``E u u' <= I``.
+    """``sup E (m + (b + a' u)+) = m + s``, where s is Scarf's bound.
 
     ``mean`` is m and ``hinge`` is (b, a), both affine in the columns. Any part that is linear in u averages to 0.
     """
@@ -96,19 +96,14 @@ class Projection(Counterpart):
     exact: bool = True
 
     def add(self, program: Program, epigraph: Affine) -> Dual:
-        # Far out in a tail, s is tiny and s - b large. The cone's two factors are brought to one size.
-        at_origin = self.hinge.value(np.eye(1, self.hinge.width)[0])
-        balance = max(1.0, -2 * at_origin[0] / (float(np.linalg.norm(at_origin[1:])) or np.inf))
-        small, (turn, slopes) = program.variable(), _shortened(self.hinge[1:])
-        large = (small * (1 / balance) - self.hinge[[0]]) * (1 / balance)
-        cone = program.constrain(soc(2 + len(slopes)), Affine.stack([small + large, small - large, slopes]))
-        key = program.constrain(NONNEG, epigraph - self.mean - small * (1 / balance))
+        turn, slopes = _shortened(self.hinge[1:])
+        excess, read = add_scarf_bounds(program, self.hinge[[0]], slopes)
 
         def realise(solution: Solution, weight: float) -> Iterator[StandardAtoms]:
-            prices = solution.multipliers(cone) / weight
-            yield two_sided(self.set, (prices[0] - prices[1]) / balance, -(turn @ prices[2:]))
+            (probability,), (moment,) = read(solution, weight)
+            yield two_sided(self.set, probability, turn @ moment)
 
-        return Dual(key, realise)
+        return Dual(program.constrain(NONNEG, epigraph - self.mean - excess), realise)
 
     def proves(self, solution: Solution, dual: Dual) -> bool:
         return self.exact or all(map(self.set.contains, dual.candidates(solution)))
@@ -120,6 +115,30 @@ class Projection(Counterpart):
         return float(self.mean.value(point)[0] + excess), two_sided(
             self.set, excess / length, hinge[1:] / length / 2
         )
+
+
+def add_scarf_bounds(
+    program: Program, levels: Affine, slopes: Affine
+) -> tuple[Affine, Callable[[Solution, float], tuple[Array, Array]]]:
+    """Bounds s (K,) on ``E (b + a' u)+`` under ``E u = 0`` and ``E u u' <= I``: the cones ``4 s (s - b) >= |a|^2``.
+
+    ``levels`` (K,) has each b, and ``slopes`` (K r,) each a in turn. Also returns the reader of each hinge's worst
+    case: the probability (K,) that it is positive, and the part (K, r) of ``E u`` on that event.
+    """
+    count, rank = len(levels), len(slopes) // max(len(levels), 1)
+    origin = np.eye(1, max(levels.width, slopes.width))[0]
+    # Far out in a tail, s is tiny and s - b large. The cone's two factors are brought to one size.
+    lengths = np.linalg.norm(slopes.value(origin).reshape(count, rank), axis=1)
+    balance = np.maximum(1, -2 * levels.value(origin) / np.where(lengths > 0, lengths, np.inf))
+    small = program.variable(count)
+    large = (small * (1 / balance) - levels) * (1 / balance)
+    key = program.constrain(soc(2 + rank), Affine.interleave([small + large, small - large, slopes]))
+
+    def read(solution: Solution, weight: float) -> tuple[Array, Array]:
+        multipliers = solution.multipliers(key).reshape(count, 2 + rank) / weight
+        return (multipliers[:, 0] - multipliers[:, 1]) / balance, -multipliers[:, 2:]
+
+    return small * (1 / balance), read
 
 
 def _shortened(vector: Affine) -> tuple[Any, Affine]:
@@ -160,13 +179,14 @@ def with_unit_covariance(law: StandardAtoms) -> StandardAtoms:
     """
     likelier, rank = int(np.argmax(law.probabilities)), law.points.shape[1]
     share, atom = law.probabilities[likelier], law.points[likelier]
-    length = float(np.linalg.norm(atom))
-    axis, variance = atom / (length or 1.0), float(law.probabilities @ np.sum(law.points**2, axis=1))
+    rarer = law.points[1 - likelier]
+    axis = (atom - rarer) / (np.linalg.norm(atom - rarer) or 1.0)
+    variance = float(law.probabilities @ np.sum(law.points**2, axis=1))
     if rank == 1 and variance > 1 - 1e-9:
         return law
     corners = _simplex(rank)
     corners = corners - np.outer(corners @ axis, axis) * (1 - np.sqrt(max(1 - variance, 0)))
-    points = np.vstack([law.points[1 - likelier], atom + corners / np.sqrt(share)])
+    points = np.vstack([rarer, atom + corners / np.sqrt(share)])
     return StandardAtoms(points, np.append(1 - share, np.full(rank + 1, share / (rank + 1))))
 
 

@@ -14,7 +14,13 @@ from dro.duality.standardized import StandardizedSet
 from dro.facts.cells.symmetry import mirrored
 from dro.facts.coordinates import StandardAtoms
 from dro.reductions.base import Structure
-from dro.reductions.projection import LEAST_PROBABILITY, SHORT_OF_UNIT, SMALL_SIDE, two_pieces
+from dro.reductions.projection import (
+    LEAST_PROBABILITY,
+    SHORT_OF_UNIT,
+    SMALL_SIDE,
+    two_pieces,
+    with_unit_covariance,
+)
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, soc
 from dro.solving.program import Program, Solution
@@ -78,16 +84,12 @@ def three_points(standardized: StandardizedSet, share: float, moment: Array) -> 
     That takes ``|moment|^2 <= share``. For an exact covariance, the likelier part is spread by what is missing.
     """
     share = float(np.clip(share, LEAST_PROBABILITY, 1))
-    length, rank = float(np.linalg.norm(moment)) / np.sqrt(share), len(moment)
-    if length > 1 - SHORT_OF_UNIT:
-        moment, length = moment / length, 1.0
-    points, shares = np.array([moment / share, 0 * moment]), np.array([share, 1 - share])
-    if standardized.has_exact_covariance and (rank > 1 or length < 1):
-        axis, likelier = moment / (np.linalg.norm(moment) or 1.0), int(np.argmax(shares))
-        root = np.eye(rank) - np.outer(axis, axis) * (1 - np.sqrt(1 - length**2))
-        spread = points[likelier] + np.vstack([root, -root]) * np.sqrt(rank / shares[likelier])
-        points = np.vstack([points[1 - likelier], spread])
-        shares = np.append(shares[1 - likelier], np.full(2 * rank, shares[likelier] / (2 * rank)))
-    law = mirrored(StandardAtoms(points[shares > 0], shares[shares > 0]))
+    if (length := float(np.linalg.norm(moment)) / np.sqrt(share)) > 1 - SHORT_OF_UNIT:
+        moment = moment / length
+    half = StandardAtoms(np.array([moment / share, 0 * moment]), np.array([share, 1 - share]))
+    half = with_unit_covariance(half) if standardized.has_exact_covariance else half
+    law = mirrored(
+        StandardAtoms(half.points[half.probabilities > 0], half.probabilities[half.probabilities > 0])
+    )
     distinct, groups = np.unique(law.points + 0.0, axis=0, return_inverse=True)
     return StandardAtoms(distinct, np.bincount(groups.ravel(), law.probabilities))

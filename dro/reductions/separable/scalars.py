@@ -14,13 +14,13 @@ from dro.duality.dual import Dual
 from dro.duality.standardized import StandardizedSet
 from dro.facts.coordinates import StandardAtoms
 from dro.losses.triplets import spread
-from dro.reductions.projection import LEAST_PROBABILITY
+from dro.reductions.projection import LEAST_PROBABILITY, add_scarf_bounds
 from dro.reductions.separable.constraints import Constraints
 from dro.reductions.separable.coupling import couple
 from dro.reductions.separable.groups import Copies, Groups, find_groups
 from dro.reductions.separable.pieces import Maxima
 from dro.solving.affine import Affine
-from dro.solving.cones import NONNEG, soc
+from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution
 
 # An end of the range this many deviations away has too little mass for a solver to see.
@@ -59,7 +59,7 @@ def _coupled(groups: Groups, masses: Array, values: Array) -> StandardAtoms:
 
 @dataclass(frozen=True, eq=False)
 class Variances(Counterpart):
-    """Scarf's bound for each coordinate, by the cone of `Projection`. ``sizes`` are their standard deviations."""
+    """Scarf's bound for each coordinate. ``sizes`` are their standard deviations."""
 
     groups: Groups
     sizes: Array
@@ -72,19 +72,15 @@ class Variances(Counterpart):
         other = 2 * pieces.firsts[bends] + 1 - top[bends]
         level = intercepts[other] - intercepts[top[bends]]
         slope = (slopes[other] - slopes[top[bends]]) * self.sizes[bends]
-        steepness = np.abs(slope.value(origin))
-        balance = np.maximum(1, -2 * level.value(origin) / np.where(steepness > 0, steepness, np.inf))
-        small = program.variable(len(bends))
-        large = (small * (1 / balance) - level) * (1 / balance)
-        cones = program.constrain(soc(3), Affine.interleave([small + large, small - large, slope]))
-        total = intercepts[top].sum() + pieces.constant + (small * (1 / balance)).sum()
+        excess, read = add_scarf_bounds(program, level, slope)
+        total = intercepts[top].sum() + pieces.constant + excess.sum()
 
         def realise(solution: Solution, weight: float) -> Iterator[StandardAtoms]:
-            prices = solution.multipliers(cones).reshape(-1, 3) / weight
+            probabilities, directions = read(solution, weight)
             masses, values = np.full((len(top), 2), 0.5), np.zeros((len(top), 2))
-            rare = np.clip((prices[:, 0] - prices[:, 1]) / balance, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
+            rare = np.clip(probabilities, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
             masses[bends] = np.column_stack([rare, 1 - rare])
-            moments = np.copysign(self.sizes[bends] * np.sqrt(rare * (1 - rare)), -prices[:, 2])
+            moments = np.copysign(self.sizes[bends] * np.sqrt(rare * (1 - rare)), directions.ravel())
             values[bends] = moments[:, None] * [1, -1] / masses[bends]
             yield _coupled(self.groups, masses, values)
 
