@@ -206,6 +206,13 @@ def test_only_polytopes_have_vertices():
     assert vertices(square[[0, 1, 2, 4]]) is None
 
 
+def test_nearly_parallel_faces_give_no_vertices():
+    """The two last faces are one equation but for rounding, which would cut off half of the segment."""
+    faces = np.array([[1, 1, 0], [1, -1, 0], [0, 1, 1], [0, -1 + 1e-10, -1]])
+    assert vertices(faces) is None
+    assert sorted(map(tuple, vertices(faces.round()).round(9))) == [(-1, 1), (1, -1)]
+
+
 def test_weight_on_a_convex_cost_in_a_term():
     """The worst case puts equal mass on 0 and 2."""
     z, x = Z(dro.Mean(1) & dro.Box(0, 2)), cp.Variable(2)
