@@ -16,12 +16,18 @@ from dro.facts.base import Fact
 from dro.facts.cells.base import CellFact, Layout, LiftedCovariance
 from dro.facts.coordinates import Frame, StandardAtoms, whiten
 from dro.facts.supports.base import supports_in
-from dro.facts.supports.fitting import LEAST_DAMPING, MOST_DAMPING, even_factor, factor, fit, to_atoms
+from dro.facts.supports.fitting import (
+    VANISHING,
+    even_factor,
+    factor,
+    fit,
+    fit_along,
+    to_atoms,
+)
 from dro.facts.supports.regions import Region
 from dro.solving.affine import Affine, repeated
-from dro.solving.clock import is_late
 from dro.solving.cones import NONNEG, ZERO, Rows, pack, psd, unpack, unpacking
-from dro.tolerances import COINCIDENT, FIT_ACCURACY, MEMBER_TOLERANCE
+from dro.tolerances import COINCIDENT, MEMBER_TOLERANCE
 
 # Up to this many parts, a program is written in whitened coordinates, in which its rows are dense.
 DENSE_PARTS = 12
@@ -195,46 +201,32 @@ class PartitionedMoments(CellFact):
     def fitted(self, frame: Frame, facts: Sequence[Fact], atoms: StandardAtoms) -> StandardAtoms:
         """A nearby distribution, within any bounds on the coordinates, that has the moments if one is found.
 
-        This is Levenberg-Marquardt on least-norm steps in the rows ``sqrt(p) [1, x]``. A row may be scaled, or
-        may move along the part that each coordinate has, unless that is at its bound.
+        A row ``sqrt(p) [1, x]`` may be scaled, or may move along the part that each coordinate has, unless that is at
+        its bound.
         """
         (std, known), size = self._standard, len(self.mean)
         high, low = np.where(frame.basis.any(axis=1), self._room(facts)[0].reshape(2, -1) / std, 0)
-        side, coordinates = len(known), np.arange(size)
 
-        def errors(roots: Array, points: Array) -> Array:
-            return pack(known - StandardAtoms(parts_of(points), roots**2).second_moments())
+        def points_of(rows: Array, roots: Array) -> Array:
+            return np.clip((rows[:, 1 : 1 + size] - rows[:, 1 + size :]) / roots[:, None], -low, high)
 
-        roots, points = np.sqrt(atoms.probabilities), np.clip(self._displacements(frame, atoms), -low, high)
-        residual, damping = errors(roots, points), 1.0
-        for _ in range(60):
-            if (error := np.linalg.norm(residual)) < FIT_ACCURACY or damping > MOST_DAMPING or is_late():
-                break
-            rows = StandardAtoms(parts_of(points), roots).homogeneous
-            lengths = np.linalg.norm(rows, axis=1)
-            moves = np.zeros((len(rows), 1 + size, side))
-            moves[:, 0] = rows / lengths[:, None]
-            free = (-low < points) & (points < high)
-            moves[:, 1 + coordinates, 1 + coordinates] = free & (points > 0)
-            moves[:, 1 + coordinates, 1 + size + coordinates] = -1.0 * (free & (points <= 0))
-            scaled = roots[:, None] * rows
-            outer = (scaled[:, :, None] * scaled[:, None, :]).reshape(len(rows), -1)
-            spans = (moves.swapaxes(1, 2) @ moves).reshape(len(rows), -1)
-            kronecker = (spans.T @ outer).reshape((side,) * 4).swapaxes(1, 2).reshape(side**2, -1)
-            gram = 2 * unpacking(side).T @ (unpacking(side).T @ kronecker).T
-            ridge = (damping * error + LEAST_DAMPING) * np.eye(len(gram))
-            steps = np.einsum("kms,ks->km", moves, scaled @ unpack(np.linalg.solve(gram + ridge, residual)))
-            trial = (
-                np.maximum(roots + steps[:, 0] / lengths, roots / 10),
-                np.clip(points + steps[:, 1:] / roots[:, None], -low, high),
-            )
-            if np.linalg.norm(remaining := errors(*trial)) < error:
-                (roots, points), residual, damping = trial, remaining, damping / 3
-            else:
-                damping *= 8
-        return StandardAtoms(
-            (self.mean - frame.centre + points * std) @ frame.inverse.T, roots**2 / np.sum(roots**2)
-        )
+        def slides_of(rows: Array) -> Array:
+            points = points_of(rows, rows[:, 0])
+            is_free = (-low < points - COINCIDENT) & (points + COINCIDENT < high)
+            axes = np.hstack([np.zeros((len(rows), 1)), is_free & (points > 0), is_free & (points <= 0)])
+            units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+            return axes[:, None] * np.eye(len(known)) + units[:, :, None] * units[:, None, :]
+
+        def move(rows: Array, steps: Array) -> tuple[Array, Array]:
+            moved = rows + np.einsum("kst,kt->ks", slides_of(rows), steps)
+            roots = np.maximum(moved[:, 0], rows[:, 0] / 10)
+            rows = roots[:, None] * np.insert(parts_of(points_of(moved, roots)), 0, 1, axis=1)
+            return rows, slides_of(rows)
+
+        start = atoms.moved(parts_of(self._displacements(frame, atoms))).homogeneous
+        rows = fit_along(np.sqrt(np.maximum(atoms.probabilities, VANISHING))[:, None] * start, known, move)[0]
+        offsets = self.mean - frame.centre + points_of(rows, rows[:, 0]) * std
+        return StandardAtoms(offsets @ frame.inverse.T, rows[:, 0] ** 2 / np.sum(rows[:, 0] ** 2))
 
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         """The largest error in a first or second moment of the parts, in each coordinate's standard deviations."""

@@ -6,7 +6,7 @@ An atom u with probability p is handled as the row ``c = sqrt(p) [1, u]``. The m
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -134,12 +134,24 @@ def fit(
 ) -> tuple[Array, float]:
     """Move the rows a little, within the region, to reach ``C'C = moments``; also the error left.
 
-    This is Levenberg-Marquardt on least-norm steps. Each row moves by ``L c`` for one symmetric L,
-    and is then projected; a row on a face is modelled as sliding along it. ``own_faces[i]`` are
-    further faces, for row i alone.
+    A row on a face is modelled as sliding along it. ``own_faces[i]`` are further faces, for row i alone.
+    """
+    return fit_along(rows, moments, lambda rows, steps: project(rows + steps, region, own_faces), tolerance)
+
+
+def fit_along(
+    rows: Array,
+    moments: Array,
+    move: Callable[[Array, Array], tuple[Array, Array]],
+    tolerance: float = FIT_ACCURACY,
+) -> tuple[Array, float]:
+    """Reach ``C'C = moments`` by Levenberg-Marquardt on least-norm steps ``L c``, with one symmetric L for all rows.
+
+    ``move`` takes the rows and their steps (n, s) to feasible rows, and to matrices (n, s, s) that take a further step
+    to the row's move, to first order. SciPy's ``least_squares`` takes no such constraints.
     """
     side = len(moments)
-    rows, slides = project(rows, region, own_faces)
+    rows, slides = move(rows, np.zeros(rows.shape))
     error = np.linalg.norm(rows.T @ rows - moments)
     if side > LARGEST_SIDE:
         return rows, float(error)
@@ -155,7 +167,7 @@ def fit(
         jacobian = 2 * expand.T @ (expand.T @ kronecker.reshape(side**2, -1)).T
         ridge = (damping * error + LEAST_DAMPING) * np.eye(len(jacobian))
         step = unpack(np.linalg.solve(jacobian + ridge, pack(moments - rows.T @ rows)))
-        trial, trial_slides = project(rows + rows @ step, region, own_faces)
+        trial, trial_slides = move(rows, rows @ step)
         trial_error = np.linalg.norm(trial.T @ trial - moments)
         if trial_error < error:
             rows, slides, error, damping = trial, trial_slides, trial_error, damping / 3
