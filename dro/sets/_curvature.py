@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dro._typing import Array
+from dro.bisection import bisect
 from dro.errors import InputError
 from dro.facts.families.log_mgf import written_value
 
@@ -58,16 +59,15 @@ def curvature_at_zero(function: Callable[[Array], float], shape: tuple[int, ...]
 
 def _step(value: Callable[[Array], float], axis: Array) -> float:
     """The step along an axis at which the function is about `LEVEL`; 0 if it is zero all along."""
-    low, high = -70.0, 70.0  # logarithms
-    if not any(value(sign * np.exp(reach) * axis) for sign in (1, -1) for reach in (0, 20, high)):
+    if not any(value(sign * np.exp(reach) * axis) for sign in (1, -1) for reach in (0, 20, 70)):
         return 0.0
-    for _ in range(16):
-        middle = (low + high) / 2
-        step = np.exp(middle) * axis
-        low, high = (middle, high) if abs(value(step)) + abs(value(-step)) < 2 * LEVEL else (low, middle)
-    if low == -70:
+
+    def is_short(log_step: float) -> bool:
+        return abs(value(np.exp(log_step) * axis)) + abs(value(-np.exp(log_step) * axis)) < 2 * LEVEL
+
+    if (log_step := bisect(is_short, 70.0, -70.0, halvings=16)) == -70:
         raise InputError(f"log_mgf does not tend to 0 at q = 0, or is not a number there. {REQUIREMENT}")
-    return float(np.exp(low))
+    return float(np.exp(log_step))
 
 
 def _differences(value: Callable[[Array], float], axes: Array, h: float) -> tuple[Array, Array]:

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 import numpy as np
+from scipy.special import expit
 
 from dro._typing import Array
+from dro.bisection import bisect
 from dro.facts.base import ConicFact, Fact, Role, with_role
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.families.penalties import Penalty
@@ -130,14 +132,8 @@ def least_share(suffices: Callable[[float], bool]) -> float:
     """The least share in [0, 1] that suffices, to within a fraction of a percent; 1 if no smaller one does."""
     if suffices(0.0):
         return 0.0
-    low, high, best = -21.0, 14.0, 1.0  # log odds
-    for _ in range(13):
-        middle = (low + high) / 2
-        if suffices(share := 1 / (1 + np.exp(-middle))):
-            high, best = middle, share
-        else:
-            low = middle
-    return best
+    log_odds = bisect(lambda log_odds: suffices(expit(log_odds)), -21.0, 14.0, halvings=13)
+    return float(expit(log_odds)) if log_odds < 14 else 1.0
 
 
 def distinct(rows: Array, others: Array | None = None, distance: float = SAME_OPTIMUM) -> Array:
