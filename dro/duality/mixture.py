@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from dro.facts.cells.base import CellFact, Layout
 from dro.facts.cells.couplings import MAX_COMBINATIONS
 from dro.facts.cells.points import OnPoints
 from dro.facts.cells.shares import Shares
-from dro.facts.coordinates import Embedding, Frame, StandardAtoms
+from dro.facts.coordinates import Embedding, Frame, StandardAtoms, cached_per_frame
 
 
 def mixture_of(standardized: StandardizedSet) -> Mixture | None:
@@ -38,8 +38,6 @@ class Mixture(CellFact):
     sets: Sequence[StandardizedSet]
     shares: Shares
     names: Array
-    # The last frame with the scenarios' places in it, which every repair asks for again.
-    _latest: list[Any] = field(default_factory=lambda: [None, None], init=False, repr=False)
 
     def mixture(self) -> Mixture:
         return self
@@ -58,10 +56,9 @@ class Mixture(CellFact):
         runs = np.split(order, np.flatnonzero(np.diff(owners[order])) + 1)
         return {int(owners[rows[0]]): rows for rows in runs}
 
+    @cached_per_frame
     def embeddings(self, frame: Frame) -> Sequence[Embedding]:
-        if self._latest[0] is not frame:
-            self._latest[:] = frame, [Embedding.of(own.frame, frame) for own in self.sets]
-        return self._latest[1]
+        return [Embedding.of(own.frame, frame) for own in self.sets]
 
     def payoffs(self, frame: Frame, payoff: Payoff) -> dict[int, Payoff]:
         """The loss in the coordinates of each scenario that can occur."""

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +25,9 @@ OFF_RANGE = 1e-6
 EIGENVALUE_ROUNDING = 4e-16
 # The probability given to mass that escapes to infinity, for each unit of its first moment.
 ESCAPING = 1e-9
+
+Owner = TypeVar("Owner")
+T = TypeVar("T")
 
 
 class Frame:
@@ -119,6 +122,18 @@ class AxisFrame(Frame):
     def inverse(self) -> Array:  # type: ignore[override]
         require_dense(self.rank)
         return np.diag(1 / self.diagonal)
+
+
+def cached_per_frame(method: Callable[[Owner, Frame], T]) -> Callable[[Owner, Frame], T]:
+    """Keep a method's result for the latest frame, which every check of a distribution asks for again."""
+    key = f"_latest{method.__name__}"
+
+    def cached(self: Owner, frame: Frame) -> T:
+        if (latest := vars(self).get(key)) is None or latest[0] is not frame:
+            latest = vars(self)[key] = frame, method(self, frame)
+        return latest[1]
+
+    return cached
 
 
 def require_dense(size: int, what: str = "This model") -> None:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.errors import UnsupportedModelError
 from dro.facts.base import ConicFact
-from dro.facts.coordinates import Frame
+from dro.facts.coordinates import Frame, cached_per_frame
 from dro.losses import evaluate_at, find
 from dro.losses.trees import with_true_powers
 from dro.solving.affine import Affine
@@ -70,27 +70,25 @@ class UserExpressions(ConicFact):
     surplus: cp.Expression
     sides: cp.Expression
     is_pwl: Array
-    _latest: tuple[Frame, Array] | None = None
 
     def _values(self, frame: Frame, points: Array) -> Array:
         with np.errstate(all="ignore"):
             values = evaluate_at(self.surplus, self.z, frame.to_user(points))
         return np.where(np.isnan(values), np.inf, values).reshape(len(points), self.surplus.size)
 
+    @cached_per_frame
     def _units(self, frame: Frame) -> Array:
         """The size of each entry of ``surplus`` within one standard unit of the centre."""
-        if self._latest is None or self._latest[0] is not frame:
-            axes = np.eye(frame.rank)
-            centre, *around = self._values(frame, np.vstack([np.zeros(frame.rank), axes, -axes]))
-            with np.errstate(all="ignore"):
-                changes = np.abs(around - centre)
-            units = np.where(np.isfinite(changes), changes, 0).max(axis=0)
-            level = np.where(np.isfinite(centre), np.abs(centre), 0)
-            units = np.where(units > 0, np.maximum(units, level / WIDEST_RATIO), level)
-            if not self.pointwise:  # a steep function's change over one unit says little of its size nearby
-                units = np.where(level > units / WIDEST_RATIO, np.minimum(units, 10 * level), units)
-            self._latest = frame, np.where(units > 0, units, 1)
-        return self._latest[1]
+        axes = np.eye(frame.rank)
+        centre, *around = self._values(frame, np.vstack([np.zeros(frame.rank), axes, -axes]))
+        with np.errstate(all="ignore"):
+            changes = np.abs(around - centre)
+        units = np.where(np.isfinite(changes), changes, 0).max(axis=0)
+        level = np.where(np.isfinite(centre), np.abs(centre), 0)
+        units = np.where(units > 0, np.maximum(units, level / WIDEST_RATIO), level)
+        if not self.pointwise:  # a steep function's change over one unit says little of its size nearby
+            units = np.where(level > units / WIDEST_RATIO, np.minimum(units, 10 * level), units)
+        return np.where(units > 0, units, 1)
 
     def excess(self, frame: Frame, points: Array) -> Array:
         return self._values(frame, points) / self._units(frame)

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from dro._typing import Array
 from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Lift, Moment
-from dro.facts.coordinates import Frame
+from dro.facts.coordinates import Frame, cached_per_frame
 from dro.facts.expectations.base import Deviations, ExpectationFact
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, Cone, Rows, soc
@@ -45,19 +44,15 @@ class Ridges(ExpectationFact):
     origin: Array
     offsets: Array | float = 0.0
     bounds: Array | float = 1.0
-    # The last frame with its forms and their `own_axes`, which every check of a member asks for again.
-    _latest: list[Any] = field(default_factory=lambda: [None] * 3, init=False, repr=False)
 
+    @cached_per_frame
     def _forms(self, frame: Frame) -> Array:
-        if self._latest[0] is not frame:
-            forms = frame.affine_rows(self.directions, self.origin, self.offsets)
-            used = forms[:, 1:] != 0
-            self._latest[:] = frame, forms, used.argmax(axis=1) if (used.sum(axis=1) <= 1).all() else None
-        return self._latest[1]
+        return frame.affine_rows(self.directions, self.origin, self.offsets)
 
+    @cached_per_frame
     def own_axes(self, frame: Frame) -> Array | None:
-        self._forms(frame)
-        return self._latest[2]
+        used = self._forms(frame)[:, 1:] != 0
+        return used.argmax(axis=1) if (used.sum(axis=1) <= 1).all() else None
 
     def deviations(self, frame: Frame) -> Deviations | None:
         power, axes = {np.abs: 1, np.square: 2}.get(self.profile.function), self.own_axes(frame)  # type: ignore[call-overload]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 
 from dro._typing import Array
 from dro.facts.base import Fact, Hint, Lift
-from dro.facts.coordinates import Frame, require_dense, row_norms
+from dro.facts.coordinates import Frame, cached_per_frame, require_dense, row_norms
 from dro.facts.supports.base import SupportFact, supports_in
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows, soc
@@ -34,20 +34,14 @@ class Linear(SupportFact):
     origin: Array | float = 0.0
     equal: bool = False
     bounds: Hint = Hint()
-    # The last frame with its slacks, which every repair and every round asks for again.
-    _latest: list[Any] = field(default_factory=lambda: [None, None], init=False, repr=False)
     polyhedral = is_sparse = True
 
     def hint(self) -> Hint:
         return self.bounds
 
+    @cached_per_frame
     def _slacks(self, frame: Frame) -> tuple[Array, Any]:
         """The constants and slopes of functions of u that measure distance, without those that hold everywhere."""
-        if self._latest[0] is not frame:
-            self._latest[:] = frame, self._measured(frame)
-        return self._latest[1]
-
-    def _measured(self, frame: Frame) -> tuple[Array, Any]:
         levels, slopes = frame.affine_parts(-self.matrix, self.origin, self.limits)
         norms = row_norms(slopes)
         needed = np.flatnonzero((norms > 0) | (levels != 0 if self.equal else levels < 0))

@@ -12,7 +12,7 @@ from dro._typing import Array
 from dro.cvxpy_internals import declared, stored_value
 from dro.errors import SolverError, UnsupportedModelError
 from dro.facts.base import Hint, Lift
-from dro.facts.coordinates import Frame
+from dro.facts.coordinates import Frame, cached_per_frame
 from dro.facts.expressions import balanced_rows
 from dro.facts.supports.base import SupportFact
 from dro.losses import find
@@ -55,15 +55,13 @@ class Shadow(SupportFact):
                 )
         self._helpers = {helper.id: helper.name() for helper in helpers}
         self.rows, self._size = conic_rows(constraints, [z]), z.size
-        self._latest: _Projector | None = None
 
     def helpers(self) -> dict[int, str]:
         return self._helpers
 
+    @cached_per_frame
     def _in(self, frame: Frame) -> _Projector:
-        if self._latest is None or self._latest.frame is not frame:
-            self._latest = _Projector(frame, *balanced_rows(self.rows, frame))
-        return self._latest
+        return _Projector(*balanced_rows(self.rows, frame), frame.rank)
 
     def lift(self, frame: Frame) -> Lift:
         return Lift(self._in(frame).rows, width=self._in(frame).lifted)
@@ -98,7 +96,7 @@ class Shadow(SupportFact):
         measured = np.argsort(unit)[ranks]
         for _ in range(SURVEYS):
             frame = Frame.scaled(centre, unit)
-            if (ends := _Projector(frame, *balanced_rows(self.rows, frame)).ends(measured)) is None:
+            if (ends := _Projector(*balanced_rows(self.rows, frame), frame.rank).ends(measured)) is None:
                 break
             lower, upper = (points[np.arange(len(measured)), measured] for points in ends)
             is_end = np.array([-lower, upper]) < ENDLESS / 2
@@ -134,10 +132,10 @@ def _guessed_place(rows: Sequence[Rows], size: int) -> tuple[Array, Array]:
 
 
 class _Projector:
-    """The set ``rows`` over ``[1, u, w]``, with ``lifted`` entries in w."""
+    """The set ``rows`` over ``[1, u, w]``, with ``rank`` entries in u and ``lifted`` in w."""
 
-    def __init__(self, frame: Frame, rows: Sequence[Rows], lifted: int) -> None:
-        self.frame, self.rows, self.lifted = frame, rows, lifted
+    def __init__(self, rows: Sequence[Rows], lifted: int, rank: int) -> None:
+        self.rows, self.lifted, self.rank = rows, lifted, rank
         self._known: dict[bytes, tuple[Array, float]] = {}
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
@@ -153,8 +151,7 @@ class _Projector:
 
     def _copies(self, program: Program, count: int) -> tuple[Affine, list[Rows]]:
         """New columns for ``count`` outcomes with their helpers. Returns the outcomes, and the rows at them."""
-        rank = self.frame.rank
-        points, lifted = program.variable(count * rank), program.variable(count * self.lifted)
+        points, lifted = program.variable(count * self.rank), program.variable(count * self.lifted)
         columns = Affine.interleave([Affine.of(1.0, count), points, lifted], count)
         return points, [Rows(block.cone, columns.mapped(block.affine, count)) for block in self.rows]
 
@@ -173,7 +170,7 @@ class _Projector:
 
     def ends(self, coordinates: Array) -> Array | None:
         """(2, m, r): points at which each of m coordinates is least, and largest, or else `ENDLESS`."""
-        count, rank, program = 2 * len(coordinates), self.frame.rank, Program()
+        count, rank, program = 2 * len(coordinates), self.rank, Program()
         (points, rows), distances = self._copies(program, count), program.variable(count)
         own = points[rank * np.arange(count) + np.tile(coordinates, 2)] * np.repeat([-1, 1], len(coordinates))
         program.rows += rows
