@@ -9,10 +9,10 @@ from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
 from dro.duality.payoffs import Payoff, Piecewise
 from dro.facts.coordinates import StandardAtoms
-from dro.reductions.base import Structure
+from dro.reductions.base import Reduction, Structure
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
-from dro.solving.program import Program, Solution
+from dro.solving.program import Program
 
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
@@ -26,7 +26,7 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
 
 
 @dataclass(frozen=True, eq=False)
-class AtTheMean(Counterpart):
+class AtTheMean(Reduction):
     payoff: Payoff
     mean: StandardAtoms
     has_far_kinks = False
@@ -34,6 +34,3 @@ class AtTheMean(Counterpart):
     def add(self, program: Program, epigraph: Affine) -> Dual:
         value = self.payoff.epigraph(program, self.mean, self.mean.probabilities)
         return Dual(program.constrain(NONNEG, epigraph - value), lambda solution, weight: [self.mean])
-
-    def proves(self, solution: Solution, dual: Dual) -> bool:
-        return True

@@ -26,6 +26,13 @@ class Structure:
     measure: Measure
 
 
+class Reduction(Counterpart):
+    """A counterpart whose dual solution is a distribution in the set whenever it is exact."""
+
+    def proves(self, solution: Solution, dual: Dual) -> bool:
+        return self.exact
+
+
 # A rule yields the counterparts that it has for a structure, the cheapest first: none if it does not match.
 # Every rule is tried on every term, so it must be quick to say no.
 Rule = Callable[[Structure], Iterable[Counterpart]]

@@ -14,7 +14,7 @@ from dro.duality.payoffs import Event
 from dro.facts.cells.couplings import Couplings
 from dro.facts.cells.quantiles import Claims
 from dro.facts.coordinates import Frame, StandardAtoms
-from dro.reductions.base import Structure
+from dro.reductions.base import Reduction, Structure
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution
@@ -42,7 +42,7 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
 
 
 @dataclass(frozen=True, eq=False)
-class UnionOfBoxes(Counterpart):
+class UnionOfBoxes(Reduction):
     """``sup P(u in some box) = min w' y + t``, over prices ``y >= 0`` on the atoms, which have the weights w.
 
     Here ``t >= 0``, and ``t >= 1 - sum_i min_j y_ij`` for each box, with i the coordinates that it limits and j their
@@ -55,9 +55,6 @@ class UnionOfBoxes(Counterpart):
     boxes: Array
     sides: Array
     atoms: Array
-
-    def proves(self, solution: Solution, dual: Dual) -> bool:
-        return True
 
     def add(self, program: Program, epigraph: Affine) -> Dual:
         weights, count = self.marginals.weights, len(self.boxes)

@@ -16,11 +16,11 @@ from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
 from dro.duality.smooth import Smooth
 from dro.facts.coordinates import StandardAtoms
-from dro.reductions.base import Structure
+from dro.reductions.base import Reduction, Structure
 from dro.reductions.dual_norms import above_norms, steepest_move, steps_of
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, soc
-from dro.solving.program import Program, Solution
+from dro.solving.program import Program
 
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
@@ -43,7 +43,7 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
 
 
 @dataclass(frozen=True, eq=False)
-class RootMeanSquare(Counterpart):
+class RootMeanSquare(Reduction):
     """``sup E base + (error' [1, u])^2``. By Minkowski's inequality, a sample moves in proportion to its error."""
 
     samples: StandardAtoms
@@ -63,9 +63,6 @@ class RootMeanSquare(Counterpart):
         program.constrain(soc(3), Affine.stack([square + 1, square - 1, (root + length * unit) * 2]))
         key = program.constrain(NONNEG, epigraph - self.base - square)
         return Dual(key, lambda solution, _: [self.worst_case(solution.point)[1]])
-
-    def proves(self, solution: Solution, dual: Dual) -> bool:
-        return True
 
     def worst_case(self, point: Array) -> tuple[float, StandardAtoms]:
         error, samples = self.error.value(point), self.samples

@@ -16,7 +16,7 @@ from dro.facts.cells.couplings import Couplings
 from dro.facts.cells.quantiles import Claims
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.losses.triplets import spread
-from dro.reductions.base import Structure
+from dro.reductions.base import Reduction, Structure
 from dro.reductions.separable.constraints import Constraints, linear_map
 from dro.reductions.separable.groups import Groups, find_groups
 from dro.reductions.separable.pieces import Maxima
@@ -49,7 +49,7 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
 
 
 @dataclass(frozen=True, eq=False)
-class PricedAtoms(Counterpart):
+class PricedAtoms(Reduction):
     """``sup E max_r sum_g max_k (b_rgk + a_rgk' u)``, where the groups g of a branch r share no coordinate.
 
     With a price ``y_ij >= 0`` on atom j of coordinate i, which has the value ``u_ij`` and the weight ``w_ij``, that is
@@ -69,9 +69,6 @@ class PricedAtoms(Counterpart):
     def rows(self) -> int:
         counts = np.diff(self.marginals.starts)
         return sum(int(counts[groups.slots[1][_sloped(groups)]].sum()) for groups in self.branches)
-
-    def proves(self, solution: Solution, dual: Dual) -> bool:
-        return self.exact
 
     def add(self, program: Program, epigraph: Affine) -> Dual:
         weights = self.marginals.weights

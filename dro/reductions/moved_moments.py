@@ -24,7 +24,7 @@ from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.losses import Loss
 from dro.modeling.measures import Expectation
 from dro.reductions import projection
-from dro.reductions.base import Structure
+from dro.reductions.base import Reduction, Structure
 from dro.reductions.raising import one_maximum, raised
 from dro.solving.affine import Affine
 from dro.solving.program import Program, Solution
@@ -44,7 +44,7 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
 
 
 @dataclass(frozen=True, eq=False)
-class MovedLaws(Counterpart):
+class MovedLaws(Reduction):
     """``loss`` is `one_maximum`."""
 
     set: StandardizedSet
@@ -79,6 +79,3 @@ class MovedLaws(Counterpart):
         slopes = higher.active(law.points, phi) @ table[:, 1:] @ steps.T
         length = np.sqrt(law.probabilities @ np.sum(slopes**2, axis=1))
         return law.moved(law.points + slopes @ steps / (length or 1.0))
-
-    def proves(self, solution: Solution, dual: Dual) -> bool:
-        return self.exact

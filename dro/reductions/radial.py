@@ -26,7 +26,7 @@ from dro.facts.expectations.moments import MeanIs
 from dro.facts.families.base import Radial
 from dro.facts.supports.base import SupportFact
 from dro.facts.supports.regions import Ball
-from dro.reductions.base import Structure
+from dro.reductions.base import Reduction, Structure
 from dro.reductions.projection import LEAST_PROBABILITY, two_pieces
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, soc
@@ -115,7 +115,7 @@ def two_atoms(standardized: StandardizedSet, probability: float, atom: Array) ->
 
 
 @dataclass(frozen=True, eq=False)
-class Tail(Counterpart):
+class Tail(Reduction):
     """A CVaR at the tail p is the largest loss at an atom u that can have this probability.
 
     The other atom is ``-p u / (1 - p)``. Both must be in the support, and u in a ball that the family gives. The
@@ -139,9 +139,6 @@ class Tail(Counterpart):
                 yield two_atoms(self.set, tail, atoms.points[0])
 
         return Dual(dual.key, realise)
-
-    def proves(self, solution: Solution, dual: Dual) -> bool:
-        return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,7 +199,7 @@ class _Line:
 
 
 @dataclass(frozen=True, eq=False)
-class OnALine(Counterpart):
+class OnALine(Reduction):
     """The general dual of ``m + (b + s w)+`` for a scalar w, with ``s >= |a|``: for a condition with a conic form."""
 
     line: _Line
@@ -223,15 +220,12 @@ class OnALine(Counterpart):
 
         return Dual(dual.key, realise)
 
-    def proves(self, solution: Solution, dual: Dual) -> bool:
-        return True
-
     def worst_case(self, point: Array) -> tuple[float, StandardAtoms]:
         return self.line.worst_case(point)
 
 
 @dataclass(frozen=True, eq=False)
-class SomeLaws(Counterpart):
+class SomeLaws(Reduction):
     """A row ``m + p (b + d(p) s)``, with ``s >= |a|``, for some of the p. More are added about the worst."""
 
     line: _Line
@@ -271,9 +265,6 @@ class SomeLaws(Counterpart):
 
     def ceiling(self, solution: Solution, dual: Dual) -> float:
         return self.worst_case(solution.point)[0]
-
-    def proves(self, solution: Solution, dual: Dual) -> bool:
-        return True
 
     def worst_case(self, point: Array) -> tuple[float, StandardAtoms]:
         return self.line.worst_case(point)

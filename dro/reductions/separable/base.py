@@ -9,8 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dro._typing import Array
-from dro.duality.counterpart import Counterpart
-from dro.duality.dual import Dual
+from dro.reductions.base import Reduction
 from dro.reductions.separable.constraints import Constraints
 from dro.reductions.separable.groups import Copies, Groups
 from dro.solving.affine import Affine
@@ -20,7 +19,7 @@ from dro.tolerances import MULTIPLIER_NOISE
 
 
 @dataclass(frozen=True, eq=False)
-class Split(Counterpart):
+class Split(Reduction):
     """``sup E max_r sum_g max_k (b_rgk + a_rgk' u_rg)``, when no pointwise constraint ties two groups of a branch r.
 
     Given the branch that is largest, and the cell that an outcome came from, any laws of the groups can be
@@ -35,9 +34,6 @@ class Split(Counterpart):
     @property
     def exact(self) -> bool:  # type: ignore[override]
         return self.constraints.exact
-
-    def proves(self, solution: Solution, dual: Dual) -> bool:
-        return self.exact
 
     @cached_property
     def copies(self) -> list[Copies]:

@@ -14,6 +14,7 @@ from dro.duality.dual import Dual
 from dro.duality.standardized import StandardizedSet
 from dro.facts.coordinates import StandardAtoms
 from dro.losses.triplets import spread
+from dro.reductions.base import Reduction
 from dro.reductions.projection import LEAST_PROBABILITY, add_scarf_bounds
 from dro.reductions.separable.constraints import Constraints
 from dro.reductions.separable.coupling import couple
@@ -58,7 +59,7 @@ def _coupled(groups: Groups, masses: Array, values: Array) -> StandardAtoms:
 
 
 @dataclass(frozen=True, eq=False)
-class Variances(Counterpart):
+class Variances(Reduction):
     """Scarf's bound for each coordinate. ``sizes`` are their standard deviations."""
 
     groups: Groups
@@ -86,12 +87,9 @@ class Variances(Counterpart):
 
         return Dual(program.constrain(NONNEG, epigraph - total), realise)
 
-    def proves(self, solution: Solution, dual: Dual) -> bool:
-        return True
-
 
 @dataclass(frozen=True, eq=False)
-class AbsoluteDeviations(Counterpart):
+class AbsoluteDeviations(Reduction):
     """One law is the worst for every convex loss: it has mass ``size / 2 |end|`` at each end, and the rest at 0.
 
     That is from Ben-Tal and Hochman, "More Bounds on the Expectation of a Convex Function of a Random Variable".
@@ -122,6 +120,3 @@ class AbsoluteDeviations(Counterpart):
         program.constrain(NONNEG, losses[atom] - rows)
         key = program.constrain(NONNEG, epigraph - pieces.constant - losses.mapped(masses.ravel() * scales))
         return Dual(key, lambda solution, weight: iter([_coupled(self.groups, masses, values)]))
-
-    def proves(self, solution: Solution, dual: Dual) -> bool:
-        return True
