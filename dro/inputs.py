@@ -281,6 +281,19 @@ def columns_like(
     return read_only(values), own if labels is None else labels
 
 
+def aligned_square(
+    values: Array, given: Any, name: str, labels: pd.Index | None
+) -> tuple[Array, pd.Index | None]:
+    """A square matrix with both axes in the order of ``labels``, if it was ``given`` as a DataFrame."""
+    if not isinstance(given, pd.DataFrame):
+        return values, labels
+    rows, columns = labels_of(given.index, name), labels_of(given.columns, name)
+    labels = columns if labels is None else labels
+    # A frame built with column names only has its rows in the same order.
+    rows = columns if isinstance(rows, pd.RangeIndex) and (positions(columns, rows) < 0).any() else rows
+    return values[np.ix_(alignment(rows, labels, name), alignment(columns, labels, name))], labels
+
+
 def covariance(value: Any, name: str, size: int, labels: pd.Index | None) -> tuple[Array, pd.Index | None]:
     """A symmetric positive semidefinite (size, size) matrix, aligned to ``labels`` on both axes."""
     values = array(value, name)
@@ -289,13 +302,7 @@ def covariance(value: Any, name: str, size: int, labels: pd.Index | None) -> tup
             f"{name} must have shape ({size}, {size}), but has shape {values.shape}. "
             "For uncorrelated coordinates, pass np.diag(variances)."
         )
-    values = values.reshape(size, size)
-    if isinstance(value, pd.DataFrame):
-        rows, columns = labels_of(value.index, name), labels_of(value.columns, name)
-        labels = columns if labels is None else labels
-        # A frame built with column names only has its rows in the same order.
-        rows = columns if isinstance(rows, pd.RangeIndex) and (positions(columns, rows) < 0).any() else rows
-        values = values[np.ix_(alignment(rows, labels, name), alignment(columns, labels, name))]
+    values, labels = aligned_square(values.reshape(size, size), value, name, labels)
     variances = np.diag(values)
     slack = ROUNDING * np.abs(values).max()
     if variances.min() < -slack:

@@ -29,16 +29,7 @@ def read_square(value: Any, name: str, names: pd.Index | None) -> tuple[Array, p
             f"{name} must be square, with a row and a column per location, but has shape {values.shape}"
             + ("." if names is None else f" for {size} locations.")
         )
-    if isinstance(value, pd.DataFrame):
-        rows, columns = inputs.labels_of(value.index, name), inputs.labels_of(value.columns, name)
-        names = columns if names is None else names
-        rows = (
-            columns
-            if isinstance(rows, pd.RangeIndex) and (inputs.positions(columns, rows) < 0).any()
-            else rows
-        )
-        values = values[np.ix_(inputs.alignment(rows, names, name), inputs.alignment(columns, names, name))]
-    return values, names
+    return inputs.aligned_square(values, value, name, names)
 
 
 def read_distances(value: Any, names: pd.Index | None) -> tuple[Array, pd.Index | None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,29 +59,45 @@ def read_operands(stock: Any, demand: Any, size: int, names: pd.Index | None = N
 
     One without labels follows the other's order. If neither has any, both follow ``names``.
     """
-    given = {"demand": demand, "stock": stock}
-    given = {name: pd.Series(value) if isinstance(value, dict) else value for name, value in given.items()}
-    own = {name: _labels(value, name) for name, value in given.items()}
-    leader = next((name for name in given if own[name] is not None), "demand")
-    labels = own[leader]
-    symbolic = any(isinstance(value, cp.Expression) for value in given.values())
-    demand, stock = (_operand(value, name, size, labels, symbolic) for name, value in given.items())
-    if own["demand"] is None:
+    has_labels = isinstance(demand, dict) or _labels(demand, "demand") is not None
+    (demand, stock), labels, rows = aligned({"demand": demand, "stock": stock}, size)
+    if not has_labels:
         _require_order(demand, names if labels is None else labels)
     order = np.arange(size)
     if labels is not None and names is not None:
-        order = np.argsort(inputs.alignment(labels, names, leader))
-    rows = [
+        order = np.argsort(inputs.alignment(labels, names, "demand" if has_labels else "stock"))
+    return Operands(stock, demand, order, rows)
+
+
+def aligned(given: Mapping[str, Any], size: int) -> tuple[list[Any], pd.Index | None, pd.Index | None]:
+    """The named arguments in the order of the first that has labels; those labels; and the labels of their days."""
+    given = {name: pd.Series(value) if isinstance(value, dict) else value for name, value in given.items()}
+    own = {name: index for name, value in given.items() if (index := _labels(value, name)) is not None}
+    labels = next(iter(own.values()), None)
+    symbolic = any(isinstance(value, cp.Expression) for value in given.values())
+    operands = [_operand(value, name, size, labels, symbolic) for name, value in given.items()]
+    for name, index in own.items():
+        if isinstance(given[name], cp.Expression) and not inputs.same_labels(index, next(iter(own.values()))):
+            raise InputError(
+                f"{name} lists the locations in another order than the others. Reorder them to match it."
+            )
+    days = [
         value.index for value in given.values() if isinstance(value, pd.DataFrame) and value.shape[1] == size
     ]
-    if stock.ndim == demand.ndim == 2 and (
-        len(stock) != len(demand) or rows and not inputs.same_labels(rows[0], rows[-1])
-    ):
+    counts = {name: len(value) for name, value in zip(given, operands, strict=True) if value.ndim == 2}
+    if len(set(counts.values())) > 1 or any(not inputs.same_labels(index, days[0]) for index in days):
+        sizes = " and ".join(f"{name} has {count} rows" for name, count in counts.items())
         raise InputError(
-            f"stock has {len(stock)} rows and demand has {len(demand)}, and they are not the same days. "
-            "Give one stock per location, or a table with the rows of demand."
+            f"{sizes}, and they are not the same days. Give tables with the same rows, or one entry per location."
         )
-    return Operands(stock, demand, order, rows[0] if rows else None)
+    return operands, labels, days[0] if days else None
+
+
+def count_locations(value: Any, name: str) -> int:
+    """The length of an argument's last axis."""
+    if isinstance(value, cp.Expression):
+        return int(value.size)
+    return len(value) if isinstance(value, dict) else np.atleast_1d(inputs.array(value, name)).shape[-1]
 
 
 def _labels(value: Any, name: str) -> pd.Index | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dro import inputs
 from dro.errors import InputError
-from dro.inventory._operands import read_operands
+from dro.inventory._operands import count_locations, read_operands
 from dro.modeling.problem import evaluate
 from dro.modeling.random_variable import RandomVariable
 from dro.modeling.terms import sup_expectation
@@ -49,18 +49,11 @@ def pooling_benefit(stock: Any, demand: Any, transfer_cost: float, holding: floa
             f"transfer_cost is {transfer_cost:g}, above penalty + holding, {lost_sale:g}. "
             "No transfer is then worth making, and pooling saves nothing."
         )
-    size = demand.size if isinstance(demand, cp.Expression) else _locations(demand)
+    size = count_locations(demand, "demand")
     operands, saving = read_operands(stock, demand, size), max(lost_sale - transfer_cost, 0)
     apart = operands.hinges(np.eye(size), np.ones(size))
     together = operands.hinges(np.ones((1, size)), np.ones(1))
     return operands.cost(np.zeros(size), np.zeros(size), saving * (apart - together))
-
-
-def _locations(demand: Any) -> int:
-    values = (
-        inputs.vector(demand, "demand")[0] if isinstance(demand, dict) else inputs.array(demand, "demand")
-    )
-    return np.atleast_1d(values).shape[-1]
 
 
 def largest_pooling_benefit(

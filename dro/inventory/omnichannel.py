@@ -10,7 +10,7 @@ import pandas as pd
 
 from dro import inputs
 from dro.errors import InputError
-from dro.inventory._operands import _labels, _operand
+from dro.inventory._operands import aligned, count_locations
 from dro.tolerances import INPUT_ROUNDING
 
 
@@ -81,7 +81,9 @@ def omnichannel_cost(
         "store_penalty + local_cost is {:g}, below online_penalty, {:g}. This model serves store demand first, "
         "which is then not the cheapest order.",
     )
-    stock, store, online, rows = _aligned(stock, store_demand, online_demand)
+    given = {"store_demand": store_demand, "online_demand": online_demand, "stock": stock}
+    sized = next((value for value in given.values() if isinstance(value, cp.Expression)), store_demand)
+    (store, online, stock), _, rows = aligned(given, count_locations(sized, "store_demand"))
     short, total = store - stock, store + online - stock
     if isinstance(total, cp.Expression):
         lost, added = cp.sum(cp.pos(short)), cp.sum(total)
@@ -102,35 +104,3 @@ def _margin(larger: float, smaller: float, complaint: str) -> float:
     if larger < smaller * (1 - INPUT_ROUNDING):
         raise InputError(complaint.format(larger, smaller))
     return max(larger - smaller, 0.0)
-
-
-def _aligned(stock: Any, store_demand: Any, online_demand: Any) -> tuple[Any, Any, Any, pd.Index | None]:
-    """Stock, store demand and online demand in the order of the first that has labels, and their days' labels."""
-    given = {"store_demand": store_demand, "online_demand": online_demand, "stock": stock}
-    given = {name: pd.Series(value) if isinstance(value, dict) else value for name, value in given.items()}
-    symbolic = any(isinstance(value, cp.Expression) for value in given.values())
-    own = [_labels(value, name) for name, value in given.items()]
-    labels = next((index for index in own if index is not None), None)
-    sized = [value for value in given.values() if isinstance(value, cp.Expression)]
-    size = sized[0].size if sized else (inputs.array(given["store_demand"], "store_demand").shape or (1,))[-1]
-    store, online, stock = (_operand(value, name, size, labels, symbolic) for name, value in given.items())
-    for name, index in zip(given, own, strict=True):
-        if (
-            isinstance(given[name], cp.Expression)
-            and index is not None
-            and labels is not None
-            and not inputs.same_labels(index, labels)
-        ):
-            raise InputError(
-                f"{name} lists the stores in another order than the others. Reorder them to match it."
-            )
-    days = [
-        value.index for value in given.values() if isinstance(value, pd.DataFrame) and value.shape[1] == size
-    ]
-    counts = {len(value) for value in (store, online, stock) if value.ndim == 2}
-    if len(counts) > 1 or any(not inputs.same_labels(index, days[0]) for index in days):
-        raise InputError(
-            "stock, store_demand and online_demand do not have the same days. Give tables with the same rows, "
-            "or one entry per store."
-        )
-    return stock, store, online, days[0] if days else None

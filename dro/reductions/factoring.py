@@ -8,11 +8,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from dro._typing import Array
 from dro.duality.standardized import StandardizedSet
 from dro.reductions.factors import SAME_COST, BallFactor, BoxFactor, BudgetFactor, ConicFactor, Factor
+from dro.reductions.separable.constraints import components
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows
 from dro.tolerances import COINCIDENT, FAR, LAST_DIGITS
@@ -51,10 +51,7 @@ def _factors(standardized: StandardizedSet) -> list[Factor]:
     rank = standardized.frame.rank
     bounds, couplings = _bounds_and_couplings(standardized)
     touched = [coupling.coordinates(rank) for coupling in couplings]
-    links = np.hstack([np.zeros((2, 0), dtype=int), *([own[:-1], own[1:]] for own in touched)])
-    labels = connected_components(sp.csr_array((np.ones(links.shape[1]), tuple(links)), (rank, rank)), False)[
-        1
-    ]
+    labels = components(rank, [np.array([own[:-1], own[1:]]) for own in touched])
     groups: dict[int, list[Coupling]] = {}
     for coupling, own in zip(couplings, touched, strict=True):
         if len(own):  # any other holds at every point, since the set is not empty

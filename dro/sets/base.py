@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from functools import wraps
@@ -69,7 +70,7 @@ class AmbiguitySet(Picklable, ABC):
                 if type(self).__init__ is construct_and_copy:  # and not on behalf of a subclass
                     AmbiguitySet.__post_init__(self)
 
-            cls.__init__ = construct_and_copy  # type: ignore[method-assign]
+            cls.__init__ = construct_and_copy  # type: ignore[assignment]
 
     def __post_init__(self, *_: Any) -> None:
         """Detach a set of the user's own class from the arrays and functions that it was given.
@@ -184,6 +185,10 @@ class Intersection(AmbiguitySet):
 
     def describe(self, shape: tuple[int, ...]) -> Iterable[AmbiguitySet]:
         return self._parts
+
+    def _aligned(self, labels: pd.Index) -> AmbiguitySet:
+        parts = tuple(part._aligned(labels) for part in self._parts)
+        return self if all(map(operator.is_, parts, self._parts)) else Intersection(parts)
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self._parts))

@@ -15,7 +15,7 @@ from dro.facts.expectations.functions import Growth, exp_text
 from dro.facts.expectations.moments import MeanIs
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
-from dro.sets.scalar import sample_mean, scalar_mean
+from dro.sets.scalar import sample_mean, scalar_location
 
 # The rounding of one product and one logarithm, relative to their size.
 LOG_ROUNDING = 5e-16
@@ -52,7 +52,7 @@ class ExponentialMoment(AmbiguitySet):
     def __init__(
         self, mean: Any, rate: float, moment: float | None = None, *, log_moment: float | None = None
     ) -> None:
-        located, rate = scalar_mean(mean, "ExponentialMoment"), inputs.number(rate, "rate")
+        located, rate = scalar_location(mean, "ExponentialMoment"), inputs.number(rate, "rate")
         if not rate:
             raise InputError("rate is 0, which says nothing of the distribution. Use Mean, or another rate.")
         if (moment is None) == (log_moment is None):

@@ -15,7 +15,7 @@ from dro.facts.cells.intervals import CellMoments, Partition
 from dro.facts.expectations.moments import MeanIs
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
-from dro.sets.scalar import breakpoints_of, sample_mean, scalar_mean
+from dro.sets.scalar import breakpoints_of, sample_mean, scalar_location
 from dro.tolerances import NO_VARIANCE
 
 
@@ -46,7 +46,7 @@ class IntervalMoments(AmbiguitySet):
     second_moments: Array
 
     def __init__(self, mean: Any, breakpoints: Any, second_moments: Any) -> None:
-        located, cuts = scalar_mean(mean, "IntervalMoments"), breakpoints_of(breakpoints)
+        located, cuts = scalar_location(mean, "IntervalMoments"), breakpoints_of(breakpoints)
         levels = np.atleast_1d(inputs.array(second_moments, "second_moments"))
         if levels.shape != (len(cuts) + 1,):
             raise InputError(

@@ -15,7 +15,7 @@ from dro.facts.expectations.moments import MeanIs
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
 from dro.sets.covariance import MeanCovariance
-from dro.sets.scalar import sample_mean, scalar_mean
+from dro.sets.scalar import sample_mean, scalar_location
 
 # The rounding of a power and a logarithm, for each unit of the exponent or of the logarithm.
 POWER_ROUNDING = 1e-15
@@ -49,7 +49,7 @@ class PowerMoment(AmbiguitySet):
     moment: float
 
     def __init__(self, mean: Any, order: float, moment: float) -> None:
-        located, order = scalar_mean(mean, "PowerMoment"), inputs.number(order, "order", above=1)
+        located, order = scalar_location(mean, "PowerMoment"), inputs.number(order, "order", above=1)
         self._store(**located, order=order, moment=inputs.number(moment, "moment"))
         if self.mean < 0:
             raise EmptySetError(

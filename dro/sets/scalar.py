@@ -12,14 +12,14 @@ from dro._typing import Array
 from dro.errors import InputError
 
 
-def scalar_mean(mean: Any, owner: str) -> dict[str, Any]:
-    """The attributes ``mean``, ``shape`` and ``labels`` of a set of one scalar."""
-    values, labels = inputs.vector(mean, "mean")
+def scalar_location(value: Any, owner: str, name: str = "mean") -> dict[str, Any]:
+    """The attributes ``name``, ``shape`` and ``labels`` of a set of one scalar."""
+    values, labels = inputs.vector(value, name)
     if values.size != 1:
         raise InputError(
-            f"{owner} describes one scalar, but mean has {values.size} entries. Give one number."
+            f"{owner} describes one scalar, but {name} has {values.size} entries. Give one number."
         )
-    return {"mean": float(values.item()), "shape": values.shape, "labels": labels}
+    return {name: float(values.item()), "shape": values.shape, "labels": labels}
 
 
 def scalar_samples(data: Any, owner: str) -> tuple[Array, tuple[int, ...], pd.Index | None]:

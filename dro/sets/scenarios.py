@@ -23,7 +23,7 @@ from dro.facts.supports.written import Constraints
 from dro.losses import shorten
 from dro.sets._entries import common_shape
 from dro.sets._tracing import as_constraints, detached, trace
-from dro.sets.base import AmbiguitySet, Intersection
+from dro.sets.base import AmbiguitySet
 from dro.tolerances import SINGLE_PRECISION
 
 
@@ -89,7 +89,8 @@ class Scenarios(AmbiguitySet):
             shares = _constrained(probabilities, len(listed))
         else:
             shares = Shares(probabilities := _fixed(probabilities, names), is_fixed=True)
-        self._store(sets=_in_order(listed, labels), probabilities=probabilities, shape=shape, labels=labels)
+        aligned = tuple(each if labels is None else each._aligned(labels) for each in listed)
+        self._store(sets=aligned, probabilities=probabilities, shape=shape, labels=labels)
         self._store(names=inputs.read_only(np.array(names.to_numpy())), _shares=shares)
 
     @classmethod
@@ -154,7 +155,7 @@ class Scenarios(AmbiguitySet):
         if self.labels is None or inputs.same_labels(self.labels, labels):
             return self
         aligned = copy.copy(self)
-        aligned._store(sets=_in_order(self.sets, labels), labels=labels)
+        aligned._store(sets=tuple(each._aligned(labels) for each in self.sets), labels=labels)
         return aligned
 
     def __repr__(self) -> str:
@@ -184,18 +185,6 @@ def _common_shape(sets: Sequence[AmbiguitySet], names: pd.Index) -> tuple[int, .
                 f"scenario {name!r} has shape {shape}."
             )
     return common_shape([shape for _, shape in shaped]) if shaped else None
-
-
-def _in_order(sets: Sequence[AmbiguitySet], labels: pd.Index | None) -> tuple[AmbiguitySet, ...]:
-    """The sets with their coordinates in the order of ``labels``."""
-
-    def aligned(each: AmbiguitySet) -> AmbiguitySet:
-        if labels is None or each.labels is None or inputs.same_labels(each.labels, labels):
-            return each
-        parts = tuple(part._aligned(labels) for part in each.parts)
-        return Intersection(parts) if len(parts) > 1 else parts[0]
-
-    return tuple(map(aligned, sets))
 
 
 def _fixed(probabilities: Any, names: pd.Index) -> Array:

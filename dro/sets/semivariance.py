@@ -14,7 +14,7 @@ from dro.facts.cells.intervals import CellMoments, Partition
 from dro.facts.expectations.moments import MeanIs
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
-from dro.sets.scalar import sample_mean, scalar_mean
+from dro.sets.scalar import sample_mean, scalar_location
 
 
 class Semivariance(AmbiguitySet):
@@ -48,7 +48,7 @@ class Semivariance(AmbiguitySet):
                 f"asymmetry is {asymmetry:g}, but its feasible range is (-1, 1): a distribution with any "
                 "spread has some on each side of its mean."
             )
-        self._store(**scalar_mean(mean, "Semivariance"), std=std, asymmetry=asymmetry)
+        self._store(**scalar_location(mean, "Semivariance"), std=std, asymmetry=asymmetry)
 
     @classmethod
     def from_samples(cls, data: Any) -> Self:

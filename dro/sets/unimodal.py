@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dro import inputs
-from dro.errors import InputError
-from dro.facts.base import Fact, Hint, Moment, Role
+from dro.facts.base import Fact, Hint, Moment
 from dro.facts.coordinates import Frame, StandardAtoms
-from dro.facts.univariate import has_member
+from dro.facts.univariate import ScalarFact
 from dro.sets.base import AmbiguitySet
+from dro.sets.scalar import scalar_location
 
 
 class Unimodal(AmbiguitySet):
@@ -38,32 +37,20 @@ class Unimodal(AmbiguitySet):
     mode: float
 
     def __init__(self, mode: Any) -> None:
-        values, labels = inputs.vector(mode, "mode")
-        if values.size != 1:
-            raise InputError(
-                f"Unimodal describes one scalar, but mode has {values.size} entries. Give one number."
-            )
-        self._store(mode=float(values.item()), shape=values.shape, labels=labels)
+        self._store(**scalar_location(mode, "Unimodal", "mode"))
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         yield _Mode(self.mode)
 
 
 @dataclass(frozen=True, eq=False)
-class _Mode(Fact):
+class _Mode(ScalarFact):
     """It has no conic form: the moments method reads it as a mixture of uniform laws."""
 
     mode: float
-    role = Role.BLACK_BOX
 
     def hint(self) -> Hint:
         return Hint(centre=np.array([self.mode]))
-
-    def finite(self) -> Sequence[Fact]:
-        return ()
-
-    def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
-        return has_member(frame, facts)
 
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         """The only discrete member is the one that stays at the mode."""

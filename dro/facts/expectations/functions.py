@@ -13,12 +13,12 @@ from scipy.special import logsumexp
 from dro._typing import Array
 from dro.errors import EmptySetError
 from dro.facts.auxiliaries import Auxiliaries
-from dro.facts.base import Fact, Hint, Lift, Moment, Role
+from dro.facts.base import Fact, Hint, Lift, Moment
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.base import ExpectationFact
-from dro.facts.expectations.ridges import Profile, Ridges
-from dro.facts.univariate import has_member, interval, is_alone_with_mean
-from dro.solving.cones import EXP, NONNEG, power, soc
+from dro.facts.expectations.ridges import EXPONENTIAL, Profile, Ridges
+from dro.facts.univariate import ScalarFact, has_member, interval, is_alone_with_mean
+from dro.solving.cones import NONNEG, power, soc
 from dro.tolerances import EQUATION_ROUNDING, INPUT_ROUNDING, TINY
 from dro.univariate import MomentProblem
 from dro.univariate.grid import locate
@@ -33,11 +33,10 @@ _CONIC_SURPLUSES = (1e-3, 30)
 
 
 @dataclass(frozen=True, eq=False)
-class BlackBoxes(Fact):
+class BlackBoxes(ScalarFact):
     """The bounds of ``problem`` on the expectations of NumPy functions, which can only be evaluated."""
 
     problem: MomentProblem
-    role = Role.BLACK_BOX
 
     @cached_property
     def _place(self) -> tuple[float, float] | None:
@@ -49,12 +48,6 @@ class BlackBoxes(Fact):
             if self._place is None
             else Hint(centre=np.array(self._place[:1]), spread=np.array(self._place[1:]))
         )
-
-    def finite(self) -> Sequence[Fact]:
-        return ()
-
-    def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
-        return has_member(frame, facts)
 
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         problem = self.problem
@@ -124,8 +117,7 @@ class Growth(ExpectationFact):
             directions = np.array([[self.rate / size]])
             return Ridges(_exponential_less_tangent(size), directions, np.array([self.mean]), bounds=0.5)
         if not self.is_power:
-            profile = Profile(np.exp, [(EXP, [[0, 1, 0], [1, 0, 0], [0, 0, 1]])])
-            return Ridges(profile, np.array([[self.rate]]), np.array([self.mean]), -self.surplus)
+            return Ridges(EXPONENTIAL, np.array([[self.rate]]), np.array([self.mean]), -self.surplus)
         table = [[0, 0, 1], [1, 0, 0], [0, 1, 0]]
         profile = Profile(partial(_absolute_power, self.rate), [(power(1 / self.rate), table)])
         return Ridges(profile, np.array([[np.exp(-self.surplus / self.rate) / self.mean]]), np.zeros(1))

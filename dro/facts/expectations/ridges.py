@@ -13,7 +13,7 @@ from dro.facts.base import Lift, Moment
 from dro.facts.coordinates import Frame, cached_per_frame
 from dro.facts.expectations.base import Deviations, ExpectationFact
 from dro.solving.affine import Affine
-from dro.solving.cones import NONNEG, Cone, Rows, soc
+from dro.solving.cones import EXP, NONNEG, Cone, Rows, soc
 from dro.solving.program import require_entries
 
 
@@ -29,6 +29,7 @@ class Profile:
     epigraph: Sequence[tuple[Cone, Sequence[Sequence[float]]]]
 
 
+EXPONENTIAL = Profile(np.exp, [(EXP, [[0, 1, 0], [1, 0, 0], [0, 0, 1]])])
 SQUARE = Profile(np.square, [(soc(3), [[1, 0, 1], [-1, 0, 1], [0, 2, 0]])])
 
 

@@ -14,7 +14,7 @@ from dro.facts.base import ConicFact, Fact, Hint
 from dro.facts.coordinates import Frame, StandardAtoms, whiten
 from dro.facts.expectations.ridges import SQUARE, Ridges
 from dro.facts.families.base import NEGLIGIBLE, Family, SeparationContext, unit_rows
-from dro.facts.families.penalties import Penalty, SpectralPenalty
+from dro.facts.families.penalties import Penalty, SpectralPenalty, main_axes
 from dro.facts.supports.regions import Linear
 
 # A local search starts from at most this many atoms.
@@ -23,8 +23,6 @@ MOST_STARTS = 40
 STEP = 0.3
 # An axis shorter than this share of the longest is not worth a new cut.
 MINOR_AXIS = 1e-4
-# One shorter than this share is rounding, so that a summary of the cuts loses nothing without it.
-NO_AXIS = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,20 +133,15 @@ class Variances(Directional):
         root = (turn * np.sqrt(np.maximum(squares, 0))) @ turn.T
         stepped = root + STEP * np.mean(np.diag(price)) * (moments - np.eye(len(moments)))
         return unsigned(
-            np.vstack([violated, self.slope_axes(frame, atoms, search), _main_axes(stepped, MINOR_AXIS)])
+            np.vstack([violated, self.slope_axes(frame, atoms, search), main_axes(stepped, MINOR_AXIS)])
         )
 
     def penalty(self, frame: Frame) -> Penalty:
         return SpectralPenalty(frame.affine_rows(self.inverse, self.centre))
 
     def summary(self, held: Array, prices: Array) -> Array:
-        return unsigned(_main_axes(_price(held, prices), NO_AXIS))
+        return unsigned(main_axes(_price(held, prices)))
 
 
 def _price(held: Array, prices: Array) -> Array:
     return held.T @ (prices[:, None] * held)
-
-
-def _main_axes(matrix: Array, floor: float) -> Array:
-    sizes, axes = np.linalg.eigh(matrix)
-    return axes.T[sizes > floor * sizes[-1]][::-1]

@@ -12,7 +12,7 @@ from scipy.special import logit
 from dro._typing import Array
 from dro.facts.base import ConicFact
 from dro.facts.coordinates import Frame, StandardAtoms
-from dro.facts.expectations.ridges import Profile, Ridges
+from dro.facts.expectations.ridges import EXPONENTIAL, Ridges
 from dro.facts.families.base import (
     NEGLIGIBLE,
     Radial,
@@ -24,14 +24,12 @@ from dro.facts.families.base import (
 )
 from dro.facts.families.covering import cumulant_gauge, in_their_span
 from dro.facts.families.directional import Whitened
-from dro.facts.families.log_mgf import Explicit, LogMgf, stretch_to, tilted, tilting, two_point_variance
+from dro.facts.families.log_mgf import Explicit, LogMgf, stretch_to, tilting, two_point_variance
 from dro.facts.families.peeling import peeled_laws
 from dro.facts.families.penalties import Loads, Penalty, PooledPenalty
 from dro.facts.families.tilts import grouped, line_gauge
-from dro.solving.cones import EXP
 from dro.tolerances import COINCIDENT
 
-EXPONENTIAL = Profile(np.exp, [(EXP, [[0, 1, 0], [1, 0, 0], [0, 0, 1]])])
 # A shorter q says what the covariance does, in a cone that is nearly flat.
 SHORTEST = 0.02
 # The longest entry of q at first, and at last: it grows only as the cuts in use approach it.
@@ -99,7 +97,7 @@ class Entropic(Whitened):
             stretch = stretch_to(level, points @ q, probabilities) if level > LEAST_LEVEL else np.inf
             if not np.isfinite(stretch):
                 return 50.0, np.zeros(len(q))
-            mean = stretch * tilted(stretch * points @ q, probabilities) @ points
+            mean = stretch * tilting(stretch * points @ q, probabilities)[1] @ points
             return np.log(stretch), (self.bound.gradient(q) - mean) / (mean @ q)
 
         starts = self.search_starts(frame, atoms, search, 2)

@@ -54,19 +54,13 @@ def cumulant(exponents: Array, probabilities: Array) -> Array:
     return values
 
 
-def tilted(exponents: Array, probabilities: Array) -> Array:
-    """The probabilities times ``exp(exponents)``, normalised."""
-    weights = probabilities * np.exp(exponents - exponents.max(axis=-1, keepdims=True))
-    return weights / weights.sum(axis=-1, keepdims=True)
-
-
 def tilting(exponents: Array, probabilities: Array) -> tuple[Array, Array]:
-    """`cumulant` and `tilted` for each row, in one pass. Near 0, the error is absolute and not relative."""
-    peaks = exponents.max(axis=1)
-    weights = np.exp(exponents - peaks[:, None])
+    """`cumulant` with an absolute error near 0, and the probabilities times ``exp(exponents)``, normalised."""
+    peaks = exponents.max(axis=-1)
+    weights = np.exp(exponents - peaks[..., None])
     weights *= probabilities
-    totals = weights.sum(axis=1)
-    weights /= totals[:, None]
+    totals = weights.sum(axis=-1)
+    weights /= totals[..., None]
     return peaks + np.log(totals), weights
 
 
@@ -224,6 +218,9 @@ class Explicit(LogMgf):
     def explicit(self) -> Explicit:
         return self
 
+    def gradient(self, q: Array) -> Array:
+        return self.tangents(q[None])[1][0]
+
     @abstractmethod
     def tangents(self, indices: Array) -> tuple[Array, Array]:
         """The values (J,) and the gradients (J, r)."""
@@ -244,9 +241,6 @@ class Gaussian(Explicit):
 
     def value(self, q: Array) -> float:
         return float(q @ q / 2)
-
-    def gradient(self, q: Array) -> Array:
-        return q
 
     def tangents(self, indices: Array) -> tuple[Array, Array]:
         return np.sum(indices**2, axis=1) / 2, indices
@@ -303,15 +297,12 @@ class Empirical(Explicit):
     def value(self, q: Array) -> float:
         return float(cumulant(self.points @ q, self._weights))
 
-    def gradient(self, q: Array) -> Array:
-        return tilted(self.points @ q, self._weights) @ self.points
-
     def tangents(self, indices: Array) -> tuple[Array, Array]:
         values, weights = tilting(indices @ self.points.T, self._weights)
         return values, weights @ self.points
 
     def curvatures(self, indices: Array) -> Array:
-        weights = tilted(indices @ self.points.T, self._weights)
+        weights = tilting(indices @ self.points.T, self._weights)[1]
         means = weights @ self.points
         seconds = np.array([(self.points.T * row) @ self.points for row in weights])
         return seconds - means[:, :, None] * means[:, None, :]

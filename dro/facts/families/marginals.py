@@ -10,7 +10,15 @@ from functools import cached_property, partial
 import numpy as np
 
 from dro._typing import Array
-from dro.facts.families.log_mgf import FINEST_STEP, GRID_STEP, LogMgf, Minorant, cumulant, grid, tilted
+from dro.facts.families.log_mgf import (
+    FINEST_STEP,
+    GRID_STEP,
+    LogMgf,
+    Minorant,
+    cumulant,
+    grid,
+    tilting,
+)
 
 # The tables of many marginals are coarser, to bound their cost, but their relative step is at most this.
 COARSEST_STEP = 5e-3
@@ -75,14 +83,12 @@ def _discrete_cumulant(values: Array, probabilities: Array, t: Array) -> Array:
 
 
 def _discrete_slope(values: Array, probabilities: Array, t: Array) -> Array:
-    return np.sum(tilted(t[..., None] * values, probabilities) * values, axis=-1)
+    return np.sum(tilting(t[..., None] * values, probabilities)[1] * values, axis=-1)
 
 
 def _stacked_cumulants(values: Array, probabilities: Array, t: Array) -> Array:
     """Row n's cumulant at ``t[n]``."""
-    exponents = t[:, None] * values
-    peaks = exponents.max(axis=1)
-    return peaks + np.log(np.sum(probabilities * np.exp(exponents - peaks[:, None]), axis=1))
+    return tilting(t[:, None] * values, probabilities)[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,6 +33,12 @@ GROUPING_PASSES = 5
 Loads = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
+def main_axes(matrix: Array, floor: float = NO_AXIS) -> Array:
+    """The eigenvectors whose eigenvalues are above this share of the largest, as rows, the largest first."""
+    sizes, axes = np.linalg.eigh(matrix)
+    return axes.T[sizes > floor * sizes[-1]][::-1]
+
+
 class Indexed(Protocol):
     """A family whose constraint q depends on the atoms only through their projections on q."""
 
@@ -97,8 +103,7 @@ class SpectralPenalty(Penalty):
         return float(np.linalg.eigvalsh((points.T * probabilities) @ points)[-1])
 
     def cuts(self, most: int) -> Array:
-        sizes, axes = np.linalg.eigh(self._price)
-        return axes.T[sizes > NO_AXIS * sizes[-1]][::-1][:most]
+        return main_axes(self._price)[:most]
 
 
 class PooledPenalty(Penalty):

@@ -43,7 +43,7 @@ def _entropies(data: Array, weights: Array, direction: Array, end: float) -> Arr
     for place in end * WAYPOINTS:
         trial = q + (place - last) * pace
         for _ in range(NEWTON_STEPS):
-            (value,), (shares,) = tilting(trial[None] @ data.T, weights)
+            value, shares = tilting(data @ trial, weights)
             error = (mean := shares @ data) - place * direction
             if np.abs(error).max() <= MISSED:
                 break
@@ -104,11 +104,11 @@ def _top(data: Array, weights: Array, near: Array, slope: Array, share: float) -
     scores /= np.sqrt(weights @ scores**2) or 1.0
 
     def spare(tilt: float) -> float:
-        (value,), (shares,) = tilting(tilt * scores[None], weights)
+        value, shares = tilting(tilt * scores, weights)
         return float(value - tilt * shares @ scores - np.log(share))
 
     tilt = STEEPEST if spare(STEEPEST) > 0 else brentq(spare, 0, STEEPEST)
-    far = tilting(tilt * scores[None], weights)[1][0] @ data
+    far = tilting(tilt * scores, weights)[1] @ data
     law = np.array([1, -share / (1 - share)]), np.array([share, 1 - share])
     steps = [near + blend * (far - near) - mean for blend in BLENDS]
     return mean + max((step / line_gauge(data - mean, weights, step, *law) for step in steps), key=slope.dot)

@@ -15,6 +15,7 @@ from dro.reductions.separable.base import Split
 from dro.reductions.separable.constraints import linear_map
 from dro.reductions.separable.coupling import mixture, reconciled
 from dro.reductions.separable.groups import Copies
+from dro.reductions.slopes import placed
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution
@@ -102,8 +103,8 @@ class SplitTransport(Split):
             # A gain's column is for the longest way to its side, so that a distant side does not set the scale.
             longest = np.maximum((sign * (ends - self._starts)).max(axis=0), 1)[axis]
             bounded = np.flatnonzero(moving & np.isfinite(longest))
-            gains = program.multipliers(NONNEG, len(bounded)).mapped(
-                linear_map(bounded, np.arange(len(bounded)), 1 / longest[bounded], (len(axis), len(bounded)))
+            gains = placed(
+                program.multipliers(NONNEG, len(bounded)) * (1 / longest[bounded]), bounded, len(axis)
             )
             costs += gains.mapped(
                 linear_map(copies.copy, copies.slot, np.where(rooms < np.inf, rooms, 0), shape)
