@@ -13,7 +13,7 @@ from dro.duality.standardize import standardize
 from dro.errors import InputError
 from dro.losses import RandomLeaf
 from dro.modeling.labels import HasLabels
-from dro.sets._entries import axes_of
+from dro.sets._arguments import axes_of
 from dro.sets.base import AmbiguitySet
 
 

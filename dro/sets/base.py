@@ -17,7 +17,7 @@ from dro._typing import Array
 from dro.errors import EmptySetError, InputError
 from dro.facts.base import Fact, Hint, Witness
 from dro.facts.coordinates import VALUE_ROUNDING
-from dro.sets._entries import common_shape
+from dro.sets._arguments import common_shape
 from dro.sets._snapshot import Picklable, snapshot
 from dro.tolerances import INPUT_ROUNDING
 

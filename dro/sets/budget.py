@@ -14,7 +14,7 @@ from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.supports.one_norm import OneNormBall
 from dro.facts.supports.regions import box_facts
-from dro.sets._entries import per_coordinate
+from dro.sets._arguments import per_coordinate
 from dro.sets.base import AmbiguitySet
 
 

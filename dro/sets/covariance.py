@@ -9,7 +9,7 @@ from dro import inputs
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moments import MeanIs, SecondMoment
-from dro.sets._entries import centre_and_shape
+from dro.sets._arguments import centre_and_shape
 from dro.sets.base import AmbiguitySet
 
 

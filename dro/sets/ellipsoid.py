@@ -12,7 +12,7 @@ from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.coordinates import whiten
 from dro.facts.supports.regions import Ball, Linear
-from dro.sets._entries import centre_and_shape
+from dro.sets._arguments import centre_and_shape
 from dro.sets.base import AmbiguitySet
 
 

@@ -19,9 +19,9 @@ from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.facts.families.entropic import Entropic
 from dro.facts.families.log_mgf import Empirical, LogMgf, Written, stretch_to
 from dro.facts.families.marginals import Independent, Marginal
+from dro.sets._arguments import equal_weights
 from dro.sets._curvature import curvature_at_zero
 from dro.sets._snapshot import FrozenFunction
-from dro.sets._spread import equal_weights
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
 from dro.tolerances import TINY

@@ -13,9 +13,9 @@ from dro.errors import EmptySetError, InputError
 from dro.facts.base import Fact
 from dro.facts.expectations.functions import Growth, exp_text
 from dro.facts.expectations.moments import MeanIs
+from dro.sets._arguments import sample_mean, scalar_location
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
-from dro.sets.scalar import sample_mean, scalar_location
 
 # The rounding of one product and one logarithm, relative to their size.
 LOG_ROUNDING = 5e-16

@@ -14,7 +14,7 @@ from dro.facts.base import Fact
 from dro.facts.coordinates import whiten
 from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.facts.families.quartic import FourthMoments
-from dro.sets._spread import fit_spread, read_spread, spread_matrix
+from dro.sets._arguments import fit_spread, read_spread, spread_matrix
 from dro.sets.base import AmbiguitySet
 
 # A fitted set is widened by this share more than is proven, so that rounding cannot leave the data outside.

@@ -12,9 +12,9 @@ from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.expectations.functions import BlackBoxes
+from dro.sets._arguments import breakpoints_of, scalar_samples
 from dro.sets._snapshot import FrozenFunction
 from dro.sets.base import AmbiguitySet
-from dro.sets.scalar import breakpoints_of, scalar_samples
 from dro.univariate.problem import Function, MomentProblem, tabulate
 
 

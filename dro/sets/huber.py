@@ -12,7 +12,7 @@ from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moments import MeanIs
 from dro.facts.families.dispersion import HuberLosses
-from dro.sets._spread import equal_weights, fit_spread, read_spread, spread_matrix
+from dro.sets._arguments import equal_weights, fit_spread, read_spread, spread_matrix
 from dro.sets.base import AmbiguitySet
 
 # The search for a fitted scale, in standard deviations. It is at most 1, and a small delta makes it tiny, so only

@@ -13,9 +13,9 @@ from dro.errors import EmptySetError, InputError
 from dro.facts.base import Fact
 from dro.facts.cells.intervals import CellMoments, Partition
 from dro.facts.expectations.moments import MeanIs
+from dro.sets._arguments import breakpoints_of, sample_mean, scalar_location
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
-from dro.sets.scalar import breakpoints_of, sample_mean, scalar_location
 from dro.tolerances import NO_VARIANCE
 
 

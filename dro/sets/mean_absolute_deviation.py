@@ -10,7 +10,7 @@ from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moments import MeanIs
 from dro.facts.families.dispersion import AbsoluteDeviations, largest_deviation
-from dro.sets._spread import equal_weights, fit_spread, read_spread, spread_matrix
+from dro.sets._arguments import equal_weights, fit_spread, read_spread, spread_matrix
 from dro.sets.base import AmbiguitySet
 
 

@@ -12,10 +12,10 @@ from dro.errors import EmptySetError, InputError
 from dro.facts.base import Fact
 from dro.facts.expectations.functions import Growth
 from dro.facts.expectations.moments import MeanIs
+from dro.sets._arguments import sample_mean, scalar_location
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
 from dro.sets.covariance import MeanCovariance
-from dro.sets.scalar import sample_mean, scalar_location
 
 # The rounding of a power and a logarithm, for each unit of the exponent or of the logarithm.
 POWER_ROUNDING = 1e-15

@@ -21,7 +21,7 @@ from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expressions import checked
 from dro.facts.supports.written import Constraints
 from dro.losses import shorten
-from dro.sets._entries import common_shape
+from dro.sets._arguments import common_shape
 from dro.sets._tracing import as_constraints, detached, trace
 from dro.sets.base import AmbiguitySet
 from dro.tolerances import SINGLE_PRECISION

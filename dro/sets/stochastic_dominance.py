@@ -15,8 +15,8 @@ from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.families.benchmarks import Benchmark, Continuous, Tabled
 from dro.facts.families.dominance import Dominance
+from dro.sets._arguments import equal_weights
 from dro.sets._snapshot import Picklable, snapshot
-from dro.sets._spread import equal_weights
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 from dro import inputs
 from dro._typing import Array
 from dro.facts.families.log_mgf import Gaussian
-from dro.sets._spread import equal_weights, fit_spread, read_spread, spread_matrix
+from dro.sets._arguments import equal_weights, fit_spread, read_spread, spread_matrix
 from dro.sets.entropic_dominance import EntropicDominance
 
 

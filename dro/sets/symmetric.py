@@ -11,7 +11,7 @@ from dro import inputs
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.cells.symmetry import Symmetry
-from dro.sets._entries import per_coordinate
+from dro.sets._arguments import per_coordinate
 from dro.sets.base import AmbiguitySet
 
 

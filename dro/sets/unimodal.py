@@ -11,8 +11,8 @@ import numpy as np
 from dro.facts.base import Fact, Hint, Moment
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.univariate import ScalarFact
+from dro.sets._arguments import scalar_location
 from dro.sets.base import AmbiguitySet
-from dro.sets.scalar import scalar_location
 
 
 class Unimodal(AmbiguitySet):

@@ -1,4 +1,4 @@
-"""Read the arguments that give a number for each coordinate of a scalar, a vector or a matrix.
+"""Read the arguments that several sets share: a number for each coordinate, spreads and correlations, or one scalar.
 
 A matrix's coordinates are its entries, row after row.
 """
@@ -14,6 +14,8 @@ import pandas as pd
 from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
+from dro.facts.coordinates import whiten
+from dro.tolerances import SINGLE_PRECISION
 
 
 def per_coordinate(
@@ -83,3 +85,78 @@ def common_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...] | None:
     if len({tuple(side for side in shape if side != 1) for shape in shapes}) > 1:
         return None
     return next((shape for shape in shapes if len(shape) == 2), min(shapes, key=len))
+
+
+def read_spread(
+    mean: Any, spread: Any, name: str, correlation: Any
+) -> tuple[Array, Array, Array | None, pd.Index | None]:
+    """The mean, the spread called ``name``, the correlation matrix if there is one, and the labels."""
+    values, labels = inputs.vector(mean, "mean")
+    spreads, labels = inputs.vector_like(spread, name, values.shape, labels)
+    inputs.require_nonnegative(spreads, name, labels)
+    if correlation is None:
+        return values, spreads, None, labels
+    matrix, labels = inputs.covariance(correlation, "correlation", values.size, labels)
+    if (off := np.abs(np.diag(matrix) - 1) > SINGLE_PRECISION).any():
+        index = np.argmax(off)
+        raise InputError(
+            f"correlation must have ones on its diagonal, but has {matrix[index, index]:g} at "
+            f"{inputs.coordinate(labels, index)}. Put the scale in {name}."
+        )
+    return values, spreads, matrix, labels
+
+
+def spread_matrix(spread: Array, correlation: Array | None) -> Array:
+    """``diag(spread) @ correlation @ diag(spread)``."""
+    return np.outer(spread, spread) * (np.eye(spread.size) if correlation is None else correlation)
+
+
+def fit_spread(table: Array) -> tuple[Array, Array, Array, Array]:
+    """A table's mean, standard deviations and correlation matrix, and its rows (n, r) whitened by them."""
+    mean, cov = inputs.moments(table)
+    std = np.sqrt(np.diag(cov))
+    scale = np.where(std > 0, std, 1)
+    correlation = cov / np.outer(scale, scale)
+    np.fill_diagonal(correlation, 1)
+    return mean, std, correlation, (table - mean) @ whiten(spread_matrix(std, correlation))[1].T
+
+
+def equal_weights(table: Array) -> Array:
+    return np.full(len(table), 1 / len(table))
+
+
+def scalar_location(value: Any, owner: str, name: str = "mean") -> dict[str, Any]:
+    """The attributes ``name``, ``shape`` and ``labels`` of a set of one scalar."""
+    values, labels = inputs.vector(value, name)
+    if values.size != 1:
+        raise InputError(
+            f"{owner} describes one scalar, but {name} has {values.size} entries. Give one number."
+        )
+    return {name: float(values.item()), "shape": values.shape, "labels": labels}
+
+
+def scalar_samples(data: Any, owner: str) -> tuple[Array, tuple[int, ...], pd.Index | None]:
+    """`inputs.samples`, for data with one column."""
+    table, shape, labels = inputs.samples(data)
+    if table.shape[1] != 1:
+        raise InputError(
+            f"{owner} describes one scalar, but data has {table.shape[1]} columns. Pass one of them."
+        )
+    return table, shape, labels
+
+
+def sample_mean(data: Any, owner: str) -> tuple[Array, Array, Any]:
+    """The table (n, 1), its deviations (n,) from its mean, and that mean as a user would pass it."""
+    table, shape, labels = scalar_samples(data, owner)
+    mean = inputs.moments(table)[0]
+    return table, np.ravel(table - mean), inputs.labelled(mean, shape, labels)
+
+
+def breakpoints_of(values: Any) -> Array:
+    """A strictly increasing vector, which may be empty."""
+    breakpoints = np.atleast_1d(inputs.array(values, "breakpoints"))
+    if breakpoints.ndim != 1 or (np.diff(breakpoints) <= 0).any():
+        raise InputError(
+            f"breakpoints must be a strictly increasing vector, but is {breakpoints.tolist()!r:.80}."
+        )
+    return breakpoints
