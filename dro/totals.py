@@ -21,7 +21,7 @@ ROUNDED, MANY = 1.5, 3
 MOST_DECIMALS = 6
 
 
-class Total(NamedTuple):
+class TotalRow(NamedTuple):
     """A row that adds up all the others, or those above it. The chance of that is about ``2 ** -bits``."""
 
     place: int
@@ -29,7 +29,7 @@ class Total(NamedTuple):
     bits: float
 
 
-def find_total(table: Array) -> Total | None:
+def find_total(table: Array) -> TotalRow | None:
     """The likeliest total among the rows. Adding up the rows above finds the first of several subtotals too.
 
     An honest table costs one product with a thin matrix.
@@ -47,7 +47,7 @@ def find_total(table: Array) -> Total | None:
                 parts = np.delete(table, place, axis=0) if is_of_all else table[:place]
                 if len(parts) > 1 and (bits := _evidence(parts, table[place])) is not None:
                     is_at_an_end = place in (0, count - 1)
-                    found.append(Total(place, is_of_all, bits - (0 if is_at_an_end else np.log2(count))))
+                    found.append(TotalRow(place, is_of_all, bits - (0 if is_at_an_end else np.log2(count))))
     return max(found, key=lambda total: total.bits, default=None)
 
 

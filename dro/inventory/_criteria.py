@@ -87,7 +87,7 @@ class Criterion(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class WorstCase(Criterion):
+class RobustCriterion(Criterion):
     """``order`` is the set's coordinate for each location."""
 
     ambiguity: AmbiguitySet

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dro.inventory._tree import Tree
+from dro.inventory._tree import FulfillmentTree
 from dro.plotting import axes
 
 
-def draw(tree: Tree, ax: Any) -> Any:
+def draw(tree: FulfillmentTree, ax: Any) -> Any:
     """Draw each group as a bar at the height of its cost, joined to the groups inside it.
 
     SciPy's dendrogram does not serve: it takes binary trees whose leaves are at zero.

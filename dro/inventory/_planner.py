@@ -15,7 +15,7 @@ from dro.closed_forms import ScarfBound
 from dro.errors import InputError, UnsupportedModelError
 from dro.inventory._clustering import read_square
 from dro.inventory._costs import Costs, TreeCosts
-from dro.inventory._criteria import Criterion, SampleAverage, WorstCase, general, pass_on_interrupt
+from dro.inventory._criteria import Criterion, RobustCriterion, SampleAverage, general, pass_on_interrupt
 from dro.inventory._history import History, by_location
 from dro.inventory._limits import Limits
 from dro.inventory._progress import Progress
@@ -32,7 +32,7 @@ MOST_SHIPPING = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class StockingRule:
     """From a day's forecast to its stock: the forecast plus ``safety``, never below zero, in whole packs.
 
     A day on which that is over the budget or a capacity is solved anew by the ``criterion``, or else cut. The service
@@ -57,7 +57,7 @@ class Fit(NamedTuple):
     """The stock for the day that was planned, its solve, and the rule for other days if there is a forecast."""
 
     stock: Array
-    rule: Rule | None
+    rule: StockingRule | None
     result: Result | None = None
 
 
@@ -125,7 +125,7 @@ class Planner:
             order = inputs.alignment(ambiguity.labels, self.locations, "the set")
         # The rule outlives this call, and may be pickled.
         kept = {name: value for name, value in self.options.items() if name not in ("callback", "verbose")}
-        criterion = WorstCase(self.costs, history.errors, kept, ambiguity, order, self.nonnegative)
+        criterion = RobustCriterion(self.costs, history.errors, kept, ambiguity, order, self.nonnegative)
         watched = self.options | {"callback": progress.watching(self.options.get("callback"))}
         return self._fit(criterion, history, watched)
 
@@ -144,7 +144,7 @@ class Planner:
 
     def fixed(self, history: History, safety: Array) -> Fit:
         """A safety stock that was chosen with no regard to the limits."""
-        rule = Rule(safety, self.limits)
+        rule = StockingRule(safety, self.limits)
         return Fit(rule.stock(history.day), rule if history.has_forecast else None)
 
     def _fit(self, criterion: Criterion, history: History, options: dict[str, Any]) -> Fit:
@@ -160,7 +160,9 @@ class Planner:
             stock, result = solver.serving(day, limits, need)
             return Fit(stock, None, result)
         stock, result = solver.serving(day, Limits.read(self.locations), need)
-        rule = Rule(stock - day, limits, criterion, -np.inf if self.service is None else need[1] - day.sum())
+        rule = StockingRule(
+            stock - day, limits, criterion, -np.inf if self.service is None else need[1] - day.sum()
+        )
         if limits.packs is not None or not limits.has_room_for(stock):
             stock, result = solver.serving(day, limits, need)
         return Fit(stock, rule, result)

@@ -18,7 +18,7 @@ Group = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Tree:
+class FulfillmentTree:
     """Distinct groups of n locations. The n single locations come first, and a child before its parent.
 
     ``members`` (N, n) is boolean, ``costs`` has shape (N,), and ``parents`` (N - 1,) omits the root.
@@ -49,7 +49,7 @@ class Tree:
         return costs
 
 
-def grow(local_cost: Array, groups: Iterable[tuple[Group, float]], names: pd.Index | None) -> Tree:
+def grow(local_cost: Array, groups: Iterable[tuple[Group, float]], names: pd.Index | None) -> FulfillmentTree:
     """The tree of sorted groups, each with its cost and listed after the groups inside it.
 
     A repeated group is one node at its first cost: no shipment is priced at the later ones.
@@ -83,7 +83,9 @@ def grow(local_cost: Array, groups: Iterable[tuple[Group, float]], names: pd.Ind
     for row, group in zip(members, nodes, strict=True):
         row[list(group)] = True
     above = np.array([parents[node] for node in range(len(nodes) - 1)], dtype=int)
-    return Tree(inputs.read_only(members), inputs.read_only(np.array(costs)), inputs.read_only(above), names)
+    return FulfillmentTree(
+        inputs.read_only(members), inputs.read_only(np.array(costs)), inputs.read_only(above), names
+    )
 
 
 def describe(group: Iterable[int], names: pd.Index | None) -> str:
@@ -92,7 +94,7 @@ def describe(group: Iterable[int], names: pd.Index | None) -> str:
     return f"[{', '.join(shown if len(shown) <= 8 else [*shown[:6], f'and {len(shown) - 6} more'])}]"
 
 
-def read_levels(levels: Any, level_costs: Any, local_cost: Any, names: Any) -> Tree:
+def read_levels(levels: Any, level_costs: Any, local_cost: Any, names: Any) -> FulfillmentTree:
     """The tree that `NestedFulfillment`'s arguments describe."""
     levels = [
         [_listed(group, f"levels[{i}][{j}]", "locations") for j, group in enumerate(groups)]

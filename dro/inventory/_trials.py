@@ -38,7 +38,7 @@ class Period(NamedTuple):
         return cls(history, demand.iloc[held_out].to_numpy(), later.to_numpy())
 
 
-class Trial(NamedTuple):
+class HeldOutRun(NamedTuple):
     """A plan's mean cost on the days that it knew, and each later day's stock, cost and lost sales."""
 
     fit: Fit
@@ -48,7 +48,7 @@ class Trial(NamedTuple):
     lost: Array
 
 
-def try_plans(planner: Planner, period: Period, progress: Progress | None = None) -> dict[str, Trial]:
+def try_plans(planner: Planner, period: Period, progress: Progress | None = None) -> dict[str, HeldOutRun]:
     history = period.history
     fits = {
         ROBUST: planner.robust(history, progress or Progress()),
@@ -60,11 +60,11 @@ def try_plans(planner: Planner, period: Period, progress: Progress | None = None
     return {name: _charge(planner, fit, period) for name, fit in fits.items()}
 
 
-def _charge(planner: Planner, fit: Fit, period: Period) -> Trial:
+def _charge(planner: Planner, fit: Fit, period: Period) -> HeldOutRun:
     known = period.history.day + period.history.errors
     fitted = planner.costs.realised(np.broadcast_to(fit.stock, known.shape), known)[0].mean()
     if fit.rule is None or period.forecast is None:
         stock = np.broadcast_to(fit.stock, period.demand.shape)
     else:
         stock = np.array([fit.rule.stock(day) for day in period.forecast])
-    return Trial(fit, float(fitted), stock, *planner.costs.realised(stock, period.demand))
+    return HeldOutRun(fit, float(fitted), stock, *planner.costs.realised(stock, period.demand))

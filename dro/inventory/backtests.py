@@ -16,7 +16,7 @@ from dro.inventory._criteria import pass_on_interrupt
 from dro.inventory._history import calendar, read_demand, read_forecast, row_labels
 from dro.inventory._planner import Planner
 from dro.inventory._progress import showing
-from dro.inventory._trials import ROBUST, Period, Trial, try_plans
+from dro.inventory._trials import ROBUST, HeldOutRun, Period, try_plans
 from dro.inventory._workers import as_finished, read_jobs
 from dro.inventory.network import NestedFulfillment
 from dro.inventory.plans import Plan, plan_stock
@@ -273,7 +273,7 @@ def _first_row(rows: pd.Index, start: Any) -> int:
         ) from error
 
 
-def _report(planner: Planner, demand: pd.DataFrame, periods: list[dict[str, Trial]]) -> Backtest:
+def _report(planner: Planner, demand: pd.DataFrame, periods: list[dict[str, HeldOutRun]]) -> Backtest:
     trials = {name: [period[name] for period in periods] for name in periods[0]}
     days, locations, totals = demand.index, demand.columns, demand.to_numpy().sum(axis=1)
     daily = {name: np.vstack([trial.stock for trial in each]) for name, each in trials.items()}

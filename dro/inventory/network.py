@@ -15,7 +15,7 @@ from dro.errors import InputError
 from dro.inventory._clustering import cluster, priced, read_distances, read_square
 from dro.inventory._dendrogram import draw
 from dro.inventory._operands import read_operands
-from dro.inventory._tree import Tree, grow, read_levels, read_local_cost, read_names
+from dro.inventory._tree import FulfillmentTree, grow, read_levels, read_local_cost, read_names
 from dro.tolerances import INPUT_ROUNDING
 
 
@@ -49,7 +49,7 @@ class NestedFulfillment:
     46.0
     """
 
-    _tree: Tree
+    _tree: FulfillmentTree
     _true_costs: Array | None = None
 
     def __init__(self, levels: Any, level_costs: Any, local_cost: Any, names: Any = None) -> None:
@@ -157,7 +157,7 @@ class NestedFulfillment:
         return cls.from_distances(distances, cost, **options)
 
     @classmethod
-    def _of(cls, tree: Tree) -> NestedFulfillment:
+    def _of(cls, tree: FulfillmentTree) -> NestedFulfillment:
         network = cls.__new__(cls)
         network._tree = tree
         return network

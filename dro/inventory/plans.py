@@ -13,7 +13,7 @@ import pandas as pd
 from dro import inputs
 from dro.errors import InputError
 from dro.inventory._history import History, read_demand, read_forecast, row_labels
-from dro.inventory._planner import Fit, Planner, Rule
+from dro.inventory._planner import Fit, Planner, StockingRule
 from dro.inventory._progress import showing
 from dro.inventory.network import NestedFulfillment
 from dro.methods.keywords import require_known
@@ -44,7 +44,7 @@ class Plan:
 
     stock: pd.Series
     result: Result
-    _rule: Rule | None = field(default=None, init=False)
+    _rule: StockingRule | None = field(default=None, init=False)
 
     @classmethod
     def _of(cls, fit: Fit, locations: pd.Index) -> Plan:

@@ -35,7 +35,7 @@ class Reduction(Counterpart):
 
 # A rule yields the counterparts that it has for a structure, the cheapest first: none if it does not match.
 # Every rule is tried on every term, so it must be quick to say no.
-Rule = Callable[[Structure], Iterable[Counterpart]]
+ReductionRule = Callable[[Structure], Iterable[Counterpart]]
 
 
 def first_is_member(standardized: StandardizedSet, solution: Solution, dual: Dual) -> bool:

@@ -17,9 +17,9 @@ from dro.facts.cells.quantiles import Claims
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.losses.triplets import spread
 from dro.reductions.base import Reduction, Structure
-from dro.reductions.separable.constraints import Constraints, linear_map
+from dro.reductions.separable.constraints import SplitConstraints, linear_map
 from dro.reductions.separable.groups import Groups, find_groups
-from dro.reductions.separable.pieces import Maxima
+from dro.reductions.separable.pieces import MaxNetwork
 from dro.reductions.separable.rule import branches_of
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
@@ -40,8 +40,8 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
         or not (isinstance(payoff, Piecewise) and payoff.convex)
     ):
         return
-    untied = Constraints(frame.rank, frame.rank, (), (), exact=True)
-    found = [find_groups(branch, untied) for branch in branches_of(Maxima.of(payoff.loss))]
+    untied = SplitConstraints(frame.rank, frame.rank, (), (), exact=True)
+    found = [find_groups(branch, untied) for branch in branches_of(MaxNetwork.of(payoff.loss))]
     if len(branches := [groups for groups in found if groups is not None]) == len(found):
         counterpart = PricedAtoms(marginals, frame, branches, exact=len(standardized.facts) == 1)
         if counterpart.rows <= MAX_ROWS:

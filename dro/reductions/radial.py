@@ -52,7 +52,7 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
     if not isinstance(payoff, Piecewise) or (pieces := two_pieces(payoff)) is None:
         return
     if structure.measure.has_threshold and (in_tail := _in_tail(payoff, structure.measure.tail)) is not None:
-        yield Tail(standardized, radial, _Pieces(payoff.loss, in_tail), structure.measure.tail)
+        yield TailAtom(standardized, radial, _Pieces(payoff.loss, in_tail), structure.measure.tail)
     elif not any(fact in standardized.binding for fact in standardized.supports):
         mean, hinge = pieces
         unwhiten = np.linalg.inv(radial.inverse @ standardized.frame.basis)
@@ -115,7 +115,7 @@ def two_atoms(standardized: StandardizedSet, probability: float, atom: Array) ->
 
 
 @dataclass(frozen=True, eq=False)
-class Tail(Reduction):
+class TailAtom(Reduction):
     """A CVaR at the tail p is the largest loss at an atom u that can have this probability.
 
     The other atom is ``-p u / (1 - p)``. Both must be in the support, and u in a ball that the family gives. The

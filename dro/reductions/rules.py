@@ -22,7 +22,7 @@ from dro.reductions import (
     support_function,
     symmetric,
 )
-from dro.reductions.base import Rule, Structure
+from dro.reductions.base import ReductionRule, Structure
 from dro.reductions.separable import rule as separable
 
 
@@ -31,7 +31,7 @@ def reductions(structure: Structure) -> Iterator[Counterpart]:
     return (found for rule in RULES for found in rule(structure))
 
 
-RULES: tuple[Rule, ...] = (
+RULES: tuple[ReductionRule, ...] = (
     # Mixtures, within each of whose scenarios every rule applies again.
     partial(scenarios.rule, reductions),
     # One affine function of the outcome.

@@ -13,13 +13,13 @@ from dro.duality.formulations import formulations
 from dro.duality.mixture import Mixture, mixture_of
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.modeling.measures import Expectation
-from dro.reductions.base import Rule, Structure
+from dro.reductions.base import ReductionRule, Structure
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution
 
 
-def rule(reductions: Rule, structure: Structure) -> Iterator[Counterpart]:
+def rule(reductions: ReductionRule, structure: Structure) -> Iterator[Counterpart]:
     """It matches a mixture of which nothing is said as a whole. Each rung tightens every scenario that is not exact."""
     standardized, measure = structure.set, structure.measure
     if (mixture := mixture_of(standardized)) is None or len(standardized.facts) > 1:
@@ -35,7 +35,7 @@ def rule(reductions: Rule, structure: Structure) -> Iterator[Counterpart]:
         yield ByScenario(mixture, standardized.frame, chosen := chosen | tighter)
 
 
-def _ladder(reductions: Rule, structure: Structure) -> Iterator[Counterpart]:
+def _ladder(reductions: ReductionRule, structure: Structure) -> Iterator[Counterpart]:
     for found in reductions(structure):
         if not found.is_partial:
             yield found

@@ -38,7 +38,7 @@ CHEAP_ENTRIES = 20_000
 
 
 @dataclass(frozen=True)
-class Rule:
+class CutPolicy:
     """How a round changes its cuts: by the paper's ``single`` cut or not, and whether it ``drops`` idle ones.
 
     ``entries`` counts the coefficients of its program. A family's new cuts may add as many again, so a large
@@ -54,7 +54,7 @@ class Rule:
 
 
 @dataclass(frozen=True, eq=False)
-class Pool:
+class CutPool:
     """The constraints of one family that are in use: a row of ``indices`` for each."""
 
     family: Family
@@ -73,18 +73,18 @@ class Pool:
             prices[owners] += values if len(values) == len(owners) else values.sum()
         return prices
 
-    def joined(self, indices: Array, most: int | None = None) -> Pool:
-        return Pool(self.family, np.vstack([self.indices, distinct(indices, self.indices, SAME)[:most]]))
+    def joined(self, indices: Array, most: int | None = None) -> CutPool:
+        return CutPool(self.family, np.vstack([self.indices, distinct(indices, self.indices, SAME)[:most]]))
 
-    def thinned(self, prices: Array, most: int) -> Pool:
+    def thinned(self, prices: Array, most: int) -> CutPool:
         """The cuts that a solution with these prices needs. It stays feasible, so the next one is no worse.
 
         If more than ``most`` are needed and the family can summarise them, only that many stay beside the summary.
         """
         needed = np.argsort(-prices, kind="stable")[: np.count_nonzero(prices > IDLE)]
         if len(needed) > most and (summary := self.family.summary(self.indices, prices)) is not None:
-            return Pool(self.family, summary).joined(self.indices[needed[:most]])
-        return Pool(self.family, self.indices[np.sort(needed)])
+            return CutPool(self.family, summary).joined(self.indices[needed[:most]])
+        return CutPool(self.family, self.indices[np.sort(needed)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ class Superset:
 
     set: StandardizedSet
     exact: tuple[Fact, ...]
-    pools: tuple[Pool, ...]
+    pools: tuple[CutPool, ...]
 
     @staticmethod
     def of(
@@ -110,7 +110,7 @@ class Superset:
                 in_cuts[moment] = [Variances(moment.centre, moment.cov)] * bool(len(moment.whitening[1]))
         exact = [fact for fact in standardized.facts if fact not in in_cuts]
         families = [family for fact in standardized.facts for family in in_cuts.get(fact, ())]
-        pools = [Pool(family, distinct(family.start(directions), distance=SAME)) for family in families]
+        pools = [CutPool(family, distinct(family.start(directions), distance=SAME)) for family in families]
         return Superset(standardized, tuple(exact), tuple(pools))
 
     @cached_property
@@ -139,7 +139,7 @@ class Superset:
         dual: Dual,
         solution: Solution,
         rng: np.random.Generator,
-        rule: Rule,
+        rule: CutPolicy,
     ) -> Superset | None:
         """The superset with new cuts; None if none was found.
 

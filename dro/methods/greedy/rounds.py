@@ -18,7 +18,7 @@ from dro.duality.dual import Dual
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.greedy.climbs import Climber, Penalties
-from dro.methods.greedy.cuts import Rule, Superset
+from dro.methods.greedy.cuts import CutPolicy, Superset
 from dro.methods.greedy.members import anchors, between, closest_reading, members_near
 from dro.methods.greedy.starts import eigenvector_start, first_supersets, is_quadratic
 from dro.methods.options import Options
@@ -221,7 +221,7 @@ class Greedy(ScaledSearch):
         drop: bool,
     ) -> bool:
         grew, single = False, self.options.cuts == "single"
-        rule = Rule(single, drop and not single, self._entries)
+        rule = CutPolicy(single, drop and not single, self._entries)
         for index, (term, laws, dual) in enumerate(zip(self.scaled.terms, worst, duals, strict=True)):
             if not laws:
                 continue

@@ -9,7 +9,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.methods.relaxation.cuts import Cuts
+from dro.methods.relaxation.cuts import MomentCuts
 from dro.methods.relaxation.sign_form import SignForm
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, pack, packed_positions, psd, soc, unpack, unpacking
@@ -18,10 +18,10 @@ from dro.solving.solve import require_block
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class RelaxationBlock:
     """One relaxed term's part of a program. Its last ``len(cuts)`` columns are the cuts' prices."""
 
-    cuts: Cuts
+    cuts: MomentCuts
     basis: sp.csr_array
     columns: slice
     diagonal: Affine
@@ -65,8 +65,8 @@ def balanced(sign_form: SignForm, point: Array) -> tuple[SignForm, sp.csr_array]
 
 
 def add_relaxation(
-    program: Program, epigraph: Affine, sign_form: SignForm, basis: sp.csr_array, cuts: Cuts
-) -> Block:
+    program: Program, epigraph: Affine, sign_form: SignForm, basis: sp.csr_array, cuts: MomentCuts
+) -> RelaxationBlock:
     """Constrain ``epigraph`` to be at least a bound on the worst-case expected loss.
 
     Let m be the monomials of the signs that attain the loss at each outcome, and ``M = E [1, w, m] [1, w, m]'``.
@@ -75,7 +75,7 @@ def add_relaxation(
 
         max  C_00 + <K, M>   s.t.  M >= 0,  E w = 0,  E w w' <= I,  diag(E m m') = 1,  b_k + <A_k, M> >= 0,
 
-    for any valid `Cuts` (b_k, A_k). Its dual, which joins the program, is
+    for any valid `MomentCuts` (b_k, A_k). Its dual, which joins the program, is
 
         min  C_00 + tr Y + sum(d) + b' p   s.t.  blockdiag(Y, diag(d)) - K - sum_k p_k A_k >= 0,  p >= 0.
 
@@ -100,7 +100,7 @@ def add_relaxation(
     if len(cuts):
         matrix -= prices.mapped((cuts.matrix @ forms).T)
         bound += prices.mapped(cuts.slacks(constants))
-    return Block(
+    return RelaxationBlock(
         cuts,
         basis,
         slice(start, program.width),
@@ -149,7 +149,7 @@ class Majorant:
         return float(table[0, 0] + self.constant + np.sum((self.root @ (table[1:] + self.shift)) ** 2))
 
 
-def majorant(sign_form: SignForm, block: Block, solution: Solution) -> Majorant:
+def majorant(sign_form: SignForm, block: RelaxationBlock, solution: Solution) -> Majorant:
     """Repair a solution of any accuracy into a bound that is exactly safe.
 
     Keep the prices p, with any negative one put to 0. The dual's matrix is then ``[[Y, -B' / 2], [-B / 2, W]]``,

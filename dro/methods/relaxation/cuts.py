@@ -24,7 +24,7 @@ FIXED, PAIR, FACE, TRIANGLE = range(4)
 
 
 @dataclass(frozen=True, eq=False)
-class Cuts:
+class MomentCuts:
     """``constants + matrix @ M.ravel() >= 0``. A cut's key is its kind plus 4 times its number in that kind.
 
     Those of the kind ``FIXED`` are equalities.
@@ -35,8 +35,8 @@ class Cuts:
     matrix: sp.csr_array
 
     @staticmethod
-    def stack(parts: Sequence[Cuts]) -> Cuts:
-        return Cuts(
+    def stack(parts: Sequence[MomentCuts]) -> MomentCuts:
+        return MomentCuts(
             np.concatenate([part.keys for part in parts]),
             np.concatenate([part.constants for part in parts]),
             sp.vstack([part.matrix for part in parts], format="csr"),
@@ -49,8 +49,8 @@ class Cuts:
     def __len__(self) -> int:
         return len(self.keys)
 
-    def take(self, kept: Array) -> Cuts:
-        return Cuts(self.keys[kept], self.constants[kept], self.matrix[np.flatnonzero(kept)])
+    def take(self, kept: Array) -> MomentCuts:
+        return MomentCuts(self.keys[kept], self.constants[kept], self.matrix[np.flatnonzero(kept)])
 
     def slacks(self, moments: Array) -> Array:
         return self.constants + self.matrix @ moments.ravel()
@@ -61,7 +61,7 @@ def sign_places(sign_form: SignForm) -> Array:
     return np.append(0, sign_form.side + np.arange(sign_form.count))
 
 
-def identities(sign_form: SignForm) -> Cuts:
+def identities(sign_form: SignForm) -> MomentCuts:
     """The equalities: entries that hold the same product agree, and excluded pairs of signs never occur."""
     polynomial, places, size = sign_form.polynomial, sign_places(sign_form), sign_form.side + sign_form.count
     exclusions = list(_exclusions(sign_form))
@@ -129,7 +129,7 @@ def _exclusions(sign_form: SignForm) -> Iterator[tuple[tuple[int, int], tuple[in
                 yield (a, int(side_a)), (b, -int(side_b))
 
 
-def violated(sign_form: SignForm, moments: Array, known: Cuts, limit: int, margin: float) -> Cuts:
+def violated(sign_form: SignForm, moments: Array, known: MomentCuts, limit: int, margin: float) -> MomentCuts:
     """New cuts that ``moments`` breaks by more than ``margin``: at most ``limit`` of each kind.
 
     With a and b indicators of the signs and f a face, the kinds are ``E a b >= 0``, ``E a f >= 0``, and the
@@ -157,15 +157,15 @@ def violated(sign_form: SignForm, moments: Array, known: Cuts, limit: int, margi
         first, second = np.column_stack([0 * i, i, i, j]).ravel(), np.column_stack([0 * i, j, k, k]).ravel()
         signed = sp.diags_array(TRIANGLES[form].ravel()) @ left[first]
         found.append(_products(TRIANGLE, offset + numbers, signed, right[second], sign_form.side))
-    return Cuts.stack(found)
+    return MomentCuts.stack(found)
 
 
-def _worst(kind: int, numbers: Array, values: Array, known: Cuts, limit: int) -> Array:
+def _worst(kind: int, numbers: Array, values: Array, known: MomentCuts, limit: int) -> Array:
     fresh = np.flatnonzero(~np.isin(4 * numbers + kind, known.keys))
     return fresh[np.argsort(values[fresh], kind="stable")[:limit]]
 
 
-def _products(kind: int, numbers: Array, left: sp.csr_array, right: sp.csr_array, side: int) -> Cuts:
+def _products(kind: int, numbers: Array, left: sp.csr_array, right: sp.csr_array, side: int) -> MomentCuts:
     """Cuts that each add up ``left[k] @ M @ right[k]`` over the same number of consecutive rows k."""
     entries = left.tocoo()
     partners = right[entries.row].tocoo()
@@ -201,7 +201,7 @@ def _triangles(products: Array, margin: float) -> tuple[Array, Array]:
 
 def _cuts(
     kind: int, numbers: Array, rows: Array, first: Array, second: Array, values: Array, side: int, size: int
-) -> Cuts:
+) -> MomentCuts:
     """Cuts from their terms ``values * M[first, second]``, with the known entries of M put in.
 
     Those are 1 on the diagonal and 0 for ``E w``; no term may multiply w by w.
@@ -212,4 +212,4 @@ def _cuts(
     matrix = sp.csr_array(
         (values[free], (rows[free], (high * size + low)[free])), (len(numbers), size * size)
     )
-    return Cuts(4 * numbers.astype(np.int64) + kind, constants, matrix)
+    return MomentCuts(4 * numbers.astype(np.int64) + kind, constants, matrix)

@@ -19,7 +19,7 @@ STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class PatternMixture:
     """Patterns, by their ``monomials`` (K, 1 + H), with ``probabilities`` that have ``E matched @ m = 0``."""
 
     monomials: Array
@@ -41,7 +41,7 @@ class _Prices:
 
 def generate(
     sign_form: SignForm, point: Array, moments: Array, means: Array, rng: np.random.Generator
-) -> Mixture:
+) -> PatternMixture:
     """Patterns and probabilities that make the expected loss at ``point`` large.
 
     Let pattern k have the piece ``c_k + a_k' w`` and the probability p_k. The best atoms for these are the
@@ -82,7 +82,7 @@ def generate(
         steps = int(np.clip(2e7 / (monomials.size * sign_form.side), 2 * STEPS, 600))
         probabilities = _reweighted(table, monomials, probabilities, matched, steps)[0]
     used = probabilities > 1e-9
-    return Mixture(monomials[used], probabilities[used] / probabilities[used].sum(), matched)
+    return PatternMixture(monomials[used], probabilities[used] / probabilities[used].sum(), matched)
 
 
 def derivatives(sign_form: SignForm, means: Array) -> Array:

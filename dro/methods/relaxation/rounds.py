@@ -15,7 +15,7 @@ from dro.duality.dual import Dual
 from dro.errors import SolverError
 from dro.methods.options import Options
 from dro.methods.relaxation import bound
-from dro.methods.relaxation.cuts import Cuts, identities, violated
+from dro.methods.relaxation.cuts import MomentCuts, identities, violated
 from dro.methods.relaxation.sign_form import SignForm
 from dro.methods.search import ScaledSearch, Step
 from dro.solving import clock
@@ -44,7 +44,7 @@ class Relaxed:
 
     sign_form: SignForm
     basis: sp.csr_array
-    cuts: Cuts
+    cuts: MomentCuts
     moments: Array
 
     @property
@@ -191,7 +191,7 @@ class Tightening:
             yield earlier.solution
 
     def _round(
-        self, fresh: Mapping[int, Cuts], earlier: _Round | None, steps: int, deadline: float
+        self, fresh: Mapping[int, MomentCuts], earlier: _Round | None, steps: int, deadline: float
     ) -> _Round:
         """Swap slack cuts for ``fresh`` ones, solve the relaxation roughly, and repair it into a plan."""
         scaled, settings = self.scaled, self.options.settings
@@ -203,7 +203,7 @@ class Tightening:
                 if earlier is not None:
                     prices = np.abs(earlier.solution.value(earlier.blocks[index].prices))
                     kept[index] |= prices * len(prices) > 0.01 * prices.sum()
-                cuts = Cuts.stack([term.cuts.take(kept[index]), fresh[index]])
+                cuts = MomentCuts.stack([term.cuts.take(kept[index]), fresh[index]])
                 blocks[index] = bound.add_relaxation(
                     program, epigraphs[index], term.sign_form, term.basis, cuts
                 )
@@ -242,12 +242,12 @@ class _Round:
     """A solved relaxation, which the next round starts from."""
 
     solution: Solution
-    blocks: Mapping[int, bound.Block]
+    blocks: Mapping[int, bound.RelaxationBlock]
 
 
 def _carried(
     earlier: _Round,
-    blocks: Mapping[int, bound.Block],
+    blocks: Mapping[int, bound.RelaxationBlock],
     kept: Mapping[int, Array],
     relaxed: Mapping[int, Relaxed],
     shared: int,

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from dro._typing import Array
 from dro.facts.coordinates import StandardAtoms
 from dro.facts.supports.fitting import to_atoms
-from dro.methods.relaxation.patterns import Mixture
+from dro.methods.relaxation.patterns import PatternMixture
 from dro.methods.relaxation.sign_form import SignForm
 from dro.solving import clock
 
@@ -21,7 +21,7 @@ PENALTIES = (3, 3, 10, 10, 30, 100, 300, 1000, 3000)
 def into_support(
     sign_form: SignForm,
     table: Array,
-    mixture: Mixture,
+    mixture: PatternMixture,
     atoms: StandardAtoms,
     equal: bool,
     rng: np.random.Generator,

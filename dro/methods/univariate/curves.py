@@ -14,7 +14,7 @@ from dro.losses import Loss, evaluate_at, read_loss
 
 
 @dataclass(frozen=True)
-class Curve:
+class ScalarLoss:
     """A vectorised ``function`` of the outcome, and the ``breaks`` at which it may bend or jump.
 
     ``level_points`` gives the outcomes at which it takes a value, as far as they are known.
@@ -76,7 +76,7 @@ class Spline:
         return np.asarray(roots[inside])
 
 
-def fixed_curve(term: WorstCaseTerm) -> Curve:
+def fixed_curve(term: WorstCaseTerm) -> ScalarLoss:
     """The loss of a term with no decisions, inside any CVaR; for a probability, the event's indicator."""
 
     def loss(z: Array) -> Array:
@@ -92,15 +92,15 @@ def fixed_curve(term: WorstCaseTerm) -> Curve:
     try:
         spline = Spline.of(read_loss(term.loss, term.variable, centre), np.ones(1))
     except UnsupportedModelError:
-        return Curve(indicator if is_event else loss, np.zeros(0))
+        return ScalarLoss(indicator if is_event else loss, np.zeros(0))
     if not is_event:
-        return Curve(
+        return ScalarLoss(
             lambda z: spline(z - centre), spline.knots + centre, lambda level: spline.zeros(level) + centre
         )
     # The user's own arithmetic decides the event's edge. Beyond the last edge, nothing changes.
     breaks = np.append(spline.zeros(), spline.knots)
     reach = 4 * np.abs(breaks).max(initial=0) or 1.0
-    return Curve(lambda z: indicator(np.clip(z, -reach, reach)), breaks)
+    return ScalarLoss(lambda z: indicator(np.clip(z, -reach, reach)), breaks)
 
 
 def _middles(knots: Array) -> Array:

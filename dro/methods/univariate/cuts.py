@@ -20,8 +20,8 @@ from dro.facts.coordinates import StandardAtoms
 from dro.facts.univariate import Statement
 from dro.methods.options import Options
 from dro.methods.search import Best, ScaledSearch, Step
-from dro.methods.univariate.curves import Curve, Spline
-from dro.methods.univariate.worst_case import WorstCase, WorstExpectation
+from dro.methods.univariate.curves import ScalarLoss, Spline
+from dro.methods.univariate.worst_case import MomentWorstCase, WorstExpectation
 from dro.solving import clock
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO
@@ -37,11 +37,11 @@ _NONE_FINITE = "Bound the support, or add a moment that grows faster than the lo
 
 
 @dataclass(frozen=True)
-class Trial:
+class Iterate:
     """A ``point``, with the worst case there of each term that is cut, in scaled units."""
 
     point: Array
-    cases: Mapping[int, WorstCase]
+    cases: Mapping[int, MomentWorstCase]
 
     @property
     def is_finite(self) -> bool:
@@ -87,7 +87,7 @@ class CuttingPlanes(ScaledSearch):
         self._feeds_duals = any(
             np.isin(stand_ins, scaled.decisions.features[i].indices).any() for i in self.others
         )
-        self.trials: list[Trial] = []
+        self.trials: list[Iterate] = []
         # The master with the best bound. It steers the box even where `_proven` does not let it count.
         self.bound, self.radius = NO_PROOF, 4.0
         self.last: Solution | None = None
@@ -140,13 +140,13 @@ class CuttingPlanes(ScaledSearch):
         loss = self.losses[index]
         return loss.quadratic is None and not loss.coefficients[1::2].indices.any()
 
-    def _try(self, point: Array) -> Trial:
+    def _try(self, point: Array) -> Iterate:
         """Find each term's worst case at a point, and keep the members that are new."""
         cases = {}
         for index, statement in self.statements.items():
             original, loss = self.scaled.terms[index].original, self.losses[index]
             spline, frame = Spline.of(loss, point[: len(loss.curvature)]), original.set.frame
-            curve = Curve(
+            curve = ScalarLoss(
                 lambda z, spline=spline, frame=frame: spline(frame.to_standard(z[:, None])[:, 0]),  # type: ignore[misc]
                 frame.to_user(spline.knots[:, None])[:, 0],
             )
@@ -161,7 +161,7 @@ class CuttingPlanes(ScaledSearch):
             )
             if cases[index].value > reached + 1e-4 * self.options.tol * abs(cases[index].value):
                 self.found[index].append(atoms)
-        self.trials.append(Trial(point, cases))
+        self.trials.append(Iterate(point, cases))
         return self.trials[-1]
 
     def _program(self) -> Program:
@@ -221,7 +221,7 @@ class CuttingPlanes(ScaledSearch):
                 self.bound = better_proof(self.bound, found)
         return boxed
 
-    def _safe_steps(self, trial: Trial, best: Best) -> Iterator[Step]:
+    def _safe_steps(self, trial: Iterate, best: Best) -> Iterator[Step]:
         """A guarantee at the trial's point if it is feasible, and otherwise at a combination of the trials."""
         if not trial.is_finite:
             return
@@ -243,7 +243,7 @@ class CuttingPlanes(ScaledSearch):
         if combination is not None and combination.upper < self._upper(best):
             yield self._guarantee(combination.upper, self._try(combination.point))
 
-    def _with_worst_cases(self, trial: Trial) -> Array | None:
+    def _with_worst_cases(self, trial: Iterate) -> Array | None:
         """The trial's point with each term at its worst case, if that is shown to be as feasible."""
         if self._feeds_duals:  # their rows hold only at the values that the master gave these terms
             return None
@@ -285,7 +285,7 @@ class CuttingPlanes(ScaledSearch):
             return None if is_bounded else UNBOUNDED
         return INFEASIBLE if solution.status == "infeasible" and self.exact and self._is_stated else UNDECIDED
 
-    def _guarantee(self, upper: float, trial: Trial) -> Step:
+    def _guarantee(self, upper: float, trial: Iterate) -> Step:
         """The step for a safe point, whose terms that are cut have been tried there."""
         scaled, cases = self.scaled, [trial.cases.get(index) for index in range(len(self.scaled.terms))]
         allowance = scaled.allowance(upper, self.options.tol)
@@ -305,7 +305,7 @@ class CuttingPlanes(ScaledSearch):
         ]
         return Step(replace(guarantee, term_bounds=bounds), ends_round=False)
 
-    def _multipliers(self, best: Trial) -> Array | None:
+    def _multipliers(self, best: Iterate) -> Array | None:
         """Those of the first term that is cut, in the user's units."""
         for index, case in best.cases.items():
             if case.multipliers is not None:

@@ -15,7 +15,7 @@ from dro.facts.univariate import Statement
 from dro.losses import evaluate_at, substitute
 from dro.methods.options import Options
 from dro.methods.search import Best, Search, Step
-from dro.methods.univariate.curves import Curve, fixed_curve
+from dro.methods.univariate.curves import ScalarLoss, fixed_curve
 from dro.methods.univariate.worst_case import WorstCVaR, WorstExpectation
 from dro.tolerances import FLOOR_SHARE
 from dro.univariate.solution import RoundBounds
@@ -94,7 +94,7 @@ class FixedDecisions(Search):
         return evaluate_at(objective, None, np.zeros((1, 0))).item()
 
 
-def _floor(term: WorstCaseTerm, statement: Statement, curve: Curve) -> float:
+def _floor(term: WorstCaseTerm, statement: Statement, curve: ScalarLoss) -> float:
     """A thousandth of the loss's spread near the centre, or failing that near its kinks."""
     if term.measure.is_event:
         return FLOOR_SHARE

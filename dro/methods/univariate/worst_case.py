@@ -14,7 +14,7 @@ from dro.compiling.model import WorstCaseTerm
 from dro.distribution import Distribution
 from dro.facts.coordinates import StandardAtoms
 from dro.facts.univariate import Statement
-from dro.methods.univariate.curves import Curve
+from dro.methods.univariate.curves import ScalarLoss
 from dro.tolerances import FLOOR_SHARE
 from dro.univariate import MomentSolution, MomentSolver
 from dro.univariate.solution import RoundBounds
@@ -31,7 +31,7 @@ GRID_NOTE = "The worst case has a density with steps, and is given as a fine gri
 
 
 @dataclass(frozen=True)
-class WorstCase:
+class MomentWorstCase:
     """Bounds on a term, and the best distribution found for the stated moments.
 
     ``value`` is what that distribution reaches. ``is_member`` is False if it breaks a part of the set
@@ -65,7 +65,7 @@ class WorstCase:
 class WorstExpectation:
     """The largest expectation of a curve."""
 
-    def __init__(self, term: WorstCaseTerm, statement: Statement, curve: Curve, tol: float) -> None:
+    def __init__(self, term: WorstCaseTerm, statement: Statement, curve: ScalarLoss, tol: float) -> None:
         self.term, self.statement, self.curve, self.tol = term, statement, curve, tol
 
     @cached_property
@@ -82,7 +82,7 @@ class WorstExpectation:
         """The atoms and probabilities of the outcome, from those of the mixing variable."""
         return self.statement.mixing.law(points, probabilities, self._kinks, FINE_BINS)
 
-    def for_cuts(self, case: WorstCase, is_convex: bool) -> StandardAtoms:
+    def for_cuts(self, case: MomentWorstCase, is_convex: bool) -> StandardAtoms:
         """Atoms that cost what the case does on this curve, and no more than it does at other decisions."""
         atoms, probabilities = case.atoms, case.probabilities
         if is_convex:
@@ -94,15 +94,15 @@ class WorstExpectation:
         for bounds in self._solver.rounds():
             yield bounds._replace(lower=-np.inf) if self.statement.unstated else bounds
 
-    def solve(self) -> WorstCase:
+    def solve(self) -> MomentWorstCase:
         """All the rounds at once."""
         return self._case(self._solver.solve())
 
-    def conclude(self) -> WorstCase:
+    def conclude(self) -> MomentWorstCase:
         """The worst case after the iterations so far, of which there must be one."""
         return self._case(self._solver.conclude())
 
-    def _case(self, solution: MomentSolution) -> WorstCase:
+    def _case(self, solution: MomentSolution) -> MomentWorstCase:
         statement, function = self.statement, self.curve.function
         mixed, multipliers = (solution.atoms, solution.probabilities), solution.multipliers
         atoms, probabilities = self.law(*mixed)
@@ -110,7 +110,7 @@ class WorstExpectation:
         message = f"{GRID_NOTE} {solution.message}" if is_grid else solution.message
         value = float(probabilities @ function(atoms))
         multipliers = None if multipliers is None else statement.in_user_terms(multipliers)
-        case = WorstCase(
+        case = MomentWorstCase(
             solution.lower, solution.upper, atoms, probabilities, value, True, multipliers, message, mixed
         )
         if not statement.unstated:
@@ -141,7 +141,7 @@ class _Tangent(NamedTuple):
     threshold: float
     height: float
     slope: float
-    case: WorstCase
+    case: MomentWorstCase
 
 
 class WorstCVaR:
@@ -153,11 +153,11 @@ class WorstCVaR:
     """
 
     def __init__(
-        self, term: WorstCaseTerm, statement: Statement, curve: Curve, tol: float, floor: float
+        self, term: WorstCaseTerm, statement: Statement, curve: ScalarLoss, tol: float, floor: float
     ) -> None:
         self.term, self.statement, self.curve, self.tol, self.floor = term, statement, curve, tol, floor
 
-    def _expectation(self, curve: Curve) -> WorstCase:
+    def _expectation(self, curve: ScalarLoss) -> MomentWorstCase:
         return WorstExpectation(self.term, self.statement, curve, self.tol * self.term.tail**0.5).solve()
 
     def rounds(self) -> Iterator[RoundBounds]:
@@ -185,7 +185,7 @@ class WorstCVaR:
             if value > -np.inf and self._case.upper - value <= self.tol / 2 * max(abs(value), self.floor):
                 return
 
-    def _bound_above(self, threshold: float, case: WorstCase) -> None:
+    def _bound_above(self, threshold: float, case: MomentWorstCase) -> None:
         """Keep the bound from the worst excess over a threshold, if it is the best."""
         if (upper := threshold + case.upper / self.term.tail) < self._case.upper:
             multipliers = case.multipliers
@@ -215,10 +215,10 @@ class WorstCVaR:
             self._case = replace(member, lower=value, value=value, is_limit=is_limit)
         return threshold, value
 
-    def conclude(self) -> WorstCase:
+    def conclude(self) -> MomentWorstCase:
         return self._case
 
 
-def excess_over(curve: Curve, threshold: float) -> Curve:
+def excess_over(curve: ScalarLoss, threshold: float) -> ScalarLoss:
     breaks = np.append(curve.breaks, curve.level_points(threshold))
-    return Curve(lambda z: np.maximum(curve.function(z) - threshold, 0), breaks)
+    return ScalarLoss(lambda z: np.maximum(curve.function(z) - threshold, 0), breaks)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dro._typing import Array
 from dro.reductions.base import Reduction
-from dro.reductions.separable.constraints import Constraints
+from dro.reductions.separable.constraints import SplitConstraints
 from dro.reductions.separable.groups import Copies, Groups
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
@@ -28,7 +28,7 @@ class Split(Reduction):
     """
 
     branches: Sequence[Groups]
-    constraints: Constraints
+    constraints: SplitConstraints
     weights: Array
 
     @property

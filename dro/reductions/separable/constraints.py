@@ -21,7 +21,7 @@ from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Cone, Kind, Rows, soc
 
 # Every term on a random variable asks for the same constraints.
-_KNOWN: WeakKeyDictionary[StandardizedSet, Constraints] = WeakKeyDictionary()
+_KNOWN: WeakKeyDictionary[StandardizedSet, SplitConstraints] = WeakKeyDictionary()
 
 
 def components(size: int, ties: Sequence[Array]) -> Array:
@@ -32,7 +32,7 @@ def components(size: int, ties: Sequence[Array]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class ConeBlock:
     """Cones of one kind, whose entries are ``constants + slopes @ x``, with the slopes as a list of entries.
 
     ``constants`` has a column for each entry, and one row, or one for each sample if they differ.
@@ -45,12 +45,12 @@ class Block:
     values: Array
 
     @staticmethod
-    def of(conic: Rows, rank: int, lifted_before: int) -> Block:
+    def of(conic: Rows, rank: int, lifted_before: int) -> ConeBlock:
         """From rows over ``[1, u, w]``, whose w follow this many lifted variables of other facts."""
         rows, columns, values = conic.affine.entries()
         constants = np.bincount(rows, values * (columns == 0), len(conic.affine))[None].astype(float)
         variables, kept = columns - 1 + lifted_before * (columns > rank), columns > 0
-        return Block(conic.cone, constants, rows[kept], variables[kept], values[kept])
+        return ConeBlock(conic.cone, constants, rows[kept], variables[kept], values[kept])
 
     @property
     def count(self) -> int:
@@ -65,12 +65,12 @@ class Block:
         """Which cones hold a slope that is marked."""
         return np.bincount(self.cones[marks], minlength=self.count) > 0
 
-    def where(self, kept: Array) -> Block:
+    def where(self, kept: Array) -> ConeBlock:
         """Some of the cones."""
         kept = np.repeat(kept, self.cone.size)
         own = kept[self.rows]
         rows = (kept.cumsum() - 1)[self.rows[own]]
-        return Block(self.cone, self.constants[:, kept], rows, self.variables[own], self.values[own])
+        return ConeBlock(self.cone, self.constants[:, kept], rows, self.variables[own], self.values[own])
 
     def ties(self) -> Array:
         """(2, n) pairs that connect the variables of each cone."""
@@ -86,7 +86,7 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Constraints:
+class SplitConstraints:
     """Cones over ``size`` variables x: the ``rank`` coordinates u, and then the lifted variables.
 
     ``pointwise`` ones hold at every outcome and ``expected`` ones for ``E x``. If ``exact``, that is the whole set.
@@ -94,27 +94,29 @@ class Constraints:
 
     rank: int
     size: int
-    pointwise: Sequence[Block]
-    expected: Sequence[Block]
+    pointwise: Sequence[ConeBlock]
+    expected: Sequence[ConeBlock]
     exact: bool
     has_samples: bool = False
 
     @staticmethod
-    def of(standardized: StandardizedSet) -> Constraints:
+    def of(standardized: StandardizedSet) -> SplitConstraints:
         """The set's supports and expectations."""
         if standardized not in _KNOWN:
             rank, lifted = standardized.frame.rank, 0
-            pointwise, expected = list[Block](), list[Block]()
+            pointwise, expected = list[ConeBlock](), list[ConeBlock]()
             for fact in standardized.conic_facts:
                 lift = fact.lift(standardized.frame)
-                pointwise += [Block.of(rows, rank, lifted) for rows in lift.pointwise]
-                expected += [Block.of(rows, rank, lifted) for rows in lift.expected]
+                pointwise += [ConeBlock.of(rows, rank, lifted) for rows in lift.pointwise]
+                expected += [ConeBlock.of(rows, rank, lifted) for rows in lift.expected]
                 lifted += lift.width
             exact = standardized.has_interior and not any(fact.relaxed for fact in standardized.conic_facts)
-            _KNOWN[standardized] = Constraints(rank, rank + lifted, pointwise, expected, exact)._loosened()
+            _KNOWN[standardized] = SplitConstraints(
+                rank, rank + lifted, pointwise, expected, exact
+            )._loosened()
         return _KNOWN[standardized]
 
-    def _loosened(self) -> Constraints:
+    def _loosened(self) -> SplitConstraints:
         """A row with a lifted variable of its own need hold only on average, since that variable evens it out.
 
         So ``E sum_j |z_j| <= 1`` ties no coordinates together.
@@ -128,7 +130,7 @@ class Constraints:
             ]
         )
 
-    def _averaged(self, chosen: Sequence[Array]) -> Constraints:
+    def _averaged(self, chosen: Sequence[Array]) -> SplitConstraints:
         """With some of each pointwise block's cones holding only for the expectation."""
         pairs = list(zip(self.pointwise, chosen, strict=True))
         return replace(
@@ -137,7 +139,7 @@ class Constraints:
             expected=[*self.expected, *(block.where(marks) for block, marks in pairs if marks.any())],
         )
 
-    def within(self, coordinate_group: Array) -> Constraints:
+    def within(self, coordinate_group: Array) -> SplitConstraints:
         """A superset, by Jensen's inequality: a cone that ties several of these groups holds only on average.
 
         A lifted variable joins a group with which it shares a cone that holds no other.
@@ -152,7 +154,7 @@ class Constraints:
                 return replace(self._averaged([least < most for least, most in spans]), exact=False)
             group = joined
 
-    def with_transport(self, starts: Array, prices: Array, order: float) -> Constraints:
+    def with_transport(self, starts: Array, prices: Array, order: float) -> SplitConstraints:
         """With ``E sum_j |m_j|^order <= 1``, or ``|m_j| <= 1`` in order infinity.
 
         Here ``m_j = prices[j] (u_j - starts[i, j])``, and i is the sample that an outcome came from.
@@ -160,12 +162,14 @@ class Constraints:
         rank, axes = self.rank, np.arange(self.rank)
         if order == np.inf:
             sides = np.hstack([starts, -starts]) + np.tile(1 / prices, 2)
-            moves = Block(NONNEG, sides, np.arange(2 * rank), np.tile(axes, 2), np.repeat([-1.0, 1.0], rank))
+            moves = ConeBlock(
+                NONNEG, sides, np.arange(2 * rank), np.tile(axes, 2), np.repeat([-1.0, 1.0], rank)
+            )
             return replace(self, pointwise=[*self.pointwise, moves], has_samples=True)
         if order == 1:
             variables = np.column_stack([np.tile(axes, 2), np.tile(self.size + axes, 2)]).ravel()
             values = np.column_stack([np.repeat([-1.0, 1.0], rank), np.ones(2 * rank)]).ravel()
-            moves = Block(
+            moves = ConeBlock(
                 NONNEG, np.hstack([starts, -starts]), np.arange(2 * rank).repeat(2), variables, values
             )
         else:  # (w + 1, w - 1, 2 m) is in the cone, for a lifted w that is 1 at an even share of the budget
@@ -173,9 +177,12 @@ class Constraints:
             constants = np.stack([ones, -ones, -scales * starts], axis=2).reshape(len(starts), -1)
             variables = np.column_stack([self.size + axes, self.size + axes, axes]).ravel()
             values = np.column_stack([np.ones((rank, 2)), scales]).ravel()
-            moves, prices = Block(soc(3), constants, np.arange(3 * rank), variables, values), ones[0] / rank
+            moves, prices = (
+                ConeBlock(soc(3), constants, np.arange(3 * rank), variables, values),
+                ones[0] / rank,
+            )
         largest = prices.max()
-        budget = Block(NONNEG, np.array([[1 / largest]]), 0 * axes, self.size + axes, -prices / largest)
+        budget = ConeBlock(NONNEG, np.array([[1 / largest]]), 0 * axes, self.size + axes, -prices / largest)
         return replace(
             self,
             size=self.size + rank,
@@ -195,7 +202,7 @@ class Constraints:
         return [block.ties() for block in self.pointwise]
 
     @cached_property
-    def _sides(self) -> list[Block]:
+    def _sides(self) -> list[ConeBlock]:
         """The pointwise rows that bound a single coordinate."""
         linear = [b for b in self.pointwise if b.cone.kind <= Kind.NONNEG and len(b.constants) == 1]
         return [

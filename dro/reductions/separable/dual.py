@@ -12,7 +12,7 @@ from dro.duality.dual import Dual
 from dro.facts.coordinates import ESCAPING, StandardAtoms
 from dro.losses.triplets import spread
 from dro.reductions.separable.base import Split
-from dro.reductions.separable.constraints import Block, linear_map
+from dro.reductions.separable.constraints import ConeBlock, linear_map
 from dro.reductions.separable.coupling import mixture, reconciled
 from dro.reductions.separable.groups import FREE, IDLE, Copies, Groups
 from dro.solving.affine import Affine
@@ -128,7 +128,7 @@ class SplitDual(Split):
 
 
 def _multiplied(
-    program: Program, block: Block, copies: Copies, counts: Array, starts: Array, height: int
+    program: Program, block: ConeBlock, copies: Copies, counts: Array, starts: Array, height: int
 ) -> Affine:
     """``(h, H)' mu``, with a multiplier mu for each pointwise cone and each copy of its group."""
     size, group = block.cone.size, np.zeros(block.count, dtype=int)

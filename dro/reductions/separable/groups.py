@@ -9,8 +9,8 @@ import numpy as np
 
 from dro._typing import Array
 from dro.losses.triplets import spread
-from dro.reductions.separable.constraints import Constraints, components
-from dro.reductions.separable.pieces import Maxima, Pieces
+from dro.reductions.separable.constraints import SplitConstraints, components
+from dro.reductions.separable.pieces import GroupPieces, MaxNetwork
 from dro.solving.affine import Affine
 
 # The group of a variable that nothing ties to the loss, and of a lifted one that only expectations hold.
@@ -25,7 +25,7 @@ class Groups:
     """
 
     label: Array
-    pieces: Pieces
+    pieces: GroupPieces
     rank: int
 
     @property
@@ -104,7 +104,7 @@ class Copies:
         return len(self.groups.sizes) * self.cells
 
 
-def count_summands(maxima: Maxima, rank: int) -> int:
+def count_summands(maxima: MaxNetwork, rank: int) -> int:
     """How many groups have a maximum, if the set ties nothing together."""
     if len(maxima.top.columns) < 2:
         return len(maxima.top.columns)
@@ -112,7 +112,7 @@ def count_summands(maxima: Maxima, rank: int) -> int:
     return len(np.unique(label[rank + maxima.top.columns]))
 
 
-def find_groups(maxima: Maxima, constraints: Constraints) -> Groups | None:
+def find_groups(maxima: MaxNetwork, constraints: SplitConstraints) -> Groups | None:
     """The finest groups. None if one has too many pieces."""
     size = constraints.size
     vertices, ties = size + len(maxima.sizes), [maxima.ties(size), *constraints.ties]

@@ -20,7 +20,7 @@ MAX_TOTAL = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class GroupPieces:
     """The loss ``base(u) + sum over the groups of the largest of their pieces``.
 
     Attributes
@@ -62,10 +62,10 @@ class Pieces:
 
 
 @dataclass(frozen=True, eq=False)
-class Maxima:
+class MaxNetwork:
     """A convex, piecewise-affine loss: the sum of a network's rows with the weights ``root`` (one row).
 
-    ``polynomials`` (R rows) is laid out like `Pieces.table`, and ``links`` (R rows) has a column for each maximum.
+    ``polynomials`` (R rows) is laid out like `GroupPieces.table`, and ``links`` (R rows) has a column for each maximum.
     """
 
     polynomials: Triplets
@@ -75,11 +75,11 @@ class Maxima:
     root: Triplets
 
     @staticmethod
-    def of(loss: Loss) -> Maxima:
+    def of(loss: Loss) -> MaxNetwork:
         tall, width, size = from_csr(loss.coefficients), len(loss.curvature), len(loss.owner)
         rows, monomials = np.divmod(tall.rows, 1 + loss.dimension)
         polynomials = Triplets(size, rows, monomials * width + tall.columns, tall.values)
-        return Maxima(polynomials, from_csr(loss.links), loss.owner, width, single(np.array([size - 1])))
+        return MaxNetwork(polynomials, from_csr(loss.links), loss.owner, width, single(np.array([size - 1])))
 
     @cached_property
     def sizes(self) -> Array:
@@ -92,7 +92,7 @@ class Maxima:
         below = self.links.mapped(1, self.root.rows, self.root.columns, self.root.values)
         return below.where(~np.isin(below.columns, self.owner[self.root.columns]))
 
-    def branches(self) -> list[Maxima]:
+    def branches(self) -> list[MaxNetwork]:
         """For a loss with one maximum on top: the loss with each of that one's rows in its place."""
         rows, weights = np.flatnonzero(self.owner == self.top.columns[0]), np.append(self.top.values, 1)
         roots = (
@@ -130,7 +130,7 @@ class Maxima:
         columns = self.polynomials.take(self.root.columns).columns
         return columns[columns >= self.width] // self.width - 1
 
-    def pieces(self, node_group: Array, groups: int) -> Pieces | None:
+    def pieces(self, node_group: Array, groups: int) -> GroupPieces | None:
         """Multiply out the maxima of each group. None if that makes too many pieces.
 
         A partial piece has weights on the R polynomials, and in the columns from R on, on the choices that are
@@ -163,7 +163,7 @@ class Maxima:
             )
             partial, group = add([partial.where(~is_made).take(parent), chosen]), group[parent]
         every = stack([partial, self.root])
-        return Pieces(
+        return GroupPieces(
             group, self.polynomials.mapped(every.size, every.rows, every.columns, every.values), self.width
         )
 

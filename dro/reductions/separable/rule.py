@@ -13,10 +13,10 @@ from dro.duality.standardized import StandardizedSet
 from dro.facts.expectations.moments import speaks_of_squares
 from dro.reductions.base import Structure
 from dro.reductions.separable import scalars
-from dro.reductions.separable.constraints import Constraints, components
+from dro.reductions.separable.constraints import SplitConstraints, components
 from dro.reductions.separable.dual import SplitDual
 from dro.reductions.separable.groups import IDLE, count_summands, find_groups
-from dro.reductions.separable.pieces import Maxima
+from dro.reductions.separable.pieces import MaxNetwork
 from dro.reductions.separable.transport import SplitTransport
 
 # Branches that add up fewer maxima than this have too few pieces to be worth a pass each.
@@ -30,7 +30,7 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
     standardized, payoff = structure.set, structure.payoff
     if not (isinstance(payoff, Piecewise) and payoff.convex and _may_split(standardized)):
         return
-    rank, maxima = standardized.frame.rank, Maxima.of(payoff.loss)
+    rank, maxima = standardized.frame.rank, MaxNetwork.of(payoff.loss)
     branches = branches_of(maxima)
     is_sum = any(count_summands(branch, rank) > 1 for branch in branches)
     if not (is_sum or (len(maxima.sizes) and rank - len(maxima.coordinates) >= MANY_IDLE)):
@@ -42,7 +42,7 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
     ):
         yield by_formula
         return
-    constraints = Constraints.of(standardized)
+    constraints = SplitConstraints.of(standardized)
     if (found := _counterpart(standardized, branches, constraints)) is not None:
         if any(np.count_nonzero(groups.pieces.counts > 1) > 1 for groups in found.branches) or (
             np.count_nonzero(found.branches[0].of_coordinates == IDLE) >= MANY_IDLE
@@ -63,7 +63,7 @@ def _may_split(standardized: StandardizedSet) -> bool:
     return is_split and standardized.is_conic and not speaks_of_squares(standardized.facts)
 
 
-def branches_of(maxima: Maxima) -> list[Maxima]:
+def branches_of(maxima: MaxNetwork) -> list[MaxNetwork]:
     """The sums of which the loss is the largest."""
     if len(maxima.top.columns) != 1:
         return [maxima]
@@ -76,7 +76,7 @@ def branches_of(maxima: Maxima) -> list[Maxima]:
 
 
 def _counterpart(
-    standardized: StandardizedSet, branches: Sequence[Maxima], constraints: Constraints
+    standardized: StandardizedSet, branches: Sequence[MaxNetwork], constraints: SplitConstraints
 ) -> SplitDual | SplitTransport | None:
     """None if it would be too large."""
     ball, frame, weights, moves = standardized.transport, standardized.frame, np.ones(1), None

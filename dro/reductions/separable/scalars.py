@@ -14,16 +14,16 @@ from dro.duality.standardized import StandardizedSet
 from dro.facts.coordinates import StandardAtoms
 from dro.reductions.base import Reduction
 from dro.reductions.projection import LEAST_PROBABILITY, add_scarf_bounds
-from dro.reductions.separable.constraints import Constraints
+from dro.reductions.separable.constraints import SplitConstraints
 from dro.reductions.separable.coupling import couple
 from dro.reductions.separable.groups import Copies, Groups, find_groups
-from dro.reductions.separable.pieces import Maxima
+from dro.reductions.separable.pieces import MaxNetwork
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution
 
 
-def counterpart(standardized: StandardizedSet, maxima: Maxima) -> Counterpart | None:
+def counterpart(standardized: StandardizedSet, maxima: MaxNetwork) -> Counterpart | None:
     """None unless each coordinate is unbounded, has a variance of its own, and enters at most two pieces."""
     frame, rank = standardized.frame, standardized.frame.rank
     others = [fact for fact in standardized.expectations if fact not in standardized.means]
@@ -31,7 +31,7 @@ def counterpart(standardized: StandardizedSet, maxima: Maxima) -> Counterpart | 
         return None
     if (bound := others[0].deviations(frame)) is None or bound.power != 2 or not standardized.has_interior:
         return None
-    support = Constraints.of(standardized.with_facts(standardized.supports))
+    support = SplitConstraints.of(standardized.with_facts(standardized.supports))
     if not support.is_box or support.expected or (groups := find_groups(maxima, support)) is None:
         return None
     if (groups.sizes != 1).any() or support.size > rank:
