@@ -43,8 +43,8 @@ class Smooth(Payoff):
 
     def shape(self, on_points: bool = False) -> Shape:
         raise UnsupportedModelError(
-            "The general dual takes no smooth loss. A Wasserstein ball of order 1 is exact for one, unless a "
-            "support binds."
+            "A smooth loss has no conic dual over this set. A Wasserstein ball of order 1 has an exact "
+            "reformulation for one, unless a support constraint is active."
         )
 
     def within(self, embedding: Embedding, cells: slice) -> Payoff:

@@ -131,8 +131,8 @@ def _merge_cells(sources: dict[Fact, str]) -> None:
         names = f"{sources.pop(first)} & {sources.pop(other)}"
         if first.merge_key() != other.merge_key():
             raise UnsupportedModelError(
-                f"The intersection {names} is not supported. Keep one of the two: either is a safe superset, "
-                "and joins with supports and moments."
+                f"The intersection {names} is not supported. Keep one of the two: either is a superset, so it "
+                "gives an upper bound, and can be intersected with supports and moments."
             )
         merged = first.merged(other)
         sources[merged], with_cells = names, [merged, *rest]
@@ -241,7 +241,7 @@ def _require_mean_fits(standardized: StandardizedSet) -> None:
         raise EmptySetError(
             f"The set is empty: no distribution on {names} has the mean and covariance of {sources[known]}. "
             "(Non-negative coordinates, for example, need cov[i, j] >= -mean[i] * mean[j].) "
-            "CovarianceBound takes the covariance as a ceiling instead."
+            "CovarianceBound treats the covariance as an upper bound instead."
         )
 
 

@@ -78,7 +78,9 @@ def row_labels(table: Any) -> pd.Index | None:
 def read_forecast(forecast: Any, demand: pd.DataFrame, by_label: bool) -> pd.DataFrame:
     """The forecasts in the rows and columns of ``demand``. A day that has none is a blank row."""
     if callable(forecast):
-        raise InputError("forecast must be a table, not a function. Pass weekday_forecast(demand), say.")
+        raise InputError(
+            "forecast must be a table, not a function. For example, pass weekday_forecast(demand)."
+        )
     has_columns = isinstance(forecast, pd.DataFrame)
     if row_labels(forecast) is None:
         by_label = False

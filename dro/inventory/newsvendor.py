@@ -95,7 +95,9 @@ def newsvendor(
     problem = Problem(cp.Minimize(sup_expectation(cost)))
     value, result = problem.solve(**options), problem.result
     if result is None or order.value is None:
-        raise UnsupportedModelError(f"No order has a finite guarantee. {result.message if result else ''}")
+        raise UnsupportedModelError(
+            f"No order has a finite worst-case cost. {result.message if result else ''}"
+        )
     quantity = inputs.labelled(order.value, shape, labels) if shape else float(order.value)
     return NewsvendorOrder(quantity, value, result.worst_case, result)
 

@@ -54,7 +54,9 @@ class ExponentialMoment(AmbiguitySet):
     ) -> None:
         located, rate = scalar_location(mean, "ExponentialMoment"), inputs.number(rate, "rate")
         if not rate:
-            raise InputError("rate is 0, which says nothing of the distribution. Use Mean, or another rate.")
+            raise InputError(
+                "rate is 0, which does not constrain the distribution. Use Mean, or another rate."
+            )
         if (moment is None) == (log_moment is None):
             raise InputError("ExponentialMoment takes exactly one of moment and log_moment.")
         if moment is None:

@@ -51,7 +51,7 @@ class IntervalMoments(AmbiguitySet):
         if levels.shape != (len(cuts) + 1,):
             raise InputError(
                 f"second_moments has shape {levels.shape}, but {len(cuts)} breakpoints make {len(cuts) + 1} "
-                "cells. Give one number for each cell."
+                "intervals. Give one number for each interval."
             )
         if (levels < 0).any():
             raise EmptySetError(
@@ -61,7 +61,7 @@ class IntervalMoments(AmbiguitySet):
         if levels.sum() <= square * (1 + NO_VARIANCE) and own < square * (1 - NO_VARIANCE):
             raise EmptySetError(
                 f"second_moments add up to {levels.sum():.10g}, but with this mean the sum's feasible range is "
-                f"[{square:.10g}, inf), and its lower end puts everything in the mean's cell."
+                f"[{square:.10g}, inf), and its lower end puts everything in the mean's interval."
             )
         self._store(**located, breakpoints=cuts, second_moments=levels)
 

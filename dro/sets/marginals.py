@@ -57,7 +57,7 @@ class Marginals(AmbiguitySet):
             given = [law for _, law in distributions.items()]
             labels = inputs.labels_of(pd.Index(list(distributions.keys())), "distributions")
         if not given:
-            raise InputError("distributions is empty. Give the law of at least one coordinate.")
+            raise InputError("distributions is empty. Give the distribution of at least one coordinate.")
         inputs.require_dimension(len(given), "distributions")
         laws = np.array([_tidied(law, inputs.coordinate(labels, index)) for index, law in enumerate(given)])
         self._store(distributions=inputs.read_only(laws), shape=laws.shape, labels=labels)
@@ -101,7 +101,7 @@ def _tidied(law: Any, place: str) -> Distribution:
         )
     if (size := law._table.shape[1]) != 1:
         raise InputError(
-            f"The marginal of {place} must be the law of a scalar, but its atoms have {size} entries."
+            f"The marginal of {place} must be the distribution of a scalar, but its atoms have {size} entries."
         )
     is_possible = law.probabilities > 0
     atoms, places = np.unique(law._table[is_possible, 0], return_inverse=True)

@@ -68,5 +68,5 @@ def test_errors():
         newsvendor(demand, [4, 2], 1)
     with pytest.raises(dro.InputError, match="underage must be positive.*coordinate 1"):
         newsvendor(demand, [4, -2], 1, pooled=False)
-    with pytest.raises(dro.UnsupportedModelError, match="No order has a finite guarantee"):
+    with pytest.raises(dro.UnsupportedModelError, match="No order has a finite worst-case cost"):
         newsvendor(POSITIVE, 4, 1)

@@ -184,7 +184,7 @@ def test_an_empty_set_names_the_cause(other, cause):
         ([], "empty"),
         (LAWS[0], "list or a dict"),
         ([LAWS[0], [1, 2]], "coordinate 1 is a list"),
-        ({"a": dro.Distribution([[1, 2]], [1])}, "'a' must be the law of a scalar"),
+        ({"a": dro.Distribution([[1, 2]], [1])}, "'a' must be the distribution of a scalar"),
     ],
 )
 def test_bad_marginals_are_refused(given, cause):

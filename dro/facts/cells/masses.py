@@ -99,7 +99,7 @@ class TransportLimit(MassLimit):
     def require_size(points: int, samples: int) -> None:
         if points * samples > MAX_PAIRS:
             raise UnsupportedModelError(
-                f"Moving {samples:,} samples to {points:,} points takes a variable for each pair, and the limit "
+                f"Moving {samples:,} samples to {points:,} points needs a variable for each pair, and the limit "
                 f"is {MAX_PAIRS:,}. Use fewer of either."
             )
 

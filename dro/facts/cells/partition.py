@@ -210,7 +210,7 @@ class PartitionedMoments(CellFact):
         def points_of(rows: Array, roots: Array) -> Array:
             return np.clip((rows[:, 1 : 1 + size] - rows[:, 1 + size :]) / roots[:, None], -low, high)
 
-        def slides_of(rows: Array) -> Array:
+        def tangents_of(rows: Array) -> Array:
             points = points_of(rows, rows[:, 0])
             is_free = (-low < points - COINCIDENT) & (points + COINCIDENT < high)
             axes = np.hstack([np.zeros((len(rows), 1)), is_free & (points > 0), is_free & (points <= 0)])
@@ -218,10 +218,10 @@ class PartitionedMoments(CellFact):
             return axes[:, None] * np.eye(len(known)) + units[:, :, None] * units[:, None, :]
 
         def move(rows: Array, steps: Array) -> tuple[Array, Array]:
-            moved = rows + np.einsum("kst,kt->ks", slides_of(rows), steps)
+            moved = rows + np.einsum("kst,kt->ks", tangents_of(rows), steps)
             roots = np.maximum(moved[:, 0], rows[:, 0] / 10)
             rows = roots[:, None] * np.insert(parts_of(points_of(moved, roots)), 0, 1, axis=1)
-            return rows, slides_of(rows)
+            return rows, tangents_of(rows)
 
         start = atoms.moved(parts_of(self._displacements(frame, atoms))).homogeneous
         rows = fit_along(np.sqrt(np.maximum(atoms.probabilities, VANISHING))[:, None] * start, known, move)[0]

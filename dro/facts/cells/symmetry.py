@@ -70,8 +70,8 @@ class Symmetry(CellFact):
         if (np.linalg.norm(faces[:, 1:], axis=1) > faces[:, 0] + MEMBER_TOLERANCE + rounding).any():
             raise EmptySetError(
                 "The set is empty: a symmetric distribution's standard deviation is at most the distance from its "
-                "center to the nearest edge of the support, and this one's is more. CovarianceBound takes the "
-                "covariance as a ceiling instead."
+                "center to the nearest edge of the support, and this one's is more. CovarianceBound treats the "
+                "covariance as an upper bound instead."
             )
         settled = {self, *supports_in(facts), *means_in(facts), *exact[:1]}
         others = [fact for fact in facts if fact not in settled]

@@ -151,7 +151,7 @@ def fit_along(
     to the row's move, to first order. SciPy's ``least_squares`` takes no such constraints.
     """
     side = len(moments)
-    rows, slides = move(rows, np.zeros(rows.shape))
+    rows, tangents = move(rows, np.zeros(rows.shape))
     error = np.linalg.norm(rows.T @ rows - moments)
     if side > LARGEST_SIDE:
         return rows, float(error)
@@ -163,14 +163,14 @@ def fit_along(
             break
         earlier = float(error) if iteration % 10 == 0 else earlier
         outer = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
-        kronecker = (slides.reshape(len(rows), -1).T @ outer).reshape((side,) * 4).swapaxes(1, 2)
+        kronecker = (tangents.reshape(len(rows), -1).T @ outer).reshape((side,) * 4).swapaxes(1, 2)
         jacobian = 2 * expand.T @ (expand.T @ kronecker.reshape(side**2, -1)).T
         ridge = (damping * error + LEAST_DAMPING) * np.eye(len(jacobian))
         step = unpack(np.linalg.solve(jacobian + ridge, pack(moments - rows.T @ rows)))
-        trial, trial_slides = move(rows, rows @ step)
+        trial, trial_tangents = move(rows, rows @ step)
         trial_error = np.linalg.norm(trial.T @ trial - moments)
         if trial_error < error:
-            rows, slides, error, damping = trial, trial_slides, trial_error, damping / 3
+            rows, tangents, error, damping = trial, trial_tangents, trial_error, damping / 3
         else:
             damping *= 8
     return rows, float(error)
@@ -179,12 +179,12 @@ def fit_along(
 def project(rows: Array, region: Region, own_faces: Sequence[Array] = ()) -> tuple[Array, Array]:
     """The rows moved into the region, and for each the projector along the faces that it hit."""
     side = rows.shape[1]
-    rows, slides = rows.copy(), np.tile(np.eye(side), (len(rows), 1, 1))
+    rows, tangents = rows.copy(), np.tile(np.eye(side), (len(rows), 1, 1))
     floors = LEAST_ROOT * np.linalg.norm(rows, axis=1)
     for index in np.flatnonzero(region.outside(rows) | (rows[:, 0] < floors) | bool(own_faces)).tolist():
         planes = np.vstack([np.eye(1, side), region.tangents(rows[index]), *own_faces[index : index + 1]])
         least = floors[index] * np.eye(1, len(planes))[0]
         rows[index] += least_step(planes, least - planes @ rows[index])
         touched = planes[planes @ rows[index] - least <= TOUCHING * floors[index]]
-        slides[index] -= np.linalg.pinv(touched) @ touched
-    return rows, slides
+        tangents[index] -= np.linalg.pinv(touched) @ touched
+    return rows, tangents

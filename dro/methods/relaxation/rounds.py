@@ -165,7 +165,7 @@ class Tightening:
         values, earlier, settled, steps = [self.plan.upper], None, True, STEPS
         # For nested maxima the bound with no cuts is far off, and so no measure of what the rounds gain.
         first = int(not all(term.sign_form.polynomial.is_linear for term in self.relaxed.values()))
-        self.exhausted = f"It added cuts for {MOST_ROUNDS} rounds; a larger max_iters allows more."
+        self.exhausted = f"It added cuts for {MOST_ROUNDS} iterations; a larger max_iters allows more."
         for _ in range(max(self.options.max_iters or 0, MOST_ROUNDS) - 1):
             least = ACCURATE_VIOLATION if settled else ROUGH_VIOLATION
             fresh = {

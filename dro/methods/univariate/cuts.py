@@ -32,7 +32,7 @@ from dro.tolerances import PROOF_ACCURACY
 # Decisions are of order 1, so one that must be this large is taken to be unbounded.
 _LARGEST_RADIUS = 1e8
 _RELAXED = "A set has more constraints than the moments that were used, so no lower bound was proven."
-_RESTRICTED = "A set was imposed in a safe form, which may exclude some valid decisions."
+_RESTRICTED = "A set was imposed by a conservative approximation, which may exclude some valid decisions."
 _NONE_FINITE = "Bound the support, or add a moment that grows faster than the loss."
 
 
@@ -110,7 +110,7 @@ class CuttingPlanes(ScaledSearch):
         while True:
             radius, solution = self.radius, self._next_decision(best)
             if solution.status == "infeasible" or self.radius > _LARGEST_RADIUS:
-                self.exhausted = "The members found do not bound the decisions."
+                self.exhausted = "The distributions found do not bound the decisions."
                 yield Step(verdict=self._verdict(best, solution), ends_round=False)
                 return
             known = sum(map(len, self.found))
@@ -120,7 +120,7 @@ class CuttingPlanes(ScaledSearch):
                 self.exhausted = _RELAXED if self.exact else _RESTRICTED * scaled.is_exact
                 return
             if self.bound.lower > -np.inf and (known, radius) == (sum(map(len, self.found)), self.radius):
-                self.exhausted = "No new member narrows the bounds." if best.guarantee else _NONE_FINITE
+                self.exhausted = "No new distribution narrows the bounds." if best.guarantee else _NONE_FINITE
                 return
 
     def last_step(self, best: Best) -> Step | None:

@@ -68,7 +68,7 @@ def _statements(model: Model) -> dict[int, Statement]:
                         f"The set of {term} is not supported: {term.set.names(term.set.black_boxes)} joins only with "
                         "an interval and with moments such as Mean, MeanCovariance or ExpectationBound, not with "
                         "finitely many points, scenarios or a ball of distributions. Keep one of the two: either is "
-                        "a safe superset."
+                        "a superset, so it gives an upper bound."
                     ) from error
     return statements
 

@@ -136,7 +136,7 @@ class WorstExpectation:
 
 
 class _Tangent(NamedTuple):
-    """The line that touches ``t + E (f - t)+ / tail`` at the ``threshold``, for one member."""
+    """The line that touches ``t + E (f - t)+ / tail`` at the ``threshold``, for one distribution."""
 
     threshold: float
     height: float
@@ -147,7 +147,7 @@ class _Tangent(NamedTuple):
 class WorstCVaR:
     """The largest CVaR of any function f, by cutting planes in the threshold t.
 
-    Each t gives the upper bound ``t + sup E (f - t)+ / tail``, and a member with its tangent. Mix a member whose
+    Each t gives the upper bound ``t + sup E (f - t)+ / tail``, and a distribution with its tangent. Mix one whose
     tangent falls with one whose tangent rises, so that the slopes cancel. The mixture's CVaR is at least the height
     at which the two cross, and the next t is there.
     """
@@ -196,7 +196,7 @@ class WorstCVaR:
             )
 
     def _cross(self, falling: _Tangent, rising: _Tangent) -> tuple[float, float]:
-        """Keep the two members' mixture, if it is a better one. Returns where their tangents cross, and how high."""
+        """Keep the two distributions' mixture if it raises the lower bound. Returns the tangents' crossing point."""
         turn = rising.slope - falling.slope
         drop = falling.height - rising.height + rising.slope * (rising.threshold - falling.threshold)
         threshold, value = falling.threshold + drop / turn, falling.height + falling.slope * drop / turn
