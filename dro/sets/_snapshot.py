@@ -24,6 +24,9 @@ class _Pickler(cloudpickle.Pickler):
         # SciPy's ``Normal.__new__`` picks a class by its arguments, so pickle would rebuild the standard normal.
         if type(item).__name__ == "Normal" and type(item).__module__.startswith("scipy."):
             return object.__new__, (type(item),), vars(item)
+        # `cvxpy.sum` carries the attributes of its class, among them the cache of `abc`, which does not pickle.
+        if type(item).__name__ == "_abc_data":
+            return type(None), ()
         return super().reducer_override(item)
 
 

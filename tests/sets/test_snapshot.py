@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from scipy import stats
+from scipy import special, stats
 
 import dro
 from dro.sets._snapshot import FrozenFunction
@@ -334,3 +334,9 @@ def test_a_deep_expression_is_copied():
         return functools.reduce(lambda total, _: 0.5 * total + z, range(100), z) <= 4
 
     assert worst(dro.Support(discounted, ())) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("module", [cp, np, special])
+def test_every_library_function_can_be_copied(module):
+    functions = [item for name, item in vars(module).items() if name[0] != "_" and callable(item)]
+    assert len(travelled([FrozenFunction(function, "function") for function in functions])) > 100
