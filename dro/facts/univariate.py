@@ -10,7 +10,7 @@ import numpy as np
 
 from dro._typing import Array
 from dro.errors import EmptySetError, InputError, SolverError, UnsupportedModelError
-from dro.facts.base import Fact, Moment, Role
+from dro.facts.base import Fact, Moment
 from dro.facts.cells.base import cells_in
 from dro.facts.coordinates import Frame
 from dro.facts.expectations.moments import means_in, second_moments_in
@@ -18,18 +18,6 @@ from dro.facts.supports.base import supports_in
 from dro.tolerances import LAST_DIGITS
 from dro.univariate import MomentProblem, MomentSolver
 from dro.univariate.mixing import Mixing
-
-
-class ScalarFact(Fact):
-    """A fact about one scalar that has no conic form, so that only the moments method takes it."""
-
-    role = Role.BLACK_BOX
-
-    def finite(self) -> Sequence[Fact]:
-        return ()
-
-    def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
-        return has_member(frame, facts)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dro.facts.base import Fact, Hint, Moment
 from dro.facts.coordinates import Frame, StandardAtoms
-from dro.facts.univariate import ScalarFact
+from dro.facts.expectations.functions import ScalarFact
 from dro.sets._arguments import scalar_location
 from dro.sets.base import AmbiguitySet
 

@@ -71,7 +71,7 @@ def test_constant_data():
     ("arguments", "message"),
     [
         ((10, [5, 5], [1, 1, 200]), "strictly increasing"),
-        ((10, [5], [200]), "make 2 cells"),
+        ((10, [5], [200]), "make 2 intervals"),
         ((10, [5], [-1, 200]), r"\[0, inf\)"),
         ((10, [5], [1, 90]), r"\[100, inf\)"),
         ((10, [10], [125, 0]), r"over \[-inf, 10\) cannot be 125.*\[0, 100\]"),

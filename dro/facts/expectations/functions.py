@@ -13,11 +13,11 @@ from scipy.special import logsumexp
 from dro._typing import Array
 from dro.errors import EmptySetError
 from dro.facts.auxiliaries import Auxiliaries
-from dro.facts.base import Fact, Hint, Lift, Moment
+from dro.facts.base import Fact, Hint, Lift, Moment, Role
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.base import ExpectationFact
 from dro.facts.expectations.ridges import EXPONENTIAL, Profile, Ridges
-from dro.facts.univariate import ScalarFact, has_member, interval, is_alone_with_mean
+from dro.facts.univariate import has_member, interval, is_alone_with_mean
 from dro.solving.cones import NONNEG, power, soc
 from dro.tolerances import EQUATION_ROUNDING, INPUT_ROUNDING, TINY
 from dro.univariate import MomentProblem
@@ -30,6 +30,18 @@ _FLAT = 1e-5
 _SQUARINGS = 28
 # A conic solver resolves a surplus in this range: a smaller one cancels, and a larger one is too steep.
 _CONIC_SURPLUSES = (1e-3, 30)
+
+
+class ScalarFact(Fact):
+    """A fact about one scalar that has no conic form, so that only the moments method takes it."""
+
+    role = Role.BLACK_BOX
+
+    def finite(self) -> Sequence[Fact]:
+        return ()
+
+    def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
+        return has_member(frame, facts)
 
 
 @dataclass(frozen=True, eq=False)
