@@ -50,14 +50,14 @@ class Picklable:
 def snapshot(value: Any, name: str) -> Any:
     """A deep copy by one cloudpickle round trip. ``name`` is what an error calls the value.
 
-    Modules, importable functions, sets and context variables (as in `numpy.errstate`) are shared with the original. So
-    are classes: cloudpickle would overwrite the methods of a class from a script or a notebook with their copies.
+    Modules, importable functions, ufuncs, sets and context variables (as in `numpy.errstate`) are shared with the
+    original. So are classes: cloudpickle would overwrite the methods of one from a script or a notebook with copies.
     """
     shared: list[Any] = []
 
     class Pickler(_Pickler):
         def persistent_id(self, item: Any) -> int | None:
-            if not isinstance(item, type | Picklable | ContextVar):
+            if not isinstance(item, type | Picklable | np.ufunc | ContextVar):
                 return None
             shared.append(item)
             return len(shared) - 1
