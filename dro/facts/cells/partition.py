@@ -207,25 +207,25 @@ class PartitionedMoments(CellFact):
         (std, known), size = self._standard, len(self.mean)
         high, low = np.where(frame.basis.any(axis=1), self._room(facts)[0].reshape(2, -1) / std, 0)
 
-        def points_of(rows: Array, roots: Array) -> Array:
-            return np.clip((rows[:, 1 : 1 + size] - rows[:, 1 + size :]) / roots[:, None], -low, high)
+        def points_of(rows: Array) -> Array:
+            return np.clip((rows[:, 1 : 1 + size] - rows[:, 1 + size :]) / rows[:, :1], -low, high)
 
-        def tangents_of(rows: Array) -> Array:
-            points = points_of(rows, rows[:, 0])
+        def free_parts(points: Array) -> Array:
             is_free = (-low < points - COINCIDENT) & (points + COINCIDENT < high)
-            axes = np.hstack([np.zeros((len(rows), 1)), is_free & (points > 0), is_free & (points <= 0)])
-            units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-            return axes[:, None] * np.eye(len(known)) + units[:, :, None] * units[:, None, :]
+            return np.hstack([np.zeros((len(points), 1)), is_free & (points > 0), is_free & (points <= 0)])
 
         def move(rows: Array, steps: Array) -> tuple[Array, Array]:
-            moved = rows + np.einsum("kst,kt->ks", tangents_of(rows), steps)
-            roots = np.maximum(moved[:, 0], rows[:, 0] / 10)
-            rows = roots[:, None] * np.insert(parts_of(points_of(moved, roots)), 0, 1, axis=1)
-            return rows, tangents_of(rows)
+            growth = np.sum(rows * steps, axis=1) / np.sum(rows**2, axis=1)
+            points = points_of(rows + steps * free_parts(points_of(rows)))
+            rows = (rows[:, 0] * np.maximum(1 + growth, 0.1))[:, None] * np.insert(
+                parts_of(points), 0, 1, axis=1
+            )
+            units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+            return rows, free_parts(points)[:, None] * np.eye(len(known)) + units[:, :, None] * units[:, None]
 
         start = atoms.moved(parts_of(self._displacements(frame, atoms))).homogeneous
         rows = fit_along(np.sqrt(np.maximum(atoms.probabilities, VANISHING))[:, None] * start, known, move)[0]
-        offsets = self.mean - frame.centre + points_of(rows, rows[:, 0]) * std
+        offsets = self.mean - frame.centre + points_of(rows) * std
         return StandardAtoms(offsets @ frame.inverse.T, rows[:, 0] ** 2 / np.sum(rows[:, 0] ** 2))
 
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
