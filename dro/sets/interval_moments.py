@@ -13,9 +13,9 @@ from dro.errors import EmptySetError, InputError
 from dro.facts.base import Fact
 from dro.facts.cells.intervals import CellMoments, Partition
 from dro.facts.expectations.moments import MeanIs
+from dro.sets._arguments import breakpoints_of, sample_mean, scalar_location
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
-from dro.sets.scalar import breakpoints_of, sample_mean, scalar_mean
 from dro.tolerances import NO_VARIANCE
 
 
@@ -46,12 +46,12 @@ class IntervalMoments(AmbiguitySet):
     second_moments: Array
 
     def __init__(self, mean: Any, breakpoints: Any, second_moments: Any) -> None:
-        located, cuts = scalar_mean(mean, "IntervalMoments"), breakpoints_of(breakpoints)
+        located, cuts = scalar_location(mean, "IntervalMoments"), breakpoints_of(breakpoints)
         levels = np.atleast_1d(inputs.array(second_moments, "second_moments"))
         if levels.shape != (len(cuts) + 1,):
             raise InputError(
                 f"second_moments has shape {levels.shape}, but {len(cuts)} breakpoints make {len(cuts) + 1} "
-                "cells. Give one number for each cell."
+                "intervals. Give one number for each interval."
             )
         if (levels < 0).any():
             raise EmptySetError(
@@ -61,7 +61,7 @@ class IntervalMoments(AmbiguitySet):
         if levels.sum() <= square * (1 + NO_VARIANCE) and own < square * (1 - NO_VARIANCE):
             raise EmptySetError(
                 f"second_moments add up to {levels.sum():.10g}, but with this mean the sum's feasible range is "
-                f"[{square:.10g}, inf), and its lower end puts everything in the mean's cell."
+                f"[{square:.10g}, inf), and its lower end puts everything in the mean's interval."
             )
         self._store(**located, breakpoints=cuts, second_moments=levels)
 

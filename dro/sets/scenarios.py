@@ -21,9 +21,9 @@ from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expressions import checked
 from dro.facts.supports.written import Constraints
 from dro.losses import shorten
-from dro.sets._capture import Captured
-from dro.sets._entries import common_shape
-from dro.sets.base import AmbiguitySet, Intersection
+from dro.sets._arguments import common_shape
+from dro.sets._tracing import as_constraints, detached, trace
+from dro.sets.base import AmbiguitySet
 from dro.tolerances import SINGLE_PRECISION
 
 
@@ -86,10 +86,11 @@ class Scenarios(AmbiguitySet):
         shape = _common_shape(listed, names)
         labels = next((each.labels for each in listed if each.labels is not None), None)
         if callable(probabilities):
-            shares, probabilities = _constrained(probabilities, len(listed)), Captured(probabilities)
+            shares = _constrained(probabilities, len(listed))
         else:
             shares = Shares(probabilities := _fixed(probabilities, names), is_fixed=True)
-        self._store(sets=_in_order(listed, labels), probabilities=probabilities, shape=shape, labels=labels)
+        aligned = tuple(each if labels is None else each._aligned(labels) for each in listed)
+        self._store(sets=aligned, probabilities=probabilities, shape=shape, labels=labels)
         self._store(names=inputs.read_only(np.array(names.to_numpy())), _shares=shares)
 
     @classmethod
@@ -154,7 +155,7 @@ class Scenarios(AmbiguitySet):
         if self.labels is None or inputs.same_labels(self.labels, labels):
             return self
         aligned = copy.copy(self)
-        aligned._store(sets=_in_order(self.sets, labels), labels=labels)
+        aligned._store(sets=tuple(each._aligned(labels) for each in self.sets), labels=labels)
         return aligned
 
     def __repr__(self) -> str:
@@ -186,18 +187,6 @@ def _common_shape(sets: Sequence[AmbiguitySet], names: pd.Index) -> tuple[int, .
     return common_shape([shape for _, shape in shaped]) if shaped else None
 
 
-def _in_order(sets: Sequence[AmbiguitySet], labels: pd.Index | None) -> tuple[AmbiguitySet, ...]:
-    """The sets with their coordinates in the order of ``labels``."""
-
-    def aligned(each: AmbiguitySet) -> AmbiguitySet:
-        if labels is None or each.labels is None or inputs.same_labels(each.labels, labels):
-            return each
-        parts = tuple(part._aligned(labels) for part in each.parts)
-        return Intersection(parts) if len(parts) > 1 else parts[0]
-
-    return tuple(map(aligned, sets))
-
-
 def _fixed(probabilities: Any, names: pd.Index) -> Array:
     given = pd.Series(probabilities) if isinstance(probabilities, dict) else probabilities
     values = inputs.array(given, "probabilities")
@@ -221,15 +210,11 @@ def _fixed(probabilities: Any, names: pd.Index) -> Array:
 
 
 def _constrained(function: Callable[[cp.Variable], Any], count: int) -> Shares:
-    p = cp.Variable(count, name="p")
-    try:
-        found = function(p)
-    except Exception as error:
-        raise InputError(f"probabilities failed on a CVXPY vector with {count} entries: {error}") from error
-    constraints = list(found) if isinstance(found, list | tuple) else [found]
+    p, returned = trace(
+        function, (count,), "probabilities", f"Its argument has {count} entries, one a scenario.", "p"
+    )
+    p, constraints = detached(p, as_constraints(returned, "probabilities"), "probabilities")
     for item in constraints:
-        if not isinstance(item, cp.Constraint):
-            raise InputError(f"probabilities must return constraints, not a {type(item).__name__}.")
         if not item.is_dcp():
             raise UnsupportedModelError(
                 f"probabilities needs convex (DCP) constraints, but {shorten(item)} is not one."

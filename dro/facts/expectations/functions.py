@@ -16,9 +16,9 @@ from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Fact, Hint, Lift, Moment, Role
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.base import ExpectationFact
-from dro.facts.expectations.ridges import Profile, Ridges
+from dro.facts.expectations.ridges import EXPONENTIAL, Profile, Ridges
 from dro.facts.univariate import has_member, interval, is_alone_with_mean
-from dro.solving.cones import EXP, NONNEG, power, soc
+from dro.solving.cones import NONNEG, power, soc
 from dro.tolerances import EQUATION_ROUNDING, INPUT_ROUNDING, TINY
 from dro.univariate import MomentProblem
 from dro.univariate.grid import locate
@@ -32,12 +32,23 @@ _SQUARINGS = 28
 _CONIC_SURPLUSES = (1e-3, 30)
 
 
+class ScalarFact(Fact):
+    """A fact about one scalar that has no conic form, so that only the moments method takes it."""
+
+    role = Role.BLACK_BOX
+
+    def finite(self) -> Sequence[Fact]:
+        return ()
+
+    def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
+        return has_member(frame, facts)
+
+
 @dataclass(frozen=True, eq=False)
-class BlackBoxes(Fact):
+class BlackBoxes(ScalarFact):
     """The bounds of ``problem`` on the expectations of NumPy functions, which can only be evaluated."""
 
     problem: MomentProblem
-    role = Role.BLACK_BOX
 
     @cached_property
     def _place(self) -> tuple[float, float] | None:
@@ -49,12 +60,6 @@ class BlackBoxes(Fact):
             if self._place is None
             else Hint(centre=np.array(self._place[:1]), spread=np.array(self._place[1:]))
         )
-
-    def finite(self) -> Sequence[Fact]:
-        return ()
-
-    def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
-        return has_member(frame, facts)
 
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         problem = self.problem
@@ -124,8 +129,7 @@ class Growth(ExpectationFact):
             directions = np.array([[self.rate / size]])
             return Ridges(_exponential_less_tangent(size), directions, np.array([self.mean]), bounds=0.5)
         if not self.is_power:
-            profile = Profile(np.exp, [(EXP, [[0, 1, 0], [1, 0, 0], [0, 0, 1]])])
-            return Ridges(profile, np.array([[self.rate]]), np.array([self.mean]), -self.surplus)
+            return Ridges(EXPONENTIAL, np.array([[self.rate]]), np.array([self.mean]), -self.surplus)
         table = [[0, 0, 1], [1, 0, 0], [0, 1, 0]]
         profile = Profile(partial(_absolute_power, self.rate), [(power(1 / self.rate), table)])
         return Ridges(profile, np.array([[np.exp(-self.surplus / self.rate) / self.mean]]), np.zeros(1))

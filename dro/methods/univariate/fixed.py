@@ -15,8 +15,7 @@ from dro.facts.univariate import Statement
 from dro.losses import evaluate_at, substitute
 from dro.methods.options import Options
 from dro.methods.search import Best, Search, Step
-from dro.methods.univariate.curves import Curve, fixed_curve
-from dro.methods.univariate.densities import WorstDensityCVaR
+from dro.methods.univariate.curves import ScalarLoss, fixed_curve
 from dro.methods.univariate.worst_case import WorstCVaR, WorstExpectation
 from dro.tolerances import FLOOR_SHARE
 from dro.univariate.solution import RoundBounds
@@ -38,8 +37,8 @@ class FixedDecisions(Search):
         self.floor = (
             abs(self._objective(self._floors) - self._objective([0.0] * len(parts))) or np.finfo(float).tiny
         )
-        self._refinements = [
-            (WorstDensityCVaR if part[1].has_density else WorstCVaR)(*part, options.tol, floor)
+        self._refinements: list[WorstCVaR | WorstExpectation] = [
+            WorstCVaR(*part, options.tol, floor)
             if part[0].measure.has_threshold
             else WorstExpectation(*part, options.tol)
             for part, floor in zip(parts, self._floors, strict=True)
@@ -95,7 +94,7 @@ class FixedDecisions(Search):
         return evaluate_at(objective, None, np.zeros((1, 0))).item()
 
 
-def _floor(term: WorstCaseTerm, statement: Statement, curve: Curve) -> float:
+def _floor(term: WorstCaseTerm, statement: Statement, curve: ScalarLoss) -> float:
     """A thousandth of the loss's spread near the centre, or failing that near its kinks."""
     if term.measure.is_event:
         return FLOOR_SHARE

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from dro.compiling.model import WorstCaseTerm
 from dro.distribution import Distribution
 from dro.facts.coordinates import StandardAtoms
 from dro.facts.univariate import Statement
-from dro.methods.univariate.curves import Curve
-from dro.solving.linear import maximize_linear
+from dro.methods.univariate.curves import ScalarLoss
+from dro.tolerances import FLOOR_SHARE
 from dro.univariate import MomentSolution, MomentSolver
 from dro.univariate.solution import RoundBounds
 
@@ -25,11 +25,13 @@ SOLVER_SHARE = 0.01
 FINE_BINS = 400
 # The same where the bins' middles can only understate the loss, so that their number affects only the speed.
 COARSE_BINS = 40
+# Until the best threshold of a CVaR is bracketed, each step is this many times the last.
+STRIDE = 4
 GRID_NOTE = "The worst case has a density with steps, and is given as a fine grid of atoms."
 
 
 @dataclass(frozen=True)
-class WorstCase:
+class MomentWorstCase:
     """Bounds on a term, and the best distribution found for the stated moments.
 
     ``value`` is what that distribution reaches. ``is_member`` is False if it breaks a part of the set
@@ -60,22 +62,10 @@ class WorstCase:
         return term.variable._distribution(self.atoms[:, None], self.probabilities)
 
 
-class Refinement(ABC):
-    """The worst case of one term, found in rounds."""
-
-    @abstractmethod
-    def rounds(self) -> Iterator[RoundBounds]:
-        """The bounds after each round, until no more can be gained. They are provisional."""
-
-    @abstractmethod
-    def conclude(self) -> WorstCase:
-        """The worst case after the rounds so far, of which there must be one."""
-
-
-class WorstExpectation(Refinement):
+class WorstExpectation:
     """The largest expectation of a curve."""
 
-    def __init__(self, term: WorstCaseTerm, statement: Statement, curve: Curve, tol: float) -> None:
+    def __init__(self, term: WorstCaseTerm, statement: Statement, curve: ScalarLoss, tol: float) -> None:
         self.term, self.statement, self.curve, self.tol = term, statement, curve, tol
 
     @cached_property
@@ -92,7 +82,7 @@ class WorstExpectation(Refinement):
         """The atoms and probabilities of the outcome, from those of the mixing variable."""
         return self.statement.mixing.law(points, probabilities, self._kinks, FINE_BINS)
 
-    def for_cuts(self, case: WorstCase, is_convex: bool) -> StandardAtoms:
+    def for_cuts(self, case: MomentWorstCase, is_convex: bool) -> StandardAtoms:
         """Atoms that cost what the case does on this curve, and no more than it does at other decisions."""
         atoms, probabilities = case.atoms, case.probabilities
         if is_convex:
@@ -100,17 +90,19 @@ class WorstExpectation(Refinement):
         return StandardAtoms(self.term.set.frame.to_standard(atoms[:, None]), probabilities)
 
     def rounds(self) -> Iterator[RoundBounds]:
+        """The provisional bounds after each iteration, until no more can be gained."""
         for bounds in self._solver.rounds():
             yield bounds._replace(lower=-np.inf) if self.statement.unstated else bounds
 
-    def solve(self) -> WorstCase:
+    def solve(self) -> MomentWorstCase:
         """All the rounds at once."""
         return self._case(self._solver.solve())
 
-    def conclude(self) -> WorstCase:
+    def conclude(self) -> MomentWorstCase:
+        """The worst case after the iterations so far, of which there must be one."""
         return self._case(self._solver.conclude())
 
-    def _case(self, solution: MomentSolution) -> WorstCase:
+    def _case(self, solution: MomentSolution) -> MomentWorstCase:
         statement, function = self.statement, self.curve.function
         mixed, multipliers = (solution.atoms, solution.probabilities), solution.multipliers
         atoms, probabilities = self.law(*mixed)
@@ -118,7 +110,7 @@ class WorstExpectation(Refinement):
         message = f"{GRID_NOTE} {solution.message}" if is_grid else solution.message
         value = float(probabilities @ function(atoms))
         multipliers = None if multipliers is None else statement.in_user_terms(multipliers)
-        case = WorstCase(
+        case = MomentWorstCase(
             solution.lower, solution.upper, atoms, probabilities, value, True, multipliers, message, mixed
         )
         if not statement.unstated:
@@ -143,39 +135,57 @@ class WorstExpectation(Refinement):
         return replace(case, lower=-np.inf, is_member=False, message=f"{reason} {case.message}")
 
 
-class WorstCVaR(Refinement):
-    """The largest CVaR of any curve f.
+class _Tangent(NamedTuple):
+    """The line that touches ``t + E (f - t)+ / tail`` at the ``threshold``, for one distribution."""
 
-    Each threshold t gives the upper bound ``t + sup E (f - t)+ / tail``, and a member. The mixture of
-    the members with the largest CVaR gives the lower bound, and its multiplier the next threshold.
+    threshold: float
+    height: float
+    slope: float
+    case: MomentWorstCase
+
+
+class WorstCVaR:
+    """The largest CVaR of any function f, by cutting planes in the threshold t.
+
+    Each t gives the upper bound ``t + sup E (f - t)+ / tail``, and a distribution with its tangent. Mix one whose
+    tangent falls with one whose tangent rises, so that the slopes cancel. The mixture's CVaR is at least the height
+    at which the two cross, and the next t is there.
     """
 
     def __init__(
-        self, term: WorstCaseTerm, statement: Statement, curve: Curve, tol: float, floor: float
+        self, term: WorstCaseTerm, statement: Statement, curve: ScalarLoss, tol: float, floor: float
     ) -> None:
         self.term, self.statement, self.curve, self.tol, self.floor = term, statement, curve, tol, floor
 
-    def _expectation(self, curve: Curve) -> WorstCase:
+    def _expectation(self, curve: ScalarLoss) -> MomentWorstCase:
         return WorstExpectation(self.term, self.statement, curve, self.tol * self.term.tail**0.5).solve()
 
     def rounds(self) -> Iterator[RoundBounds]:
-        curve, cases = self.curve, [self._expectation(self.curve)]
-        self._case = replace(cases[0], lower=-np.inf, upper=np.inf, is_member=False)
-        threshold, tried = self._mix(cases)[0], []
-        while threshold not in tried:
-            tried.append(threshold)
-            cases.append(case := self._expectation(excess_over(curve, threshold)))
+        first, count = self._expectation(self.curve), 1
+        self._case = replace(first, lower=-np.inf, upper=np.inf, is_member=False)
+        losses = self.curve.function(first.atoms)
+        threshold = first.value
+        deviation = float(first.probabilities @ np.abs(losses - threshold))
+        step = max(deviation, self.floor / FLOOR_SHARE) or abs(threshold) or 1.0
+        sides: dict[bool, _Tangent] = {}
+        while np.isfinite(threshold) and all(threshold != side.threshold for side in sides.values()):
+            case, count = self._expectation(excess_over(self.curve, threshold)), count + 1
             if case.lower == np.inf:
                 self._case = case
-                yield RoundBounds(np.inf, np.inf, len(cases))
+                yield RoundBounds(np.inf, np.inf, count)
                 return
             self._bound_above(threshold, case)
-            threshold, value = self._mix(cases)
-            yield RoundBounds(self._case.lower, self._case.upper, len(cases))
-            if self._case.upper - value <= self.tol / 2 * max(abs(value), self.floor):  # member or not
+            slope = 1 - case.probabilities @ (self.curve.function(case.atoms) > threshold) / self.term.tail
+            sides[bool(slope > 0)] = _Tangent(threshold, threshold + case.value / self.term.tail, slope, case)
+            if len(sides) == 1:
+                threshold, step, value = threshold + (-step if slope > 0 else step), STRIDE * step, -np.inf
+            else:
+                threshold, value = self._cross(sides[False], sides[True])
+            yield RoundBounds(self._case.lower, self._case.upper, count)
+            if value > -np.inf and self._case.upper - value <= self.tol / 2 * max(abs(value), self.floor):
                 return
 
-    def _bound_above(self, threshold: float, case: WorstCase) -> None:
+    def _bound_above(self, threshold: float, case: MomentWorstCase) -> None:
         """Keep the bound from the worst excess over a threshold, if it is the best."""
         if (upper := threshold + case.upper / self.term.tail) < self._case.upper:
             multipliers = case.multipliers
@@ -185,51 +195,30 @@ class WorstCVaR(Refinement):
                 self._case, upper=upper, multipliers=multipliers, message=case.message, threshold=threshold
             )
 
-    def _mix(self, cases: list[WorstCase]) -> tuple[float, float]:
-        """Keep the best mixture of the cases, if it is a better member. Returns its threshold and its CVaR."""
-        atoms, probabilities, threshold = _best_mixture(cases, self.curve, self.term.tail)
-        value = self.term.measure.of(self.curve.function(atoms), probabilities)
-        if value > self._case.lower and all(case.is_member for case in cases):
-            is_limit = any(case.is_limit and np.isin(case.atoms, atoms).all() for case in cases)
-            member = replace(self._case, atoms=atoms, probabilities=probabilities, is_member=True)
+    def _cross(self, falling: _Tangent, rising: _Tangent) -> tuple[float, float]:
+        """Keep the two distributions' mixture if it raises the lower bound. Returns the tangents' crossing point."""
+        turn = rising.slope - falling.slope
+        drop = falling.height - rising.height + rising.slope * (rising.threshold - falling.threshold)
+        threshold, value = falling.threshold + drop / turn, falling.height + falling.slope * drop / turn
+        if value > self._case.lower and falling.case.is_member and rising.case.is_member:
+            (first, low), (second, high) = falling.case.mixed, rising.case.mixed
+            weights = np.append(low * rising.slope, -high * falling.slope) / turn
+            points, groups = np.unique(np.append(first, second)[weights > 0], return_inverse=True)
+            mixed = points, np.bincount(groups, weights[weights > 0])
+            edges = [self.curve.level_points(side.threshold) for side in (falling, rising)]
+            curve = replace(self.curve, breaks=np.concatenate([self.curve.breaks, *edges]))
+            atoms, probabilities = WorstExpectation(self.term, self.statement, curve, self.tol).law(*mixed)
+            member = replace(
+                self._case, atoms=atoms, probabilities=probabilities, mixed=mixed, is_member=True
+            )
+            is_limit = falling.case.is_limit or rising.case.is_limit
             self._case = replace(member, lower=value, value=value, is_limit=is_limit)
         return threshold, value
 
-    def conclude(self) -> WorstCase:
+    def conclude(self) -> MomentWorstCase:
         return self._case
 
 
-def excess_over(curve: Curve, threshold: float) -> Curve:
+def excess_over(curve: ScalarLoss, threshold: float) -> ScalarLoss:
     breaks = np.append(curve.breaks, curve.level_points(threshold))
-    return Curve(lambda z: np.maximum(curve.function(z) - threshold, 0), breaks)
-
-
-def _best_mixture(cases: list[WorstCase], curve: Curve, tail: float) -> tuple[Array, Array, float]:
-    """The mixture with the largest CVaR, and the threshold that is best against every mixture.
-
-    With ``w_k`` the members' weights and ``s_j <= w_k`` the part of an atom's weight that is in the tail,
-    maximise ``sum p_j s_j f_j`` subject to ``sum p_j s_j = tail``.
-    """
-    atoms = np.concatenate([case.atoms for case in cases])
-    shares = np.concatenate([case.probabilities for case in cases])
-    owners = np.repeat(np.arange(len(cases)), [len(case.atoms) for case in cases])
-    losses, count = curve.function(atoms), len(atoms)
-    origin = float(cases[-1].probabilities @ losses[owners == len(cases) - 1])
-    gains = shares * (losses - origin)
-    # Scaled well above 1, since the LP's tolerances are absolute.
-    unit = 1e-3 * np.abs(gains).max() or 1.0
-    matrix = np.block(
-        [
-            [1e3 * shares / tail, np.zeros(count + len(cases))],
-            [np.zeros(2 * count), np.ones(len(cases))],
-            [np.eye(count), np.eye(count), -np.eye(len(cases))[owners]],
-        ]
-    )
-    cost = np.append(gains / unit, np.zeros(count + len(cases)))
-    answer = maximize_linear(cost, matrix, np.append([1e3, 1.0], np.zeros(count)))
-    if answer is None:
-        return cases[-1].atoms, cases[-1].probabilities, origin
-    weights = np.maximum(answer[0][2 * count :], 0)
-    mixed = shares * weights[owners] / weights.sum()
-    distinct, group = np.unique(atoms[mixed > 0], return_inverse=True)
-    return distinct, np.bincount(group, mixed[mixed > 0]), origin + float(answer[1][0]) * unit * 1e3 / tail
+    return ScalarLoss(lambda z: np.maximum(curve.function(z) - threshold, 0), breaks)
