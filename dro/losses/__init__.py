@@ -5,8 +5,9 @@ from dro.losses.expansion import MAX_PIECES
 from dro.losses.knowledge import Knowledge
 from dro.losses.loss import Loss
 from dro.losses.network import MAX_DEPTH
+from dro.losses.printing import shorten
 from dro.losses.reading import read_loss
-from dro.losses.trees import RandomLeaf, find, freeze, shorten, substitute
+from dro.losses.trees import RandomLeaf, find, freeze, substitute
 
 __all__ = [
     "MAX_DEPTH",

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from dro import cvxpy_internals as internals
 from dro._typing import Array
 from dro.errors import UnsupportedModelError
-from dro.losses.trees import RandomLeaf, current_value, shorten
+from dro.losses.printing import shorten
+from dro.losses.trees import RandomLeaf, current_value
 
 
 def operands(node: Any) -> Sequence[Any]:

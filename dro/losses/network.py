@@ -20,8 +20,9 @@ from dro.errors import InputError, UnsupportedModelError
 from dro.inputs import MAX_DIMENSION
 from dro.losses.knowledge import Knowledge
 from dro.losses.loss import Loss
+from dro.losses.printing import shorten
 from dro.losses.softness import Curve, Softness
-from dro.losses.trees import find, fold, freeze, shorten
+from dro.losses.trees import find, fold, freeze
 from dro.losses.triplets import Triplets, add, merge, single, stack
 
 MAX_DEPTH = 200

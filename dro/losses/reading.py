@@ -18,9 +18,10 @@ from dro.losses.evaluation import evaluate_at
 from dro.losses.knowledge import Knowledge
 from dro.losses.loss import Loss
 from dro.losses.network import Network, constant, unsupported
+from dro.losses.printing import shorten
 from dro.losses.rules import BILINEAR, as_form, is_squared_norm, rule_for, squared_norm
 from dro.losses.squares import resolve
-from dro.losses.trees import RandomLeaf, fold, postorder, shorten
+from dro.losses.trees import RandomLeaf, fold, postorder
 from dro.losses.triplets import Triplets
 
 _RANDOM, _DECISION = 1, 2

@@ -15,7 +15,7 @@ from dro.errors import UnsupportedModelError
 from dro.inputs import MAX_DIMENSION
 from dro.losses import smooth
 from dro.losses.network import Network, columns_of, constant, parts_of, unsupported
-from dro.losses.trees import shorten
+from dro.losses.printing import shorten
 from dro.losses.triplets import Triplets, add, from_csr, merge
 
 # An eigenvalue of a quadratic form with a unit diagonal is rounding below this share of the largest.

@@ -88,8 +88,8 @@ class Adaptive(AdaptiveLeaf):
             raise UnsupportedModelError('An affine rule cannot take whole numbers only. Use rule="any".')
         assert self._variable is not None
         self._centre = self._variable._standardized.frame.centre[self._seen]
-        self._level = cp.Variable(self.size, name=f"{self.name()}.intercept")
-        self._slopes = cp.Variable((self.size, len(self._seen)), name=f"{self.name()}.slopes")
+        self._level = cp.Variable(self.size, name=f"{shorten(self)}.intercept")
+        self._slopes = cp.Variable((self.size, len(self._seen)), name=f"{shorten(self)}.slopes")
         seen = cp.reshape(self._variable, (self._variable.size,), order="C")[self._seen]
         return cp.reshape(self._level + self._slopes @ (seen - self._centre), self.shape, order="C")
 
@@ -166,14 +166,14 @@ class Adaptive(AdaptiveLeaf):
         values = self._at(table)
         if (failed := np.isnan(values.reshape(len(table), -1)).any(axis=1)).any():
             raise InputError(
-                f"{self.name()} has no decision that keeps the constraints at outcome {np.argmax(failed)}, "
+                f"{shorten(self)} has no decision that keeps the constraints at outcome {np.argmax(failed)}, "
                 f"{table[np.argmax(failed), self._seen]}, which is outside the support that it was planned for. "
                 "Widen the set, or add a way to make up any shortfall at a price."
             )
         is_formula = self._policy is None or not self._policy.checks_constraints
         if is_formula and len(self._seen) and (outside := self._outside(table)).any():
             warnings.warn(
-                f"Outcome {np.argmax(outside)} is outside the support, where the rule of {self.name()} may break "
+                f"Outcome {np.argmax(outside)} is outside the support, where the rule of {shorten(self)} may break "
                 "the constraints.",
                 stacklevel=3,
             )
@@ -183,7 +183,7 @@ class Adaptive(AdaptiveLeaf):
         if self._policy is not None:
             return self._policy(table).reshape(len(table), *self.shape)
         if self._waits or (slopes := self.slopes) is None:
-            raise InputError(f"{self.name()} has no rule yet. Solve a problem that holds it first.")
+            raise InputError(f"{shorten(self)} has no rule yet. Solve a problem that holds it first.")
         moves = (
             np.tensordot(table[:, self._seen] - self._centre, slopes, (1, -1))
             if slopes.size
@@ -235,7 +235,7 @@ class Adaptive(AdaptiveLeaf):
                 f"outcomes has shape {values.shape}. Give one outcome of shape {variable.shape}, or a row for each."
             )
         if not np.isfinite(given).all():
-            raise InputError(f"outcomes holds NaN or an infinity in an entry that {self.name()} sees.")
+            raise InputError(f"outcomes holds NaN or an infinity in an entry that {shorten(self)} sees.")
         table = np.tile(variable._standardized.frame.centre, (len(given), 1))
         table[:, seen] = given
         return table, is_table
