@@ -19,7 +19,6 @@ from dro.cvxpy_internals import (
     AtomType,
     Elementwise,
     Leaf,
-    PartialProblem,
     dense,
     derives,
 )
@@ -31,7 +30,7 @@ from dro.losses.atoms import (
     reduced_axes,
     sources,
 )
-from dro.losses.trees import current_value, find, postorder, substitute
+from dro.losses.trees import find, inner_variables, postorder, substitute
 
 NONE_GIVEN: Mapping[int, Any] = MappingProxyType({})
 
@@ -158,20 +157,17 @@ def _spread(part: Any, count: int) -> Array:
 
 def _evaluate_whole(node: Any, leaf: Any, points: Array, given: Mapping[int, Any]) -> Any:
     """Let CVXPY evaluate a node that is more than a function of its arguments, such as an indicator."""
-
-    # A partial optimization chooses some of its variables itself, and reads the others.
-    is_partial = isinstance(node, PartialProblem)
-    for variable in internals.children(node)[1:] if is_partial else ():
-        current_value(variable)
-    kinds = (cp.Parameter,) if is_partial else (cp.Parameter, cp.Variable)
+    inner = inner_variables(node)
 
     def value(point: Array | None) -> Array:
         def constant(part: Any) -> Any:
             if part is leaf:
                 return cp.Constant(point)
-            if id(part) in given and not (is_partial and isinstance(part, cp.Variable)):
+            if id(part) in inner:
+                return None
+            if id(part) in given:
                 return cp.Constant(given[id(part)])
-            return cp.Constant(leaf_value(part)) if isinstance(part, kinds) else None
+            return cp.Constant(leaf_value(part)) if isinstance(part, cp.Parameter | cp.Variable) else None
 
         return dense(substitute(node, constant).value).reshape(node.shape)
 

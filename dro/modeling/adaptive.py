@@ -11,7 +11,18 @@ import pandas as pd
 
 from dro import inputs
 from dro._typing import Array
-from dro.cvxpy_internals import REARRANGING, AdaptiveLeaf, Leaf, OpaqueAtom, Seeing, with_sign_of
+from dro.cvxpy_internals import (
+    REARRANGING,
+    AdaptiveLeaf,
+    AtomType,
+    Leaf,
+    OpaqueAtom,
+    PartialProblem,
+    Seeing,
+    SuppFuncAtom,
+    supported_set,
+    with_sign_of,
+)
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses import evaluate_at, find, shorten, substitute
 from dro.losses.trees import postorder
@@ -262,6 +273,23 @@ def _entries_of(on: Any) -> tuple[RandomVariable | None, Array]:
     positions = np.arange(variables[0].size)[None]
     picked = [evaluate_at(part, variables[0], positions).ravel() for part in parts if part.size]
     return variables[0], pd.unique(np.concatenate([[], *picked]).astype(int))
+
+
+def require_no_hidden_recourse(root: Any) -> None:
+    """Refuse a node that has constraints or variables of its own, if they depend on the outcome.
+
+    Compiling moves them out of the node, where one choice would have to suit every outcome.
+    """
+    for node in find(root, (PartialProblem, AtomType.indicator, SuppFuncAtom)):
+        for leaf in find(
+            supported_set(node) if isinstance(node, SuppFuncAtom) else node, (RandomVariable, Adaptive)
+        ):
+            if isinstance(leaf, RandomVariable) or len(leaf._seen):
+                raise UnsupportedModelError(
+                    f"{shorten(node)} has variables or constraints of its own that depend on {shorten(leaf)}. "
+                    "Declare each second-stage variable as dro.Adaptive(on=...), and list the constraints in "
+                    "dro.Problem, where they hold at every outcome."
+                )
 
 
 def with_formulas(root: Any) -> Any:

@@ -10,7 +10,7 @@ from contextlib import suppress
 import cvxpy as cp
 import numpy as np
 
-from dro.cvxpy_internals import REARRANGING, AtomType, dense, rebuild
+from dro.cvxpy_internals import REARRANGING, AdaptiveLeaf, AtomType, dense, rebuild
 from dro.losses import RandomLeaf, evaluate_at, find, substitute
 
 
@@ -32,7 +32,9 @@ def conditions(excess: cp.Expression) -> tuple[list[cp.Expression], list[cp.Expr
 
 
 def _is_random(expression: cp.Expression) -> bool:
-    return bool(find(expression, RandomLeaf))
+    return bool(find(expression, RandomLeaf)) or any(
+        len(each._seen) for each in find(expression, AdaptiveLeaf)
+    )
 
 
 def _unless_constant(branch: cp.Expression) -> cp.Expression:

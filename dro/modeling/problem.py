@@ -15,13 +15,11 @@ from dro.compiling.model import read_model
 from dro.duality.standardized import StandardizedSet
 from dro.errors import InputError
 from dro.losses import shorten
-from dro.losses.trees import with_true_powers
 from dro.methods.keywords import require_known
 from dro.methods.options import Options, accuracy_for
 from dro.methods.registry import NAMES
 from dro.methods.reuse import Reuse
 from dro.methods.run import decisions_of, run
-from dro.modeling.adaptive import with_formulas
 from dro.modeling.outcomes import at_each_outcome
 from dro.modeling.supports import require_private_helpers
 from dro.modeling.terms import written_out
@@ -205,7 +203,7 @@ def evaluate(term: cp.Expression, **options: Any) -> Result:
     """
     if not isinstance(term, cp.Expression) or term.size != 1:
         raise InputError("evaluate takes a scalar term, such as sup_expectation(loss).")
-    term = with_formulas(with_true_powers(term))
+    term = written_out([term])[0]
     objective = cp.Maximize(term) if term.is_concave() and not term.is_convex() else cp.Minimize(term)
     return run(objective, (), _options(**options), fixed=True)[0]
 

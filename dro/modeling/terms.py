@@ -17,7 +17,7 @@ from dro.cvxpy_internals import OpaqueAtom, declared, state_of
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses import Evaluator, RandomLeaf, find, shorten
 from dro.losses.trees import with_true_powers
-from dro.modeling.adaptive import Adaptive, with_formulas
+from dro.modeling.adaptive import Adaptive, require_no_hidden_recourse, with_formulas
 from dro.modeling.events import conditions
 from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability
 from dro.modeling.random_variable import RandomVariable
@@ -95,6 +95,7 @@ class Term(OpaqueAtom):
 
 def written_out(roots: Sequence[Any]) -> list[Any]:
     """An objective and constraints with `with_formulas`, then what the declarations of their adaptive decisions say."""
+    require_no_hidden_recourse(roots)
     roots = with_true_powers(roots)
     found = find(roots, (Adaptive, Term))
     inside = [each for term in found if isinstance(term, Term) for each in term.risk.adaptive]
@@ -136,6 +137,7 @@ def _term(
         raise UnsupportedModelError(
             f"{name} cannot hold another term, {inner[0].name()}. Move that one outside it."
         )
+    require_no_hidden_recourse(loss)
     loss = with_true_powers(cp.reshape(loss, (), order="C") if loss.shape else loss)
     adaptive, written = find(loss, Adaptive), loss
     if adaptive:
