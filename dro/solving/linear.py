@@ -1,9 +1,10 @@
 """Linear programs in standard form, solved by HiGHS."""
 
 import numpy as np
-from scipy.optimize import linprog
 
 from dro._typing import Array
+from dro.solving import clock, highs
+from dro.solving.time_limits import limited
 
 
 def maximize_linear(cost: Array, matrix: Array, rhs: Array) -> tuple[Array, Array] | None:
@@ -19,9 +20,11 @@ def maximize_linear(cost: Array, matrix: Array, rhs: Array) -> tuple[Array, Arra
     -------
     tuple of ndarray, or None
         A vertex ``x`` and multipliers ``y`` with ``y @ matrix >= cost``, both to HiGHS's tolerance of
-        about 1e-7. None when HiGHS reports no optimum.
+        about 1e-7. None when HiGHS reports no optimum, or the time runs out.
     """
-    answer = linprog(-cost, A_eq=matrix, b_eq=rhs, method="highs-ds", options={"presolve": False})
-    if answer.status != 0:
+    options = limited("HIGHS", {"solver": "simplex", "presolve": "off"}, clock.seconds_left())
+    solver = highs.load(options, -cost, matrix, (rhs, rhs), lower=0.0)
+    if highs.run(solver) != highs.Status.kOptimal:
         return None
-    return np.asarray(answer.x), -np.asarray(answer.eqlin.marginals)
+    answer = solver.getSolution()
+    return np.array(answer.col_value), -np.array(answer.row_dual)

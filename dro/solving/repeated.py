@@ -4,15 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import highspy
 import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.errors import SolverError
+from dro.solving import clock, highs
+from dro.solving.time_limits import SHORTEST_SECONDS
 
 # The data is of order 1, and a vertex is wanted to more digits than any gap.
 VERTEX_ACCURACY = 1e-9
+OPTIONS = {
+    "presolve": "off",
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": VERTEX_ACCURACY,
+    "small_matrix_value": 1e-12,
+} | {f"{kind}_feasibility_tolerance": VERTEX_ACCURACY for kind in ("primal", "dual", "mip")}
 
 
 @dataclass(frozen=True)
@@ -24,28 +31,15 @@ class Vertex:
 
 
 class RepeatedProgram:
-    """Minimise ``cost @ y`` subject to ``matrix @ y + offsets <= 0``, or ``== 0`` in the rows marked ``equal``."""
+    """Minimise ``cost @ y`` subject to ``matrix @ y + offsets <= 0``, or ``== 0`` in the rows marked ``equal``.
+
+    One instance must not be used by two threads at once.
+    """
 
     def __init__(self, cost: Array, matrix: sp.csr_array, equal: Array, integer: Array | None = None) -> None:
-        self._matrix, self._equal, self._rows = matrix, equal, np.arange(len(equal), dtype=np.int32)
+        self._equal, self._rows = equal, np.arange(len(equal), dtype=np.int32)
         self._is_integer = integer is not None and bool(integer.any())
-        self._solver, model, columns = highspy.Highs(), highspy.HighsLp(), sp.csc_matrix(matrix)
-        options = dict.fromkeys(
-            (f"{kind}_feasibility_tolerance" for kind in ("primal", "dual", "mip")), VERTEX_ACCURACY
-        )
-        options |= {"mip_rel_gap": 0.0, "mip_abs_gap": VERTEX_ACCURACY, "small_matrix_value": 1e-12}
-        for name, value in {"output_flag": False, "presolve": "off", **options}.items():
-            self._solver.setOptionValue(name, value)
-        model.num_row_, model.num_col_ = matrix.shape
-        model.col_cost_ = cost
-        model.col_lower_, model.col_upper_ = np.full(len(cost), -np.inf), np.full(len(cost), np.inf)
-        model.row_lower_, model.row_upper_ = np.full(len(equal), -np.inf), np.zeros(len(equal))
-        model.a_matrix_.start_, model.a_matrix_.index_ = columns.indptr, columns.indices
-        model.a_matrix_.value_ = columns.data
-        if integer is not None and self._is_integer:
-            kinds = highspy.HighsVarType
-            model.integrality_ = [kinds.kInteger if whole else kinds.kContinuous for whole in integer]
-        self._solver.passModel(model)
+        self._solver = highs.load(OPTIONS, cost, matrix, (np.zeros(len(equal)),) * 2, integer)
 
     def forget(self) -> None:
         """Start the next solve afresh, so that which of several optima it finds does not depend on the last."""
@@ -54,19 +48,26 @@ class RepeatedProgram:
     def solve(self, offsets: Array, slack: float = 0.0) -> Vertex:
         """With each row eased by ``slack``. The multipliers m have ``cost + m @ matrix == 0``; a proof has no cost.
 
-        Raises `SolverError` if the program is unbounded, or HiGHS gives up.
+        Raises `SolverError` if the program is unbounded, or HiGHS gives up, and `OutOfTime` at the deadline.
         """
-        solver, states = self._solver, highspy.HighsModelStatus
+        solver, states = self._solver, highs.Status
         lower, upper = np.where(self._equal, -offsets - slack, -np.inf), slack - offsets
         solver.changeRowsBounds(len(upper), self._rows, lower, upper)
-        solver.run()
-        if solver.getModelStatus() not in (states.kOptimal, states.kInfeasible):
-            solver.clearSolver()  # a basis from far away can leave it stuck
-            solver.run()
-        if (status := solver.getModelStatus()) == states.kOptimal:
+        if (status := self._run()) not in (states.kOptimal, states.kInfeasible):
+            solver.clearSolver()  # a distant basis can stall the simplex method
+            status = self._run()
+        if status == states.kOptimal:
             answer = solver.getSolution()
             return Vertex(np.array(answer.col_value), -np.array(answer.row_dual))
         if status != states.kInfeasible:
             raise SolverError(f"HiGHS found no best recourse ({solver.modelStatusToString(status)}).")
         ray = np.zeros(len(upper)) if self._is_integer else np.array(solver.getDualRay()[-1])
         return Vertex(None, ray * np.sign(ray @ offsets))
+
+    def _run(self) -> highs.Status:
+        # HiGHS counts a linear program's time over all its runs, and an integer program's over each.
+        spent = 0.0 if self._is_integer else self._solver.getRunTime()
+        highs.configure(self._solver, {"time_limit": spent + max(clock.seconds_left(), SHORTEST_SECONDS)})
+        if (status := highs.run(self._solver)) in (highs.Status.kTimeLimit, highs.Status.kInterrupt):
+            raise clock.OutOfTime
+        return status

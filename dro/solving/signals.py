@@ -18,10 +18,6 @@ from typing import Any, TypeVar
 
 from dro.solving import clock
 
-# The signals whose handlers commonly raise, in order to end a program or to time it out.
-WATCHED = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGALRM", "SIGHUP") if hasattr(signal, name)
-]
 # How often Ctrl-C is taken back from a call that would discard it: too short a gap for a person to hit.
 RECLAIM_SECONDS = 0.02
 
@@ -30,7 +26,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Watch:
-    """What handlers have ``raised`` so far. It ``is_listening`` if it holds any."""
+    """What the SIGINT handler has ``raised`` so far. It ``is_listening`` if it has wrapped that handler."""
 
     is_listening: bool
     raised: list[BaseException] = field(default_factory=list)
@@ -52,25 +48,22 @@ class Watch:
 
 @contextmanager
 def watching() -> Iterator[Watch]:
-    """Hold what signal handlers raise in this block. At its end a Ctrl-C goes to the clock, and the rest is raised.
+    """Hold what the SIGINT handler raises in this block. At its end a Ctrl-C goes to the clock, and the rest is raised.
 
-    A program's own handlers still run, and one that raises nothing does not stop the solver. Only the main
-    thread receives signals, so in any other no handler is touched.
+    A program's own handler still runs, and one that raises nothing does not stop the solver. Only the main
+    thread receives signals, so in any other the handler is not touched.
     """
     in_main = threading.current_thread() is threading.main_thread()
-    handlers = {
-        number: found for number in WATCHED if in_main and callable(found := signal.getsignal(number))
-    }
-    watch = Watch(bool(handlers))
-    holders = {number: partial(watch.hold, handler) for number, handler in handlers.items()}
+    handler: Any = signal.getsignal(signal.SIGINT) if in_main else None
+    watch = Watch(callable(handler))
+    holder = partial(watch.hold, handler)
     try:
-        for number, holder in holders.items():
-            signal.signal(number, holder)
+        if watch.is_listening:
+            signal.signal(signal.SIGINT, holder)
         yield watch
     finally:
-        for number, holder in holders.items():
-            if signal.getsignal(number) is holder:  # a handler may have installed its successor
-                signal.signal(number, handlers[number])
+        if signal.getsignal(signal.SIGINT) is holder:  # a handler may have installed its successor
+            signal.signal(signal.SIGINT, handler)
         for error in watch.raised:
             if not isinstance(error, KeyboardInterrupt):
                 raise error
@@ -89,12 +82,12 @@ def hand_back() -> None:
 
 
 def keeping_ctrl_c(call: Callable[[], T]) -> T | None:
-    """The result of a call that installs a handler of its own and discards what it hears; None after a Ctrl-C.
+    """The result of a call that installs a handler of its own and discards the signal; None after a Ctrl-C.
 
     The call runs to its end in a thread, because only the main one can put Python's handler back meanwhile.
     """
     with watching() as watch:
-        if not (watch.is_listening and callable(signal.getsignal(signal.SIGINT))):
+        if not watch.is_listening:
             return call()
         with ThreadPoolExecutor(1) as pool:
             running = pool.submit(call)

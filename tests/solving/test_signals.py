@@ -15,7 +15,9 @@ from dro.solving import clock, signals
 from dro.solving.backends import Request, run_clarabel, run_highs, run_scs
 from dro.solving.bridge import run_through_cvxpy
 from dro.solving.check import check
+from dro.solving.linear import maximize_linear
 from dro.solving.program import StandardForm
+from dro.solving.repeated import RepeatedProgram
 from dro.solving.scip import run_scip
 from tests.solving.programs import market_split, packing_lp
 
@@ -27,7 +29,7 @@ def request():
 @pytest.fixture(autouse=True)
 def usual_handlers():
     """Ctrl-C raises, as it does at a terminal, and every test leaves the handlers and the threads as they were."""
-    before = {number: signal.getsignal(number) for number in signals.WATCHED}
+    before = {signal.SIGINT: signal.getsignal(signal.SIGINT)}
     signal.signal(signal.SIGINT, signal.default_int_handler)
     threads = threading.active_count()
     yield
@@ -38,12 +40,12 @@ def usual_handlers():
 
 @pytest.fixture
 def send_at_step(monkeypatch):
-    def arrange(step, number=signal.SIGINT):
+    def arrange(step):
         steps, poll = itertools.count(1), signals.Watch.should_stop
 
         def should_stop(watch, *progress):
             if next(steps) == step:
-                signal.raise_signal(number)
+                signal.raise_signal(signal.SIGINT)
             return poll(watch)
 
         monkeypatch.setattr(signals.Watch, "should_stop", should_stop)
@@ -162,12 +164,12 @@ class TestHandlers:
             assert run(StandardForm(packing_lp()), request()).report in ("Solved", "Optimal")
             assert heard == [signal.SIGINT] and not clock.was_interrupted()
 
-    def test_what_another_signals_handler_raises_is_not_lost(self, run, send_at_step):
+    def test_what_a_programs_own_handler_raises_is_not_lost(self, run, send_at_step):
         def terminate(number, frame):
             raise TimeoutError
 
-        signal.signal(signal.SIGTERM, terminate)
-        send_at_step(1, signal.SIGTERM)
+        signal.signal(signal.SIGINT, terminate)
+        send_at_step(1)
         with clock.started(np.inf), pytest.raises(TimeoutError):
             run(StandardForm(packing_lp()), request())
 
@@ -179,3 +181,32 @@ def test_a_worker_thread_touches_no_handler(run, monkeypatch):
         patch.setattr(signal, "signal", lambda *arguments: touched.append(arguments))
         assert pool.submit(run, StandardForm(packing_lp()), request()).result().status == "solved"
     assert touched == []
+
+
+def solve_repeated(program):
+    form = StandardForm(program)
+    rows = np.zeros(len(form.constants), dtype=bool)
+    return RepeatedProgram(form.cost[1:], -form.slopes, rows, form.spacing()[1]).solve(-form.constants)
+
+
+@pytest.mark.parametrize("program", [packing_lp(), market_split(5, 40)])
+def test_ctrl_c_stops_a_recourse_program(program, send_at_step):
+    send_at_step(1)
+    with clock.started(np.inf), pytest.raises(clock.OutOfTime):
+        solve_repeated(program)
+    send_at_step(1)
+    with pytest.raises(KeyboardInterrupt):  # as in `decide`, after the solve
+        solve_repeated(program)
+
+
+def test_the_deadline_stops_a_recourse_program():
+    with clock.started(0), pytest.raises(clock.OutOfTime):
+        solve_repeated(market_split(5, 40))
+
+
+def test_ctrl_c_stops_a_program_in_standard_form(send_at_step):
+    matrix = np.random.default_rng(0).random((20, 60))
+    send_at_step(1)
+    with clock.started(np.inf):
+        assert maximize_linear(np.arange(60.0), matrix, matrix.sum(axis=1)) is None
+        assert clock.was_interrupted()

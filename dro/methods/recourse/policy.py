@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from dro.facts.coordinates import Embedding, Frame, StandardAtoms
 from dro.methods.recourse.extensive import Tree
 from dro.methods.recourse.rules import Rule
 from dro.methods.recourse.stages import Stages, Waiting
+from dro.solving import clock
 from dro.solving.affine import Affine, repeated
 from dro.solving.program import Program
 from dro.solving.repeated import RepeatedProgram
@@ -28,6 +30,8 @@ from dro.tolerances import LAST_DIGITS
 HOLDS, NEARLY_HOLDS = 1e-7, 1e-5
 # The decisions at this many outcomes are remembered, since each leaf of a model asks for the same ones.
 REMEMBERED = 20_000
+# An incumbent is audited after the time limit too, so the recourse at one outcome always gets this long.
+GRACE_SECONDS = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,7 @@ class Policy:
     free: Array
     auxiliaries: Sequence[Auxiliaries] = ()
     _known: dict[bytes, tuple[Array, Array]] = field(default_factory=dict, repr=False)
+    _lock: Lock = field(default_factory=Lock, repr=False)  # threads share the cache and one HiGHS object
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Policy, (self.stages, self.offsets, self.fitted, self.free, self.auxiliaries)
@@ -56,11 +61,13 @@ class Policy:
 
     def at(self, outcome: Array) -> tuple[Array, Array]:
         """All of y and the losses, in scaled units. They are NaN if no decision keeps the constraints."""
-        if (key := outcome.tobytes()) not in self._known:
-            if len(self._known) >= REMEMBERED:
-                self._known.clear()
-            self._known[key] = self._decide(outcome)
-        return self._known[key]
+        with self._lock:
+            if (key := outcome.tobytes()) not in self._known:
+                if len(self._known) >= REMEMBERED:
+                    self._known.clear()
+                with clock.overtime(GRACE_SECONDS):
+                    self._known[key] = self._decide(outcome)
+            return self._known[key]
 
     def _decide(self, outcome: Array) -> tuple[Array, Array]:
         stages, features = self.stages, self.features(outcome[None])[0]

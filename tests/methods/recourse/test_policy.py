@@ -1,6 +1,7 @@
 """Using a solved plan, and the audit of one that is wrong."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import cvxpy as cp
@@ -95,3 +96,18 @@ def test_the_audit_lets_nothing_through_a_switch_that_is_off():
     assert solved(cost, [made >= z, made <= 1e6 * opened]).value == pytest.approx(15)
     with pytest.raises(dro.SolverError, match="audit: the constraint"):
         solved(cost, [made >= z, made <= 1e13 * opened])
+
+
+def test_decide_from_several_threads(monkeypatch):
+    """The rush order is what the stock leaves short. A small cache is cleared while other threads read it."""
+    monkeypatch.setattr("dro.methods.recourse.policy.REMEMBERED", 3)
+    z, x = dro.RandomVariable(dro.Mean(np.full(3, 10)) & dro.Box(0, 30)), cp.Variable(3, nonneg=True)
+    y, rows = dro.Adaptive(3, on=z, nonneg=True), np.random.default_rng(0).uniform(0, 30, (600, 3))
+    dro.Problem(cp.Minimize(cp.sum(x) + dro.sup_expectation(2 * cp.sum(y))), [x + y >= z]).solve(
+        time_limit=60
+    )
+    monkeypatch.setattr("time.monotonic", lambda: 1e12)  # the solve's time limit does not outlive it
+    with ThreadPoolExecutor(4) as pool:
+        assert np.array(list(pool.map(y.decide, rows))) == pytest.approx(
+            np.maximum(rows - x.value, 0), abs=1e-6
+        )
