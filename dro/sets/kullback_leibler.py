@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import xlog1py
+from scipy.special import rel_entr
 
 from dro._typing import Array
 from dro.facts.cells.reweighting import Divergence, MassReader
@@ -27,6 +27,8 @@ class RelativeEntropy(Divergence):
     A tiny ball is lost in the rounding of exponential cones. The rough form puts Bernstein's bound
     ``s^2 / (2 + 2 s / 3) <= f(s)`` in f's place: it agrees to third order, needs only second-order cones,
     and can be scaled by the radius.
+
+    The exponential cones hold the weights as logarithms, since a weight of 1e-300 can still take on real mass.
     """
 
     @property
@@ -34,16 +36,18 @@ class RelativeEntropy(Divergence):
         return self.radius < TINY_RADIUS
 
     def distance(self, probabilities: Array, weights: Array) -> float:
-        s = probabilities / weights - 1
+        change = probabilities - weights
+        s = np.clip(change, -weights, weights) / weights
+        series = weights * s * s * (0.5 - s / 6 + s * s / 12)
         return float(
-            weights
-            @ np.where(np.abs(s) < SERIES_BELOW, s * s * (0.5 - s / 6 + s * s / 12), xlog1py(1 + s, s) - s)
+            np.where(np.abs(s) < SERIES_BELOW, series, rel_entr(probabilities, weights) - change).sum()
         )
 
     def constrain(self, program: Program, probabilities: Affine, weights: Array, rough: bool) -> None:
-        shares = program.variable(len(weights))
+        shares = program.variable(count := len(weights))
         if not (rough and self.has_rough_form):
-            program.constrain(EXP, Affine.interleave([-shares, probabilities, Affine.of(weights)]))
+            exponents = -shares - probabilities * np.log(count * weights)
+            program.constrain(EXP, Affine.interleave([exponents, probabilities, Affine.of(1 / count, count)]))
             program.constrain(NONNEG, self.radius - shares.sum())
             return
         root, moves = np.sqrt(self.radius), program.variable(len(weights))  # moves = w s / root
@@ -55,8 +59,9 @@ class RelativeEntropy(Divergence):
     def add_dual(self, program: Program, losses: Affine, weights: Array) -> tuple[Affine, MassReader]:
         """The least ``level + radius * scale`` with ``E exp((loss - level) / scale) <= 1``."""
         level, scale, tilts = program.variable(), program.variable(), program.variable(len(weights))
-        key = program.constrain(EXP, Affine.interleave([losses - level, Affine.of(scale, len(tilts)), tilts]))
-        program.constrain(NONNEG, scale - tilts.mapped(weights))
+        exponents = losses - level + scale * np.log(len(weights) * weights)
+        key = program.constrain(EXP, Affine.interleave([exponents, Affine.of(scale, len(tilts)), tilts]))
+        program.constrain(NONNEG, scale - tilts.sum() * (1 / len(weights)))
         return level + scale * self.radius, lambda solution: -solution.multipliers(key)[::3]
 
     def ceiling(self, losses: Array, weights: Array) -> float:

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 import dro
+from tests.small_models import assert_optimal, minimise
 
 RNG = np.random.default_rng(0)
 SAMPLES, WEIGHTS = RNG.integers(0, 13, (8, 2)) / 4, RNG.dirichlet(np.full(8, 4))
@@ -122,3 +123,45 @@ def test_delage_ye_holds_the_truth_about_as_often_as_asked():
         near = fitted.mean @ np.linalg.solve(fitted.cov, fitted.mean) <= fitted.gamma1
         held.append(near and np.linalg.eigvalsh(fitted.gamma2 * fitted.cov - second)[0] >= 0)
     assert 0.65 <= np.mean(held) <= 0.95
+
+
+def least(function, low, high):
+    return minimize_scalar(function, bounds=(low, high), options={"xatol": 1e-9}).fun
+
+
+def worst_mean(ball, losses, weights, radius):
+    """Each ball's scalar dual. The Wasserstein one is for a loss of slope 1."""
+    if ball is dro.KullbackLeibler:
+        return least(
+            lambda s: np.exp(s) * (radius + logsumexp(losses / np.exp(s) + np.log(weights))), -20, 12
+        )
+
+    def with_floor(floor):
+        mean = weights @ (raised := np.maximum(losses, floor))
+        if ball is dro.ChiSquare:
+            return mean + np.sqrt(radius * weights @ (raised - mean) ** 2)
+        return mean + radius * (losses.max() - floor)
+
+    if ball is dro.Wasserstein:
+        return weights @ losses + radius
+    return min(with_floor(losses.min()), least(with_floor, losses.min(), losses.max()))
+
+
+FEATURE, NOISE = np.random.default_rng(0).normal(size=(2, 200))
+TINY_WEIGHTS = {
+    "kernel": (100 + 30 * FEATURE + 10 * NOISE, np.exp(-0.5 * ((FEATURE + 1) / 0.1) ** 2)),
+    "narrow kernel": (100 + 30 * FEATURE + 10 * NOISE, np.exp(-0.5 * ((FEATURE + 1) / 0.01) ** 2)),
+    "one sample": (np.array([100.0, 50, 130, 170, 900]), np.array([1, 1e-300, 1e-100, 1e-30, 0])),
+    "far sample": (np.array([90.0, 100, 130, 1700]), np.array([1, 1, 1e-9, 1e-300])),
+}
+
+
+@pytest.mark.parametrize("case", TINY_WEIGHTS)
+@pytest.mark.parametrize("ball", [dro.KullbackLeibler, dro.ChiSquare, dro.TotalVariation, dro.Wasserstein])
+def test_tiny_weights(ball, case):
+    demand, weights = TINY_WEIGHTS[case]
+    z, x = dro.RandomVariable(ball(demand, 0.1, weights=weights)), cp.Variable()
+    result = minimise(x + 4 * dro.sup_expectation(cp.pos(z - x)))
+    demand, weights = demand[weights > 0], weights[weights > 0] / weights.sum()
+    expected = least(lambda x: x + 4 * worst_mean(ball, np.maximum(demand - x, 0), weights, 0.1), 0, 2000)
+    assert_optimal(result, expected)

@@ -22,8 +22,10 @@ from dro.tolerances import COINCIDENT, MEMBER_TOLERANCE
 
 # An atom within this distance of its sample, in standard units, is that sample.
 ON_A_SAMPLE = 1e-9
-# A divergence is judged against at least this radius, to stay above its rounding.
+# A divergence's violation is relative to at least this radius, to stay above its rounding.
 LEAST_RADIUS = 1e-7
+# A worst case can move mass to samples of tiny weight, so the scale is at least this share of the unweighted one.
+LEAST_SPREAD = 1e-2
 
 # From a solution to the worst probabilities, times the multiplier of the bound on their average.
 MassReader = Callable[[Solution], Array]
@@ -51,6 +53,10 @@ class Divergence(ABC):
     def ceiling(self, losses: Array, weights: Array) -> float:
         """For a positive radius: that average or a little more, for two or more losses in ascending order."""
 
+    def excess(self, probabilities: Array, weights: Array) -> float:
+        """How far the divergence is above the radius, relative to the radius."""
+        return (self.distance(probabilities, weights) - self.radius) / max(self.radius, LEAST_RADIUS)
+
     @property
     def has_rough_form(self) -> bool:
         """Whether the rough rows differ from the exact ones, and are worth trying first."""
@@ -73,8 +79,7 @@ class DivergenceLimit(MassLimit):
             program.constrain(ZERO, (masses - self.weights)[1:])
 
     def excess(self, masses: Array) -> float:
-        distance = self.divergence.distance(np.append(masses, 0)[: len(self.weights)], self.weights)
-        return (distance - self.divergence.radius) / max(self.divergence.radius, LEAST_RADIUS)
+        return self.divergence.excess(np.append(masses, 0)[: len(self.weights)], self.weights)
 
     def anchor(self) -> Array:
         return self.weights[: self.count] / self.weights[: self.count].sum()
@@ -89,10 +94,9 @@ class Reweighting(CellFact):
     limits: tuple[Divergence, ...] = ()
 
     def hint(self) -> Hint:
-        centre = self.weights @ self.samples
-        return Hint(
-            centre=centre, spread=np.sqrt(self.weights @ (self.samples - self.samples[0]) ** 2) / np.sqrt(2)
-        )
+        squares = (self.samples - self.samples[0]) ** 2 / 2
+        variance = np.maximum(self.weights @ squares, LEAST_SPREAD**2 * squares.mean(axis=0))
+        return Hint(centre=self.weights @ self.samples, spread=np.sqrt(variance))
 
     def reweighting(self) -> Reweighting:
         return self
@@ -158,10 +162,7 @@ class Reweighting(CellFact):
         ):
             return np.inf
         masses = np.bincount(atoms.cells, atoms.probabilities, len(self.samples))
-        excess = [
-            (limit.distance(masses, self.weights) - limit.radius) / max(limit.radius, LEAST_RADIUS)
-            for limit in self.limits
-        ]
+        excess = [limit.excess(masses, self.weights) for limit in self.limits]
         return max([float(masses[~frame.holds(self.samples)].sum()), *excess])
 
 
