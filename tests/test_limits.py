@@ -11,14 +11,17 @@ import pytest
 
 import dro
 from dro import inputs
-from dro.duality.formulations import MAX_ROWS
 from dro.facts.cells.couplings import MAX_COMBINATIONS
 from dro.losses import MAX_DEPTH, MAX_PIECES
 from dro.losses.network import MAX_WIDE_TABLE
+from dro.losses.triplets import single
 from dro.modeling.outcomes import MAX_COPIES
 from dro.sets.around_samples import MAX_SAMPLES
+from dro.sizes import MAX_ENTRIES, MAX_ROWS
 from dro.solving import solve as solving
-from dro.solving.program import MAX_ENTRIES
+from dro.solving.affine import Affine
+from dro.solving.cones import NONNEG
+from dro.solving.program import Program
 from tests.catalogue import SETS, build, draw_table
 
 
@@ -36,6 +39,7 @@ def test_the_manual_states_the_limits_in_force():
         MAX_PIECES,
         MAX_DEPTH,
         solving.MAX_BLOCK_SIDE,
+        MAX_ROWS,
         MAX_ROWS,
         MAX_ENTRIES,
     ]
@@ -63,7 +67,35 @@ def correlated(size):
     return np.eye(size) + 0.5
 
 
+def cover(ambiguity, rule):
+    z = dro.RandomVariable(ambiguity)
+    y = dro.Adaptive(z.size, on=z, rule=rule, nonneg=True)
+    return dro.Problem(cp.Minimize(dro.sup_expectation(cp.sum(y))), [y >= z]).solve()
+
+
+def many_rows(blocks, rows):
+    program, block = Program(), Affine.of(0.0, rows)
+    for _ in range(blocks):
+        program.constrain(NONNEG, block)
+
+
+def dense_product(side):
+    return Affine(np.ones((1, side)))[[0, 0]].mapped(np.ones((side, 2)))
+
+
 TOO_LARGE = {
+    "lifted rule": (lambda: cover(dro.MeanCovariance(np.ones(200), np.eye(200)), "lifted"), "lifted rule"),
+    "affine rule": (lambda: cover(dro.Box(np.zeros(20_000), 1), "affine"), "400,020,000 variables"),
+    "rows in several blocks": (lambda: many_rows(6, 10**6), "6,000,000 rows"),
+    "copies of a matrix": (
+        lambda: Affine.of(0.0, 10**6).mapped(np.ones((100, 100)), 10**4),
+        "100,000,000 coef",
+    ),
+    "dense product": (lambda: dense_product(10_000), "100,000,000 coefficients"),
+    "terms of a loss": (
+        lambda: single(np.arange(10**4)).summed(1, np.zeros(10**4, int)).take(np.zeros(10**4, int)),
+        "100,000,000 coef",
+    ),
     "coordinates": (lambda: dro.Mean(np.zeros(2001)), "2001 coordinates"),
     "entries": (lambda: dro.Box(np.zeros((501, 500))), "250500 coordinates"),
     "samples": (lambda: dro.Wasserstein(np.broadcast_to(1.0, (10**8, 50)), 1), "100,000,000 rows"),
@@ -97,6 +129,12 @@ def test_too_much_is_refused_before_memory_is_taken(attempt, words):
         assert tracemalloc.get_traced_memory()[1] < 100e6
     finally:
         tracemalloc.stop()
+
+
+def test_running_out_of_memory_is_a_refusal(monkeypatch):
+    monkeypatch.setattr(Program, "constrain", lambda *_: np.empty(2**55))
+    with pytest.raises(dro.UnsupportedModelError, match="more memory"):
+        one_hinge(dro.CovarianceBound(np.zeros(2), np.eye(2)))
 
 
 @pytest.mark.filterwarnings("ignore:.*too many subexpressions")

@@ -20,14 +20,13 @@ from dro.facts.base import ConicFact, Fact
 from dro.facts.cells.base import CellFact, Layout
 from dro.facts.coordinates import Frame
 from dro.facts.expectations.moments import SecondMoment
+from dro.sizes import MAX_ROWS, require_entries
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Cone, Rows, psd
-from dro.solving.program import require_entries
 from dro.solving.solve import require_block
 from dro.tolerances import MEMBER_TOLERANCE
 
-# The most rows that a formulation may have, and the most for one that only tightens a safe answer.
-MAX_ROWS = 5_000_000
+# The most rows of a formulation that only tightens a safe answer.
 AFFORDABLE_ROWS = 60_000
 
 
@@ -214,18 +213,10 @@ class System:
 
 def require_size(formulation: Formulation, pieces: int) -> None:
     """Raise `UnsupportedModelError` if the dual for this many pieces would be beyond a limit."""
-    system, rank, advice = (
-        formulation.system,
-        formulation.frame.rank,
-        "Use fewer pieces, dimensions or samples.",
-    )
-    rows = pieces * (system.size + sum(len(rows.affine) for rows in system.pointwise))
-    if rows > MAX_ROWS:
-        raise UnsupportedModelError(
-            f"The program would have {rows:,} rows, and the limit is {MAX_ROWS:,}. {advice}"
-        )
-    stored = sum(block.affine.stored for block in (*system.pointwise, *system.expected))
-    require_entries(pieces * stored, "The program", advice)
+    system, rank = formulation.system, formulation.frame.rank
+    rows = system.size + sum(len(block.affine) for block in system.pointwise)
+    require_entries(pieces * rows, limit=MAX_ROWS, unit="rows")
+    require_entries(pieces * sum(block.affine.stored for block in (*system.pointwise, *system.expected)))
     if formulation.covariance is not Covariance.AS_FACT:
         require_block(rank + (pieces if formulation.covariance is Covariance.ONE_BLOCK else 1 + rank))
 

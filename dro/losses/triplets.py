@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.sizes import require_entries
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -52,10 +53,11 @@ class Triplets:
 
     def mapped(self, size: int, targets: Array, origins: Array, weights: Array) -> "Triplets":
         """Multiply from the left by the matrix with the entries (targets, origins, weights)."""
-        if np.bincount(self.rows, minlength=self.size)[origins].sum() <= _DIRECT_TERMS:
+        if (terms := np.bincount(self.rows, minlength=self.size)[origins]).sum() <= _DIRECT_TERMS:
             taken = self.take(origins)
             return merge(size, targets[taken.rows], taken.columns, taken.values * weights[taken.rows])
         names, columns = np.unique(self.columns, return_inverse=True)
+        require_entries(int(np.minimum(np.bincount(targets, terms), len(names)).sum()))
         own = Triplets(self.size, self.rows, columns, self.values).to_csr(len(names))
         product = from_csr(sp.csr_array((weights, (targets, origins)), shape=(size, self.size)) @ own)
         return Triplets(size, product.rows, names[product.columns], product.values)
@@ -84,6 +86,7 @@ class Triplets:
 
 def spread(counts: Array) -> tuple[Array, Array]:
     """List the pairs (i, j) with 0 <= j < counts[i], in order."""
+    require_entries(counts.sum())
     owners = np.arange(len(counts)).repeat(counts)
     return owners, np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
 

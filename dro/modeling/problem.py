@@ -24,6 +24,7 @@ from dro.modeling.outcomes import at_each_outcome
 from dro.modeling.supports import require_private_helpers
 from dro.modeling.terms import written_out
 from dro.result import Result, Round
+from dro.sizes import within_memory
 from dro.solving.solve import Settings, require_installed, require_valid_options
 from dro.solving.solver_options import without_cvxpy_keywords
 from dro.solving.time_limits import warn_if_unlimited
@@ -154,7 +155,8 @@ class Problem:
         dual_values.clear(self._constraints)
         for variable in decisions_of(self._roots):
             assign(variable, None)
-        self.result, self._sets = run(self._roots[0], self._roots[1:], options, reuse=self._reuse)
+        with within_memory():
+            self.result, self._sets = run(self._roots[0], self._roots[1:], options, reuse=self._reuse)
         self._reuse.last_method = self.result.method
         return self.result.value
 
@@ -205,7 +207,8 @@ def evaluate(term: cp.Expression, **options: Any) -> Result:
         raise InputError("evaluate takes a scalar term, such as sup_expectation(loss).")
     term = written_out([term])[0]
     objective = cp.Maximize(term) if term.is_concave() and not term.is_convex() else cp.Minimize(term)
-    return run(objective, (), _options(**options), fixed=True)[0]
+    with within_memory():
+        return run(objective, (), _options(**options), fixed=True)[0]
 
 
 def _options(

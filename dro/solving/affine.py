@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.sizes import require_entries
 from dro.solving import clock
 
 # An operation on more entries than this takes long enough to look at the clock for.
@@ -33,7 +34,7 @@ class Affine:
 
     @staticmethod
     def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Affine:
-        _check_time(len(values))
+        _admit(len(values))
         affine = Affine.__new__(Affine)
         affine._rows, affine._columns, affine._values, affine._shape = rows, columns, values, shape
         return affine
@@ -83,6 +84,7 @@ class Affine:
 
     @staticmethod
     def _joined(parts: Sequence[Affine], rows: Sequence[Array], size: int) -> Affine:
+        _admit(sum(p.stored for p in parts))
         columns, values = (
             np.concatenate([p._columns for p in parts]),
             np.concatenate([p._values for p in parts]),
@@ -120,11 +122,11 @@ class Affine:
         """The vector to whose entry ``rows[i]`` is added ``weights[i]`` times entry ``sources[i]`` of this."""
         order, indptr = self._by_row
         counts = indptr[sources + 1] - indptr[sources]
-        _check_time(len(sources) + counts.sum())
+        _admit(max(len(sources), counts.sum()))
         taken = order[
             np.arange(counts.sum()) + np.repeat(indptr[sources] - np.cumsum(counts) + counts, counts)
         ]
-        _check_time(len(taken))
+        _admit(len(taken))
         values = self._values[taken] * np.repeat(weights, counts)
         return Affine.from_entries(np.repeat(rows, counts), self._columns[taken], values, (size, self.width))
 
@@ -137,14 +139,20 @@ class Affine:
         step = len(self) // copies if copies else 0
         if copies and (width > step or (width < step and not isinstance(matrix, Affine))):
             raise ValueError(f"A matrix of shape {(height, width)} cannot map {step} entries.")
+        _admit(copies * len(weights))
         blocks, shape = np.arange(copies)[:, None], (copies * height, len(self))
         rows, sources = (rows + height * blocks).ravel(), (sources + step * blocks).ravel()
         weights = np.tile(weights, copies)
-        if np.diff(self._by_row[1])[sources].sum() <= 2000 + 2 * (len(sources) + len(self._values)):
+        if (terms := np.diff(self._by_row[1])[sources].sum()) <= 2000 + 2 * (
+            len(sources) + len(self._values)
+        ):
             return self._combined(rows, sources, weights, shape[0])
-        return Affine(
-            sp.csr_array((weights, (rows, sources)), shape) @ self.matrix
-        )  # adds up repeats as it goes
+        if (
+            terms > MANY_ENTRIES
+        ):  # a row of the product has no more entries than its terms, or than the columns in use
+            by_row = np.bincount(rows, np.diff(self.matrix.indptr)[sources])
+            _admit(int(np.minimum(by_row, np.count_nonzero(np.bincount(self._columns))).sum()))
+        return Affine(sp.csr_array((weights, (rows, sources)), shape) @ self.matrix)  # SciPy adds up repeats
 
     def in_units(self, origin: Array, unit: Array) -> Affine:
         """The same vector over new columns, of which the old are ``origin + unit * new``. Column 0 stays 1."""
@@ -231,8 +239,10 @@ class Affine:
     __rmul__ = __mul__
 
 
-def _check_time(entries: int) -> None:
+def _admit(entries: int) -> None:
+    """Check the size and the time before this many entries are allocated."""
     if entries > MANY_ENTRIES:
+        require_entries(entries)
         clock.check()
 
 
@@ -277,6 +287,7 @@ def repeated(matrix: Any, copies: int) -> sp.csr_array:
     matrix = sp.csr_array(matrix)
     if copies == 1:
         return matrix
+    _admit(copies * matrix.nnz)
     height, width = matrix.shape
     offsets = np.arange(copies)[:, None]
     indptr = np.append((matrix.indptr[:-1] + matrix.nnz * offsets).ravel(), copies * matrix.nnz)

@@ -10,13 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.errors import UnsupportedModelError
+from dro.sizes import MAX_ENTRIES, MAX_ROWS, require_entries
 from dro.solving import clock
 from dro.solving.affine import MANY_ENTRIES, Affine
 from dro.solving.cones import Cone, Kind, Rows
 
-# The most non-zero coefficients that any one part of a program may have.
-MAX_ENTRIES = 50_000_000
 # No solver gets through more coefficients than this in a second, and none can be stopped while it takes them in.
 # So a program that cannot be finished in time is not begun.
 ENTRIES_PER_SECOND = 1e6
@@ -28,13 +26,6 @@ def require_time(entries: float) -> None:
         raise clock.OutOfTime
 
 
-def require_entries(count: int, what: str, advice: str) -> None:
-    if count > MAX_ENTRIES:
-        raise UnsupportedModelError(
-            f"{what} would take {count:,} coefficients, and the limit is {MAX_ENTRIES:,}. {advice}"
-        )
-
-
 class Program:
     """Minimise an affine ``objective`` subject to affine vectors lying in cones.
 
@@ -43,7 +34,7 @@ class Program:
     """
 
     def __init__(self) -> None:
-        self.width = 1
+        self.width, self._height, self._stored = 1, 0, 0
         self.rows: list[Rows] = []
         self.objective = Affine.of(0.0)
         self.steps: dict[int, float] = {}
@@ -57,6 +48,9 @@ class Program:
 
     def constrain(self, cone: Cone, affine: Affine) -> int:
         """Put consecutive groups of entries in ``cone``. Returns the key of their multipliers."""
+        self._height, self._stored = self._height + len(affine), self._stored + affine.stored
+        require_entries(self._height, limit=MAX_ROWS, unit="rows")
+        require_entries(self._stored, limit=MAX_ENTRIES)
         clock.check()
         self.rows.append(Rows(cone, affine))
         return len(self.rows) - 1

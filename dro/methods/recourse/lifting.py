@@ -13,11 +13,12 @@ from scipy.sparse.csgraph import connected_components
 
 from dro._typing import Array
 from dro.duality.dual import add_prices
-from dro.duality.formulations import Formulation, Shape, formulations, tightest
+from dro.duality.formulations import Formulation, Shape, formulations, require_size, tightest
 from dro.duality.standardized import StandardizedSet
 from dro.errors import SolverError
 from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.coordinates import StandardAtoms
+from dro.losses import triplets
 from dro.solving import clock
 from dro.solving.affine import Affine, repeated, row_maxima
 from dro.solving.cones import NONNEG, ZERO, Cone, Rows, incidence, soc
@@ -52,8 +53,8 @@ class Maxima:
 def runs(starts: Array, picks: Array) -> tuple[Array, Array]:
     """The ranges from ``starts[p]`` to ``starts[p + 1]`` end to end, and which of the picks each index is for."""
     sizes = starts[picks + 1] - starts[picks]
-    owners = np.repeat(np.arange(len(picks)), sizes)
-    return np.arange(sizes.sum()) + (starts[picks] - np.cumsum(sizes) + sizes)[owners], owners
+    owners, offsets = triplets.spread(sizes)
+    return starts[picks][owners] + offsets, owners
 
 
 class Lifting:
@@ -67,6 +68,7 @@ class Lifting:
         self.set, finite = standardized, standardized.finite()
         self.formulation, is_exact = _formulation(finite)
         self.is_exact = is_exact and standardized.is_conic and standardized.has_interior
+        require_size(self.formulation, 1)
         system, frame = self.formulation.system, standardized.frame
         self.size, side = system.size, 1 + frame.rank
         moments = Affine(self.formulation.layout.moments).padded(self.size)

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from dro._typing import Array
 from dro.methods.recourse.lifting import Lifting
 from dro.methods.recourse.stages import Stages, Waiting
+from dro.sizes import MAX_ROWS, require_entries
 
 # Two cells are told apart by an entry if their ranges in it are this far apart, in standard units.
 APART = 1e-5
@@ -62,6 +63,10 @@ def lifted_rule(stages: Stages, lifting: Lifting, waiting: Waiting, by_cell: boo
     are in separate groups only if the seen entries tell them apart, unless ``by_cell``. That is for a decision that
     sees everything and enters one loss: the cell whose rule is feasible and cheapest does as well as the true one.
     """
+    holding = np.count_nonzero(stages.pattern @ stages.marked([waiting]))
+    if lifting.size > stages.side:  # each row that holds the rule is imposed on all the lifted variables
+        advice = 'Use fewer samples or dimensions, or rule="affine".'
+        require_entries(holding * lifting.size, "The lifted rule", advice, MAX_ROWS, "rows")
     extents = None if by_cell or lifting.count == 1 else lifting.extents
     groups = np.arange(lifting.count) if extents is None else _told_apart(*extents, waiting.seen)
     count, side, auxiliaries = groups.max() + 1, stages.side, lifting.auxiliaries
