@@ -14,7 +14,7 @@ from dro import inputs
 from dro.facts.cells.couplings import MAX_COMBINATIONS
 from dro.losses import MAX_DEPTH, MAX_PIECES
 from dro.losses.network import MAX_WIDE_TABLE
-from dro.losses.triplets import single
+from dro.losses.triplets import spread
 from dro.modeling.outcomes import MAX_COPIES
 from dro.sets.around_samples import MAX_SAMPLES
 from dro.sizes import MAX_ENTRIES, MAX_ROWS
@@ -93,7 +93,7 @@ TOO_LARGE = {
     ),
     "dense product": (lambda: dense_product(10_000), "100,000,000 coefficients"),
     "terms of a loss": (
-        lambda: single(np.arange(10**4)).summed(1, np.zeros(10**4, int)).take(np.zeros(10**4, int)),
+        lambda: spread(np.full(10**4, 10**4)),
         "100,000,000 coef",
     ),
     "coordinates": (lambda: dro.Mean(np.zeros(2001)), "2001 coordinates"),

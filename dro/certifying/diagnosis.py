@@ -54,10 +54,16 @@ def infinite_worst_case(
     model: Model, index: int, is_proven: bool = True, cause: str | None = None
 ) -> Verdict:
     """The verdict on a model with a term that no decision bounds. The default ``cause`` is what its set lacks."""
-    verb = "is infinite at every" if is_proven else "could not be bounded at any"
-    note = f"The worst case of {model.terms[index]} {verb} decision. {cause or _lacking(model, index)}"
-    status = "unbounded" if index < model.leading else "infeasible"
-    return Verdict(status if is_proven else None, np.inf, note)
+    term = model.terms[index]
+    if not is_proven:
+        note = (
+            f"The worst case of {term} could not be bounded at any decision, although it may be finite: dro has only "
+            "a safe reformulation of this loss on this set. Use a piecewise-affine loss or a FiniteSupport, or restate "
+            "the set's limits as explicit bounds on each coordinate or on its variance."
+        )
+        return Verdict(None, np.inf, note)
+    note = f"The worst case of {term} is infinite at every decision. {cause or _lacking(model, index)}"
+    return Verdict("unbounded" if index < model.leading else "infeasible", np.inf, note)
 
 
 def _lacking(model: Model, index: int) -> str:

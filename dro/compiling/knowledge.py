@@ -13,17 +13,14 @@ import numpy as np
 from dro._typing import Array
 from dro.compiling.idle import bounding_box
 from dro.cvxpy_internals import AtomType
+from dro.duality.bounded import least_on_support
 from dro.duality.standardized import StandardizedSet
-from dro.errors import SolverError, UnsupportedModelError
+from dro.errors import UnsupportedModelError
 from dro.inputs import MAX_DIMENSION
 from dro.losses import Knowledge, Loss, find, read_loss, substitute
 from dro.losses.trees import fold, postorder
 from dro.modeling.measures import Measure
 from dro.modeling.random_variable import RandomVariable
-from dro.solving.affine import Affine
-from dro.solving.clock import OutOfTime
-from dro.solving.program import Program
-from dro.solving.solve import Settings, solve
 from dro.tolerances import LAST_DIGITS, PROOF_ACCURACY
 
 
@@ -117,26 +114,7 @@ def _is_nonneg(standardized: StandardizedSet, weights: Array) -> Array:
     is_sure = weights[:, 0] + np.sum(slopes * corners, axis=1) >= -rounding
     for index in np.flatnonzero(~is_sure) if standardized.supports else ():
         row = np.append(weights[index, 0], slopes[index] @ standardized.frame.basis)
-        is_sure[index] = _least(standardized, row / (np.abs(row).max() or 1.0)) >= -PROOF_ACCURACY
+        is_sure[index] = least_on_support(standardized, row / (np.abs(row).max() or 1.0)) >= -PROOF_ACCURACY
         if not is_sure[index]:  # one is enough to refuse the loss
             break
     return is_sure
-
-
-def _least(standardized: StandardizedSet, row: Array) -> float:
-    """A lower bound on ``row @ [1, u]`` over the support."""
-    program = Program()
-    point = Affine.stack([Affine.of(1.0), program.variable(standardized.frame.rank)])
-    for fact in standardized.supports:
-        lift = fact.lift(standardized.frame)
-        lifted = Affine.stack([point, program.variable(lift.width)])
-        for rows in lift.pointwise:
-            program.constrain(rows.cone, lifted.mapped(rows.affine))
-    program.objective = point.mapped(row)
-    try:
-        solution = solve(program, Settings(accuracy=PROOF_ACCURACY / 10))
-    except OutOfTime:
-        raise
-    except SolverError:
-        return -np.inf
-    return solution.lower if solution.status == "solved" else -np.inf

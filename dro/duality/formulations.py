@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.duality.bounded import binds_means_only, with_explicit_faces, with_implied_bounds
 from dro.duality.layouts import first_moments, moment_matrices
 from dro.duality.mirrored import mirrored_layouts
 from dro.duality.standardized import StandardizedSet
@@ -84,8 +85,12 @@ class Shape:
 
 def formulations(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
     """Formulations from the cheapest to the tightest. A later one is needed only if a gap stays open."""
-    found = _ladder(standardized, shape)
-    return found if standardized.has_interior else [replace(each, exact=False) for each in found]
+    found = _ladder(with_explicit_faces(standardized) if shape.quadratic else standardized, shape)
+    is_exact = standardized.has_interior
+    if shape.quadratic:
+        is_exact &= not any(binds_means_only(fact, standardized.frame) for fact in standardized.conic_facts)
+        found = [replace(each, layout=with_implied_bounds(each.layout, standardized)) for each in found]
+    return found if is_exact else [replace(each, exact=False) for each in found]
 
 
 def _ladder(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:

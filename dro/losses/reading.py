@@ -4,10 +4,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.cvxpy_internals import AffAtom, AtomType, Leaf, exponents, is_plain
-from dro.errors import InputError
+from dro.errors import DROError, InputError
 from dro.losses.atoms import (
     leaf_value,
     numeric,
@@ -17,7 +18,7 @@ from dro.losses.atoms import (
 from dro.losses.evaluation import evaluate_at
 from dro.losses.knowledge import Knowledge
 from dro.losses.loss import Loss
-from dro.losses.network import Network, constant, unsupported
+from dro.losses.network import Network, constant, parts_of, unsupported
 from dro.losses.printing import shorten
 from dro.losses.rules import BILINEAR, as_form, is_squared_norm, rule_for, squared_norm
 from dro.losses.squares import resolve
@@ -74,6 +75,18 @@ def read_loss(
     network = Network(centre, knowledge)
     with np.errstate(all="ignore"):
         return network.finish(read_form(network, expr, leaf, fixed), expr, resolve)
+
+
+def read_quadratics(expr: cp.Expression, leaf: cp.Expression, centre: Array) -> sp.csr_array | None:
+    """Return each entry's coefficients on the flattened ``[1, d] [1, d]'``; None unless all are quadratics in d."""
+    try:
+        form = read_form(Network(centre), expr, leaf, fixed=False)
+    except DROError:
+        return None
+    if ((monomials := parts_of(form.columns)[0]) < 0).any():
+        return None
+    places = monomials + np.maximum(monomials - 1, 0) // len(centre)  # d_i d_j is monomial i N + j
+    return sp.csr_array((form.values, (form.rows, places)), (form.size, (1 + len(centre)) ** 2))
 
 
 def read_form(network: Network, expr: cp.Expression, leaf: cp.Expression | None, fixed: bool) -> Triplets:

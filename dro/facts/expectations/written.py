@@ -20,7 +20,9 @@ from dro.facts.coordinates import Frame
 from dro.facts.expectations.base import Deviations, ExpectationFact
 from dro.facts.expressions import UserExpressions, balanced_rows, checked, in_frame
 from dro.losses import evaluate_at, shorten
+from dro.losses.reading import read_quadratics
 from dro.losses.trees import fold
+from dro.sizes import MAX_ENTRIES
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, Rows, incidence
 from dro.solving.conic_form import conic_rows, flat
@@ -89,6 +91,17 @@ class Expectations(UserExpressions, ExpectationFact):
         count, start = self.surplus.size, 1 + frame.rank
         rows, width = balanced_rows(self.rows, frame)
         return Lift(rows, [Rows(NONNEG, Affine(-sp.eye_array(count, start + count, k=start)))], width)
+
+    def on_squares(self, frame: Frame) -> Sequence[Rows] | None:
+        """If every entry is a quadratic, its expectation is linear in the moment matrix."""
+        turn = sp.block_diag([sp.eye_array(1), frame.sparse_basis], format="csr")
+        if turn.nnz * max(turn.shape) > MAX_ENTRIES / 10:
+            return None
+        if (forms := read_quadratics(self.surplus, self.z, frame.centre)) is None:
+            return None
+        half = forms @ sp.kron(sp.eye_array(turn.shape[0]), turn)
+        forms = half @ sp.kron(turn, sp.eye_array(turn.shape[1]))
+        return [Rows(NONNEG, Affine.from_parts(np.zeros(len(self.bound)), forms) * (-1 / self._units(frame)))]
 
     def auxiliaries(self, frame: Frame) -> Auxiliaries:
         """Each entry's excess, which depends on the entries of z that a chain of cones ties it to."""
