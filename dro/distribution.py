@@ -108,7 +108,7 @@ class Distribution:
                 )
         for decision in find(expr, AdaptiveLeaf):
             if decision._variable is not None and decision._variable is not self.variable:
-                raise InputError(f"expr holds {shorten(decision)}, which waits for another random variable.")
+                raise InputError(f"expr holds {shorten(decision)}, which depends on another random variable.")
             decision._checked(self._table)
         mean = np.tensordot(self.probabilities, evaluate_at(expr, self.variable, self._table), axes=1)
         return float(mean) if mean.ndim == 0 else mean

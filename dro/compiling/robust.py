@@ -21,7 +21,7 @@ from dro.losses.rules import BILINEAR
 from dro.losses.trees import fold
 from dro.modeling.random_variable import RandomVariable
 from dro.modeling.supports import JointVariable, in_terms_of, support_of
-from dro.solving.conic_form import flat
+from dro.solving.conic_form import excess_form, flat
 
 # Rows that share a term are rescaled if their spreads differ by more than this factor.
 UNEVEN = 30
@@ -78,13 +78,9 @@ def robust_rows(constraints: Sequence[cp.Constraint]) -> tuple[list[cp.Constrain
 
 
 def _excesses(constraint: cp.Constraint) -> list[cp.Expression]:
-    kinds = cp.constraints
-    if isinstance(constraint, kinds.Inequality | kinds.NonPos):
-        return [constraint.expr]
-    if isinstance(constraint, kinds.NonNeg):
-        return [-constraint.expr]
-    if isinstance(constraint, kinds.Equality | kinds.Zero):
-        return [constraint.expr, -constraint.expr]
+    excess, is_equality = excess_form(constraint)
+    if excess is not None:
+        return [excess, -excess] if is_equality else [excess]
     raise UnsupportedModelError(
         f"A {type(constraint).__name__} constraint cannot hold a random variable, as {shorten(constraint)} does. "
         "Write it with inequalities."
@@ -125,7 +121,7 @@ def _together(parts: Sequence[RobustRows]) -> list[RobustBlock]:
 
 def _blocks(parts: Sequence[RobustRows], excesses: cp.Expression) -> list[RobustBlock]:
     variable, support = parts[0].variable, parts[0].support
-    # A decision that waits ties its rows to the same outcome.
+    # An adaptive decision ties its rows to the same outcome.
     if find(excesses, AdaptiveLeaf) or (rewritten := on_slots(excesses, variable, support)) is None:
         return [
             RobustBlock(

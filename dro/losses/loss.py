@@ -11,7 +11,6 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.errors import UnsupportedModelError
-from dro.losses.evaluation import evaluate_at
 from dro.losses.expansion import Expansion
 from dro.losses.softness import Curve, Softness
 from dro.losses.triplets import Triplets, add, from_csr
@@ -106,11 +105,6 @@ class Loss:
         """Whether its only random part is a soft node that squares one affine function."""
         curves = [] if self.softness is None else self.softness.curves.tolist()
         return curves == [Curve.KINK, Curve.SQUARE] and self.is_chain
-
-    def feature_values(self) -> Array:
-        """Return phi, of shape (1 + F,), at the variables' current values."""
-        values = [evaluate_at(feature, None, np.zeros((1, 0))).ravel() for feature in self.features]
-        return np.concatenate([[1.0], *values])
 
     def evaluate(self, displacements: Array, phi: Array) -> Array:
         """Evaluate the loss.

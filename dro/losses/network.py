@@ -50,8 +50,8 @@ def columns_of(monomials: Array, entries: Array | int) -> Array:
 def unsupported(source: Any, reason: str) -> UnsupportedModelError:
     """Build the error for a subexpression that is not piecewise affine or quadratic in the outcome."""
     return UnsupportedModelError(
-        f"Cannot read {shorten(source)}: {reason}. dro reads sums, maxima and minima of terms that are affine or "
-        "quadratic in the random variable, such as squares of decisions times outcomes. Sets on samples "
+        f"Cannot read {shorten(source)}: {reason}. A loss may consist of sums, maxima and minima of terms that are "
+        "affine or quadratic in the random variable, such as squares of decisions times outcomes. Sets on samples "
         "(KullbackLeibler, ChiSquare, TotalVariation) take any convex loss, Wasserstein alone or with a support "
         "takes logistic, huber and log_sum_exp, and dro.evaluate takes any loss of "
         "one scalar at fixed decisions."

@@ -15,6 +15,7 @@ MAX_LENGTH, MAX_NODES, MAX_SHOWN = 120, 60, 4
 SUM, PRODUCT, SIGN, POWER, CALL = range(5)
 
 _INVISIBLE = (Wrap, AtomType.promote, AtomType.broadcast_to, AtomType.reshape)
+_KINDS = {AdaptiveLeaf: "Adaptive", cp.Variable: "variable", cp.Parameter: "parameter", Leaf: "array"}
 _RELATIONS = {
     cp.constraints.Inequality: "{} <= {}",
     cp.constraints.Equality: "{} == {}",
@@ -90,15 +91,14 @@ def _leaf(leaf: Any) -> str:
         return name
     if isinstance(leaf, cp.Constant) and leaf.ndim < 2:
         return _numbers(internals.dense(leaf.value))
-    kind = "Adaptive" if isinstance(leaf, AdaptiveLeaf) else type(leaf).__name__.lower()
-    kind = "array" if isinstance(leaf, cp.Constant) else kind
+    kind = next(word for kinds, word in _KINDS.items() if isinstance(leaf, kinds))
     if leaf.ndim == 1:
         return f"<{kind} of size {leaf.size}>"
     return f"<{'x'.join(map(str, leaf.shape))} {kind}>" if leaf.shape else f"<{kind}>"
 
 
 def _numbers(values: Any) -> str:
-    entries = [f"{value:g}" for value in np.ravel(values)[: MAX_SHOWN + 1]]
+    entries = [str(v) if v.dtype.kind in "bi" else f"{v:g}" for v in np.ravel(values)[: MAX_SHOWN + 1]]
     entries = entries if len(entries) <= MAX_SHOWN else [*entries[: MAX_SHOWN - 1], "..."]
     return f"[{', '.join(entries)}]" if np.ndim(values) else entries[0]
 

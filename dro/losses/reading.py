@@ -105,7 +105,7 @@ def read_form(network: Network, expr: cp.Expression, leaf: cp.Expression | None,
             return network.feature(node, node)
         rule = squared_norm if is_squared_norm(node) else rule_for(node.__class__)
         if rule is None:
-            raise unsupported(node, "this atom of the random variable is not among those that dro knows")
+            raise unsupported(node, "this function of the random variable is not supported")
         return rule(network, node, parts) if node.size else constant(np.zeros(0), node)
 
     def below(node: Any) -> Any:

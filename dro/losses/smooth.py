@@ -13,7 +13,7 @@ from dro.losses.triplets import Triplets, stack
 
 def _require_smooth(network: Network, node: Any) -> None:
     if network.knowledge is None or not network.knowledge.is_smooth:
-        raise unsupported(node, "this set, or this use of it, takes no smooth atom of the random variable")
+        raise unsupported(node, "this set and risk measure do not support smooth functions of the outcome")
 
 
 def _above_zero(network: Network, node: Any, form: Triplets, curve: Curve, width: float) -> Triplets:
@@ -48,7 +48,7 @@ def square(network: Network, node: Any, form: Triplets) -> Triplets:
     """Any width gives the same square. The entry's likely size lets the network's slopes suggest the right units."""
     assert network.knowledge is not None
     if not network.is_biaffine(form):
-        raise unsupported(node, "what is squared must be affine")
+        raise unsupported(node, "the argument of a square must be affine")
     monomials, entries = parts_of(form.columns)
     spreads = np.append(0, np.linalg.norm(network.knowledge.basis, axis=1))
     sizes = np.sqrt(np.bincount(entries, (form.values * spreads[monomials]) ** 2, 1))

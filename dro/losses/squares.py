@@ -206,9 +206,9 @@ def norms(network: Network, node: Any, form: Triplets, groups: Array) -> Triplet
     """Express the Euclidean norm of each group of entries."""
     if network.knowledge is None or not network.knowledge.is_pointwise:
         where = f"a robust inequality, on up to {MAX_DIMENSION} coordinates"
-        raise unsupported(node, f"a Euclidean norm of the random variable is read only in {where}")
+        raise unsupported(node, f"a Euclidean norm of the random variable is supported only in {where}")
     if not network.is_biaffine(form):
-        raise unsupported(node, "what is inside a Euclidean norm must be affine")
+        raise unsupported(node, "the argument of a Euclidean norm must be affine")
     owners = np.arange(len(groups)).repeat(groups.shape[1])
     return network.set_aside(form.take(groups.ravel()), owners, node, is_norm=True)
 

@@ -1,4 +1,4 @@
-"""Decisions that wait for some of a random variable's entries."""
+"""Adaptive decisions: functions of some of a random variable's entries."""
 
 from __future__ import annotations
 
@@ -96,7 +96,9 @@ class Adaptive(AdaptiveLeaf):
     def _affine_formula(self) -> cp.Expression:
         """About the set's centre, so that the intercept does not cancel against the slopes."""
         if self._is_whole:
-            raise UnsupportedModelError('An affine rule cannot take whole numbers only. Use rule="any".')
+            raise UnsupportedModelError(
+                'An affine rule cannot be restricted to whole numbers. Use rule="any".'
+            )
         assert self._variable is not None
         self._centre = self._variable._standardized.frame.centre[self._seen]
         self._level = cp.Variable(self.size, name=f"{shorten(self)}.intercept")
@@ -177,14 +179,14 @@ class Adaptive(AdaptiveLeaf):
         values = self._at(table)
         if (failed := np.isnan(values.reshape(len(table), -1)).any(axis=1)).any():
             raise InputError(
-                f"{shorten(self)} has no decision that keeps the constraints at outcome {np.argmax(failed)}, "
-                f"{table[np.argmax(failed), self._seen]}, which is outside the support that it was planned for. "
-                "Widen the set, or add a way to make up any shortfall at a price."
+                f"{shorten(self)} has no decision that satisfies the constraints at outcome {np.argmax(failed)}, "
+                f"{table[np.argmax(failed), self._seen]}, which is outside the support of its set. "
+                "Widen the set, or add a slack variable with a penalty."
             )
         is_formula = self._policy is None or not self._policy.checks_constraints
         if is_formula and len(self._seen) and (outside := self._outside(table)).any():
             warnings.warn(
-                f"Outcome {np.argmax(outside)} is outside the support, where the rule of {shorten(self)} may break "
+                f"Outcome {np.argmax(outside)} is outside the support, where the rule of {shorten(self)} may violate "
                 "the constraints.",
                 stacklevel=3,
             )
@@ -231,7 +233,9 @@ class Adaptive(AdaptiveLeaf):
         if labels is not None and is_labelled:
             places = inputs.positions(outcomes.axes[-1], list(labels[seen]))
             if (places < 0).any():
-                raise InputError(f"outcomes has no entry {labels[seen][np.argmin(places)]!r}, which is seen.")
+                raise InputError(
+                    f"outcomes has no entry {labels[seen][np.argmin(places)]!r}, which is observed."
+                )
             outcomes = outcomes.take(places, axis=outcomes.ndim - 1)
         try:
             values = np.asarray(outcomes, dtype=float)
@@ -246,7 +250,7 @@ class Adaptive(AdaptiveLeaf):
                 f"outcomes has shape {values.shape}. Give one outcome of shape {variable.shape}, or a row for each."
             )
         if not np.isfinite(given).all():
-            raise InputError(f"outcomes holds NaN or an infinity in an entry that {shorten(self)} sees.")
+            raise InputError(f"outcomes holds NaN or an infinity in an entry that {shorten(self)} observes.")
         table = np.tile(variable._standardized.frame.centre, (len(given), 1))
         table[:, seen] = given
         return table, is_table
@@ -266,7 +270,7 @@ def _entries_of(on: Any) -> tuple[RandomVariable | None, Array]:
     variables = find(parts, Leaf)
     if len(variables) > 1:
         raise UnsupportedModelError(
-            "An Adaptive sees one random variable. Declare one vector for all that it sees, and index it."
+            "An Adaptive can depend on only one random variable. Declare one random vector, and index it."
         )
     if not variables:
         return None, np.zeros(0, dtype=int)
@@ -293,7 +297,7 @@ def require_no_hidden_recourse(root: Any) -> None:
 
 
 def with_formulas(root: Any) -> Any:
-    """A tree with each decision that waits written as a function of its random variable.
+    """A tree with each adaptive decision written as a function of its random variable.
 
     An affine rule becomes its formula, whose intercept and slopes are ordinary decisions.
     """

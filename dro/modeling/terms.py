@@ -28,8 +28,8 @@ from dro.solving.conic_form import flat
 class Risk:
     """``sign`` times the supremum of a measure of ``loss``.
 
-    Where several inequalities hold together, ``joint`` lists their excesses. ``adaptive`` are the decisions
-    that wait in the loss as it was written.
+    Where several inequalities hold together, ``joint`` lists their excesses. ``adaptive`` are the adaptive
+    decisions in the loss as it was written.
     """
 
     name: str
@@ -111,8 +111,8 @@ def random_variable_of(root: Any, place: str) -> RandomVariable | None:
     if len(found) > 1:
         names = f", {found[0].name()} and {found[1].name()}," * (found[0].name() != found[1].name())
         raise UnsupportedModelError(
-            f"{place} holds two random variables{names} in {shorten(root)}. Nothing "
-            "says how they depend on each other: declare one vector for both and index it, or give each its own term."
+            f"{place} holds two random variables{names} in {shorten(root)}. Their "
+            "joint distribution is not specified: declare one vector for both and index it, or give each its own term."
         )
     return found[0] if found else None
 

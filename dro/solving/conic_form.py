@@ -39,6 +39,14 @@ def flat(expression: cp.Expression) -> cp.Expression:
     return cp.reshape(expression, (expression.size,), order="C")
 
 
+def excess_form(constraint: cp.Constraint) -> tuple[cp.Expression | None, bool]:
+    """The expression that is at most 0, and whether it must equal 0. It is None for any other cone."""
+    kinds = cp.constraints
+    if isinstance(constraint, kinds.Inequality | kinds.NonPos | kinds.Equality | kinds.Zero):
+        return constraint.expr, isinstance(constraint, kinds.Equality | kinds.Zero)
+    return -constraint.expr if isinstance(constraint, kinds.NonNeg) else None, False
+
+
 def conic_rows(constraints: Sequence[cp.Constraint], variables: Sequence[cp.Variable]) -> list[Rows]:
     """The rows of `conic_form`."""
     return conic_form(constraints, variables).rows

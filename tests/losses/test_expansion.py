@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 
 from dro.errors import UnsupportedModelError
 from dro.losses import MAX_PIECES, RandomLeaf, evaluate_at, read_loss
+from tests.losses.features import feature_values
 
 
 def binary_tree(n, rng):
@@ -24,7 +25,7 @@ def binary_tree(n, rng):
 
 
 def values(loss, selection, moves):
-    affine = (loss.polynomials(selection)[0] @ loss.feature_values()).reshape(selection.shape[0], -1)
+    affine = (loss.polynomials(selection)[0] @ feature_values(loss)).reshape(selection.shape[0], -1)
     return affine[:, 0] + moves @ affine[:, 1:].T
 
 

@@ -37,6 +37,7 @@ def test_the_text_is_the_source(text):
         (np.ones((30, 3)) @ z, "<30x3 array> @ z"),
         (sp.eye_array(3) @ z, "<3x3 array> @ z"),
         (a + np.arange(1000), "a + [0, 1, 2, ...]"),
+        (x[np.array([True, False, True])], "x[[True, False, True]]"),
         (cp.reshape(a, (1, 1), order="C"), "a"),
     ],
 )

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from dro.errors import UnsupportedModelError
 from dro.losses import RandomLeaf, evaluate_at, read_loss, substitute
+from tests.losses.features import feature_values
 
 
 class Generator:
@@ -136,7 +137,7 @@ def test_all_views_agree_with_cvxpy(seed, mode, quadratic, depth):
         np.testing.assert_allclose(got, want, atol=1e-9)
 
     loss = read_loss(expr, make.z, centre, fixed=mode != "decisions")
-    phi, moves = loss.feature_values(), points - centre
+    phi, moves = feature_values(loss), points - centre
     assert mode == "decisions" or len(phi) == 1
     assert mode == "any" or loss.is_convex
     agrees(loss.evaluate(moves, phi))

@@ -8,6 +8,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses import MAX_DEPTH, RandomLeaf, evaluate_at, read_loss, substitute
+from tests.losses.features import feature_values
 
 RNG = np.random.default_rng(0)
 z = RandomLeaf(3, name="z")
@@ -67,7 +68,7 @@ def test_value_is_cvxpys(name, fixed):
         np.sum(substitute(expr, lambda node, p=p: cp.Constant(p) if node is z else None).value)
         for p in points
     ]
-    np.testing.assert_allclose(loss.evaluate(points - centre, loss.feature_values()), want, atol=1e-10)
+    np.testing.assert_allclose(loss.evaluate(points - centre, feature_values(loss)), want, atol=1e-10)
     np.testing.assert_allclose(evaluate_at(expr, z, points).ravel(), want, atol=1e-10)
 
 
@@ -100,7 +101,7 @@ def test_parameters_are_read_afresh_and_frozen():
     before = read_loss(expr, z, np.zeros(3))
     price.value = 2.0
     after = read_loss(expr, z, np.zeros(3))
-    got = [loss.evaluate(np.ones((1, 3)), loss.feature_values())[0] for loss in (before, after)]
+    got = [loss.evaluate(np.ones((1, 3)), feature_values(loss))[0] for loss in (before, after)]
     np.testing.assert_allclose(got, [1 + np.exp(0.5), 2 + np.exp(1)])
 
 
@@ -109,7 +110,7 @@ def test_parameters_are_read_afresh_and_frozen():
     [
         (lambda: cp.exp(z[0]), r"exp\(z\[0\]\).*KullbackLeibler"),
         (lambda: cp.norm(z - x), "only in a robust inequality"),
-        (lambda: cp.sum(cp.cumprod(z)), "not among those that dro knows"),
+        (lambda: cp.sum(cp.cumprod(z)), "function of the random variable is not supported"),
         (lambda: cp.square(cp.pos(z[0])), "constants only"),
         (lambda: x[0] * cp.pos(z[0]), "constants only"),
         (lambda: z[1] * cp.pos(z[0]), "constants only"),
@@ -129,7 +130,7 @@ def test_parameters_are_read_afresh_and_frozen():
         (lambda: cp.real(1j * z[0]), "complex"),
         (lambda: z[0] + cp.real(cp.Variable(complex=True)), "complex"),
         (lambda: z[0] + RandomLeaf((), name="other"), "second random variable, other"),
-        (lambda: cp.transforms.indicator([z >= 0]), "not among those that dro knows"),
+        (lambda: cp.transforms.indicator([z >= 0]), "function of the random variable is not supported"),
         (lambda: cp.sum_largest(np.ones((40, 3)) @ z, 20), "the limit is"),
     ],
 )

@@ -17,7 +17,7 @@ from dro.facts.supports.base import SupportFact
 from dro.facts.supports.one_norm import OneNormBall
 from dro.facts.supports.regions import DENSE_SIDE, Ball, Linear, box_facts
 from dro.losses import substitute
-from dro.solving.conic_form import conic_rows, flat
+from dro.solving.conic_form import conic_rows, excess_form, flat
 
 # A ball whose axes differ by more than this ratio, once each coordinate has its own unit, is left as it was written.
 # So is one with less than this share of its radius left, which may be a point or nothing.
@@ -83,14 +83,10 @@ def recognised(
 
 
 def _read(constraint: cp.Constraint) -> Reading | None:
-    kinds = cp.constraints
-    if isinstance(constraint, kinds.SOC) and constraint.args[0].size == 1:
+    outer, is_equality = excess_form(constraint)
+    if isinstance(constraint, cp.SOC) and constraint.args[0].size == 1:
         outer = cp.norm(flat(constraint.args[1])) - constraint.args[0]
-    elif isinstance(constraint, kinds.Inequality | kinds.NonPos | kinds.Equality | kinds.Zero):
-        outer = constraint.expr
-    elif isinstance(constraint, kinds.NonNeg):
-        outer = -constraint.expr
-    else:
+    if outer is None:
         return None
     if not outer.size or not outer.variables() or any(leaf.is_complex() for leaf in outer.constants()):
         return None
@@ -106,7 +102,7 @@ def _read(constraint: cp.Constraint) -> Reading | None:
 
     outer = substitute(outer, holder_for)
     if not atoms:
-        return Reading(constraint, outer, isinstance(constraint, kinds.Equality | kinds.Zero))
+        return Reading(constraint, outer, is_equality)
     if len(atoms) > 1 or (norm := _as_norm(atoms[0][0])) is None:
         return None
     return Reading(constraint, outer, False, atoms[0][1], *norm)

@@ -16,7 +16,7 @@ from dro.facts.supports.base import SupportFact
 from dro.facts.supports.recognition import recognised
 from dro.facts.supports.shadow import Shadow
 from dro.losses import evaluate_at, find, shorten
-from dro.solving.conic_form import conic_rows, flat
+from dro.solving.conic_form import conic_rows, excess_form, flat
 
 # The ends of an interval are looked for at these multiples of the scale: from below rounding to beyond any use.
 NEAREST, FARTHEST = 1e-18, 1e100
@@ -44,12 +44,9 @@ def written_facts(z: cp.Variable, constraints: Sequence[cp.Constraint]) -> list[
 def _surplus(constraint: cp.Constraint) -> cp.Expression:
     """An expression whose entries are at most 0 exactly when the constraint holds."""
     kinds, arguments = cp.constraints, constraint.args
-    if isinstance(constraint, kinds.Inequality | kinds.NonPos):
-        return constraint.expr
-    if isinstance(constraint, kinds.Equality | kinds.Zero):
-        return cp.abs(constraint.expr)
-    if isinstance(constraint, kinds.NonNeg):
-        return -constraint.expr
+    excess, is_equality = excess_form(constraint)
+    if excess is not None:
+        return cp.abs(excess) if is_equality else excess
     if isinstance(constraint, kinds.PSD):
         return -cp.lambda_min((constraint.expr + constraint.expr.T) / 2)
     if isinstance(constraint, kinds.SOC):

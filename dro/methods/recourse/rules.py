@@ -63,7 +63,7 @@ def lifted_rule(stages: Stages, lifting: Lifting, waiting: Waiting, by_cell: boo
     are in separate groups only if the seen entries tell them apart, unless ``by_cell``. That is for a decision that
     sees everything and enters one loss: the cell whose rule is feasible and cheapest does as well as the true one.
     """
-    holding = np.count_nonzero(stages.pattern @ stages.marked([waiting]))
+    holding = int(np.count_nonzero(stages.pattern @ stages.marked([waiting])))
     if lifting.size > stages.side:  # each row that holds the rule is imposed on all the lifted variables
         advice = 'Use fewer samples or dimensions, or rule="affine".'
         require_entries(holding * lifting.size, "The lifted rule", advice, MAX_ROWS, "rows")
