@@ -30,8 +30,9 @@ from dro.tolerances import LAST_DIGITS
 HOLDS, NEARLY_HOLDS = 1e-7, 1e-5
 # The decisions at this many outcomes are remembered, since each leaf of a model asks for the same ones.
 REMEMBERED = 20_000
-# An incumbent is audited after the time limit too, so the recourse at one outcome always gets this long.
-GRACE_SECONDS = 1.0
+# An incumbent is audited after the time limit too. The recourse may run this far past the limit, and then gets
+# only enough time for an easy program at each outcome.
+GRACE_SECONDS, EASY_SECONDS = 2.0, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ class Policy:
             if (key := outcome.tobytes()) not in self._known:
                 if len(self._known) >= REMEMBERED:
                     self._known.clear()
-                with clock.overtime(GRACE_SECONDS):
+                with clock.overtime(max(clock.seconds_left() + GRACE_SECONDS, EASY_SECONDS)):
                     self._known[key] = self._decide(outcome)
             return self._known[key]
 
