@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.duality.bounded import binds_means_only, with_explicit_faces, with_implied_bounds
 from dro.duality.layouts import first_moments, moment_matrices
 from dro.duality.mirrored import mirrored_layouts
 from dro.duality.standardized import StandardizedSet
@@ -20,14 +21,13 @@ from dro.facts.base import ConicFact, Fact
 from dro.facts.cells.base import CellFact, Layout
 from dro.facts.coordinates import Frame
 from dro.facts.expectations.moments import SecondMoment
+from dro.sizes import MAX_ROWS, require_entries
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, Cone, Rows, psd
-from dro.solving.program import require_entries
 from dro.solving.solve import require_block
 from dro.tolerances import MEMBER_TOLERANCE
 
-# The most rows that a formulation may have, and the most for one that only tightens a safe answer.
-MAX_ROWS = 5_000_000
+# The most rows of a formulation that only tightens a safe answer.
 AFFORDABLE_ROWS = 60_000
 
 
@@ -85,8 +85,12 @@ class Shape:
 
 def formulations(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
     """Formulations from the cheapest to the tightest. A later one is needed only if a gap stays open."""
-    found = _ladder(standardized, shape)
-    return found if standardized.has_interior else [replace(each, exact=False) for each in found]
+    found = _ladder(with_explicit_faces(standardized) if shape.quadratic else standardized, shape)
+    is_exact = standardized.has_interior
+    if shape.quadratic:
+        is_exact &= not any(binds_means_only(fact, standardized.frame) for fact in standardized.conic_facts)
+        found = [replace(each, layout=with_implied_bounds(each.layout, standardized)) for each in found]
+    return found if is_exact else [replace(each, exact=False) for each in found]
 
 
 def _ladder(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
@@ -214,18 +218,10 @@ class System:
 
 def require_size(formulation: Formulation, pieces: int) -> None:
     """Raise `UnsupportedModelError` if the dual for this many pieces would be beyond a limit."""
-    system, rank, advice = (
-        formulation.system,
-        formulation.frame.rank,
-        "Use fewer pieces, dimensions or samples.",
-    )
-    rows = pieces * (system.size + sum(len(rows.affine) for rows in system.pointwise))
-    if rows > MAX_ROWS:
-        raise UnsupportedModelError(
-            f"The program would have {rows:,} rows, and the limit is {MAX_ROWS:,}. {advice}"
-        )
-    stored = sum(block.affine.stored for block in (*system.pointwise, *system.expected))
-    require_entries(pieces * stored, "The program", advice)
+    system, rank = formulation.system, formulation.frame.rank
+    rows = system.size + sum(len(block.affine) for block in system.pointwise)
+    require_entries(pieces * rows, limit=MAX_ROWS, unit="rows")
+    require_entries(pieces * sum(block.affine.stored for block in (*system.pointwise, *system.expected)))
     if formulation.covariance is not Covariance.AS_FACT:
         require_block(rank + (pieces if formulation.covariance is Covariance.ONE_BLOCK else 1 + rank))
 

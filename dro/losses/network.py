@@ -20,8 +20,9 @@ from dro.errors import InputError, UnsupportedModelError
 from dro.inputs import MAX_DIMENSION
 from dro.losses.knowledge import Knowledge
 from dro.losses.loss import Loss
+from dro.losses.printing import shorten
 from dro.losses.softness import Curve, Softness
-from dro.losses.trees import find, fold, freeze, shorten
+from dro.losses.trees import find, fold, freeze
 from dro.losses.triplets import Triplets, add, merge, single, stack
 
 MAX_DEPTH = 200
@@ -49,8 +50,8 @@ def columns_of(monomials: Array, entries: Array | int) -> Array:
 def unsupported(source: Any, reason: str) -> UnsupportedModelError:
     """Build the error for a subexpression that is not piecewise affine or quadratic in the outcome."""
     return UnsupportedModelError(
-        f"Cannot read {shorten(source)}: {reason}. dro reads sums, maxima and minima of terms that are affine or "
-        "quadratic in the random variable, such as squares of decisions times outcomes. Sets on samples "
+        f"Cannot read {shorten(source)}: {reason}. A loss may consist of sums, maxima and minima of terms that are "
+        "affine or quadratic in the random variable, such as squares of decisions times outcomes. Sets on samples "
         "(KullbackLeibler, ChiSquare, TotalVariation) take any convex loss, Wasserstein alone or with a support "
         "takes logistic, huber and log_sum_exp, and dro.evaluate takes any loss of "
         "one scalar at fixed decisions."

@@ -1,4 +1,4 @@
-"""Decisions that wait for some of a random variable's entries."""
+"""Adaptive decisions: functions of some of a random variable's entries."""
 
 from __future__ import annotations
 
@@ -11,7 +11,18 @@ import pandas as pd
 
 from dro import inputs
 from dro._typing import Array
-from dro.cvxpy_internals import REARRANGING, AdaptiveLeaf, Leaf, OpaqueAtom, Seeing, with_sign_of
+from dro.cvxpy_internals import (
+    REARRANGING,
+    AdaptiveLeaf,
+    AtomType,
+    Leaf,
+    OpaqueAtom,
+    PartialProblem,
+    Seeing,
+    SuppFuncAtom,
+    supported_set,
+    with_sign_of,
+)
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses import evaluate_at, find, shorten, substitute
 from dro.losses.trees import postorder
@@ -85,11 +96,13 @@ class Adaptive(AdaptiveLeaf):
     def _affine_formula(self) -> cp.Expression:
         """About the set's centre, so that the intercept does not cancel against the slopes."""
         if self._is_whole:
-            raise UnsupportedModelError('An affine rule cannot take whole numbers only. Use rule="any".')
+            raise UnsupportedModelError(
+                'An affine rule cannot be restricted to whole numbers. Use rule="any".'
+            )
         assert self._variable is not None
         self._centre = self._variable._standardized.frame.centre[self._seen]
-        self._level = cp.Variable(self.size, name=f"{self.name()}.intercept")
-        self._slopes = cp.Variable((self.size, len(self._seen)), name=f"{self.name()}.slopes")
+        self._level = cp.Variable(self.size, name=f"{shorten(self)}.intercept")
+        self._slopes = cp.Variable((self.size, len(self._seen)), name=f"{shorten(self)}.slopes")
         seen = cp.reshape(self._variable, (self._variable.size,), order="C")[self._seen]
         return cp.reshape(self._level + self._slopes @ (seen - self._centre), self.shape, order="C")
 
@@ -166,14 +179,14 @@ class Adaptive(AdaptiveLeaf):
         values = self._at(table)
         if (failed := np.isnan(values.reshape(len(table), -1)).any(axis=1)).any():
             raise InputError(
-                f"{self.name()} has no decision that keeps the constraints at outcome {np.argmax(failed)}, "
-                f"{table[np.argmax(failed), self._seen]}, which is outside the support that it was planned for. "
-                "Widen the set, or add a way to make up any shortfall at a price."
+                f"{shorten(self)} has no decision that satisfies the constraints at outcome {np.argmax(failed)}, "
+                f"{table[np.argmax(failed), self._seen]}, which is outside the support of its set. "
+                "Widen the set, or add a slack variable with a penalty."
             )
         is_formula = self._policy is None or not self._policy.checks_constraints
         if is_formula and len(self._seen) and (outside := self._outside(table)).any():
             warnings.warn(
-                f"Outcome {np.argmax(outside)} is outside the support, where the rule of {self.name()} may break "
+                f"Outcome {np.argmax(outside)} is outside the support, where the rule of {shorten(self)} may violate "
                 "the constraints.",
                 stacklevel=3,
             )
@@ -183,7 +196,7 @@ class Adaptive(AdaptiveLeaf):
         if self._policy is not None:
             return self._policy(table).reshape(len(table), *self.shape)
         if self._waits or (slopes := self.slopes) is None:
-            raise InputError(f"{self.name()} has no rule yet. Solve a problem that holds it first.")
+            raise InputError(f"{shorten(self)} has no rule yet. Solve a problem that holds it first.")
         moves = (
             np.tensordot(table[:, self._seen] - self._centre, slopes, (1, -1))
             if slopes.size
@@ -220,7 +233,9 @@ class Adaptive(AdaptiveLeaf):
         if labels is not None and is_labelled:
             places = inputs.positions(outcomes.axes[-1], list(labels[seen]))
             if (places < 0).any():
-                raise InputError(f"outcomes has no entry {labels[seen][np.argmin(places)]!r}, which is seen.")
+                raise InputError(
+                    f"outcomes has no entry {labels[seen][np.argmin(places)]!r}, which is observed."
+                )
             outcomes = outcomes.take(places, axis=outcomes.ndim - 1)
         try:
             values = np.asarray(outcomes, dtype=float)
@@ -235,7 +250,7 @@ class Adaptive(AdaptiveLeaf):
                 f"outcomes has shape {values.shape}. Give one outcome of shape {variable.shape}, or a row for each."
             )
         if not np.isfinite(given).all():
-            raise InputError(f"outcomes holds NaN or an infinity in an entry that {self.name()} sees.")
+            raise InputError(f"outcomes holds NaN or an infinity in an entry that {shorten(self)} observes.")
         table = np.tile(variable._standardized.frame.centre, (len(given), 1))
         table[:, seen] = given
         return table, is_table
@@ -255,7 +270,7 @@ def _entries_of(on: Any) -> tuple[RandomVariable | None, Array]:
     variables = find(parts, Leaf)
     if len(variables) > 1:
         raise UnsupportedModelError(
-            "An Adaptive sees one random variable. Declare one vector for all that it sees, and index it."
+            "An Adaptive can depend on only one random variable. Declare one random vector, and index it."
         )
     if not variables:
         return None, np.zeros(0, dtype=int)
@@ -264,8 +279,25 @@ def _entries_of(on: Any) -> tuple[RandomVariable | None, Array]:
     return variables[0], pd.unique(np.concatenate([[], *picked]).astype(int))
 
 
+def require_no_hidden_recourse(root: Any) -> None:
+    """Refuse a node that has constraints or variables of its own, if they depend on the outcome.
+
+    Compiling moves them out of the node, where one choice would have to suit every outcome.
+    """
+    for node in find(root, (PartialProblem, AtomType.indicator, SuppFuncAtom)):
+        for leaf in find(
+            supported_set(node) if isinstance(node, SuppFuncAtom) else node, (RandomVariable, Adaptive)
+        ):
+            if isinstance(leaf, RandomVariable) or len(leaf._seen):
+                raise UnsupportedModelError(
+                    f"{shorten(node)} has variables or constraints of its own that depend on {shorten(leaf)}. "
+                    "Declare each second-stage variable as dro.Adaptive(on=...), and list the constraints in "
+                    "dro.Problem, where they hold at every outcome."
+                )
+
+
 def with_formulas(root: Any) -> Any:
-    """A tree with each decision that waits written as a function of its random variable.
+    """A tree with each adaptive decision written as a function of its random variable.
 
     An affine rule becomes its formula, whose intercept and slopes are ordinary decisions.
     """

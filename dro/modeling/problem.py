@@ -15,17 +15,16 @@ from dro.compiling.model import read_model
 from dro.duality.standardized import StandardizedSet
 from dro.errors import InputError
 from dro.losses import shorten
-from dro.losses.trees import with_true_powers
 from dro.methods.keywords import require_known
 from dro.methods.options import Options, accuracy_for
 from dro.methods.registry import NAMES
 from dro.methods.reuse import Reuse
 from dro.methods.run import decisions_of, run
-from dro.modeling.adaptive import with_formulas
 from dro.modeling.outcomes import at_each_outcome
 from dro.modeling.supports import require_private_helpers
 from dro.modeling.terms import written_out
 from dro.result import Result, Round
+from dro.sizes import within_memory
 from dro.solving.solve import Settings, require_installed, require_valid_options
 from dro.solving.solver_options import without_cvxpy_keywords
 from dro.solving.time_limits import warn_if_unlimited
@@ -156,7 +155,8 @@ class Problem:
         dual_values.clear(self._constraints)
         for variable in decisions_of(self._roots):
             assign(variable, None)
-        self.result, self._sets = run(self._roots[0], self._roots[1:], options, reuse=self._reuse)
+        with within_memory():
+            self.result, self._sets = run(self._roots[0], self._roots[1:], options, reuse=self._reuse)
         self._reuse.last_method = self.result.method
         return self.result.value
 
@@ -205,9 +205,10 @@ def evaluate(term: cp.Expression, **options: Any) -> Result:
     """
     if not isinstance(term, cp.Expression) or term.size != 1:
         raise InputError("evaluate takes a scalar term, such as sup_expectation(loss).")
-    term = with_formulas(with_true_powers(term))
+    term = written_out([term])[0]
     objective = cp.Maximize(term) if term.is_concave() and not term.is_convex() else cp.Minimize(term)
-    return run(objective, (), _options(**options), fixed=True)[0]
+    with within_memory():
+        return run(objective, (), _options(**options), fixed=True)[0]
 
 
 def _options(

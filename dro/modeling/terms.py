@@ -17,7 +17,7 @@ from dro.cvxpy_internals import OpaqueAtom, declared, state_of
 from dro.errors import InputError, UnsupportedModelError
 from dro.losses import Evaluator, RandomLeaf, find, shorten
 from dro.losses.trees import with_true_powers
-from dro.modeling.adaptive import Adaptive, with_formulas
+from dro.modeling.adaptive import Adaptive, require_no_hidden_recourse, with_formulas
 from dro.modeling.events import conditions
 from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability
 from dro.modeling.random_variable import RandomVariable
@@ -28,8 +28,8 @@ from dro.solving.conic_form import flat
 class Risk:
     """``sign`` times the supremum of a measure of ``loss``.
 
-    Where several inequalities hold together, ``joint`` lists their excesses. ``adaptive`` are the decisions
-    that wait in the loss as it was written.
+    Where several inequalities hold together, ``joint`` lists their excesses. ``adaptive`` are the adaptive
+    decisions in the loss as it was written.
     """
 
     name: str
@@ -95,6 +95,7 @@ class Term(OpaqueAtom):
 
 def written_out(roots: Sequence[Any]) -> list[Any]:
     """An objective and constraints with `with_formulas`, then what the declarations of their adaptive decisions say."""
+    require_no_hidden_recourse(roots)
     roots = with_true_powers(roots)
     found = find(roots, (Adaptive, Term))
     inside = [each for term in found if isinstance(term, Term) for each in term.risk.adaptive]
@@ -110,8 +111,8 @@ def random_variable_of(root: Any, place: str) -> RandomVariable | None:
     if len(found) > 1:
         names = f", {found[0].name()} and {found[1].name()}," * (found[0].name() != found[1].name())
         raise UnsupportedModelError(
-            f"{place} holds two random variables{names} in {shorten(root)}. Nothing "
-            "says how they depend on each other: declare one vector for both and index it, or give each its own term."
+            f"{place} holds two random variables{names} in {shorten(root)}. Their "
+            "joint distribution is not specified: declare one vector for both and index it, or give each its own term."
         )
     return found[0] if found else None
 
@@ -136,6 +137,7 @@ def _term(
         raise UnsupportedModelError(
             f"{name} cannot hold another term, {inner[0].name()}. Move that one outside it."
         )
+    require_no_hidden_recourse(loss)
     loss = with_true_powers(cp.reshape(loss, (), order="C") if loss.shape else loss)
     adaptive, written = find(loss, Adaptive), loss
     if adaptive:
