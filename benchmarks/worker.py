@@ -15,7 +15,7 @@ from typing import Any
 import cvxpy as cp
 
 import dro
-from dro.certifying.audit.guarantee import Audit
+from dro.certifying.audit.incumbent import Audit
 from dro.solving import solve
 
 

@@ -51,6 +51,12 @@ SINGLE_PRECISION = 1e-6
 # A variance below this share of the squares that it is the difference of is what rounding leaves of zero.
 NO_VARIANCE = 1e-14
 
+# A gap within this many times the solver's accuracy is put down to the solver, and a wider one to the formulation.
+NUMERICAL_GAP = 1e3
+
+# In scaled units, a product of two coefficients below this is within a solver's tolerance.
+SMALL_COEFFICIENT = 1e-4
+
 # A solution this many units from its origin was computed too coarsely; sizes this far apart are of another order.
 FAR = 1e3
 

@@ -83,7 +83,14 @@ def dense_product(side):
     return Affine(np.ones((1, side)))[[0, 0]].mapped(np.ones((side, 2)))
 
 
+def samples_times_pieces(samples, pieces):
+    rng, x = np.random.default_rng(0), cp.Variable(pieces, nonneg=True)
+    z = dro.RandomVariable(dro.KullbackLeibler(rng.uniform(size=(samples, 2)), 0.1))
+    return dro.Problem(cp.Minimize(dro.sup_expectation(cp.max(rng.normal(size=(pieces, 2)) @ z + x)))).solve()
+
+
 TOO_LARGE = {
+    "samples times pieces": (lambda: samples_times_pieces(60_000, 1000), "at every sample"),
     "lifted rule": (lambda: cover(dro.MeanCovariance(np.ones(200), np.eye(200)), "lifted"), "lifted rule"),
     "affine rule": (lambda: cover(dro.Box(np.zeros(20_000), 1), "affine"), "400,020,000 variables"),
     "rows in several blocks": (lambda: many_rows(6, 10**6), "6,000,000 rows"),

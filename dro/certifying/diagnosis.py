@@ -7,24 +7,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from dro.compiling.model import Model
-from dro.compiling.outcome import Verdict
+from dro.compiling.outcome import Diagnosis
 from dro.compiling.scaled import Scaled
 from dro.duality.counterpart import Counterpart
 from dro.solving.affine import Affine
 from dro.solving.solve import Settings, solve
 
-CONTRADICTORY = Verdict("infeasible", np.inf, "No decision satisfies the deterministic constraints.")
-INFEASIBLE = Verdict("infeasible", np.inf, "No decision satisfies the constraints in the worst case.")
-NO_INTEGERS = Verdict("infeasible", np.inf, "No integer decision satisfies the constraints.")
-UNBOUNDED = Verdict("unbounded", -np.inf, "The objective improves without limit. Bound the decisions.")
-UNDECIDED = Verdict(
+CONTRADICTORY = Diagnosis("infeasible", np.inf, "No decision satisfies the deterministic constraints.")
+INFEASIBLE = Diagnosis("infeasible", np.inf, "No decision satisfies the constraints in the worst case.")
+NO_INTEGERS = Diagnosis("infeasible", np.inf, "No integer decision satisfies the constraints.")
+UNBOUNDED = Diagnosis("unbounded", -np.inf, "The objective improves without limit. Bound the decisions.")
+UNDECIDED = Diagnosis(
     None,
     np.inf,
     "No decision was found that satisfies the safe form of the constraints; one may satisfy them as they were stated.",
 )
 
 
-def diagnose(scaled: Scaled, claim: str, chosen: Sequence[Counterpart], settings: Settings) -> Verdict:
+def diagnose(scaled: Scaled, claim: str, chosen: Sequence[Counterpart], settings: Settings) -> Diagnosis:
     """The verdict on a model whose program of duals is ``infeasible`` or ``unbounded``.
 
     The dual of an infinite worst case is infeasible too, so the terms are tried one by one to tell that
@@ -52,7 +52,7 @@ def is_feasible(scaled: Scaled, counterparts: Sequence[Counterpart], settings: S
 
 def infinite_worst_case(
     model: Model, index: int, is_proven: bool = True, cause: str | None = None
-) -> Verdict:
+) -> Diagnosis:
     """The verdict on a model with a term that no decision bounds. The default ``cause`` is what its set lacks."""
     term = model.terms[index]
     if not is_proven:
@@ -61,9 +61,9 @@ def infinite_worst_case(
             "a safe reformulation of this loss on this set. Use a piecewise-affine loss or a FiniteSupport, or restate "
             "the set's limits as explicit bounds on each coordinate or on its variance."
         )
-        return Verdict(None, np.inf, note)
+        return Diagnosis(None, np.inf, note)
     note = f"The worst case of {term} is infinite at every decision. {cause or _lacking(model, index)}"
-    return Verdict("unbounded" if index < model.leading else "infeasible", np.inf, note)
+    return Diagnosis("unbounded" if index < model.leading else "infeasible", np.inf, note)
 
 
 def _lacking(model: Model, index: int) -> str:

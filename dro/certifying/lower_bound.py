@@ -11,19 +11,19 @@ from scipy.linalg import block_diag
 from dro._typing import Array
 from dro.certifying.chance import sure_outcomes
 from dro.compiling.scaled import Scaled, ScaledTerm
-from dro.compiling.standard_loss import intercepts_of, row_weights, spreads_of
 from dro.duality.payoffs import Piecewise
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
 from dro.solving.affine import Affine
-from dro.solving.check import FREE
+from dro.solving.certify import Bound, certify
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, Solution
 from dro.solving.solve import Settings, solve
 from dro.tolerances import DEFAULT_TOL
 
-# In place of a program that could not be solved. Its lower bound is -inf.
-NO_PROOF = Solution("failed", "", "")
+# A solution with what it proves, and what stands for a program that could not be solved.
+Proof = tuple[Solution, Bound]
+NO_PROOF: Proof = Solution("failed", "", ""), Bound()
 # The half-widths of the boxes about a decision, relative to its size or to 1. The second is beyond most atoms.
 BOX_WIDTHS = (4.0, 1e3)
 # A box's multipliers are at the level of rounding up to this.
@@ -31,9 +31,9 @@ FLAT = 1e-6
 # An interior-point solver ends in the middle of a flat stretch, so within this share of a side it was pushed there.
 PRESSED = 0.5
 # With a larger error than this, it may have stopped before so slight a slope pushed it anywhere.
-BLURRED = 1e-9
+LARGE_ERROR = 1e-9
 # Over fewer units than this, a slope that the solvers miss moves the value by less than the default gap.
-IN_SIGHT = 1e4
+NEAR = 1e4
 # An atom this many standard units out has so little mass that it gives a slope which the solvers may miss.
 ESCAPING = 300
 
@@ -109,8 +109,8 @@ def lower_bound(
     settings: Settings,
     point: Array,
     enough: float = np.inf,
-) -> Solution:
-    """The solution of `member_program`, given a good decision ``point``. Its ``lower`` is the bound.
+) -> Proof:
+    """The solution of `member_program` and its bound, given a good decision ``point``.
 
     A chance constraint that is left out there holds at its `sure_outcomes` here.
     The cheap tangent form is tried first, and kept if it reaches ``enough``.
@@ -119,77 +119,58 @@ def lower_bound(
     pairs = [(term, atoms) for term, found in zip(scaled.terms, members, strict=True) for atoms in found]
     best, reach, sure = NO_PROOF, _reach(members), sure_outcomes(scaled, members, point)
 
-    def least(tangent_at: Array | None) -> Solution:
+    def least(tangent_at: Array | None) -> Proof:
         program = member_program(scaled, members, tangent_at=tangent_at)
         for term, outcomes in zip(scaled.terms, sure, strict=True):
             for outcome in outcomes:
                 add_member(program, term, outcome)
-        return _minimum(scaled, program, settings, point, reach)
+        solution, bound = _minimum(scaled, program, settings, point, reach)
+        if (
+            bound.distances is not None
+        ):  # a better decision may lie as far away as the one that these members allow
+            columns = scaled.long_columns
+            bound.distances[columns] = np.maximum(
+                bound.distances[columns], np.abs(solution.point[columns] - point[columns])
+            )
+        return solution, bound
 
     if np.isfinite(enough) and any(term.payoff.tangent(atoms, point) is not None for term, atoms in pairs):
         best = least(point)
-    if best.lower >= enough:
+    if best[1].value >= enough:
         return best
     return better_proof(best, least(None))
 
 
 def is_own_proof(scaled: Scaled, solution: Solution, members: Sequence[Sequence[StandardAtoms]]) -> bool:
-    """Whether a program's dual bound can be taken as it is: no decision could follow a slight slope far away."""
-    count = sum(variable.size for variable in scaled.decisions.model.variables)
-    sight = IN_SIGHT * max(
-        1.0, abs(scaled.in_user_units(solution.upper)) / scaled.unit
-    )  # the gap is relative
-    return not _far_distances(scaled, solution.point, count, _reach(members), sight).any()
+    """Whether a program's own multipliers bound the model: no decision could follow a slight slope far away."""
+    near = NEAR * max(1.0, abs(scaled.in_user_units(solution.upper)) / scaled.unit)  # the gap is relative
+    return not _far_distances(scaled, solution.point, _reach(members), near).any()
 
 
-def unseen_gains(scaled: Scaled, solution: Solution) -> tuple[Array, Array]:
-    """What each decision could still gain along a slope that the solver missed, and a distance that would show it."""
-    gains, reaches = np.zeros((2, scaled.decisions.width))
-    count = sum(variable.size for variable in scaled.decisions.model.variables)
-    if len(columns := 1 + np.flatnonzero(solution.unseen[:count])):
-        columns = columns[_has_faint_entry(scaled)[columns]]  # otherwise it is a member's rounding
-        slopes, (lower, upper) = solution.unseen[columns - 1], scaled.limits.bounds
-        room = np.abs(np.where(slopes > 0, lower[columns], upper[columns]) - solution.point[columns])
-        gains[columns], reaches[columns] = np.abs(slopes) * room, np.minimum(room, 1 / np.abs(slopes))
-    return gains, reaches
+def better_proof(first: Proof, second: Proof) -> Proof:
+    """The one with the higher bound; the later of equals, which may say how to scale the model."""
+    return second if second[1].value >= first[1].value else first
 
 
-def _has_faint_entry(scaled: Scaled) -> Array:
-    """(width,): whether the model itself gives each column a coefficient that solvers may take for 0."""
-    tables = [scaled.objective, *(block.affine for block in scaled.rows)]
-    for payoff in (term.payoff for term in scaled.terms):
-        if isinstance(payoff, Piecewise):
-            weights = row_weights(payoff.loss)
-            tables += [Affine(part(payoff.loss)) * weights for part in (intercepts_of, spreads_of)]
-    is_faint = np.zeros(scaled.decisions.width, dtype=bool)
-    for _, columns, values in (table.entries() for table in tables):
-        is_faint[columns[(values != 0) & (np.abs(values) < FREE)]] = True
-    return is_faint
-
-
-def better_proof(first: Solution, second: Solution) -> Solution:
-    """The solution with the higher lower bound."""
-    return second if second.lower > first.lower else first
-
-
-def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array, reach: float) -> Solution:
+def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array, reach: float) -> Proof:
     """Minimise within a box about ``point`` first, and drop the box only if it matters.
 
-    At a saddle point the expected loss is flat along free decisions, so the last digit of a probability
-    can tilt it into an unbounded problem. A box whose multipliers are at the level of rounding removes
-    that, and counts like any other dual residual. Where it would show in the value, the bound pays for
-    a box five times as wide.
+    At a saddle point the expected loss is flat along free decisions, so the last digit of a probability can tilt it
+    into an unbounded problem. A box whose multipliers are at the level of rounding removes that, and counts like any
+    other dual residual. Where it would show in the value, the bound pays for a box five times as wide.
 
-    A slope that slight is real, though, if it leads to a distant limit or kink. The minimum is convex in the
-    box's size, so the multipliers times that distance pay for it; twice, since such small ones have few digits.
-    A wider box may show that the slope ends sooner.
+    A slope that slight is real, though, if it leads to a distant limit, or a kink within ``reach``. The minimum is
+    convex in the box's size, so the multipliers times that distance pay for it; twice, since such small ones have
+    few digits. A wider box may show that the slope ends sooner. Columns that the model itself may give a tiny slope
+    get no box: `certify` pays for them.
     """
-    count = sum(variable.size for variable in scaled.decisions.model.variables)
-    best, is_far = NO_PROOF, False
+    best, is_far, count = NO_PROOF, False, scaled.decisions.count
     try:
         # A matrix that bounds a square is flat too, in every direction in which the members have no atom.
-        columns = np.append(1 + np.arange(count), scaled.decisions.defined)
-        centre, near = point[columns], ((0, 0), (0, len(columns) - count))
+        columns = np.setdiff1d(
+            np.append(1 + np.arange(count), scaled.decisions.defined), program.long_columns
+        )
+        centre = point[columns]
         for width in BOX_WIDTHS if len(columns) else ():
             radii = width * np.maximum(1, np.abs(centre))
             offsets = (Affine.columns(columns) - centre) * (1 / radii)
@@ -198,20 +179,22 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array,
             program.rows.pop()
             if solution.status != "solved" or (prices := solution.multipliers(box)).max() > FLAT:
                 break
-            allowance = scaled.allowance(solution.lower, DEFAULT_TOL)
+            bound, allowance = certify(solution), scaled.allowance(solution.upper, DEFAULT_TOL)
             slopes = prices / np.tile(radii, 2) * (solution.value(sides) < PRESSED)
-            slopes = np.maximum(slopes, solution.error * (solution.error > BLURRED))
-            far = 0.0
-            if slopes.any():
-                distances = _far_distances(scaled, point, count, reach).reshape(2, -1)
-                far = 2 * float(slopes @ np.pad(distances, near).ravel())
+            slopes = np.maximum(slopes, solution.error * (solution.error > LARGE_ERROR))
+            far = (
+                2 * float(slopes @ _far_distances(scaled, point, reach)[:, columns].ravel())
+                if slopes.any()
+                else 0
+            )
             if (charge := max(far, 4 * prices.sum())) <= allowance:
-                return solution
-            best = better_proof(best, replace(solution, lower=solution.lower - charge))
+                return solution, bound
+            best = better_proof(best, (solution, bound.mapped(-charge, 1)))
             if not (is_far := far > allowance):
                 break
-        # Without a box, the solver would miss the same slight slope again.
-        return best if is_far else better_proof(best, solve(program, settings))
+        if is_far:  # without a box, the solver would miss the same slight slope again
+            return best
+        return better_proof(best, (solution := solve(program, settings), certify(solution)))
     except SolverError:
         return best
 
@@ -222,13 +205,13 @@ def _reach(members: Sequence[Sequence[StandardAtoms]]) -> float:
     return float(reach) if reach > ESCAPING else 0.0
 
 
-def _far_distances(scaled: Scaled, point: Array, count: int, reach: float, sight: float = IN_SIGHT) -> Array:
-    """How far up, and then down, each decision may have to go from ``point``; 0 where that is within sight.
+def _far_distances(scaled: Scaled, point: Array, reach: float, near: float = NEAR) -> Array:
+    """(2, width): how far up, and down, each decision may have to go from ``point``; 0 where that is ``near``.
 
     That is to its own bound, or failing that, to the furthest constraint on it. Within its bounds, it may also
     go as far as ``reach``: an optimum that is only approached lies beyond the kink of an atom that escapes.
     """
-    system, point = scaled.limits, point[: scaled.decisions.width]
+    system, point, count = scaled.limits, point[: scaled.decisions.width], scaled.decisions.count
     slacks, steepest = system.largest_values(point, point)[0], np.zeros(len(system.constants))
     is_decision = system.columns <= count
     np.maximum.at(steepest, system.rows, np.abs(system.values) * is_decision)
@@ -236,10 +219,10 @@ def _far_distances(scaled: Scaled, point: Array, count: int, reach: float, sight
     rows, columns, values = (part[is_decision] for part in (system.rows, system.columns, system.values))
     np.maximum.at(furthest, ((values > 0).astype(int), columns), slacks[rows] / steepest[rows])
     room = np.array([system.bounds[1] - point, point - system.bounds[0]])
-    distances = np.where(np.isfinite(room), room, furthest)[:, 1 : 1 + count].ravel()
-    return np.maximum(
-        np.where(distances > sight, distances, 0),
-        np.minimum(room[:, 1 : 1 + count].ravel(), reach) * (reach > 0),
+    distances = np.where(np.isfinite(room), room, furthest)
+    distances[:, scaled.long_columns] = 0  # `certify` pays for these
+    return np.maximum(distances * (distances > near), np.minimum(room, reach)) * (
+        np.arange(len(point)) <= count
     )
 
 

@@ -17,12 +17,12 @@ from dro.compiling.standard_loss import intercepts_of, propagate, row_weights, s
 from dro.compiling.standard_model import StandardModel
 from dro.solving.affine import column_maxima
 from dro.solving.cones import Rows
-from dro.tolerances import FAR
+from dro.tolerances import FAR, LAST_DIGITS
 
 # Two numbers that differ by less than this share of their size may differ by rounding alone.
 SAME = 1e-13
 # In the user's own units, a constant this small beside its row's coefficients is what an earlier solve left of 0.
-DUST = 1e-9
+TINY_CONSTANT = 1e-9
 # A constraint is broken if it is off by this share of its own scale: well above the error of a solve in good units.
 BROKEN = 1e-6
 # One part of a sum this many times the rest leaves too few digits for them.
@@ -32,8 +32,8 @@ DOMINANT = 1e4
 def of_ranges(lower: Array, upper: Array) -> Array:
     """No column moves further than its bounds allow. Bounds that cross must be seen to, so the same goes for them."""
     width, size = np.abs(upper - lower), np.minimum(np.abs(lower), np.abs(upper))
-    is_fixed = (width <= SAME * size) | ((lower > upper) & (size <= DUST) & (width <= DUST))
-    ceilings = np.where(is_fixed, np.where(size > DUST, size, np.inf), width)
+    is_fixed = (width <= SAME * size) | ((lower > upper) & (size <= TINY_CONSTANT) & (width <= TINY_CONSTANT))
+    ceilings = np.where(is_fixed, np.where(size > TINY_CONSTANT, size, np.inf), width)
     ceilings[0] = np.inf
     return ceilings
 
@@ -58,8 +58,8 @@ def of_broken_rows(blocks: Sequence[Rows], point: Array, unit: Array) -> Array:
         np.maximum.at(largest, cones, sizes * ~is_constant)
         np.minimum.at(least, cones, np.where(is_constant, np.inf, sizes * unit[columns]))
         terms = np.bincount(cones, sizes * np.abs(point[columns]), block.count)
-        scale = np.where(constant > DUST * largest, constant, np.maximum(terms, least))
-        is_broken = (misses > BROKEN * scale + SAME * terms)[cones] & ~is_constant
+        scale = np.where(constant > TINY_CONSTANT * largest, constant, np.maximum(terms, least))
+        is_broken = (misses > BROKEN * scale + LAST_DIGITS * terms)[cones] & ~is_constant
         np.minimum.at(ceilings, columns[is_broken], (np.maximum(scale, misses)[cones] / sizes)[is_broken])
     return ceilings
 
@@ -117,19 +117,5 @@ def levels_dominate(model: StandardModel, unit: Array) -> bool:
         sizes, cones, largest = np.abs(values) * unit[columns], rows // block.cone.size, np.zeros(block.count)
         np.maximum.at(largest, cones, sizes * model.levels[columns])
         if ((parts[columns] > 0) & (DOMINANT * sizes < largest[cones])).any():
-            return True
-    return False
-
-
-def hides_constants(blocks: Sequence[Rows], unit: Array) -> bool:
-    """Whether some constraint's constant is too small, in these units, for a solver to tell if it is met."""
-    for block in blocks:
-        rows, columns, values = block.affine.entries()
-        constant, largest, scaled = np.zeros((3, block.count))
-        cones, sizes = rows // block.cone.size, np.abs(values)
-        np.maximum.at(constant, cones, sizes * (columns == 0))
-        np.maximum.at(largest, cones, sizes * (columns > 0))
-        np.maximum.at(scaled, cones, sizes * unit[columns])
-        if ((constant > DUST * largest) & (constant < BROKEN * scaled)).any():
             return True
     return False

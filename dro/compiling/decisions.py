@@ -15,7 +15,7 @@ from dro.compiling.domains import Domain, domain_of
 from dro.compiling.model import Model, WorstCaseTerm
 from dro.cvxpy_internals import declared
 from dro.errors import InputError, UnsupportedModelError
-from dro.losses import find, substitute
+from dro.losses import find, shorten, substitute
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, Rows
 from dro.solving.conic_form import ConicForm, conic_form, flat
@@ -50,13 +50,18 @@ class Decisions:
     features: Sequence[sp.csr_array]
     starts: dict[int, int]
     integers: Array
-    form: ConicForm
-    kept: Array
+    form: ConicForm | None = None
+    kept: Array | None = None
 
     @property
     def width(self) -> int:
         """The number of columns, the constant's included."""
         return len(self.cost)
+
+    @property
+    def count(self) -> int:
+        """The number of columns that are the model's own variables, which come first."""
+        return sum(variable.size for variable in self.model.variables)
 
     def columns(self, variable: cp.Variable) -> slice:
         """The columns of a variable's entries, row after row."""
@@ -70,6 +75,7 @@ class Decisions:
 
     def dual_values(self, multipliers: Array) -> dict[int, Any]:
         """From a multiplier for each of ``rows``, CVXPY's dual value for each constraint's id."""
+        assert self.form is not None and self.kept is not None
         every = np.zeros(len(self.kept))
         every[self.kept] = multipliers
         return self.form.dual_values(every)
@@ -155,7 +161,7 @@ def _continuous(variable: cp.Variable) -> cp.Variable:
     """A new variable of the same shape, sign and structure."""
     if variable.is_complex():
         raise UnsupportedModelError(
-            f"The variable {variable.name()} is complex. Use its real and imaginary parts."
+            f"The variable {shorten(variable)} is complex. Use its real and imaginary parts."
         )
     given = declared(variable)
     kept = {name: True for name in (*SIGNS, *STRUCTURES) if given.get(name)}

@@ -1,6 +1,6 @@
-"""What happens far out along one coordinate: a worst case that is infinite, or a cost that falls for ever.
+"""What happens far out along one coordinate: a worst case that is infinite, or a cost with no lower bound.
 
-A solver takes a slope below its tolerances for none. These tests have no scale: they compare slopes with slopes.
+A slope below a solver's tolerance counts as 0 there. These tests have no scale: they compare slopes with slopes.
 """
 
 from __future__ import annotations
@@ -52,7 +52,7 @@ def is_infinite(term: WorstCaseTerm) -> bool:
     return False
 
 
-def falls_for_ever(model: StandardModel) -> bool:
+def has_descent_ray(model: StandardModel) -> bool:
     """Whether the cost falls without end along a column that no constraint holds, from any feasible decision."""
     is_open = ~model.slopes & np.where(model.cost > 0, model.lower == -np.inf, model.upper == np.inf)
     is_open[model.stand_ins] = False

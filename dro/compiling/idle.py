@@ -14,6 +14,7 @@ from dro._typing import Array
 from dro.duality.standardized import StandardizedSet
 from dro.inputs import MAX_DIMENSION
 from dro.losses import Loss
+from dro.sizes import MAX_ENTRIES
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, Rows
 from dro.solving.intervals import Inequalities
@@ -69,7 +70,8 @@ def _ranges(loss: Loss, standardized: StandardizedSet, lower: Array, upper: Arra
     least, most = _product(loss.coefficients[entries], lower, upper)
     parts = _times((least, most), (np.append(1, box[0])[monomials], np.append(1, box[1])[monomials]))
     is_slope, is_fixed, (low, high) = monomials > 0, np.zeros(len(rows), dtype=bool), np.zeros((2, count))
-    if (outcomes := standardized.outcomes) is not None:  # the points themselves are tighter than their box
+    # The points themselves are tighter than their box.
+    if (outcomes := standardized.outcomes) is not None and count * len(outcomes) <= MAX_ENTRIES:
         is_fixed = is_slope & (np.bincount(rows, is_slope & (least != most), count) == 0)[rows]
         slopes = sp.csr_array(
             (least[is_fixed], (rows[is_fixed], monomials[is_fixed] - 1)), (count, loss.dimension)

@@ -10,9 +10,10 @@ import numpy as np
 
 from dro._typing import Array
 from dro.compiling.model import Members
-from dro.compiling.units import Units
+from dro.compiling.scaling import Scaling
 from dro.distribution import Distribution
 from dro.duality.standardized import StandardizedSet
+from dro.solving.certify import Bound
 
 # Computes the dual value for each constraint's id. Only that of the last, best bound is ever called.
 DualValues = Callable[[], dict[int, Any]]
@@ -26,7 +27,7 @@ def relative_gap(lower: float, upper: float, floor: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Guarantee:
+class Incumbent:
     """A decision, and a ``value`` that it cannot exceed in the worst case.
 
     Attributes
@@ -48,7 +49,7 @@ class Guarantee:
     tight: Sequence[bool]
     worst_cases: Sequence[Distribution | None] | None = None
     point: Array | None = None
-    scaling: Units | None = None
+    scaling: Scaling | None = None
     units: Sequence[Array] = ()
     solver: str | None = None
     notes: Sequence[str] = ()
@@ -57,7 +58,7 @@ class Guarantee:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Diagnosis:
     """Why there is no decision to return. `dro.certifying.diagnosis` makes them.
 
     ``status`` is ``infeasible`` or ``unbounded``, with the optimum as ``value``; or None, if nothing is proven.
@@ -68,9 +69,9 @@ class Verdict:
     note: str
 
 
-@dataclass(frozen=True)
+@dataclass
 class Outcome:
-    """The end of a search: bounds on the minimum, with a guarantee or else a verdict.
+    """Bounds on the minimum, with an incumbent or else a verdict. The driver updates it as a search goes on.
 
     Attributes
     ----------
@@ -78,7 +79,9 @@ class Outcome:
     worst_cases : for each term, a checked member or None. Empty without a guarantee.
     members : those that prove ``lower``, where the method keeps them.
     dual_values : those of the program that proves ``lower``, where the method keeps them.
-    floors : larger units, or 0, for the columns whose slopes were too faint for the solver.
+    distances : as in `Bound`, from the latest that had any.
+    size : how many constraints, members or atoms are in use.
+    is_exhausted : the search ended of itself, and not on a limit.
     notes : whole sentences for the message: why it stopped, and any fallback.
     """
 
@@ -86,15 +89,22 @@ class Outcome:
     lower: float
     upper: float
     floor: float
-    guarantee: Guarantee | None = None
-    verdict: Verdict | None = None
+    incumbent: Incumbent | None = None
+    verdict: Diagnosis | None = None
     worst_cases: Sequence[Distribution | None] = ()
     members: Members = ()
     dual_values: DualValues | None = None
     cone: str | None = None
     solver: str | None = None
     notes: Sequence[str] = ()
-    floors: Array | None = None
+    distances: Array | None = None
+    size: int = 0
+    is_exhausted: bool = False
+
+    @property
+    def bound(self) -> Bound:
+        """The lower bound, for the step of a search that this one is a part of."""
+        return Bound(self.lower, self.distances)
 
     @property
     def gap(self) -> float:
@@ -102,7 +112,7 @@ class Outcome:
 
     @property
     def point(self) -> Array | None:
-        return None if self.guarantee is None else self.guarantee.point
+        return None if self.incumbent is None else self.incumbent.point
 
     @property
     def proven_status(self) -> str | None:

@@ -7,19 +7,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.compiling.decisions import Decisions, read_decisions
 from dro.compiling.model import Model, WorstCaseTerm
-from dro.compiling.outcome import Guarantee, relative_gap
-from dro.compiling.standard_loss import intercepts_of, propagate, spreads_of, with_intercepts
-from dro.compiling.units import UnitEstimator, Units
+from dro.compiling.outcome import Incumbent, relative_gap
+from dro.compiling.scaling import ScaleEstimator, Scaling
+from dro.compiling.standard_loss import intercepts_of, propagate, row_weights, spreads_of, with_intercepts
 from dro.duality.counterpart import Counterpart, GeneralDual
 from dro.duality.dual import Dual
 from dro.duality.formulations import Formulation, formulations
-from dro.duality.payoffs import Event, Payoff, Tabulated
+from dro.duality.payoffs import Event, Payoff, Piecewise, Tabulated
 from dro.duality.smooth import payoff_of
 from dro.duality.standardized import StandardizedSet
 from dro.losses import Loss
@@ -30,12 +31,14 @@ from dro.solving.balance import normalised, shifted_exponents
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows
 from dro.solving.intervals import Inequalities
 from dro.solving.program import Program
-from dro.tolerances import FAR, FLOOR_SHARE, LEEWAY
+from dro.tolerances import FAR, FLOOR_SHARE, LAST_DIGITS, LEEWAY, SMALL_COEFFICIENT
 
 # Integers closer together than this, in their column's unit, are below a solver's tolerance: it is enough to round.
 FINEST_STEP = 1e-8
 # A decision this many units beyond a bound on it was left there by the solver's error, and is put back.
 OVERSHOOT = 1e-7
+# A solver's error may hide a part of a term that is this much smaller than the rest, at the default gap.
+TINY_COEFFICIENT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,7 @@ class ScaledTerm:
     epigraph: Affine
     origin: float
     unit: float
+    column: int
 
     def reductions(self) -> Iterator[Counterpart]:
         """What the rules offer in place of the general dual."""
@@ -83,20 +87,64 @@ class Scaled:
     A ``point`` is ``[1, v]``, and may go on with a program's further columns. Bounds are on ``objective``.
     """
 
-    decisions: Decisions
-    units: Units
+    estimator: ScaleEstimator
+    units: Scaling
     rows: Sequence[Rows]
     objective: Affine
     offset: float
     unit: float
     terms: Sequence[ScaledTerm]
-    bounds: tuple[Array, Array]  # on the user's ``[1, y]``
     spread: float = np.inf  # the loss's own, where it is known to be below ``unit``
+
+    @property
+    def decisions(self) -> Decisions:
+        return self.estimator.decisions
+
+    @cached_property
+    def coefficient_range(self) -> tuple[float, float]:
+        """The smallest and the largest non-zero coefficient of a column or of the outcome. Ideally both are 1.
+
+        A constraint's are measured against its own largest, so that a distant limit does not count.
+        """
+        sizes = [np.ones(1), self.objective.entries()[2]]
+        for block in self.rows:
+            rows, columns, values = block.affine.entries()
+            cones, values, largest = (
+                rows // block.cone.size,
+                np.abs(values) * (columns > 0),
+                np.zeros(block.count),
+            )
+            np.maximum.at(largest, cones, values)
+            sizes.append(values[values > 0] / largest[cones[values > 0]])
+        for loss in (term.payoff.loss for term in self.terms if isinstance(term.payoff, Piecewise)):
+            spreads, levels = spreads_of(loss), abs(intercepts_of(loss))
+            levels = levels.multiply(levels > LAST_DIGITS * spreads)[:, 1:]  # a mean of 0 is rounded
+            sizes += [
+                (Affine(sp.csr_array(part)) * row_weights(loss)).entries()[2] for part in (spreads, levels)
+            ]
+        found = np.abs(np.concatenate(sizes))
+        return float(found[found > 0].min()), float(found.max())
+
+    def spans_many_orders(self, point: Array | None) -> bool:
+        """Whether a solver's error could hide a part of the model that matters at ``point``."""
+        is_far = point is not None and np.abs(point[: self.decisions.width]).max() > FAR
+        least, largest = self.coefficient_range
+        return is_far or least < TINY_COEFFICIENT or largest > 1 / TINY_COEFFICIENT
+
+    @cached_property
+    def long_columns(self) -> Array:
+        """The decisions with a long range, if the model has coefficients that could give them a tiny slope."""
+        least, largest = self.coefficient_range
+        if least >= SMALL_COEFFICIENT and largest <= 1 / SMALL_COEFFICIENT:
+            return np.zeros(0, dtype=int)
+        lower, upper = self.limits.bounds
+        return 1 + np.flatnonzero(~(largest * (upper - lower) <= FAR)[1 : 1 + self.decisions.count])
 
     def program(self, integer: bool = False) -> Program:
         """A new program with the deterministic part alone; its continuous relaxation unless ``integer``."""
         program = Program()
         program.width, program.rows, program.objective = self.decisions.width, list(self.rows), self.objective
+        program.long_columns, program.least_coefficient = self.long_columns, self.coefficient_range[0]
         if integer:
             steps = {int(column): 1 / self.units.unit[column] for column in self.decisions.integers}
             program.steps = {column: step for column, step in steps.items() if step > FINEST_STEP}
@@ -114,8 +162,16 @@ class Scaled:
     def pinned(self, columns: Array, values: Array) -> Scaled:
         """The model with some columns of ``[1, v]`` held at these values. Its `limits` stay the looser ones."""
         model = replace(self, rows=[*self.rows, Rows(ZERO, Affine.columns(columns) - values)])
-        vars(model)["limits"] = self.limits
+        vars(model).update(
+            limits=self.limits,
+            coefficient_range=self.coefficient_range,
+            long_columns=np.setdiff1d(self.long_columns, columns),
+        )
         return model
+
+    def is_only_a_cost(self, index: int) -> bool:
+        """Whether a term is in no constraint, so that raising its bound only adds to the objective."""
+        return not any(self.terms[index].column in rows.affine.matrix.indices for rows in self.rows)
 
     def elastic(self) -> Scaled:
         """The model that minimises the largest violation of its cones and worst cases. It is feasible."""
@@ -160,10 +216,10 @@ class Scaled:
         """The distance from ``bound`` that makes a gap of ``tol``."""
         return tol * max(abs(self.in_user_units(bound)), self.floor) / self.unit
 
-    def guarantee(self, upper: float, point: Array, tight: Sequence[bool], **details: Any) -> Guarantee:
-        """A bound and its point in the user's terms. ``details`` are further fields of the `Guarantee`."""
+    def incumbent(self, upper: float, point: Array, tight: Sequence[bool], **details: Any) -> Incumbent:
+        """A bound and its point in the user's terms. ``details`` are further fields of the `Incumbent`."""
         values = self.units.to_user(point)
-        inside = np.clip(values, *self.bounds)
+        inside = np.clip(values, self.estimator.lower, self.estimator.upper)
         values = np.where(np.abs(inside - values) <= OVERSHOOT * self.units.unit, inside, values)
         values[self.decisions.integers] = np.round(values[self.decisions.integers])
         decisions, units = (
@@ -171,7 +227,7 @@ class Scaled:
             for each in (values, self.units.unit)
         )
         bounds = [term.origin + term.unit * float(term.epigraph.value(point)[0]) for term in self.terms]
-        return Guarantee(
+        return Incumbent(
             self.in_user_units(upper),
             decisions,
             bounds,
@@ -184,24 +240,18 @@ class Scaled:
 
 
 class Compiled:
-    """A model, with its first units: a guess, or those ``about`` an earlier answer. They are found on request."""
+    """A model, with its first scaling, which is found on request."""
 
-    def __init__(self, model: Model, about: Guarantee | None = None) -> None:
-        self.model, self.about = model, about
-
-    @cached_property
-    def estimator(self) -> UnitEstimator:
-        return UnitEstimator(read_decisions(self.model))
+    def __init__(self, model: Model) -> None:
+        self.model = model
 
     @cached_property
     def scaled(self) -> Scaled:
-        about, units = self.about, None
-        if about is not None and about.scaling is not None and about.point is not None:
-            units = self.estimator.around(replace(about.scaling, rough=True), about.point, ())
-        return scale(self.estimator, units or self.estimator.first_guess())
+        estimator = ScaleEstimator(read_decisions(self.model))
+        return scale(estimator, estimator.first_guess)
 
 
-def scale(estimator: UnitEstimator, units: Units) -> Scaled:
+def scale(estimator: ScaleEstimator, units: Scaling) -> Scaled:
     decisions, change = estimator.decisions, units.change
     everything = np.ones(decisions.width, dtype=bool)
     rows = units.applied_to(decisions.rows)
@@ -220,12 +270,34 @@ def scale(estimator: UnitEstimator, units: Units) -> Scaled:
         else:
             payoff = payoff_of(_rescaled(loss, change, origin, unit))
         epigraph = Affine.columns([column])
-        terms.append(ScaledTerm(term, term.set, payoff, epigraph, origin, unit))
+        terms.append(ScaledTerm(term, term.set, payoff, epigraph, origin, unit, column))
     cost = estimator.cost @ change
     largest, of_terms = np.abs(cost[1:]).max(initial=0), np.abs(cost[columns]).max(initial=0)
     unit = (max(of_terms, largest / FAR) if of_terms else largest) or 1.0
     objective = Affine(np.append(0, cost[1:] / unit)[None])
-    return Scaled(decisions, units, rows, objective, cost[0], unit, terms, (estimator.lower, estimator.upper))
+    return Scaled(estimator, units, rows, objective, cost[0], unit, terms)
+
+
+def as_model(program: Program) -> Scaled:
+    """A finished program as a model with no terms, in the program's own columns."""
+    columns, unit = (
+        cp.Variable(program.width - 1),
+        np.ones(program.width + 1),
+    )  # the last column is the spare one
+    unit[list(program.steps)] = 1 / np.array(list(program.steps.values()))
+    model = Model(1, cp.Constant(0), [], [], 0, [columns])
+    rows, cost = (
+        Scaling(0 * unit, 1 / unit).applied_to(program.rows),
+        program.objective.padded(len(unit)) / unit,
+    )
+    decisions = Decisions(
+        model, [columns], [], rows, cost.toarray()[0], [], {id(columns): 1}, np.array([*program.steps])
+    )
+    scaled = Scaled(
+        ScaleEstimator(decisions), Scaling(0 * unit, unit), program.rows, program.objective, 0.0, 1.0, []
+    )
+    vars(scaled).update(long_columns=program.long_columns, coefficient_range=(program.least_coefficient, 1.0))
+    return scaled
 
 
 def _rescaled(loss: Loss, change: sp.csr_array, origin: float, unit: float) -> Loss:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
@@ -34,17 +32,17 @@ class StandardModel:
     table. A decision that multiplies the random variable is a *slope*, and takes its unit from the
     constraints. One that is only added to it is a *level*, such as a stock: its origin is where the
     pieces meet at the centre, and its unit is the random part's spread. ``networks`` are the losses
-    before the change of coordinates, and may be given in place of the terms' own. ``lower`` and ``upper`` bound
+    before the change of coordinates, less the pieces that never act. ``lower`` and ``upper`` bound
     the columns.
     """
 
-    def __init__(self, decisions: Decisions, networks: Sequence[Loss | None] | None = None) -> None:
+    def __init__(self, decisions: Decisions) -> None:
         self.decisions = decisions
         terms = decisions.model.terms
         self.lower, self.upper = Inequalities.implied_by(decisions.rows, decisions.width).bounds
-        if networks is None:
-            networks = [None if t.table is not None else self._pruned(i) for i, t in enumerate(terms)]
-        self.networks = networks
+        self.networks = networks = [
+            None if t.table is not None else self._pruned(i) for i, t in enumerate(terms)
+        ]
         whitened = [
             loss and standard_loss(loss, term.set.frame, features)
             for loss, term, features in zip(networks, terms, decisions.features, strict=True)
@@ -55,10 +53,13 @@ class StandardModel:
             self.slopes[spreads_of(loss).indices] = self.levels[intercepts_of(loss).indices] = True
         self.slopes[0] = self.levels[0] = False
         self.levels &= ~self.slopes
-        derived = np.arange(decisions.width) > sum(variable.size for variable in decisions.model.variables)
+        derived = np.arange(decisions.width) > decisions.count
         self.levels &= ~derived
         for shift in decisions.model.shifts:  # it starts at 0, wherever the pieces meet
             self.levels[decisions.columns(shift)] = False
+        self.waiting = np.zeros(decisions.width, dtype=bool)
+        for decision in decisions.model.waiting:
+            self.waiting[decisions.columns(decision)] = True
         self._equalities = self._slope_equalities()
         self.losses = [loss and self._with_reduced_intercepts(loss) for loss in whitened]
         self.cost = self._reduced(sp.csr_array(decisions.cost[None])).toarray()[0]
@@ -77,10 +78,10 @@ class StandardModel:
         return without_rows(term.network, idle_rows(term.network, term.set, lower, upper))
 
     def row_sizes(self, loss: Loss, point: Array, unit: Array) -> Array:
-        """The size of each row's random part at ``point``, and of what a unit of any slope adds to the row."""
+        """The size of each row's random part at ``point``, plus one unit of a slope or of a waiting decision."""
         sizes = spread_at(loss, point)
-        if self.slopes.any():
-            sizes += row_maxima(spreads_of(loss) + abs(intercepts_of(loss)), np.where(self.slopes, unit, 0))
+        if (moving := self.slopes | self.waiting).any():
+            sizes += row_maxima(spreads_of(loss) + abs(intercepts_of(loss)), np.where(moving, unit, 0))
         return sizes
 
     def meeting_point(self, start: Array, free: Array) -> Array:
@@ -98,6 +99,8 @@ class StandardModel:
                 values = propagate(loss, intercepts @ point)[0]
                 leaf = np.diff(loss.links.indptr) == 0
                 if term.measure.is_pointwise:  # a robust inequality's pieces meet zero
+                    if innermost:  # a plain limit that holds may be very far away
+                        leaf &= (values >= 0) | (spread_at(loss, point) > 0)
                     systems.append(intercepts[np.flatnonzero(leaf)])
                     targets.append(values[leaf])
                     continue

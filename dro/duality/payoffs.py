@@ -15,6 +15,7 @@ from dro.facts.cells.base import Layout
 from dro.facts.coordinates import Embedding, StandardAtoms
 from dro.losses import Loss
 from dro.losses.triplets import from_csr
+from dro.sizes import MAX_ROWS, require_entries
 from dro.solving.affine import Affine, repeated, row_maxima
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, require_time
@@ -239,6 +240,8 @@ class Piecewise(Payoff):
     def polynomials_at(self, atoms: StandardAtoms, weights: Array) -> Affine:
         """Every row's polynomial at every atom, (n R), times the atom's weight."""
         (rows, columns, table), count, height = self._by_monomial, len(weights), len(self.loss.owner)
+        require_entries(count * height, "The loss at every sample", limit=MAX_ROWS, unit="rows")
+        require_entries(count * max(table.shape), "The loss at every sample")
         monomials = atoms.homogeneous
         if self.loss.quadratic is not None:
             monomials = np.hstack(

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.sizes import require_entries
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,9 @@ def products(centre: Array, basis: Array) -> Auxiliaries:
     """Products of two entries, in their own spreads, over the flattened ``u u'``. z is ``centre + basis @ u``."""
     spreads = np.linalg.norm(basis, axis=1)
     pairs = np.flatnonzero(spreads)[np.array(np.triu_indices(int(np.count_nonzero(spreads))))]
-    first, second = basis[pairs] / spreads[pairs, None]
-    rows = (first[:, :, None] * second[:, None, :]).reshape(len(first), basis.shape[1] ** 2)
+    scaled = sp.csr_array(basis / np.where(spreads > 0, spreads, 1)[:, None])
+    require_entries(max(scaled.nnz**2, pairs.shape[1] * len(spreads)), "The products of two coordinates")
+    rows = sp.kron(scaled, scaled, format="csr")[pairs[0] * len(spreads) + pairs[1]]
     entries = (pairs[:, :, None] == np.arange(len(spreads))).any(axis=0)
     return Auxiliaries(sp.csr_array(rows), partial(_products, centre[pairs], spreads[pairs], pairs), entries)
 

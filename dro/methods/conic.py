@@ -16,8 +16,7 @@ from dro.certifying.chance import may_be_proven
 from dro.certifying.diagnosis import diagnose
 from dro.certifying.lower_bound import is_own_proof, lower_bound
 from dro.certifying.members import best_member, members_reaching
-from dro.certifying.random_grid import grid_members, suits_random_grid
-from dro.compiling.outcome import Guarantee
+from dro.compiling.outcome import Incumbent, Outcome
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.duality.counterpart import Counterpart, GeneralDual
 from dro.duality.dual import Dual
@@ -25,19 +24,14 @@ from dro.duality.standardized import StandardizedSet
 from dro.errors import SolverError, UnsupportedModelError
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.options import Options
-from dro.methods.search import Best, ScaledSearch, Step, listed, no_member
+from dro.methods.search import ScaledSearch, Step, listed, no_member
 from dro.solving import clock
 from dro.solving import solve as solving
 from dro.solving.program import Program, Solution
-from dro.solving.solve import SLACK
-from dro.tolerances import BINDING_WEIGHT
+from dro.tolerances import BINDING_WEIGHT, NUMERICAL_GAP
 
 # How many further members of each term are tried as the proof of a decision.
 ALTERNATIVES = 5
-# A gap within this many times the solver's accuracy is put down to the solver, and a wider one to the formulation.
-NUMERICAL_GAP = 1e3
-# How often a program is solved again more accurately, and the finest accuracy that double precision allows.
-REFINEMENTS, FINEST_ACCURACY = 2, 1e-11
 # A term with less weight than this in the objective cannot be the cause of a gap.
 NEGLIGIBLE_WEIGHT = 1e-7
 
@@ -76,29 +70,32 @@ class Ladder:
 
 
 class Conic(ScaledSearch):
-    """A continuous model over finite sets. Each round is one program: a tighter one, or the same more accurately.
+    """A continuous model over finite sets. Each round is one program, tighter than the last.
 
-    An ``earlier`` search that differs only in the values of pinned columns hands on its program and its solution.
+    An ``earlier`` search that differs only in its accuracy, or in the values of pinned columns, hands on its program
+    and its solution.
     """
 
     method = "conic"
 
     def __init__(self, scaled: Scaled, options: Options, earlier: Conic | None = None) -> None:
         super().__init__(scaled, options)
-        self.settings = options.settings
         self.ladders: list[Ladder] = earlier.ladders if earlier else [Ladder(term) for term in scaled.terms]
         self._built: Built | None = earlier._built if earlier else None
         self.latest: Solution | None = earlier.latest if earlier else None
 
+    def again(self, scaled: Scaled, options: Options) -> Conic:
+        return Conic(scaled, options, self if scaled is self.scaled else None)
+
     def first_counterparts(self) -> dict[int, Counterpart]:
         return {index: ladder.current for index, ladder in enumerate(self.ladders)}
 
-    def steps(self, best: Best) -> Iterator[Step]:
-        scaled, start, refinements = self.scaled, self.latest, REFINEMENTS
+    def steps(self, best: Outcome) -> Iterator[Step]:
+        scaled, start = self.scaled, self.latest
         while True:
             chosen, program, duals = self._built = self._program()
             try:
-                solution = solving.solve(program, self.settings, start)
+                solution = solving.solve(program, self.options.settings, start)
             except SolverError:
                 # A reduction that ignores a constraint can put the optimum out of a solver's reach.
                 if clock.is_late() or not self._tighten([each for each in self.ladders if each.is_reduced]):
@@ -120,26 +117,26 @@ class Conic(ScaledSearch):
                     continue
                 if is_unbounded and suspects:
                     raise next(each.refusal for each in suspects if each.refusal is not None)
-                yield replace(step, verdict=diagnose(scaled, solution.status, chosen, self.settings))
+                yield replace(step, verdict=diagnose(scaled, solution.status, chosen, self.options.settings))
                 return
             if ceilings := self._grow(solution, duals):
                 start = None  # the round goes on, so that every round ends with a safe decision
-                yield replace(step, guarantee=self._meanwhile(solution, ceilings), ends_round=False)
+                yield replace(step, incumbent=self._interim_incumbent(solution, ceilings), ends_round=False)
                 continue
             self.latest = solution
             weights = np.array([dual.weight(solution) for dual in duals])
-            guarantee = self.guarantee(solution, list(weights > BINDING_WEIGHT), sets=self._sets(solution))
-            yield replace(step, guarantee=guarantee, ends_round=False)
+            incumbent = self.incumbent(solution, list(weights > BINDING_WEIGHT), sets=self._sets(solution))
+            yield replace(step, incumbent=incumbent, ends_round=False)
 
             members, shortfalls = self._worst_members(solution, duals)
-            guarantee, members = self._with_formulas(solution, guarantee, members, shortfalls)
-            yield Step(guarantee, members=listed(members), ends_round=False)
+            incumbent, members = self._with_formulas(solution, incumbent, members, shortfalls)
+            yield Step(incumbent, members=listed(members), ends_round=False)
             losses = np.where(weights > NEGLIGIBLE_WEIGHT, shortfalls, 0) * weights
             yield self._proof(solution, duals, members, float(losses.sum()))
 
             gap = (best.upper - best.lower) / scaled.unit
             allowance = scaled.allowance(solution.upper, self.options.tol)
-            is_numerical = gap < NUMERICAL_GAP * self.settings.accuracy
+            is_numerical = gap < NUMERICAL_GAP * self.options.settings.accuracy
             loose = [
                 each
                 for each, loss in zip(self.ladders, losses, strict=True)
@@ -147,19 +144,14 @@ class Conic(ScaledSearch):
             ]
             # Members that reach the value here may still leave room elsewhere, which only a tighter program can use.
             suspects = loose or ([] if is_numerical else self.ladders)
-            if self._tighten([each for each in suspects if not (each.is_reduced and each.current.exact)]):
+            if (
+                self._tighten([each for each in suspects if not (each.is_reduced and each.current.exact)])
+                or scaled.is_exact
+                and not is_numerical
+                and self._tighten([e for e in self.ladders if e.is_reduced])
+            ):
                 start = None
-            elif refinements and is_numerical and solution.error <= SLACK * self.settings.accuracy:
-                refinements, start = refinements - 1, solution
-                accuracy = min(self.settings.accuracy, 3 * solution.error) * np.clip(
-                    0.3 * allowance / gap, 0.01, 0.3
-                )
-                self.settings = replace(self.settings, accuracy=max(accuracy, FINEST_ACCURACY))
-            elif scaled.is_exact and self._tighten([each for each in self.ladders if each.is_reduced]):
-                start, self.settings = None, self.options.settings
             else:
-                self.exhausted = self._why_open(best)
-                yield from self._from_random_grids(best, solution, duals)
                 self.exhausted = self._why_open(best)
                 return
 
@@ -187,17 +179,16 @@ class Conic(ScaledSearch):
                     ladder.current, ceilings[index] = larger, ceiling
         return ceilings
 
-    def _meanwhile(self, solution: Solution, ceilings: Mapping[int, float]) -> Guarantee | None:
+    def _interim_incumbent(self, solution: Solution, ceilings: Mapping[int, float]) -> Incumbent | None:
         """In case the time runs out: the decision with those terms at their ceilings, if no constraint holds them."""
         scaled, point = self.scaled, solution.point.copy()
         for index, ceiling in ceilings.items():
-            column = scaled.decisions.columns(scaled.terms[index].original.stand_in).start
-            if not np.isfinite(ceiling) or any(column in rows.affine.matrix.indices for rows in scaled.rows):
+            if not (np.isfinite(ceiling) and scaled.is_only_a_cost(index)):
                 return None
-            point[column] = ceiling
+            point[scaled.terms[index].column] = ceiling
         upper = solution.upper + float(scaled.objective.value(point)[0] - solution.value(scaled.objective)[0])
         raised = replace(solution, point=point, upper=upper)
-        return self.guarantee(raised, [False] * len(scaled.terms), sets=self._sets(solution))
+        return self.incumbent(raised, [False] * len(scaled.terms), sets=self._sets(solution))
 
     def _sets(self, solution: Solution) -> list[StandardizedSet] | None:
         """The sets to export, if some differ from the terms' own."""
@@ -209,11 +200,11 @@ class Conic(ScaledSearch):
         )
 
     def _with_formulas(
-        self, solution: Solution, guarantee: Guarantee, members: OneEach, shortfalls: Array
-    ) -> tuple[Guarantee, OneEach]:
+        self, solution: Solution, incumbent: Incumbent, members: OneEach, shortfalls: Array
+    ) -> tuple[Incumbent, OneEach]:
         """Settle by its formula each term that did not bind, which would otherwise take a solve of its own."""
-        bounds, members = list(guarantee.term_bounds), list(members)
-        tight = np.array(guarantee.tight, dtype=bool) | (shortfalls < self.options.tol)
+        bounds, members = list(incumbent.term_bounds), list(members)
+        tight = np.array(incumbent.tight, dtype=bool) | (shortfalls < self.options.tol)
         for index in np.flatnonzero(~tight).tolist():
             term = self.scaled.terms[index]
             # A CVaR's threshold is free where the term is slack, so the formula's value there is not the CVaR.
@@ -228,7 +219,7 @@ class Conic(ScaledSearch):
                     found[1],
                     True,
                 )
-        return replace(guarantee, term_bounds=bounds, tight=list(tight)), members
+        return replace(incumbent, term_bounds=bounds, tight=list(tight)), members
 
     def _enough(self, solution: Solution, index: int, dual: Dual) -> float:
         """The expected loss that a term's member must reach, to leave no more than its share of the gap."""
@@ -265,10 +256,14 @@ class Conic(ScaledSearch):
             and all(proves)
             and is_own_proof(scaled, solution, listed(far))
         ):
-            return self.proof(solution, members=listed(members))
+            step = self.proof(solution, members=listed(members))
+            if step.bound.value >= scaled.in_user_units(solution.upper - allowance) or not len(
+                scaled.long_columns
+            ):
+                return step
         step = self._proven_by(members, solution)
         explained = scaled.in_user_units(solution.upper - allowance - 10 * (shortfall + solution.error))
-        if step.lower >= explained or not may_be_proven(scaled):
+        if step.bound.value >= explained or not may_be_proven(scaled):
             return step
         alternatives = [
             members_reaching(
@@ -278,32 +273,22 @@ class Conic(ScaledSearch):
         ]
         for others in zip_longest(*(islice(found, 1, 1 + ALTERNATIVES) for found in alternatives)):
             trial = [other or member for other, member in zip(others, members, strict=True)]
-            if (other := self._proven_by(trial, solution)).lower > step.lower:
+            if (other := self._proven_by(trial, solution)).bound.value > step.bound.value:
                 step, members = other, trial
-            if step.lower >= scaled.in_user_units(solution.upper - allowance) or clock.is_late():
+            if step.bound.value >= scaled.in_user_units(solution.upper - allowance) or clock.is_late():
                 break
         return step
 
     def _proven_by(self, members: OneEach, solution: Solution) -> Step:
         enough = solution.upper - self.scaled.allowance(solution.upper, self.options.tol)
-        found = lower_bound(self.scaled, listed(members), self.settings, solution.point, enough)
-        return self.proof(found, members=listed(members))
+        found = lower_bound(self.scaled, listed(members), self.options.settings, solution.point, enough)
+        return self.proof(*found, members=listed(members))
 
-    def _from_random_grids(self, best: Best, solution: Solution, duals: Sequence[Dual]) -> Iterator[Step]:
-        """The last resort for an open gap: better members, near those of the tightest program."""
-        if not self.scaled.is_exact:
-            return
-        pairs = zip(self.scaled.terms, duals, strict=True)
-        seeds = [list(dual.candidates(solution)) if suits_random_grid(term) else [] for term, dual in pairs]
-        known = [next(iter(found), None) for found in self.members(best)]
-        for members in grid_members(self.scaled, known, seeds, self.settings):
-            yield self._proven_by(members, solution)
-
-    def _why_open(self, best: Best) -> str:
-        if not self.scaled.is_exact or best.guarantee is None:
+    def _why_open(self, best: Outcome) -> str:
+        if not self.scaled.is_exact or best.incumbent is None:
             return ""
         for term, found, tight in zip(
-            self.scaled.terms, self.members(best), best.guarantee.tight, strict=True
+            self.scaled.terms, self.members(best), best.incumbent.tight, strict=True
         ):
             if tight and not found:
                 return f"{no_member(term)} The set may be empty."

@@ -13,7 +13,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro.certifying.audit.answer import NO_OUTCOME, Answer, Claim
+from dro.certifying.audit.claims import NO_OUTCOME, Claim, Claims
 from dro.certifying.audit.rows import excess_of, violation
 from dro.cvxpy_internals import AtomType, dense
 from dro.losses import evaluate_at, find, substitute
@@ -112,7 +112,7 @@ class ConstantTerms:
         if find(constraint, RandomVariable if fixed else (RandomVariable, cp.Variable)):
             return False
         is_exact = all(self.results[t].gap == 0 for t in find(constraint, Term) if t in self.results)
-        return not violation(constraint, Answer(self.claims), DEFAULT_TOL**2 if is_exact else tolerance)
+        return not violation(constraint, Claims(self.claims), DEFAULT_TOL**2 if is_exact else tolerance)
 
     @property
     def move_constraints(self) -> bool:
@@ -142,7 +142,7 @@ class ConstantTerms:
         other = result.lower if term.risk.sign > 0 else result.upper
         return (result.value, other) if is_rising else (other, result.value)
 
-    def cost_range(self, answer: Answer, cost: Callable[[Answer], float]) -> tuple[float, float]:
+    def cost_range(self, answer: Claims, cost: Callable[[Claims], float]) -> tuple[float, float]:
         """How far the cost can lie below and above that of `replaced`, as the objective's terms move."""
         changes = [
             cost(_with_value(answer, term, result.lower if term.risk.sign > 0 else result.upper))
@@ -153,6 +153,6 @@ class ConstantTerms:
         return sum(min(change, 0) for change in changes), sum(max(change, 0) for change in changes)
 
 
-def _with_value(answer: Answer, term: Term, value: float) -> Answer:
+def _with_value(answer: Claims, term: Term, value: float) -> Claims:
     claims: Mapping[Term, Claim] = {term: Claim(term, term.risk.loss, term.risk.sign * value, None)}
-    return Answer({**answer.claims, **claims})
+    return Claims({**answer.claims, **claims})

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+import logging
+import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from enum import Enum
 
 import numpy as np
-from tqdm import tqdm
 
 from dro.certifying.bounds import CrossedBounds, uncrossed
 from dro.certifying.diagnosis import INFEASIBLE, UNDECIDED
-from dro.compiling.outcome import Guarantee, Outcome, relative_gap
+from dro.compiling.outcome import Outcome, relative_gap
 from dro.errors import SolverError, UnsupportedModelError
 from dro.methods.effort import Effort
 from dro.methods.options import Options
-from dro.methods.search import Best, Search, Step
+from dro.methods.search import Search, Step
 from dro.result import Round
 from dro.solving import clock
 from dro.solving.cones import CONE_NAMES
+
+logger = logging.getLogger("dro")
 
 # The seconds in which a search that is out of time may still put its worst cases together.
 CLOSING_SECONDS = 1.0
@@ -33,9 +35,7 @@ class Stop(Enum):
     VERDICT = "It ended with no decision to return."
     EXHAUSTED = "{exhausted}"
     STALLED = "It stopped because neither bound moved by tol in {patience} rounds."
-    NOT_WORTH_IT = (
-        "It stopped because the gap was not worth a longer wait; give a tol or a time_limit to go on."
-    )
+    BUDGET = "It stopped on the default work budget; give a tol or a time_limit to go on."
     MAX_ITERS = "It stopped on max_iters, after {rounds}."
     TIME_LIMIT = "It stopped on the time limit; a larger time_limit may narrow the gap."
     CALLBACK = "The callback stopped it."
@@ -54,12 +54,6 @@ class Driver:
         self.options, self.sign, self.start = options, sign, time.monotonic()
         self.history: list[Round] = []
         self._called_off = False
-        self._is_safe: Callable[[Guarantee], bool] = lambda guarantee: True
-        self._bar = tqdm(desc="dro", unit=" rounds") if options.verbose else None
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
 
     @property
     def limit(self) -> Stop | None:
@@ -71,15 +65,6 @@ class Driver:
         if clock.is_late():
             return Stop.TIME_LIMIT
         return Stop.MAX_ITERS if self._is_out_of_rounds(len(self.history)) else None
-
-    @contextmanager
-    def relaxed(self, is_safe: Callable[[Guarantee], bool]) -> Iterator[None]:
-        """For searches on a relaxation of the model: only guarantees that pass are upper bounds in the history."""
-        earlier, self._is_safe = self._is_safe, is_safe
-        try:
-            yield
-        finally:
-            self._is_safe = earlier
 
     def run(self, search: Search) -> Outcome:
         """Take a search's steps until there is a reason to stop, and return the best of them.
@@ -99,10 +84,10 @@ class Driver:
         except (SolverError, UnsupportedModelError) as error:
             stop, failure = Stop.FAILURE, error
         if run.is_overdue and stop in (Stop.EXHAUSTED, Stop.TIME_LIMIT, Stop.FAILURE):
-            stop = Stop.NOT_WORTH_IT  # however the search took the end of its time
+            stop = Stop.BUDGET  # however the search took the end of its time
         with clock.until(-np.inf if self._called_off else np.inf):
             run.finish()
-        if run.best.guarantee is None and run.best.verdict is None:
+        if run.best.incumbent is None and run.best.verdict is None:
             if failure is not None:
                 raise failure
             if stop in (Stop.TIME_LIMIT, Stop.INTERRUPTED):
@@ -122,12 +107,18 @@ class Driver:
         )
         stop = Stop.CONVERGED if run.has_converged else Stop.STALLED if run.has_stalled else None
         stop = stop or self.limit or (Stop.MAX_ITERS if is_last else None)
-        if stop is None and self.options.weighs_cost and (run.is_overdue or run.effort.is_wasted):
-            stop = Stop.NOT_WORTH_IT
+        if stop is None and self.options.weighs_cost and (run.is_overdue or run.effort.is_spent):
+            stop = Stop.BUDGET
         if stop is not None:
             run.finish()  # so that the last round shows the bounds that are returned
         self._record(run)
         return stop or self.limit
+
+    def report(self, line: str) -> None:
+        """Log a line of progress, at the level DEBUG for a solve inside another. ``verbose`` prints it too."""
+        logger.log(logging.DEBUG if self.options.is_inner else logging.INFO, line)
+        if self.options.verbose:
+            print(f"dro: {line}", file=sys.stderr, flush=True)
 
     def _is_out_of_rounds(self, count: int) -> bool:
         return self.options.max_iters is not None and count >= self.options.max_iters
@@ -135,34 +126,32 @@ class Driver:
     def _record(self, run: _Run) -> None:
         run.rounds.append((run.best.lower, run.best.upper))
         lower, upper = run.bounds
-        upper = upper if run.best.guarantee is None or self._is_safe(run.best.guarantee) else np.inf
         gap, seconds = float(relative_gap(lower, upper, run.search.floor)), time.monotonic() - self.start
         lower, upper = (lower, upper) if self.sign > 0 else (-upper, -lower)
         self.history.append(Round(len(self.history) + 1, lower, upper, gap, run.best.size, seconds))
-        if self._bar is not None:
-            self._bar.set_postfix_str(f"bounds [{lower:.6g}, {upper:.6g}], gap {gap:.1e}", refresh=False)
-            self._bar.update()
+        line = f"round {len(self.history)}: {run.search.method}, bounds [{lower:.6g}, {upper:.6g}], gap {gap:.1e}"
+        self.report(f"{line}, {seconds:.2f} s")
         if self.options.callback is not None and self.options.callback(self.history[-1]) is True:
             self._called_off = True
 
 
 def run_quietly(search: Search, tol: float, rounds: int | None = None) -> Outcome:
     """Run a search that is part of one round of another."""
-    return Driver(Options(tol=tol, max_iters=rounds)).run(search)
+    return Driver(Options(tol=tol, max_iters=rounds).quiet()).run(search)
 
 
 class _Run:
     """One search in progress: the best of its steps, and its bounds after each recorded round."""
 
     def __init__(self, search: Search, tol: float) -> None:
-        self.search, self.tol, self.best = search, tol, Best()
+        self.search, self.tol, self.best = search, tol, Outcome(search.method, -np.inf, np.inf, search.floor)
         self.rounds: list[tuple[float, float]] = []
         self._steps, self._is_finished = search.steps(self.best), False
         self.effort, self.is_overdue = Effort(), False
 
-    def advance(self, seconds: float) -> bool:
-        """Take the steps of one round, within these seconds of the processor's. False if they run out first."""
-        with clock.allowing(seconds):
+    def advance(self, work: float) -> bool:
+        """Take the steps of one round, within this much work. False if the steps run out first."""
+        with clock.allowing(work):
             try:
                 for step in self._steps:
                     self._take(step)
@@ -183,20 +172,20 @@ class _Run:
     def _take(self, step: Step) -> None:
         best = self.best
         if step.is_final:
-            best.guarantee, best.lower = None, -np.inf
-        if step.guarantee is not None and step.guarantee.value <= best.upper:
-            best.guarantee = step.guarantee
-        if step.lower >= best.lower:
-            best.lower, best.members = step.lower, step.members or best.members
+            best.incumbent, best.lower, best.upper = None, -np.inf, np.inf
+        if step.incumbent is not None and step.incumbent.value <= best.upper:
+            best.incumbent, best.upper = step.incumbent, step.incumbent.value
+        if step.bound.value >= best.lower:
+            best.lower, best.members = step.bound.value, step.members or best.members
             best.dual_values = step.dual_values
-        best.floors = best.floors if step.floors is None else step.floors
+        best.distances = best.distances if step.bound.distances is None else step.bound.distances
         best.size = best.size if step.size is None else step.size
         best.cone = max(filter(None, (best.cone, step.cone)), key=CONE_NAMES.index, default=None)
         best.solver = step.solver or best.solver
         lower = self.bounds[0]
         verdict = step.verdict or (INFEASIBLE if lower == np.inf else None)
         # A search that can no longer find a decision keeps the one that it has, unless any value can be beaten.
-        if verdict is not None and (best.guarantee is None or verdict.value == -np.inf):
+        if verdict is not None and (best.incumbent is None or verdict.value == -np.inf):
             best.verdict = verdict
 
     @property
@@ -220,7 +209,7 @@ class _Run:
     @property
     def has_stalled(self) -> bool:
         best, search = self.best, self.search
-        if search.patience is None or len(self.rounds) < search.patience or best.guarantee is None:
+        if search.patience is None or len(self.rounds) < search.patience or best.incumbent is None:
             return False
         lower, upper = self.rounds[-search.patience]
         allowance = self.tol * max(abs(best.upper), search.floor)
@@ -228,30 +217,29 @@ class _Run:
 
     def outcome(self, stop: Stop, failure: Exception | None) -> Outcome:
         best, search, (lower, upper) = self.best, self.search, self.bounds
-        outcome = Outcome(search.method, lower, upper, search.floor, cone=best.cone, solver=best.solver)
+        outcome = replace(
+            best, lower=lower, upper=upper, is_exhausted=stop in (Stop.CONVERGED, Stop.EXHAUSTED)
+        )
         if best.verdict is not None and best.verdict.status is not None:
             value = best.verdict.value
-            return replace(outcome, lower=value, upper=value, verdict=best.verdict, notes=[best.verdict.note])
+            return replace(outcome, lower=value, upper=value, incumbent=None, notes=[best.verdict.note])
         rounds = f"{len(self.rounds)} round{'s' * (len(self.rounds) != 1)}"
         reason = stop.value.format(
             exhausted=search.exhausted, patience=search.patience, rounds=rounds, error=failure
         )
-        if best.guarantee is None:
+        if best.incumbent is None:
             verdict = best.verdict or UNDECIDED
             return replace(
                 outcome, verdict=verdict, notes=[verdict.note, reason * (stop is not Stop.VERDICT)]
             )
         notes = [reason, *search.caveats(best)] if outcome.gap > self.tol else []
-        if (worst_cases := best.guarantee.worst_cases) is None:
+        if (worst_cases := best.incumbent.worst_cases) is None:
             with clock.overtime(CLOSING_SECONDS):
                 worst_cases = search.worst_cases(best)
         return replace(
             outcome,
-            guarantee=best.guarantee,
             worst_cases=worst_cases,
             members=search.members(best),
-            dual_values=best.dual_values,
-            floors=best.floors if outcome.gap > self.tol else None,
-            solver=search.solver or best.guarantee.solver,
-            notes=[*notes, *best.guarantee.notes],
+            solver=search.solver or best.incumbent.solver,
+            notes=[*notes, *best.incumbent.notes],
         )

@@ -39,6 +39,7 @@ class Options:
     start: Any = None
     cuts: str | None = None
     weighs_cost: bool = False
+    is_inner: bool = False
 
     @property
     def is_steered(self) -> bool:
@@ -46,7 +47,7 @@ class Options:
 
     def quiet(self, **changes: Any) -> Options:
         """The options of a solve inside this one, whose rounds the user does not see."""
-        return replace(self, verbose=False, callback=None, **changes)
+        return replace(self, verbose=False, callback=None, is_inner=True, **changes)
 
     def automatic(self) -> Options:
         """The same effort, with the choice of method left open."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,14 +17,13 @@ from dro.compiling.scaled import Compiled
 from dro.errors import InputError, SolverError, UnsupportedModelError
 from dro.methods.closed_form import method as closed_form
 from dro.methods.conic import Conic
-from dro.methods.driver import Driver
 from dro.methods.greedy import method as greedy
 from dro.methods.integer.search import OuterApproximation
 from dro.methods.options import Options
 from dro.methods.recourse import method as recourse
+from dro.methods.recourse.elimination import Elimination, eliminated
 from dro.methods.relaxation import choice as relaxation
 from dro.methods.relaxation.integers import begin as begin_relaxation
-from dro.methods.rescaling import run_in_good_units
 from dro.methods.search import ScaledSearch, Search
 from dro.methods.univariate import method as univariate
 from dro.solving.clock import OutOfTime
@@ -64,88 +64,100 @@ def _begin_conic(compiled: Compiled, options: Options) -> Search:
 
 
 METHODS = (
-    Method("closed_form", closed_form.is_preferred, closed_form.ClosedForm, is_shortcut=True),
+    Method(
+        "closed_form", closed_form.is_preferred, closed_form.ClosedForm, is_shortcut=True, may_fall_short=True
+    ),
     Method("moments", univariate.is_preferred, univariate.begin, may_fall_short=True),
     Method("gip", greedy.is_preferred, greedy.begin),
     Method("relaxation", relaxation.is_preferred, begin_relaxation),
     Method("conic", lambda model, options: True, _begin_conic, may_fall_short=True),
-    Method("recourse", recourse.is_preferred, recourse.RecourseSearch, takes_waiting=True),
+    Method("recourse", recourse.is_preferred, recourse.begin, may_fall_short=True, takes_waiting=True),
 )
 NAMES = ("auto", *(method.name for method in METHODS))
 
 
-def solve(compiled: Compiled, options: Options, driver: Driver) -> Outcome:
-    """Run the method asked for; for ``auto``, the first that is preferred and accepts the model."""
+@dataclass(frozen=True)
+class Route:
+    """One way to solve ``model``: a first search on it, or on the model that an ``elimination`` made of it.
+
+    Attributes
+    ----------
+    known : the outcome, if it is known without running the search.
+    may_fall_short : if it fails or leaves a gap, the next route is tried too.
+    has_remedies : whether it may be solved again in another scaling.
+    refuse : is told if the search refuses the model as it runs.
+    """
+
+    model: Model
+    search: Search
+    elimination: Elimination | None = None
+    known: Outcome | None = None
+    may_fall_short: bool = False
+    has_remedies: bool = True
+    refuse: Callable[[UnsupportedModelError], None] = lambda error: None
+
+    def is_followed(self, outcome: Outcome | None, error: Exception | None) -> bool:
+        """Whether to go on to the next route, after an error or an open gap."""
+        is_proven = outcome is not None and outcome.proven_status is not None and self.has_remedies
+        return self.may_fall_short and not (is_proven or isinstance(error, OutOfTime))
+
+
+def routes(model: Model, options: Options) -> Iterator[Route]:
+    """The method asked for; for ``auto``, each that is preferred and accepts the model. Raises if all refuse."""
     if options.is_steered and options.method not in ("auto", "gip"):
         raise InputError(f'`start` and `cuts` belong to method="gip", not "{options.method}".')
     asked = "gip" if options.is_steered else options.method
-    model, refusals = compiled.model, dict[str, UnsupportedModelError]()
-    earlier: tuple[Method, Outcome | SolverError] | None = None
-    for method in METHODS:
-        if not (method.suits(model, options) if asked == "auto" else method.name == asked):
-            continue
-        if asked == "auto" and method.is_shortcut and compiled.about is not None:
-            continue  # it would only give the same answer again
+    compiled, refusals = Compiled(model), dict[str, UnsupportedModelError]()
+    chosen = (m for m in METHODS if (m.suits(model, options) if asked == "auto" else m.name == asked))
+    is_accepted = False
+    for method in chosen:
         try:
-            answer: Outcome | SolverError = _run(method, compiled, options, driver)
+            search = method.search(compiled, options)
+            known = _infinite_outcome(model, search, options)
         except UnsupportedModelError as refusal:
             refusals[method.name] = refusal
             continue
-        except SolverError as error:
-            answer = error
-        if earlier is not None:
-            answer = _better(*earlier, answer)
-        earlier = method, answer
-        if not (method.may_fall_short and _falls_short(answer, options.tol) and driver.limit is None):
-            break
-    if earlier is None:
+        refuse = partial(refusals.__setitem__, method.name)
+        route = Route(model, search, known=known, may_fall_short=method.may_fall_short, refuse=refuse)
+        if asked == "auto" and model.waiting and isinstance(search, recourse.RecourseSearch):
+            yield from _with_elimination(route, search, options)
+        else:
+            yield route
+        is_accepted |= method.name not in refusals
+    if not is_accepted:
         raise _refusal(compiled, options, refusals)
-    if isinstance(earlier[1], SolverError):
-        raise earlier[1]
-    return earlier[1]
+
+
+def _with_elimination(route: Route, search: recourse.RecourseSearch, options: Options) -> Iterator[Route]:
+    """A small recourse can be written out as maxima. That comes first if the recourse method would relax the set."""
+    if search.is_set_exact:
+        yield route
+        if search.has_many_pieces:
+            return
+    with suppress(UnsupportedModelError):
+        if (written := eliminated(route.model)) is not None:
+            yield from (
+                replace(own, model=route.model, elimination=written) for own in routes(written.model, options)
+            )
+    if not search.is_set_exact:
+        yield route
+
+
+def _infinite_outcome(model: Model, search: Search, options: Options) -> Outcome | None:
+    """For a model with a term that is plainly infinite at every decision."""
+    for index, term in enumerate(() if model.waiting else model.terms):
+        if is_infinite(term):
+            is_void = isinstance(search, ScaledSearch) and not is_feasible(
+                search.scaled, [], options.settings
+            )
+            verdict = CONTRADICTORY if is_void else infinite_worst_case(model, index)
+            return Outcome(search.method, np.inf, np.inf, search.floor, verdict=verdict, notes=[verdict.note])
+    return None
 
 
 def prefers_conic(model: Model, options: Options) -> bool:
     """Whether ``auto`` would go to the conic method, unless a shortcut applies."""
     return next(m for m in METHODS if not m.is_shortcut and m.suits(model, options)).name == "conic"
-
-
-def _run(method: Method, compiled: Compiled, options: Options, driver: Driver) -> Outcome:
-    search = method.search(compiled, options)
-    if options.method == "auto" and compiled.about is None and (other := search.rewritten()) is not None:
-        with suppress(UnsupportedModelError):
-            return other.restored(solve(Compiled(other.model), options, driver))
-    for index, term in enumerate(compiled.model.terms):
-        if not compiled.model.waiting and is_infinite(term):
-            is_void = isinstance(search, ScaledSearch) and not is_feasible(
-                search.scaled, [], options.settings
-            )
-            verdict = CONTRADICTORY if is_void else infinite_worst_case(compiled.model, index)
-            return Outcome(search.method, np.inf, np.inf, search.floor, verdict=verdict, notes=[verdict.note])
-    if isinstance(search, ScaledSearch):
-        return run_in_good_units(driver, search, compiled.estimator)
-    return driver.run(search)
-
-
-def _falls_short(answer: Outcome | SolverError, tol: float) -> bool:
-    if isinstance(answer, SolverError):
-        return not isinstance(answer, OutOfTime)
-    return answer.proven_status is None and not (answer.guarantee is not None and answer.gap <= tol)
-
-
-def _better(
-    method: Method, first: Outcome | SolverError, second: Outcome | SolverError
-) -> Outcome | SolverError:
-    """The second method's answer, with a note on the first, if it is the better; otherwise the first's."""
-    if isinstance(second, SolverError):
-        return first
-    if isinstance(first, SolverError):
-        return replace(second, notes=[*second.notes, f"The {method.name} method was tried first. {first}"])
-    if second.guarantee is None or (first.guarantee is not None and second.gap >= first.gap):
-        return first
-    return replace(
-        second, notes=[*second.notes, f"The {method.name} method was tried first, and left a gap."]
-    )
 
 
 def objection(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,8 +11,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro.certifying.audit.answer import Answer
-from dro.certifying.audit.guarantee import Audit, feasibility_tolerance
+from dro.certifying.audit.claims import Claims
+from dro.certifying.audit.incumbent import Audit, feasibility_tolerance
 from dro.compiling import dual_values
 from dro.compiling.domains import assign
 from dro.compiling.model import Model
@@ -87,16 +87,14 @@ def _run(
     def is_safe() -> bool:
         return np.isfinite(_run(objective, constraints, options.automatic().quiet(), fixed=True)[0].value)
 
-    with closing(Driver(options, 1 if isinstance(objective, cp.Minimize) else -1)) as driver:
-        evaluate = partial(_alone, options=options, tol=options.tol * CONSTANT_TERM_SHARE)
-        constants = ConstantTerms(
-            [objective, *constraints], fixed, evaluate, feasibility_tolerance(options.tol)
-        )
-        audit = Audit(objective, constraints, options.tol, constants.claims)
-        model, outcome, answer = AuditedSolve(constants, audit, driver, fixed, is_safe, reuse).run()
+    driver = Driver(options, 1 if isinstance(objective, cp.Minimize) else -1)
+    evaluate = partial(_alone, options=options, tol=options.tol * CONSTANT_TERM_SHARE)
+    constants = ConstantTerms([objective, *constraints], fixed, evaluate, feasibility_tolerance(options.tol))
+    audit = Audit(objective, constraints, options.tol, constants.claims)
+    model, outcome, answer = AuditedSolve(constants, audit, driver, fixed, is_safe, reuse).run()
     worst_cases: dict[Any, Any] = dict.fromkeys(constants.terms)
     worst_cases |= {term: result.worst_case for term, result in constants.results.items()}
-    if outcome.guarantee is not None:
+    if outcome.incumbent is not None:
         is_called_off = driver.limit is Stop.CALLBACK and outcome.gap > options.tol
         is_bare = fixed and len(constants.terms) == 1  # evaluating it apart would only repeat this solve
         worst_cases |= _settle_terms(
@@ -110,7 +108,7 @@ def _run(
     )
     if result.status == "optimal" and not fixed:
         dual_values.publish(constraints, model, outcome.dual_values)
-    return result, outcome.guarantee.sets if outcome.guarantee else None
+    return result, outcome.incumbent.sets if outcome.incumbent else None
 
 
 def _alone(term: Term, options: Options, tol: float) -> Result:
@@ -123,10 +121,10 @@ def _alone(term: Term, options: Options, tol: float) -> Result:
 
 
 def _settle_terms(
-    model: Model, outcome: Outcome, answer: Answer, constants: ConstantTerms, options: Options | None
+    model: Model, outcome: Outcome, answer: Claims, constants: ConstantTerms, options: Options | None
 ) -> dict[Term, Distribution | Callable[[], Distribution | None] | None]:
     """Each term's value and worst case at the decision. With ``options``, one that did not bind is evaluated apart."""
-    assert outcome.guarantee is not None
+    assert outcome.incumbent is not None
     worst_cases: dict[Term, Any] = {}
     slack = list(constants.weightless)
     for pool in model.pools:
@@ -135,9 +133,9 @@ def _settle_terms(
             worst_cases[claim.term] = partial(pool.worst_case, np.asarray(claim.row)[1:])
     for constant, result in constants.results.items():
         constant.remember(result.value)
-    guarantee = outcome.guarantee
+    incumbent = outcome.incumbent
     for read, case, bound, is_tight in zip(
-        model.terms, outcome.worst_cases, guarantee.term_bounds, guarantee.tight, strict=True
+        model.terms, outcome.worst_cases, incumbent.term_bounds, incumbent.tight, strict=True
     ):
         if (term := read.written) is not None:
             worst_cases[term] = case
@@ -189,5 +187,5 @@ def _result(
         history=tuple(driver.history),
         worst_case=worst_cases.get(first),
         worst_cases=worst_cases,
-        multipliers=outcome.guarantee.multipliers if outcome.guarantee else None,
+        multipliers=outcome.incumbent.multipliers if outcome.incumbent else None,
     )

@@ -6,22 +6,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from dro._typing import Array
-from dro.certifying.lower_bound import unseen_gains, worst_mixture
+from dro.certifying.lower_bound import worst_mixture
 from dro.compiling.dual_values import of_program
-from dro.compiling.model import Members, Model
-from dro.compiling.outcome import DualValues, Guarantee, Outcome, Verdict
+from dro.compiling.model import Members
+from dro.compiling.outcome import Diagnosis, DualValues, Incumbent, Outcome
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.distribution import Distribution
 from dro.duality.counterpart import Counterpart
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.options import Options
+from dro.solving.certify import Bound, certify
 from dro.solving.program import Solution
-from dro.tolerances import LEEWAY
 
 SAFE_CHANCE = "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
 SAFE_NORM = (
@@ -36,53 +35,28 @@ class Step:
 
     Attributes
     ----------
-    guarantee : a safe decision.
-    lower, members : a proven lower bound, and the checked members behind it.
+    incumbent : a safe decision.
+    bound, members : a proven lower bound, and the checked members behind it.
     verdict : that there is no decision to return, which ends the search.
     size : how many constraints, members or atoms are in use.
     cone, solver : of the program that was solved.
     ends_round : False for a step that only puts something in safe keeping, while its round goes on.
     is_final : it replaces the earlier bounds, which were provisional.
-    dual_values : those of the program that proves ``lower``.
-    floors : units for the columns, or 0, in which a solver would see the slopes that cost ``lower`` something.
-    work : for a round that is only a try at closing the gap, the `block_work` of its program.
+    dual_values : those of the program that proves ``bound``.
+    work : for a round that is only a try at closing the gap, its work, as in `dro.solving.work`.
     """
 
-    guarantee: Guarantee | None = None
-    lower: float = -np.inf
+    incumbent: Incumbent | None = None
+    bound: Bound = Bound()
     members: Members = ()
-    verdict: Verdict | None = None
+    verdict: Diagnosis | None = None
     size: int | None = None
     cone: str | None = None
     solver: str | None = None
     ends_round: bool = True
     is_final: bool = False
     dual_values: DualValues | None = None
-    floors: Array | None = None
     work: float = 0.0
-
-
-@dataclass
-class Best:
-    """The best of a search's steps so far. The driver writes it; a method may read it."""
-
-    guarantee: Guarantee | None = None
-    lower: float = -np.inf
-    members: Members = ()
-    verdict: Verdict | None = None
-    size: int = 0
-    cone: str | None = None
-    solver: str | None = None
-    dual_values: DualValues | None = None
-    floors: Array | None = None
-
-    @property
-    def upper(self) -> float:
-        return np.inf if self.guarantee is None else self.guarantee.value
-
-    @property
-    def point(self) -> Array | None:
-        return None if self.guarantee is None else self.guarantee.point
 
 
 def listed(members: Sequence[StandardAtoms | None]) -> list[list[StandardAtoms]]:
@@ -92,15 +66,6 @@ def listed(members: Sequence[StandardAtoms | None]) -> list[list[StandardAtoms]]
 
 def no_member(term: ScaledTerm) -> str:
     return f"No member of the set was found for {term.original}, so it has no worst case."
-
-
-class Rewriting(Protocol):
-    """Another ``model`` with the same optimum, and the way back from its outcome."""
-
-    @property
-    def model(self) -> Model: ...
-
-    def restored(self, outcome: Outcome) -> Outcome: ...
 
 
 class Search(ABC):
@@ -126,26 +91,22 @@ class Search(ABC):
     exhausted: str = ""
 
     @abstractmethod
-    def steps(self, best: Best) -> Iterator[Step]:
+    def steps(self, best: Outcome) -> Iterator[Step]:
         """The rounds. ``best`` takes in each step before the next is asked for."""
 
-    def rewritten(self) -> Rewriting | None:
-        """A model to solve in this one's place, if ``auto`` is at work and some method takes it."""
-        return None
-
-    def last_step(self, best: Best) -> Step | None:
+    def last_step(self, best: Outcome) -> Step | None:
         """Work that is done once, however the rounds end. The time may be up."""
         return None
 
-    def members(self, best: Best) -> Members:
+    def members(self, best: Outcome) -> Members:
         """Checked members of each term's set, the costliest at the best decision first."""
         return best.members
 
-    def worst_cases(self, best: Best) -> Sequence[Distribution | None]:
+    def worst_cases(self, best: Outcome) -> Sequence[Distribution | None]:
         """Each term's worst member at the best decision, if its guarantee came without them."""
         return ()
 
-    def caveats(self, best: Best) -> Sequence[str]:
+    def caveats(self, best: Outcome) -> Sequence[str]:
         """Sentences that explain an open gap, whatever stopped the search."""
         return ()
 
@@ -159,41 +120,36 @@ class ScaledSearch(Search):
     def __init__(self, scaled: Scaled, options: Options) -> None:
         self.scaled, self.options, self.floor = scaled, options, scaled.floor
 
-    def in_units(self, scaled: Scaled) -> ScaledSearch:
-        """A new search of the same kind, on the same model in other units."""
-        return type(self)(scaled, self.options)
+    def again(self, scaled: Scaled, options: Options) -> ScaledSearch:
+        """A new search of the same kind on the same model, in another scaling or to another accuracy."""
+        return type(self)(scaled, options)
 
-    def guarantee(self, solution: Solution, tight: Sequence[bool], **details: Any) -> Guarantee:
+    def incumbent(self, solution: Solution, tight: Sequence[bool], **details: Any) -> Incumbent:
         """The guarantee of a solved program in which every term has a safe bound."""
-        return self.scaled.guarantee(
+        return self.scaled.incumbent(
             solution.upper,
             solution.point,
             tight,
             **{"solver": solution.solver, "notes": solution.notes} | details,
         )
 
-    def proof(self, solution: Solution, **details: Any) -> Step:
+    def proof(self, solution: Solution, bound: Bound | None = None, **details: Any) -> Step:
         """The step for a solved program that relaxes the model. ``details`` are further fields of the `Step`."""
-        scaled, (gains, reaches) = self.scaled, unseen_gains(self.scaled, solution)
-        matters = gains > scaled.allowance(solution.lower, self.options.tol) / LEEWAY
-        return Step(
-            lower=scaled.in_user_units(solution.lower - gains.sum()),
-            dual_values=partial(of_program, scaled, solution),
-            floors=matters * reaches * scaled.units.unit if matters.any() else None,
-            **details,
-        )
+        scaled, bound = self.scaled, bound or certify(solution)
+        dual_values = partial(of_program, scaled, solution)
+        return Step(bound=bound.mapped(scaled.offset, scaled.unit), dual_values=dual_values, **details)
 
-    def members(self, best: Best) -> Members:
+    def members(self, best: Outcome) -> Members:
         return best.members or [[] for _ in self.scaled.terms]
 
-    def worst_cases(self, best: Best) -> Sequence[Distribution | None]:
+    def worst_cases(self, best: Outcome) -> Sequence[Distribution | None]:
         pairs = zip(self.scaled.terms, self.members(best), strict=True)
         worst = [
             (term, worst_mixture(self.scaled, term, found, np.asarray(best.point))) for term, found in pairs
         ]
         return [None if atoms is None else term.original.distribution(atoms) for term, atoms in worst]
 
-    def caveats(self, best: Best) -> Sequence[str]:
+    def caveats(self, best: Outcome) -> Sequence[str]:
         kinds = {
             term.original.measure.is_pointwise for term in self.scaled.terms if not term.original.is_exact
         }

@@ -13,7 +13,7 @@ from dro.duality.dual import Dual
 from dro.duality.formulations import MAX_ROWS
 from dro.duality.payoffs import Piecewise
 from dro.facts.cells.couplings import Couplings
-from dro.facts.cells.quantiles import Claims
+from dro.facts.cells.quantiles import QuantileClaims
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.losses.triplets import spread
 from dro.reductions.base import Reduction, Structure
@@ -26,7 +26,7 @@ from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution
 from dro.tolerances import TINY
 
-# From a solution, the term's weight, and the begin and the length of a branch's stretch, to the fields of its `Claims`.
+# From a solution, the term's weight, and the begin and the length of a branch's stretch, to the fields of its `QuantileClaims`.
 ClaimReader = Callable[[Solution, float, float, float], Sequence[Array]]
 
 
@@ -84,7 +84,7 @@ class PricedAtoms(Reduction):
             shares /= shares.sum()
             stretches = zip(readers, shares.cumsum() - shares, shares, strict=True)
             fields = zip(*(read(solution, weight, *stretch) for read, *stretch in stretches), strict=True)
-            return self.marginals.candidates(self.frame, Claims(*map(np.concatenate, fields)))
+            return self.marginals.candidates(self.frame, QuantileClaims(*map(np.concatenate, fields)))
 
         return Dual(program.constrain(NONNEG, epigraph - largest - prices.mapped(weights)), realise)
 

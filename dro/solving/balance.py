@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import cg, spsolve
 
 from dro._typing import Array
 from dro.solving.affine import Affine, row_maxima
@@ -17,12 +17,14 @@ from dro.solving.cones import Kind, Rows
 # An entry this far below the largest of its row, once scaled, is taken to be negligible there, or to face a far limit.
 NEGLIGIBLE = 1e-4
 # Among such entries, one this far below the largest has a quarter of the usual say in the fit.
-HALF_HEARD = 1 / 30
+HALF_WEIGHT_RATIO = 1 / 30
 # The least say that an entry has: enough to outweigh the ridge where nothing else speaks of its column.
 LEAST_WEIGHT = 1e-3
 # A tiny constant is usually what an earlier solve left of 0, and counts for this much less again.
-DUST_WEIGHT = 0.1
+TINY_CONSTANT_WEIGHT = 0.1
 REFITS = 8
+# A factor of the fit to more entries than this could fill the memory. Conjugate gradients then take these steps.
+MOST_FACTORED, CG_STEPS = 200_000, 200
 
 
 def column_scales(rows: Sequence[Rows], known: Array, constants: bool = True) -> Array:
@@ -72,15 +74,23 @@ def column_scales(rows: Sequence[Rows], known: Array, constants: bool = True) ->
     weighted, exponents = system, np.zeros(count)
     for refit in range(REFITS + 1):
         earlier = exponents
-        exponents = spsolve(weighted.T @ system + ridge, target @ weighted, permc_spec="MMD_AT_PLUS_A")
+        normal, right = weighted.T @ system + ridge, target @ weighted
+        if len(target) <= MOST_FACTORED:
+            exponents = spsolve(normal, right, permc_spec="MMD_AT_PLUS_A")
+        else:
+            exponents = cg(normal, right, earlier, maxiter=CG_STEPS, M=sp.diags_array(1 / normal.diagonal()))[
+                0
+            ]
         sizes, largest = system @ exponents - target, np.full(count, -np.inf)
         np.maximum.at(largest, cones, sizes)
         depths = sizes - largest[cones]
         if np.allclose(exponents, earlier, atol=0.1) if refit else depths.min(initial=0) > np.log(NEGLIGIBLE):
             break
-        say = (1 + (depths / np.log(HALF_HEARD)) ** 2) ** -2
-        say = np.where(is_anchor & (depths < np.log(NEGLIGIBLE)), DUST_WEIGHT * say, say)
-        weighted = sp.diags_array(np.maximum(say, LEAST_WEIGHT)) @ system
+        influence = (1 + (depths / np.log(HALF_WEIGHT_RATIO)) ** 2) ** -2
+        influence = np.where(
+            is_anchor & (depths < np.log(NEGLIGIBLE)), TINY_CONSTANT_WEIGHT * influence, influence
+        )
+        weighted = sp.diags_array(np.maximum(influence, LEAST_WEIGHT)) @ system
     scales[free] = np.exp(exponents[: len(free)])
     return scales
 

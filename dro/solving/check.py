@@ -13,12 +13,6 @@ from dro.solving.program import Solution, StandardForm
 
 # What rounding in the data, which is of order 1, may hide from any residual.
 ROUNDING = 1e-12
-# A multiplier above this belongs to a row that binds. A column with no more than the second in all rows is free.
-FIRM, FREE = 1e-4, 1e-5
-# A coefficient below this is within the solvers' tolerances, so they may take it for 0.
-FAINT = 1e-7
-# A sum has cancelled if no more than this share of its significant terms is left.
-UNCANCELLED = 1e-2
 
 
 def corrections(form: StandardForm, values: Array, dual: bool = False) -> Array:
@@ -28,24 +22,6 @@ def corrections(form: StandardForm, values: Array, dual: bool = False) -> Array:
         correct = cone.dual_correction if dual else cone.correction
         correction[rows] = correct(values[rows].reshape(-1, cone.size)).ravel()
     return correction
-
-
-def _unseen_slopes(form: StandardForm, duals: Array, terms: Array, sizes: Affine) -> Array:
-    """Each column's slope in the Lagrangian, where that is made of faint coefficients and nothing opposes it.
-
-    The residual is charged only up to the solver's own point, while such a slope may lead much further.
-    ``terms`` has the size of what all the multipliers bring to each column, by the map ``sizes``.
-    """
-    firm, curved = duals * (np.abs(duals) >= FIRM), np.zeros(len(duals))
-    own = np.abs(form.cost[1:]) + sizes.value(np.abs(firm))[1:]
-    if not (is_free := (own > 0) & (own < FAINT) & (np.abs(form.cost[1:]) + terms < FREE)).any():
-        return np.zeros(0)
-    for cone, rows in form.blocks():
-        if cone.kind > Kind.NONNEG:  # a curved cone that binds holds its columns even where it is level
-            curved[rows] = np.abs(firm[rows]).reshape(-1, cone.size).max(axis=1).repeat(cone.size)
-    is_free &= curved @ abs(form.slopes) < FREE
-    slopes = form.cost[1:] - firm @ form.slopes
-    return slopes * (is_free & (np.abs(slopes) > UNCANCELLED * own))
 
 
 def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
@@ -66,7 +42,6 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
     sizes = abs(entries)
     infeasibility = np.max(np.abs(correction) / (1 + sizes.value(np.abs(point))), initial=0)
 
-    unseen = np.zeros(0)
     if reply.duals is None:
         duals, upper, lower, error = np.zeros(0), objective, min(reply.bound, objective), infeasibility
     else:
@@ -80,11 +55,8 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
             for cone, rows in form.blocks()
         )
         lower = float(-form.constants @ duals - residual @ np.abs(reply.primal))
-        by_column = sizes.transposed(len(point))
-        terms = by_column.value(np.abs(duals))[1:]
-        unseen, dual_infeasibility = (
-            _unseen_slopes(form, duals, terms, by_column),
-            np.max(residual / (1 + terms), initial=0),
+        dual_infeasibility = np.max(
+            residual / (1 + sizes.transposed(len(point)).value(np.abs(duals))[1:]), initial=0
         )
         error = max(infeasibility, dual_infeasibility, abs(upper - lower) / max(1.0, abs(objective)))
         # A curved cone mixes its rows, so a large one may hide a fault in a small one that matters.
@@ -105,7 +77,6 @@ def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
         upper + offset,
         lower + offset,
         float(error),
-        form.slices,
+        form,
         others=tuple(np.append(1.0, other) for other in reply.others),
-        unseen=unseen,
     )

@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from threading import Event
 
 from dro.errors import SolverError
@@ -30,16 +30,17 @@ class OutOfTime(SolverError):
 class _Clock:
     """``interruption`` is shared by a whole solve, and is None outside one. Overtime outlasts it.
 
-    ``allowance`` is a reading of `time.thread_time`. Once it is reached, the time is up as at the deadline.
+    ``work`` holds the work that the solve has done. Once it reaches ``allowance``, the time is up as at the deadline.
     """
 
     deadline: float = math.inf
     interruption: Event | None = None
     is_overtime: bool = False
     allowance: float = math.inf
+    work: list[float] = field(default_factory=lambda: [0.0])
 
 
-_CLOCK = ContextVar("clock", default=_Clock())  # noqa: B039 (it is frozen)
+_CLOCK = ContextVar("clock", default=_Clock())  # noqa: B039 (outside a solve, only differences in work are read)
 
 
 @contextmanager
@@ -62,15 +63,23 @@ def until(deadline: float) -> AbstractContextManager[None]:
     return _running(replace(clock, deadline=min(clock.deadline, deadline)))
 
 
-def allowing(seconds: float) -> AbstractContextManager[None]:
-    """End the time, within this block, once the processor has worked this long. Until then nothing hurries."""
+def spend(work: float) -> None:
+    """Count work, in the units of `dro.solving.work`."""
+    _CLOCK.get().work[0] += work
+
+
+def work_done() -> float:
+    return _CLOCK.get().work[0]
+
+
+def allowing(work: float) -> AbstractContextManager[None]:
+    """End the time, within this block, once this much more work is done."""
     clock = _CLOCK.get()
-    return _running(replace(clock, allowance=min(clock.allowance, time.thread_time() + seconds)))
+    return _running(replace(clock, allowance=min(clock.allowance, work_done() + work)))
 
 
 def allowance_left() -> float:
-    allowance = _CLOCK.get().allowance
-    return allowance - time.thread_time() if allowance < math.inf else math.inf
+    return _CLOCK.get().allowance - work_done()
 
 
 def after(share: float, at_most: float = math.inf) -> float:

@@ -65,7 +65,7 @@ def run(solver: Any) -> Status:
 
     with signals.watching() as watch:
         solver.setCallback(poll, None)
-        switch = solver.startCallback if watch.may_stop else solver.stopCallback
+        switch = solver.startCallback if watch.is_listening else solver.stopCallback
         for algorithm in ("Simplex", "Ipm", "Mip"):
             switch(getattr(highspy.cb.HighsCallbackType, f"kCallback{algorithm}Interrupt"))
         solver.run()

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from dro._typing import Array
 from dro.errors import SolverError
-from dro.solving import clock
-from dro.solving.backends import Request, run_clarabel, run_scs
 from dro.solving.check import check
-from dro.solving.claims import has_proof
 from dro.solving.program import Program, Solution, StandardForm
-from dro.solving.solve import CLARABEL_PREFERRED, Settings, solve
+from dro.solving.rays import has_proof
+from dro.solving.solve import CLARABEL_PREFERRED, Settings, call, solve
 
 
 def solve_loosely(
@@ -33,17 +30,17 @@ def solve_loosely(
     if settings.solver not in (None, "SCS"):
         return solve(program, settings)
     form = StandardForm(program)
-    request = Request(settings.accuracy, max(clock.seconds_left(), 1e-3), {})
     if settings.solver is None and (steps is None or form.block_work <= CLARABEL_PREFERRED):
-        solver, reply = "CLARABEL", run_clarabel(form, request)
+        solver, reply = "CLARABEL", call("CLARABEL", form, settings.accuracy, {})
     else:
+        warm = None
         if start is not None:
             duals = np.zeros(form.matrix.shape[0])
             for key, multipliers in enumerate(start[1]):
                 duals[form.slices[key]] = multipliers
-            request = replace(request, start=(start[0][1:], duals))
+            warm = start[0][1:], duals
         options = {"max_iters": steps or 5000} | (settings.options if settings.solver else {})
-        solver, reply = "SCS", run_scs(form, replace(request, options=options))
+        solver, reply = "SCS", call("SCS", form, settings.accuracy, options, warm)
     if reply.status in ("infeasible", "unbounded"):
         if reply.status == "infeasible" and has_proof(form, reply):
             return Solution(reply.status, solver, form.cone_name)

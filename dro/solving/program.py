@@ -30,7 +30,9 @@ class Program:
     """Minimise an affine ``objective`` subject to affine vectors lying in cones.
 
     ``steps`` maps each integer column to the spacing of the values that it may take. ``growth`` lists the keys
-    of the constraints that belong to duals of worst cases, where no residual is too small to matter.
+    of the constraints that belong to duals of worst cases, where no residual is too small to matter. The
+    ``long_columns`` are decisions that may have a slope below a solver's tolerance, and a range on which it matters.
+    ``least_coefficient`` is the smallest that the scaled model itself brings: anything smaller is rounding.
     """
 
     def __init__(self) -> None:
@@ -39,6 +41,7 @@ class Program:
         self.objective = Affine.of(0.0)
         self.steps: dict[int, float] = {}
         self.growth: list[int] = []
+        self.long_columns, self.least_coefficient = np.zeros(0, dtype=int), 1.0
 
     def variable(self, size: int = 1) -> Affine:
         """New free columns."""
@@ -87,8 +90,15 @@ class StandardForm:
         )
         _, columns, values = program.objective.entries()
         self.cost = np.bincount(columns, values, program.width).astype(float)
-        self.steps = dict(program.steps)
-        self.cone_name = program.cone_name
+        self.steps, self.long_columns = dict(program.steps), program.long_columns
+        self.cone_name, self.least_coefficient = program.cone_name, program.least_coefficient
+
+    def relaxation(self, cost: Array) -> Program:
+        """The same rows with no integers, and another ``cost`` over ``[1, v]``."""
+        program = Program()
+        program.width, program.rows, program.long_columns = len(cost), list(self.rows), self.long_columns
+        program.objective, program.least_coefficient = Affine(cost[None]), self.least_coefficient
+        return program
 
     @cached_property
     def constants(self) -> Array:
@@ -125,9 +135,9 @@ class Solution:
 
     ``status`` is ``solved``, ``infeasible`` or ``unbounded``. ``point`` is ``[1, v]``. ``upper`` and
     ``lower`` are the primal and dual objectives, each moved to its safe side by what its residuals
-    are worth. ``error`` is the largest relative residual or gap. ``notes`` tell of any fallback.
-    ``others`` are further feasible points of an integer program, unchecked. ``unseen`` is empty, or has for each
-    column of v a slope of the objective that was too faint for the solver to follow, which ``lower`` ignores.
+    are worth near the point. Only `certify` turns that into a bound on the optimum. ``error`` is the largest relative
+    residual or gap. ``notes`` tell of any fallback. ``others`` are further feasible points of an integer program,
+    unchecked.
     """
 
     status: str
@@ -138,14 +148,14 @@ class Solution:
     upper: float = np.inf
     lower: float = -np.inf
     error: float = 0.0
-    slices: dict[int, slice] = field(default_factory=dict)
+    form: StandardForm | None = None
     notes: tuple[str, ...] = ()
     others: tuple[Array, ...] = ()
-    unseen: Array = field(default_factory=lambda: np.zeros(0))
 
     def value(self, affine: Affine) -> Array:
         return affine.value(self.point)
 
     def multipliers(self, key: int) -> Array:
         """The multipliers, in the dual cone, of the constraint with this key."""
-        return self.duals[self.slices[key]]
+        assert self.form is not None
+        return self.duals[self.form.slices[key]]

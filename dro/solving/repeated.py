@@ -14,6 +14,8 @@ from dro.solving.time_limits import SHORTEST_SECONDS
 
 # The data is of order 1, and a vertex is wanted to more digits than any gap.
 VERTEX_ACCURACY = 1e-9
+# A solve from the last basis, with the caller's own work on it, in the units of `dro.solving.work`.
+WORK_PER_SOLVE = 2e-4
 OPTIONS = {
     "presolve": "off",
     "mip_rel_gap": 0.0,
@@ -23,7 +25,7 @@ OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Vertex:
+class BasicSolution:
     """An optimal ``point`` with the rows' ``multipliers``; or no point, and multipliers that prove there is none."""
 
     point: Array | None
@@ -45,7 +47,7 @@ class RepeatedProgram:
         """Start the next solve afresh, so that which of several optima it finds does not depend on the last."""
         self._solver.clearSolver()
 
-    def solve(self, offsets: Array, slack: float = 0.0) -> Vertex:
+    def solve(self, offsets: Array, slack: float = 0.0) -> BasicSolution:
         """With each row eased by ``slack``. The multipliers m have ``cost + m @ matrix == 0``; a proof has no cost.
 
         Raises `SolverError` if the program is unbounded, or HiGHS gives up, and `OutOfTime` at the deadline.
@@ -58,13 +60,14 @@ class RepeatedProgram:
             status = self._run()
         if status == states.kOptimal:
             answer = solver.getSolution()
-            return Vertex(np.array(answer.col_value), -np.array(answer.row_dual))
+            return BasicSolution(np.array(answer.col_value), -np.array(answer.row_dual))
         if status != states.kInfeasible:
             raise SolverError(f"HiGHS found no best recourse ({solver.modelStatusToString(status)}).")
         ray = np.zeros(len(upper)) if self._is_integer else np.array(solver.getDualRay()[-1])
-        return Vertex(None, ray * np.sign(ray @ offsets))
+        return BasicSolution(None, ray * np.sign(ray @ offsets))
 
     def _run(self) -> highs.Status:
+        clock.spend(WORK_PER_SOLVE)
         # HiGHS counts a linear program's time over all its runs, and an integer program's over each.
         spent = 0.0 if self._is_integer else self._solver.getRunTime()
         highs.configure(self._solver, {"time_limit": spent + max(clock.seconds_left(), SHORTEST_SECONDS)})

@@ -6,7 +6,6 @@ callback. An exception raised there would be lost in the solver, so it is held u
 
 from __future__ import annotations
 
-import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -31,13 +30,8 @@ class Watch:
     is_listening: bool
     raised: list[BaseException] = field(default_factory=list)
 
-    @property
-    def may_stop(self) -> bool:
-        """Otherwise a callback would learn nothing."""
-        return self.is_listening or clock.allowance_left() < math.inf
-
     def should_stop(self, *_: Any) -> bool:
-        return bool(self.raised) or clock.allowance_left() <= 0
+        return bool(self.raised)
 
     def hold(self, handler: Callable[..., Any], *arguments: Any) -> None:
         try:

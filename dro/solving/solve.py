@@ -11,18 +11,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dro._typing import Array
 from dro.errors import InputError, SolverError, UnsupportedModelError
 from dro.solving import clock
 from dro.solving.affine import Affine
-from dro.solving.backends import Reply, Request, run_clarabel, run_highs, run_scs
+from dro.solving.backends import MOST_SCS_STEPS, Reply, Request, run_clarabel, run_highs, run_scs
 from dro.solving.bridge import run_through_cvxpy
 from dro.solving.check import check
-from dro.solving.claims import has_proof, has_unmatched_growth, is_credible
 from dro.solving.clock import OutOfTime
 from dro.solving.cones import NONNEG, ZERO, Kind
 from dro.solving.program import Program, Solution, StandardForm, require_time
+from dro.solving.rays import has_proof, has_unmatched_growth, is_credible
 from dro.solving.scip import run_scip
 from dro.solving.solver_options import AUTOMATIC, is_option_of
+from dro.solving.work import TYPICAL_STEPS, setup_work, step_work
 
 MAX_BLOCK_SIDE = 1000
 # Clarabel factors a dense matrix per semidefinite block, so its work is the sum of the cubes of the
@@ -49,7 +51,12 @@ BACKENDS: dict[str, Callable[[StandardForm, Request], Reply]] = {
 CAUTIOUS = {"max_step_fraction": 0.8, "equilibrate_enable": False, "min_switch_step_length": 1e-2}
 # By default HiGHS drops coefficients below 1e-9, and distant bounds with them. This is the least that it allows.
 KEEP_SMALL = {"small_matrix_value": 1e-12}
-BRIEF = {"max_iters": 600}
+# SCS is done within this many steps if it suits a program.
+FEW_STEPS = 600
+
+
+class FirstTry(dict[str, Any]):
+    """Options for a first try of SCS, which is given up without a note if it does not converge."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +112,21 @@ def _backend(solver: str) -> Callable[[StandardForm, Request], Reply]:
     return BACKENDS.get(solver) or partial(run_through_cvxpy, solver)
 
 
+def call(
+    solver: str,
+    form: StandardForm,
+    accuracy: float,
+    options: dict[str, Any],
+    start: tuple[Array, Array] | None = None,
+) -> Reply:
+    """One solver's unchecked reply, within the time and the work that are left. Its work is counted."""
+    each = step_work(solver, form)
+    steps = int(np.clip(clock.allowance_left() / each + 1, 1, Request.steps))
+    reply = _backend(solver)(form, Request(accuracy, max(clock.seconds_left(), 1e-3), options, start, steps))
+    clock.spend(setup_work(form) + reply.steps * each)
+    return reply
+
+
 def require_block(side: int) -> None:
     if side > MAX_BLOCK_SIDE:
         raise UnsupportedModelError(
@@ -143,7 +165,7 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
                 return _confirmed(program, claim, settings)
             if solver in ("HIGHS", "SCIP") and not options and is_credible(form, reply.status):
                 unproven = claim
-        if options is BRIEF and reply.report != "solved":  # only a first try, so giving it up is no fallback
+        if isinstance(options, FirstTry) and reply.report != "solved":
             continue
         if solution is not None and solution.error <= (best.error if best else LARGEST_ERROR):
             fallback = f"{'; '.join(notes)}, so it fell back to {_name(solver, options)}."
@@ -178,9 +200,8 @@ def _name(solver: str, options: dict[str, Any]) -> str:
 
 
 def _padded(program: Program) -> StandardForm:
-    padded = Program()
-    padded.width, padded.rows = program.width, list(program.rows)
-    padded.objective, padded.steps = program.objective, program.steps
+    padded = copy.copy(program)
+    padded.rows = list(program.rows)
     padded.constrain(ZERO, padded.variable())
     return StandardForm(padded)
 
@@ -199,13 +220,18 @@ def _attempts(form: StandardForm, settings: Settings) -> list[tuple[str, dict[st
         attempts = [("CLARABEL", {}), ("CLARABEL", CAUTIOUS), ("SCS", {})]
         # Where a block of middling size is most of the program, SCS is usually done before Clarabel would be.
         if side >= MIDDLING_BLOCK_SIDE and form.cone_name == "SDP" and form.matrix.nnz <= 25 * side**2:
-            attempts.insert(0, ("SCS", BRIEF))
+            attempts.insert(0, ("SCS", FirstTry(max_iters=FEW_STEPS)))
+    elif work > CLARABEL_AFFORDABLE:
+        attempts = [("SCS", {})]
     else:
-        attempts = [("SCS", {}), ("CLARABEL", {})] if work <= CLARABEL_AFFORDABLE else [("SCS", {})]
+        # SCS is far quicker if it converges, but it may stall. It gets about half the time that Clarabel would take.
+        steps = TYPICAL_STEPS / 2 * step_work("CLARABEL", form) / step_work("SCS", form)
+        trial = FirstTry(max_iters=int(np.clip(steps, FEW_STEPS, MOST_SCS_STEPS)))
+        attempts = [("SCS", trial), ("CLARABEL", {}), ("CLARABEL", CAUTIOUS), ("SCS", {})]
     if settings.solver is None and not settings.options:
         require_installed(attempts[0][0])
         return attempts
-    attempts = [attempt for attempt in attempts if attempt[1] is not BRIEF]
+    attempts = [attempt for attempt in attempts if not isinstance(attempt[1], FirstTry)]
     first = settings.solver or attempts[0][0]
     require_installed(first)
     if (first == "HIGHS" and not linear) or (first in ("CLARABEL", "SCS") and form.steps):
@@ -228,12 +254,11 @@ def _run(
     solver: str, form: StandardForm, settings: Settings, options: dict[str, Any], start: Solution | None
 ) -> tuple[Reply, Solution | None]:
     """One solver's answer. SCS's tolerance is not ours, so it is resumed with a tighter one as needed."""
-    backend = _backend(solver)
     accuracy, options = settings.accuracy, KEEP_SMALL | options if solver == "HIGHS" else options
     for _ in range(3):
         usable = start is not None and (len(start.duals), len(start.point)) == form.matrix.shape
         warm = (start.point[1:], start.duals) if start is not None and usable else None
-        reply = backend(form, Request(accuracy, max(clock.seconds_left(), 1e-3), options, warm))
+        reply = call(solver, form, accuracy, options, warm)
         start = check(form, reply, solver)
         if start is None or start.error <= SLACK * settings.accuracy:
             break

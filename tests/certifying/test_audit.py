@@ -10,7 +10,8 @@ from pytest import approx
 import dro
 from dro.certifying import diagnosis
 from dro.compiling.outcome import Outcome
-from dro.methods import audited, registry
+from dro.methods import audited
+from dro.methods.driver import Driver
 
 E, Z = dro.sup_expectation, dro.RandomVariable
 SAMPLES = np.array([60.0, 90, 100, 150])
@@ -19,21 +20,28 @@ SAMPLES = np.array([60.0, 90, 100, 150])
 @pytest.fixture
 def corrupt(monkeypatch):
     """Pass the answers to the user's own model through a function: all of them, or the first ``times``."""
-    honest = registry.solve
+    honest = Driver.run
 
     def install(change, times=np.inf):
         count = 0
 
-        def solve(compiled, options, driver):
+        def run(driver, search):
             nonlocal count
-            outcome = honest(compiled, options, driver)
-            if count >= times or not any(v.name() != "threshold" for v in compiled.model.variables):
+            outcome = honest(driver, search)
+            if count >= times or driver.options.is_inner:
                 return outcome
             count += 1
-            return change(outcome, compiled.model)
+            return change(outcome, models[-1])
 
-        monkeypatch.setattr(registry, "solve", solve)
+        monkeypatch.setattr(Driver, "run", run)
 
+    def read_model(*arguments, read=audited.read_model, **options):
+        model = read(*arguments, **options)
+        models.extend([model] * any(v.name() != "threshold" for v in model.variables))
+        return model
+
+    models = []
+    monkeypatch.setattr(audited, "read_model", read_model)
     return install
 
 
@@ -41,9 +49,9 @@ def deciding(variable, function, **fields):
     """The change that passes one variable's value through a function, and replaces fields of the outcome."""
 
     def change(outcome, model):
-        pairs = zip(model.variables, outcome.guarantee.decisions, strict=True)
+        pairs = zip(model.variables, outcome.incumbent.decisions, strict=True)
         decisions = [np.asarray(function(value)) if v is variable else value for v, value in pairs]
-        return replace(outcome, guarantee=replace(outcome.guarantee, decisions=decisions), **fields)
+        return replace(outcome, incumbent=replace(outcome.incumbent, decisions=decisions), **fields)
 
     return change
 
@@ -138,26 +146,28 @@ def understating(share, **fields):
     """The change that takes a share off each term's bound, and lets the value agree."""
 
     def change(outcome, model):
-        bounds = [bound * (1 - share) for bound in outcome.guarantee.term_bounds]
-        value = outcome.upper - 4 * share * outcome.guarantee.term_bounds[0]
-        guarantee = replace(outcome.guarantee, term_bounds=bounds)
-        return replace(outcome, lower=value, upper=value, guarantee=guarantee, **fields)
+        bounds = [bound * (1 - share) for bound in outcome.incumbent.term_bounds]
+        value = outcome.upper - 4 * share * outcome.incumbent.term_bounds[0]
+        incumbent = replace(outcome.incumbent, term_bounds=bounds)
+        return replace(outcome, lower=value, upper=value, incumbent=incumbent, **fields)
 
     return change
 
 
 def test_a_bound_below_the_worst_case(corrupt):
+    """The first answer is refused. In the next, the term is evaluated again, which repairs its bound."""
     corrupt(understating(1e-3))
-    is_caught(
-        dro.Problem(cp.Minimize(newsvendor(dro.MeanCovariance(100, 900), cp.Variable()))), "under a member"
-    )
+    problem = dro.Problem(cp.Minimize(newsvendor(dro.MeanCovariance(100, 900), cp.Variable())))
+    assert problem.solve() == approx(100 + 30 * 3**0.5)
+    assert problem.status == "conservative" and "audit" in problem.result.message
+    is_caught(problem, "under a member", max_iters=1)
 
 
 def test_a_bound_below_the_data_when_no_worst_case_is_given(corrupt):
     stock = cp.Variable()
     problem = dro.Problem(cp.Minimize(newsvendor(dro.Wasserstein(SAMPLES, 0.01), stock)), [stock <= 80])
     corrupt(understating(0.01, worst_cases=[None]))
-    is_caught(problem, "under a member")
+    is_caught(problem, "under a member", max_iters=1)
 
 
 @pytest.mark.parametrize(
@@ -211,7 +221,7 @@ def test_bounds_that_cross(corrupt):
     ],
 )
 def test_a_false_verdict(verdict, integer, corrupt, monkeypatch):
-    monkeypatch.setattr(audited, "LEAST_VERDICT_SECONDS", 600)  # however busy the machine is
+    monkeypatch.setattr(audited, "LEAST_SEARCH_SECONDS", 600)  # however busy the machine is
     z, stock = Z(dro.MeanCovariance(100, 900) & dro.Box(0, 200)), cp.Variable(integer=integer)
     rows = [stock >= -1e6, stock <= 500, dro.sup_cvar(z - stock, 0.5) <= 0, z <= stock + 150]
     problem = dro.Problem(cp.Minimize(stock + 4 * E(cp.pos(z - stock))), rows)

@@ -1,10 +1,12 @@
 """Random models in which each coefficient, bound and cost has its own magnitude, over twelve orders.
 
 They have idle big-M pieces, directions with no variance, and constraints with no slack. Their sets are those whose
-worst laws are known, so their optima come from `many_digits`, with no use of dro or of a solver.
+worst distributions are known, so their optima come from `many_digits`, with no use of dro or of a solver. Each seed's
+model is solved by `auto`, by every method that takes it, and with its hinges written as `Adaptive` decisions.
 
-    python -m tests.compiling.magnitudes 2000         the first 2,000 seeds
-    python -m tests.compiling.magnitudes 2000 2500    these seeds
+    python -m tests.compiling.magnitudes 2000             the first 2,000 seeds
+    python -m tests.compiling.magnitudes 2000 2500        these seeds
+    python -m tests.compiling.magnitudes 100 adaptive     in one way only
 """
 
 import decimal
@@ -13,16 +15,20 @@ import time
 from collections import Counter
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property, lru_cache
 from itertools import product
 
 import cvxpy as cp
 import numpy as np
 
 import dro
+from dro.methods.registry import NAMES
 from tests.compiling.many_digits import DIGITS, exact, minimum
 
 ORDERS, SIZE = 12, 3
 RIGHT, SAFE, ERROR, WRONG = "right and optimal", "safe but conservative", "clear error", "wrong"
+REFUSED = "refused by the method"
+WAYS = (*NAMES, "adaptive")
 LOOSE = "better than the exact optimum, within the rows' tolerance"
 # A bound may miss by twice the default gap, relative to the value or else to a thousandth of the cost's parts. A row
 # may miss by as much, relative to its own parts.
@@ -142,6 +148,8 @@ def _steepest(shape, slope):
 class Term:
     """The worst CVaR of ``[1, z] @ affine @ [1, x]`` plus hinges of the same form, each with a weight."""
 
+    capacity = None
+
     def __init__(self, rng):
         self.known = rng.choice([box, ellipsoid, moments, interval, reweighted, transported])(rng)
         self.z = dro.RandomVariable(self.known.set)
@@ -183,14 +191,36 @@ class Term:
         _, points, tail = max(found, key=lambda each: each[0] @ x)
         return tail @ np.array([self.tangent(z, x, part) for z in points])
 
-    def written(self, x, as_row=False):
+    def add_tier(self, rng):
+        """The first hinge gets a capacity, beyond which it costs more."""
+        if self.known.hinges > 1 and len(self.hinges) and rng.random() < 0.5:
+            self.capacity, beyond = sizes(rng), self.hinges[:1].copy()
+            beyond[0, 0, 0] -= Decimal(self.capacity)
+            self.hinges = np.concatenate([self.hinges, beyond])
+            self.weights.append(self.weights[0] * Decimal(10 ** rng.uniform(-1, ORDERS / 2)))
+
+    def written(self, x, as_row=False, recourse=None):
+        """With ``recourse``, a generator and a list for constraints, each hinge is a decision that waits."""
+
         def form(table):
             table = table.astype(float)
             total = table[0, 0] + table[0, 1:] @ x + table[1:, 0] @ self.z
             return total + self.z @ table[1:, 1:] @ x if table[1:, 1:].any() else total
 
-        hinges = (float(w) * cp.pos(form(h)) for w, h in zip(self.weights, self.hinges, strict=True))
-        loss = sum(hinges, form(self.affine))
+        def waiting():
+            return sizes(recourse[0]) * dro.Adaptive(on=self.z, nonneg=True)
+
+        if recourse is None:
+            parts = [cp.pos(form(hinge)) for hinge in self.hinges]
+        else:
+            parts = [waiting() for _ in self.hinges]
+            count = len(parts) - (self.capacity is not None)
+            recourse[1].extend(parts[k] >= form(self.hinges[k]) for k in range(count))
+            if self.capacity is not None and recourse[0].random() < 0.5:
+                parts[-1] = cp.pos(parts[0] - self.capacity)
+            elif self.capacity is not None:
+                recourse[1].append(parts[0] - parts[-1] <= self.capacity)
+        loss = sum((float(w) * part for w, part in zip(self.weights, parts, strict=True)), form(self.affine))
         if as_row and self.known.is_support:
             return loss
         return dro.sup_expectation(loss) if self.tail == 1 else dro.sup_cvar(loss, tail=float(self.tail))
@@ -209,14 +239,14 @@ class Function:
     def magnitude(self, x):
         return float(self(x, abs) @ abs(x))
 
-    def written(self, x, as_row=False):
-        return self.linear[1:] @ x + (self.term.written(x, as_row) if self.term else 0)
+    def written(self, x, as_row=False, recourse=None):
+        return self.linear[1:] @ x + (self.term.written(x, as_row, recourse) if self.term else 0)
 
 
 class Model:
     """Three decisions, of which the first may be an integer. Every row holds at one point, some with no slack."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, is_adaptive=False):
         rng = np.random.default_rng(seed)
         lower, inside, upper = np.sort(numbers(rng, (3, SIZE)), axis=0)
         lower[(inside > 0) & (rng.random(SIZE) < 0.4)] = 0
@@ -228,6 +258,9 @@ class Model:
         self.cost = Function(np.append(0, numbers(rng, SIZE, 0.8)), Term(rng))
 
         point, self.rows, stated = exact([1, *inside]), [], []
+        recourse = (np.random.default_rng([seed, 1]), stated) if is_adaptive else None
+        if is_adaptive:
+            self.cost.term.add_tier(recourse[0])
         for sign, limits in ((-1, lower), (1, upper)):
             for j in np.flatnonzero(rng.random(SIZE) < 0.9):
                 self.rows.append(Function(sign * np.append(-limits[j], np.eye(SIZE)[j])))
@@ -244,9 +277,10 @@ class Model:
                 self.rows.append(Function(np.append(np.nextafter(level, -np.inf), -row.linear[1:])))
                 stated.append(row.written(self.x) == level)
             else:
-                stated.append(row.written(self.x, as_row=True) <= limit)
-        self.problem = dro.Problem(cp.Minimize(self.cost.written(self.x)), stated)
+                stated.append(row.written(self.x, True, recourse) <= limit)
+        self.problem = dro.Problem(cp.Minimize(self.cost.written(self.x, recourse=recourse)), stated)
 
+    @cached_property
     def optimum(self):
         """The least cost is convex in the one integer, so that is next to its relaxed value."""
         value, point = minimum(self.cost, self.rows, SIZE)
@@ -257,17 +291,22 @@ class Model:
         return min((minimum(self.cost, [side, *self.rows], SIZE) for side in sides), key=lambda pair: pair[0])
 
 
-def judge(seed):
-    """The kind of answer that dro gives to a seed's model, and a line that describes it."""
+model_of = lru_cache(maxsize=1)(Model)
+
+
+def judge(seed, way="auto"):
+    """The kind of answer that dro gives to a seed's model in one of the `WAYS`, and a line that describes it."""
     with decimal.localcontext(DIGITS):
         try:
-            model = Model(seed)
-            model.problem.solve(time_limit=SECONDS)
+            model = model_of(seed, way == "adaptive")
+            problem = dro.Problem(model.problem.objective, model.problem.constraints)
+            problem.solve(method="auto" if way == "adaptive" else way, time_limit=SECONDS)
         except dro.DROError as error:
-            return ERROR, f"{type(error).__name__}: {error}"
+            is_refusal = isinstance(error, dro.UnsupportedModelError) and way not in ("auto", "adaptive")
+            return REFUSED if is_refusal else ERROR, f"{type(error).__name__}: {error}"
         except Exception as error:
             return WRONG, f"it crashed with {error!r}"
-        result, (truth, point) = model.problem.result, model.optimum()
+        result, (truth, point) = problem.result, model.optimum
         line = f"{result.status} [{result.lower:.9g}, {result.upper:.9g}], truth {truth:.9g}"
         slack = 0 if point is None else TOLERANCE * max(abs(truth), FLOOR * model.cost.magnitude(point))
         if result.lower > truth + slack:
@@ -287,21 +326,22 @@ def judge(seed):
         return RIGHT if result.status == "optimal" else SAFE, line
 
 
-def tally(seeds):
-    """Print each seed that is not right and optimal, and then the counts."""
-    counts = Counter()
-    for seed in seeds:
-        kind, line = judge(seed)
-        counts[kind] += 1
-        counts[LOOSE] += line.endswith(LOOSE)
-        if kind != RIGHT or line.endswith(LOOSE):
-            print(f"{seed}: {kind}: {line:.200}", flush=True)
-    print(", ".join(f"{counts[kind]} {kind}" for kind in (RIGHT, SAFE, ERROR, WRONG)))
-    print(f"{counts[LOOSE]} of the values are {LOOSE}")
-    return counts
+def tally(seeds, ways):
+    """Print each answer that is not right and optimal, and then the counts. Returns how many are wrong."""
+    counts = {way: Counter() for way in ways}
+    for seed, way in product(seeds, ways):
+        kind, line = judge(seed, way)
+        counts[way].update([kind] + [LOOSE] * line.endswith(LOOSE))
+        if kind not in (RIGHT, REFUSED) or line.endswith(LOOSE):
+            print(f"{seed} {way}: {kind}: {line:.200}", flush=True)
+    for way, own in counts.items():
+        print(f"{way}: " + ", ".join(f"{own[kind]} {kind}" for kind in (RIGHT, SAFE, ERROR, REFUSED, WRONG)))
+        print(f"    {own[LOOSE]} of the values are {LOOSE}")
+    return sum(own[WRONG] for own in counts.values())
 
 
 if __name__ == "__main__":
-    counts = tally(range(*map(int, sys.argv[1:])))
+    ends = [int(word) for word in sys.argv[1:] if word.isdigit()]
+    wrong = tally(range(*ends), [word for word in sys.argv[1:] if not word.isdigit()] or WAYS)
     print(f"{time.process_time():.0f} s of CPU")
-    sys.exit(counts[WRONG] > 0)
+    sys.exit(wrong > 0)

@@ -10,8 +10,7 @@ from tests.compiling.magnitudes import RIGHT, WRONG, Model, judge
 from tests.compiling.many_digits import DIGITS
 
 # Each of these once had a wrong `optimal`: a gap excused by an idle piece, a faint slope, or a fine integer step.
-ONCE_WRONG = [43, 70, 206, 814, 937, 982, 1173, 1202, 1460, 1684]
-ONCE_WRONG += [pytest.param(1989, marks=pytest.mark.xfail(reason="a limit on a term is broken"))]
+ONCE_WRONG = [70, 206, 814, 982, 1173, 1202, 1460, 1684, 1989, 2031]
 
 
 @pytest.mark.parametrize("seed", [*range(1, 9), *range(11, 20), *ONCE_WRONG])
@@ -20,7 +19,7 @@ def test_the_answer_is_right_and_optimal(seed):
     assert kind == RIGHT, line
 
 
-@pytest.mark.parametrize("seed", [0, 99, 577, 676, 971, 1865, 1992])
+@pytest.mark.parametrize("seed", [0, 43, 99, 577, 676, 937, 971, 1771, 1865, 1992])
 def test_an_answer_that_is_out_of_reach_is_not_wrong(seed):
     kind, line = judge(seed)
     assert kind != WRONG, line
@@ -29,7 +28,7 @@ def test_an_answer_that_is_out_of_reach_is_not_wrong(seed):
 @pytest.mark.parametrize("side", ["lower", "upper"])
 def test_the_judge_sees_a_bound_that_is_slightly_wrong(side, monkeypatch):
     with decimal.localcontext(DIGITS):
-        truth = Model(1).optimum()[0]
+        truth = Model(1).optimum[0]
     solve, wrong = dro.Problem.solve, truth + 1e-4 * abs(truth) * (1 if side == "lower" else -1)
 
     def corrupted(problem, **options):

@@ -65,7 +65,7 @@ def test_a_hinge_that_acts_is_kept():
     assert_optimal(least(E(1e6 * cp.pos(z - 0.999) + cp.pos(cp.pos(z - 2) + z))), 500.5)
 
 
-@pytest.mark.parametrize("std", [1e4, 1e11])
+@pytest.mark.parametrize("std", [1e4, 1e8, 1e11])
 def test_small_constraints_conflict_beside_large_data(std):
     x = cp.Variable(2)
     for rows in ([x >= 2, x[0] <= 1.9], [x[0] - x[1] >= 2, x[0] - x[1] <= 1.9]):
@@ -204,13 +204,11 @@ def test_a_limit_on_a_term_far_below_its_spread():
     assert x.value >= 200 - 1.1e-7 * 109 / 9
 
 
-def test_a_relaxed_run_leaves_no_unsafe_bound_in_the_history():
-    """Without the penalty y would fall to 0, at a cost of -3."""
-    z, y, seen = Z(dro.Mean(0) & dro.Box(-1, 1)), cp.Variable(nonneg=True), []
-    problem = dro.Problem(cp.Minimize(2 * y - 4 + E(cp.abs(z) + 1e6 * cp.pos(z - y))))
-    problem.solve(callback=seen.append)
-    assert min(step.lower for step in seen) == approx(-3, abs=1e-4)
-    assert min(step.upper for step in (*seen, *problem.result.history)) >= -1 - 1e-6
+def test_a_steep_penalty_that_is_just_avoided():
+    z, y = Z(dro.Mean(0) & dro.Box(-1, 1)), cp.Variable(nonneg=True)
+    result = least(2 * y - 4 + E(cp.abs(z) + 1e6 * cp.pos(z - y)))
+    assert all(step.lower - 1e-6 <= -1 <= step.upper + 1e-6 for step in (result, *result.history))
+    assert result.value == approx(-1, abs=1e-3)
 
 
 @pytest.mark.parametrize("tilt", [0, 1e-9])

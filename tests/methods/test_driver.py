@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import dro
-from dro.compiling.outcome import Guarantee
+from dro.compiling.outcome import Incumbent
 from dro.methods.driver import Driver, Stop
 from dro.methods.options import Options
 from dro.methods.search import Search, Step
@@ -203,13 +203,13 @@ class Scripted(Search):
 
     def steps(self, best):
         for lower, upper in self.bounds:
-            yield Step(Guarantee(upper, [], [], []), lower)
+            yield Step(Incumbent(upper, [], [], []), lower)
 
 
 def test_the_best_of_each_bound_is_kept():
     driver = Driver(Options(), sign=-1)
     outcome = driver.run(Scripted((1, 9), (3, 10), (2, 5)))
-    assert (outcome.lower, outcome.upper, outcome.guarantee.value) == (3, 5, 5)
+    assert (outcome.lower, outcome.upper, outcome.incumbent.value) == (3, 5, 5)
     assert [(step.lower, step.upper) for step in driver.history] == [(-9, -1), (-9, -3), (-5, -3)]
     assert outcome.notes == ["The script ended."]
 

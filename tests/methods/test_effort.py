@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dro
-from dro.compiling.outcome import Guarantee
+from dro.compiling.outcome import Incumbent
 from dro.methods.driver import Driver, Stop
 from dro.methods.options import Options
 from dro.methods.search import Search, Step
@@ -17,7 +17,7 @@ from dro.solving.backends import Request, run_clarabel, run_scs
 from dro.solving.cones import NONNEG, soc
 from dro.solving.program import Program, StandardForm
 
-LEFT = Stop.NOT_WORTH_IT.value
+LEFT = Stop.BUDGET.value
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ class Timed(Search):
         for seconds, gap in self.rounds:
             self.processor.seconds += seconds
             clock.check()
-            yield Step(Guarantee(1, [], [], []), 1 - gap, work=self.work)
+            yield Step(Incumbent(1, [], [], []), 1 - gap, work=self.work)
 
 
 def run(search, weighs_cost=True):

@@ -165,3 +165,11 @@ def test_tiny_weights(ball, case):
     demand, weights = demand[weights > 0], weights[weights > 0] / weights.sum()
     expected = least(lambda x: x + 4 * worst_mean(ball, np.maximum(demand - x, 0), weights, 0.1), 0, 2000)
     assert_optimal(result, expected)
+
+
+def test_tiny_weights_in_a_joined_wasserstein_ball():
+    """The bound is slack, so the worst case adds the radius times the slope to the one likely sample's cost."""
+    demand, weights = TINY_WEIGHTS["one sample"]
+    ball = dro.Wasserstein(demand, 0.1, weights=weights) & dro.ExpectationBound(cp.abs, 1e3)
+    z, x = dro.RandomVariable(ball), cp.Variable()
+    assert_optimal(minimise(x + 4 * dro.sup_expectation(cp.pos(z - x))), 100.4)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.certifying.audit.answer import Answer, Claim, values_at
+from dro.certifying.audit.claims import Claim, Claims, values_at
 from dro.distribution import Distribution
 from dro.duality.mixture import mixture_of
 from dro.duality.standardized import StandardizedSet
@@ -34,7 +34,7 @@ def telling_outcomes(
     variable: RandomVariable,
     support: StandardizedSet,
     worst_case: Distribution | None,
-    answer: Answer,
+    answer: Claims,
 ) -> Iterator[Array]:
     """For each constraint, (n, N) points of the support: the method's worst, the set's data, and its own probes."""
     shared = [np.zeros((0, variable.size)) if worst_case is None else worst_case._table]
@@ -65,7 +65,7 @@ def probed(claim: Claim) -> Claim:
     support = risk.variable._standardized
     if len(support.supports) < len(support.facts) or risk.measure.is_event:
         return claim
-    (outcomes,) = telling_outcomes([claim.loss <= 0], risk.variable, support, None, Answer({}))
+    (outcomes,) = telling_outcomes([claim.loss <= 0], risk.variable, support, None, Claims({}))
     if not len(outcomes) or not (losses := claim.losses_at(outcomes, {})).max() > claim.bound:
         return claim
     member = risk.variable._distribution(outcomes[[losses.argmax()]], np.ones(1))
@@ -83,7 +83,7 @@ def _is_inside(support: StandardizedSet, outcomes: Array) -> Array:
 
 
 def _probes(
-    constraints: Sequence[cp.Constraint], variable: RandomVariable, support: StandardizedSet, answer: Answer
+    constraints: Sequence[cp.Constraint], variable: RandomVariable, support: StandardizedSet, answer: Claims
 ) -> tuple[Array, Array]:
     """The points of the support that the probed rows' slopes suggest, and the constraint that each is for."""
     centre, steps = support.frame.centre, support.frame.spreads
@@ -102,7 +102,7 @@ def _probes(
 
 
 def _wide_probes(
-    constraints: Sequence[cp.Constraint], variable: RandomVariable, support: StandardizedSet, answer: Answer
+    constraints: Sequence[cp.Constraint], variable: RandomVariable, support: StandardizedSet, answer: Claims
 ) -> Array:
     """Such points for all the constraints together, from slopes that are read anew at the decision."""
     frame, given = support.frame, answer.given

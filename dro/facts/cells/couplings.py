@@ -16,7 +16,7 @@ from dro.facts.base import Fact, Hint
 from dro.facts.cells.base import CellFact, Layout
 from dro.facts.cells.masses import LinearLimit, MassLimit
 from dro.facts.cells.points import ON_A_POINT, OnPoints
-from dro.facts.cells.quantiles import Claims, coupled, thinned
+from dro.facts.cells.quantiles import QuantileClaims, coupled, thinned
 from dro.facts.coordinates import Frame, StandardAtoms
 from dro.facts.expectations.moments import means_in
 from dro.facts.supports.base import supports_in
@@ -115,9 +115,9 @@ class Couplings(CellFact):
         )
 
     def likely_members(self, frame: Frame) -> Iterator[StandardAtoms]:
-        return self.candidates(frame, Claims.none())
+        return self.candidates(frame, QuantileClaims.none())
 
-    def candidates(self, frame: Frame, claims: Claims) -> Iterator[StandardAtoms]:
+    def candidates(self, frame: Frame, claims: QuantileClaims) -> Iterator[StandardAtoms]:
         """A coupling that meets the claims: without the slivers that a solver's error leaves, and then with."""
         chosen, shares = coupled(self.starts, self.weights if self.known else None, claims)
         points = self.offsets(frame)[chosen] @ frame.inverse.T
@@ -152,7 +152,9 @@ class Couplings(CellFact):
         shares = np.maximum(values[:, 0], 0) / np.maximum(values[:, 0], 0).sum()
         pieces, atoms = np.indices(values[:, 1:].shape).reshape(2, -1)
         begins = shares.cumsum() - shares
-        return self.candidates(frame, Claims(atoms, values[:, 1:].ravel(), begins[pieces], shares[pieces]))
+        return self.candidates(
+            frame, QuantileClaims(atoms, values[:, 1:].ravel(), begins[pieces], shares[pieces])
+        )
 
     def _nearest(self, atoms: Array, values: Array) -> Array:
         """(n, N). For each entry of ``values``, the place of the nearest of its coordinate's ``atoms`` (A,)."""

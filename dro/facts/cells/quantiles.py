@@ -14,7 +14,7 @@ SLIVERS = MEMBER_TOLERANCE / 10
 
 
 @dataclass(frozen=True)
-class Claims:
+class QuantileClaims:
     """Atom ``atoms[e]`` is to have ``masses[e]`` within the stretch of [0, 1] that has this begin and length.
 
     For one coordinate, two stretches are equal or do not overlap. The masses come from a solver.
@@ -26,14 +26,14 @@ class Claims:
     lengths: Array
 
     @staticmethod
-    def none() -> Claims:
-        return Claims(np.zeros(0, dtype=int), *np.zeros((3, 0)))
+    def none() -> QuantileClaims:
+        return QuantileClaims(np.zeros(0, dtype=int), *np.zeros((3, 0)))
 
 
-def coupled(starts: Array, weights: Array | None, claims: Claims) -> tuple[Array, Array]:
+def coupled(starts: Array, weights: Array | None, claims: QuantileClaims) -> tuple[Array, Array]:
     """Distinct rows (n, N) with one atom of each coordinate, and their probabilities.
 
-    Coordinate i has the atoms from ``starts[i]`` on. Claims are cut back to what their stretch and their atom hold,
+    Coordinate i has the atoms from ``starts[i]`` on. QuantileClaims are cut back to what their stretch and their atom hold,
     and the rest of [0, 1] takes the rest of the ``weights`` in order. So the marginals are exact, whatever the claims.
     """
     masses = np.maximum(claims.masses, 0) * (claims.lengths > 0)
@@ -47,7 +47,9 @@ def coupled(starts: Array, weights: Array | None, claims: Claims) -> tuple[Array
     ):
         own = own[np.argsort(claims.begins[own], kind="stable")]
         whole = np.eye(1, last - first)[0] if weights is None else weights[first:last]
-        local = Claims(claims.atoms[own] - first, masses[own], claims.begins[own], claims.lengths[own])
+        local = QuantileClaims(
+            claims.atoms[own] - first, masses[own], claims.begins[own], claims.lengths[own]
+        )
         steps.append(_quantiles(whole, local))
     cuts = np.unique(np.concatenate([[0, 1], *(np.clip(begins, 0, 1) for begins, _ in steps)]))
     chosen = np.column_stack([atoms[np.searchsorted(at, cuts[:-1], side="right") - 1] for at, atoms in steps])
@@ -56,7 +58,7 @@ def coupled(starts: Array, weights: Array | None, claims: Claims) -> tuple[Array
     return chosen[firsts] + starts[:-1], np.bincount(places, np.diff(cuts))
 
 
-def _quantiles(weights: Array, claims: Claims) -> tuple[Array, Array]:
+def _quantiles(weights: Array, claims: QuantileClaims) -> tuple[Array, Array]:
     """One coordinate as a step function on [0, 1]: where each step begins, and its atom. The claims are in order."""
     firsts, stretch = np.unique(claims.begins, return_index=True, return_inverse=True)[1:]
     masses = claims.masses * np.minimum(1, claims.lengths / np.bincount(stretch, claims.masses)[stretch])

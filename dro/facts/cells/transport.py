@@ -240,7 +240,9 @@ class Transport(CellFact):
         masses = np.column_stack(
             [values[:, :count].ravel(), values[:, count : count * (1 + frame.rank)].reshape(-1, frame.rank)]
         )
-        cells = np.tile(np.arange(count), len(values))
+        # A sample whose weight is below the solver's accuracy cannot carry a displacement, so the heaviest does.
+        is_resolved = self.weights > MULTIPLIER_NOISE / count
+        cells = np.tile(np.where(is_resolved, np.arange(count), self.weights.argmax()), len(values))
         # Judged against its sample's weight, a mass is noise or not whatever the number of samples.
         for moves in conditional_means(masses / self.weights[cells, None] / 10, cells):
             yield self._placed(frame, moves)

@@ -15,7 +15,7 @@ from dro.facts.base import Hint, Lift
 from dro.facts.coordinates import Frame, cached_per_frame
 from dro.facts.expressions import balanced_rows
 from dro.facts.supports.base import SupportFact
-from dro.losses import find
+from dro.losses import find, shorten
 from dro.solving.affine import Affine
 from dro.solving.balance import column_scales
 from dro.solving.cones import NONNEG, ZERO, Kind, Rows
@@ -46,11 +46,11 @@ class Shadow(SupportFact):
         for helper in helpers:
             if declared(helper).keys() & {"integer", "boolean"}:
                 raise UnsupportedModelError(
-                    f"Support needs a convex set, but its helper {helper.name()} is an integer variable."
+                    f"Support needs a convex set, but its helper {shorten(helper)} is an integer variable."
                 )
             if stored_value(helper) is not None:
                 raise UnsupportedModelError(
-                    f"Support holds the variable {helper.name()}, which has a value. Write `.value` to use that "
+                    f"Support holds the variable {shorten(helper)}, which has a value. Write `.value` to use that "
                     "number, or a new variable for a helper."
                 )
         self._helpers = {helper.id: helper.name() for helper in helpers}
@@ -140,13 +140,13 @@ class _Projector:
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
         """For each point, the nearest that was found in the set, and by how much that one breaks the rows."""
-        if len(self._known) > REMEMBERED:
-            self._known = {}
-        new = {row.tobytes(): row for row in points if row.tobytes() not in self._known}
+        if len(known := self._known) > REMEMBERED:  # another thread may still be reading the old one
+            known = self._known = {}
+        new = {row.tobytes(): row for row in points if row.tobytes() not in known}
         if new:
             for key, nearest, residual in zip(new, *self._solved(np.array([*new.values()])), strict=True):
-                self._known[key] = self._known[nearest.tobytes()] = nearest, residual
-        found = [self._known[row.tobytes()] for row in points]
+                known[key] = known[nearest.tobytes()] = nearest, residual
+        found = [known[row.tobytes()] for row in points]
         return np.reshape([row for row, _ in found], points.shape), np.array([miss for _, miss in found])
 
     def _copies(self, program: Program, count: int) -> tuple[Affine, list[Rows]]:

@@ -13,7 +13,7 @@ from dro.closed_forms import Atoms, TwoLocationBound
 from dro.closed_forms._table import SetFormula, formula_of
 from dro.compiling.dual_values import of_slope
 from dro.compiling.model import Model, WorstCaseTerm
-from dro.compiling.outcome import Guarantee
+from dro.compiling.outcome import Incumbent, Outcome
 from dro.compiling.scaled import Compiled
 from dro.distribution import Distribution
 from dro.errors import EmptySetError
@@ -21,14 +21,15 @@ from dro.facts.coordinates import StandardAtoms
 from dro.losses import evaluate_at
 from dro.methods.closed_form.reading import HingeModel, no_formula, read_hinges, selector
 from dro.methods.options import Options
-from dro.methods.search import Best, Search, Step
+from dro.methods.search import Search, Step
+from dro.solving.certify import Bound
 from dro.tolerances import COINCIDENT
 
 # Coefficients that should be equal may differ by this share, having been summed in different orders.
 ROUNDING = 1e-13
 
 
-class Answer(NamedTuple):
+class FormulaResult(NamedTuple):
     """The best decisions, the worst expectation of the hinges there, and the outcomes (k, N) that attain it."""
 
     decisions: Array
@@ -50,7 +51,7 @@ class ClosedForm(Search):
     def __init__(self, compiled: Compiled, options: Options) -> None:
         self._step = _apply_formula(compiled.model)
 
-    def steps(self, best: Best) -> Iterator[Step]:
+    def steps(self, best: Outcome) -> Iterator[Step]:
         yield self._step
 
 
@@ -86,11 +87,13 @@ def _apply_formula(model: Model) -> Step:
     values = [part.reshape(variable.shape) for part, variable in zip(parts, model.variables, strict=False)]
     dual_values = None if member is None else partial(_dual_values, hinges, answer, term.set.frame.centre)
     return Step(
-        Guarantee(value, values, [worst], [True], [member], notes=notes), value, dual_values=dual_values
+        Incumbent(value, values, [worst], [True], [member], notes=notes),
+        Bound(value),
+        dual_values=dual_values,
     )
 
 
-def _dual_values(hinges: HingeModel, answer: Answer, centre: Array) -> dict[int, Any]:
+def _dual_values(hinges: HingeModel, answer: FormulaResult, centre: Array) -> dict[int, Any]:
     """The cost under the worst case lies below the worst cost and touches it, so its slope is a subgradient."""
     outcomes, probabilities = answer.worst_case
     heights = (outcomes - centre) @ hinges.slopes[1:].T + hinges.levels[1:] @ np.append(1.0, answer.decisions)
@@ -111,7 +114,7 @@ def _oriented(hinges: HingeModel, family: SetFormula) -> HingeModel:
     return hinges.flipped(1) if slopes.min() < 0 else hinges
 
 
-def _one_hinge(hinges: HingeModel, family: SetFormula, centre: Array) -> Answer:
+def _one_hinge(hinges: HingeModel, family: SetFormula, centre: Array) -> FormulaResult:
     """The hinge is ``scale * (X - q)+``, with q affine in the decision.
 
     The cost is convex in q, so under bounds the best q is the free optimum, clipped.
@@ -134,7 +137,7 @@ def _one_hinge(hinges: HingeModel, family: SetFormula, centre: Array) -> Answer:
     q = start + steps @ decisions
     atoms, probabilities = bound.worst_case(q)
     outcomes = origin + atoms.reshape(len(probabilities), -1)
-    return Answer(
+    return FormulaResult(
         decisions, scale * float(bound.shortfall(q)), Atoms(outcomes, probabilities), family.formula
     )
 
@@ -163,7 +166,7 @@ def _as_two_locations(hinges: HingeModel, family: SetFormula) -> HingeModel:
     return hinges
 
 
-def _two_locations(hinges: HingeModel, family: SetFormula, centre: Array) -> Answer:
+def _two_locations(hinges: HingeModel, family: SetFormula, centre: Array) -> FormulaResult:
     """In units u that give the pooled hinge slopes of 1, the hinges are s sum (u_i - y_i)+ + (sum(u - y))+.
 
     That is `TwoLocationBound`'s cost less h sum(y - u), with no local cost, cross cost s and p + h = 1 + s.
@@ -193,7 +196,9 @@ def _two_locations(hinges: HingeModel, family: SetFormula, centre: Array) -> Ans
         raise no_formula("at these moments the two-location formula is only an upper bound")
     atoms, probabilities = bound.worst_case(levels)
     value = float(bound.cost(levels) - holding * np.sum(levels - mean))
-    return Answer(decisions, value, Atoms(centre + atoms / units, probabilities), "the two-location formula")
+    return FormulaResult(
+        decisions, value, Atoms(centre + atoms / units, probabilities), "the two-location formula"
+    )
 
 
 def _merged(outcomes: Array, probabilities: Array, centre: Array) -> tuple[Array, Array]:

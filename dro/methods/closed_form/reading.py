@@ -126,5 +126,5 @@ def _bounds(model: Model) -> tuple[Array, Array, list[tuple[cp.Constraint, Array
 
 def _declared_bounds(variable: cp.Variable) -> Array:
     if other := sorted(declared(variable).keys() - BOUNDING_ATTRIBUTES):
-        raise no_formula(f"the variable {variable.name()} is declared {other[0]}")
+        raise no_formula(f"the variable {shorten(variable)} is declared {other[0]}")
     return np.reshape(domain_of(variable).box, (2, -1))

@@ -17,7 +17,7 @@ from dro.methods.greedy.rounds import Greedy, master_program
 from dro.methods.integer.master import integers_at
 from dro.methods.integer.search import ROUGH, OuterApproximation
 from dro.methods.options import Options
-from dro.methods.search import Best, Step
+from dro.methods.search import Step
 from dro.solving import solve as solving
 
 # The rounds that are enough for a first look at some integers.
@@ -83,7 +83,7 @@ class ConicSequence(GreedyIntegers):
             self._resume[self._key] = greedy.supersets
         return answer
 
-    def round(self, best: Best) -> Generator[Step, None, bool]:
+    def round(self, best: Outcome) -> Generator[Step, None, bool]:
         if self._outer is not None:
             program, self._outer = master_program(self.scaled, self._outer, integer=True)[0], None
             # It only proposes a decision, so it need not be solved closely.
@@ -95,9 +95,9 @@ class ConicSequence(GreedyIntegers):
         proposal = yield from self.propose(best)
         if proposal.status == "solved" and best.lower < self.cutoff(best) and not self.is_single:
             yield from self.visit(proposal.point, best)
-        return best.guarantee is not None or proposal.status == "solved" or self._outer is not None
+        return best.incumbent is not None or proposal.status == "solved" or self._outer is not None
 
-    def visit(self, point: Array, best: Best) -> Generator[Step, None, bool]:
+    def visit(self, point: Array, best: Outcome) -> Generator[Step, None, bool]:
         """Improve the cuts at these integers, from where any earlier visit ended."""
         self._key, earlier = integers_at(self.scaled, point), best.upper
         yield from self.evaluate(self.scaled.with_integers_at(point), self.options.tol / 4, in_full=True)

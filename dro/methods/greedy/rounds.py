@@ -11,7 +11,7 @@ from dro._typing import Array
 from dro.certifying.diagnosis import UNBOUNDED, diagnose
 from dro.certifying.lower_bound import lower_bound, member_program
 from dro.compiling.model import Members
-from dro.compiling.outcome import Verdict, relative_gap
+from dro.compiling.outcome import Diagnosis, Outcome, relative_gap
 from dro.compiling.scaled import Scaled
 from dro.duality.counterpart import Counterpart, GeneralDual
 from dro.duality.dual import Dual
@@ -22,7 +22,7 @@ from dro.methods.greedy.cuts import CutPolicy, Superset
 from dro.methods.greedy.members import anchors, between, closest_reading, members_near
 from dro.methods.greedy.starts import eigenvector_start, first_supersets, is_quadratic
 from dro.methods.options import Options
-from dro.methods.search import Best, ScaledSearch, Step
+from dro.methods.search import ScaledSearch, Step
 from dro.solving import solve as solving
 from dro.solving.cones import NONNEG, Kind
 from dro.solving.program import Program, Solution
@@ -94,7 +94,7 @@ class Greedy(ScaledSearch):
     def first_counterparts(self) -> dict[int, Counterpart]:
         return dict(enumerate(_counterparts(self.scaled, self.supersets)))
 
-    def steps(self, best: Best) -> Iterator[Step]:
+    def steps(self, best: Outcome) -> Iterator[Step]:
         scaled = self.scaled
         self._anchors = [anchors(term.set) for term in scaled.terms]
         if self._needs_eigenvectors:
@@ -116,7 +116,7 @@ class Greedy(ScaledSearch):
             elif is_feasible and scaled.in_user_units(solution.upper) < best.upper:
                 yield self._improvement(solution, duals)
             elif not is_feasible:
-                if best.guarantee is not None:
+                if best.incumbent is not None:
                     raise SolverError(f"{solution.solver} found a round infeasible, after a feasible one.")
                 solution, duals = self._solve(elastic=True)
                 if solution.status != "solved":
@@ -142,9 +142,9 @@ class Greedy(ScaledSearch):
         self.essentials = [s.essential(dual, solution) for s, dual in zip(self.supersets, duals, strict=True)]
         tight = [dual.weight(solution) > BINDING_WEIGHT for dual in duals]
         sets = [superset.finite for superset in self.supersets]
-        return Step(self.guarantee(solution, tight, sets=sets), ends_round=False)
+        return Step(self.incumbent(solution, tight, sets=sets), ends_round=False)
 
-    def _diagnose(self) -> Verdict:
+    def _diagnose(self) -> Diagnosis:
         """A worst case that is infinite over a superset is so over the set only if the start bounds its growth."""
         chosen = _counterparts(self.scaled, self.supersets)
         for index, (term, superset) in enumerate(zip(self.scaled.terms, self.supersets, strict=True)):
@@ -177,7 +177,7 @@ class Greedy(ScaledSearch):
         return {index: climber for index, climber in found.items() if climber is not None}
 
     def _climb(
-        self, climbers: Mapping[int, Climber], best: Best, duals: Sequence[Dual], solution: Solution
+        self, climbers: Mapping[int, Climber], best: Outcome, duals: Sequence[Dual], solution: Solution
     ) -> Generator[Step, None, dict[int, Penalties]]:
         """Run the ascents that are due, and bound from below by their members. Returns their penalties."""
         gap, penalties = relative_gap(best.lower, best.upper, self.floor), dict[int, Penalties]()
@@ -193,7 +193,7 @@ class Greedy(ScaledSearch):
         groups = zip(self._recent, self._proof, self._anchors, strict=True)
         return [list({id(atoms): atoms for part in group for atoms in part}.values()) for group in groups]
 
-    def members(self, best: Best) -> Members:
+    def members(self, best: Outcome) -> Members:
         if (point := best.point) is None:
             return self._known_members()
         return [
@@ -201,14 +201,14 @@ class Greedy(ScaledSearch):
             for term, found in zip(self.scaled.terms, self._known_members(), strict=True)
         ]
 
-    def _bound(self, best: Best, point: Array | None) -> Step:
+    def _bound(self, best: Outcome, point: Array | None) -> Step:
         """The lower bound from the members; with no feasible ``point`` yet, whether they rule every decision out."""
         members, settings = self._known_members(), self.options.settings
         if point is None:
-            solution = solving.solve(member_program(self.scaled, members), settings.automatic())
-            return Step(lower=np.inf if solution.status == "infeasible" else -np.inf)
-        step = self.proof(lower_bound(self.scaled, members, settings, point))
-        if step.lower > best.lower:
+            step = self.proof(solving.solve(member_program(self.scaled, members), settings.automatic()))
+            return step if step.bound.value == np.inf else Step()
+        step = self.proof(*lower_bound(self.scaled, members, settings, point))
+        if step.bound.value > best.lower:
             self._proof = [found[:2] for found in self.members(best)]
         return step
 

@@ -26,7 +26,7 @@ SMALL_MEMBER = 60
 LEAST_MULTIPLIER = 1e-8
 
 
-class Master:
+class IntegerMaster:
     """A relaxation of the model: members stand for the sets, and tangent planes for the cones.
 
     Members cost no more than a set's worst case, so its optimum is a lower bound. It ``is_complete`` if it holds
@@ -57,7 +57,8 @@ class Master:
             is_for_scip = (
                 solver in (None, "SCIP") and solving.installed("SCIP") and program.cone_name == "SOCP"
             )
-            if has_general_cones or not is_for_scip:
+            # SCIP's own cuts break down on coefficients of very different sizes.
+            if has_general_cones or not is_for_scip or scaled.spans_many_orders(None):
                 self._held = []
                 return
             self._planes, self._curved = curved, []

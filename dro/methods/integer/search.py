@@ -21,9 +21,9 @@ from dro.compiling.scaled import Scaled
 from dro.duality.counterpart import Counterpart
 from dro.methods.conic import Conic
 from dro.methods.driver import run_quietly
-from dro.methods.integer.master import Master, distance_from, integers_at
+from dro.methods.integer.master import IntegerMaster, distance_from, integers_at
 from dro.methods.options import Options, accuracy_for
-from dro.methods.search import Best, ScaledSearch, Step
+from dro.methods.search import ScaledSearch, Step
 from dro.solving import clock
 from dro.solving import solve as solving
 from dro.solving.affine import Affine
@@ -69,33 +69,33 @@ class OuterApproximation(ScaledSearch):
         """Solve a model whose integers are fixed or relaxed."""
         return run_quietly(Conic(scaled, options), options.tol)
 
-    def steps(self, best: Best) -> Iterator[Step]:
+    def steps(self, best: Outcome) -> Iterator[Step]:
         scaled, began = self.scaled, time.monotonic()
-        self.master = Master(scaled, self.options.settings.solver, self.takes_duals)
+        self.master = IntegerMaster(scaled, self.options.settings.solver, self.takes_duals)
         self.root = root = self.learn_from(scaled, self.options.tol / 4)
         self._root_seconds = time.monotonic() - began
         if root.point is None:
             # An unbounded relaxation says nothing if no integer decision is feasible.
             is_empty = root.upper == -np.inf and self._solve_master(Affine.of(0.0)).status == "infeasible"
             yield Step(
-                lower=min(root.lower, np.inf),
+                bound=root.bound,
                 verdict=NO_INTEGERS if is_empty else root.verdict,
                 cone=root.cone,
             )
             return
         self.centre = root.point[: scaled.decisions.width]
-        yield Step(lower=root.lower, floors=root.floors, ends_round=False)
+        yield Step(bound=root.bound, members=root.members, ends_round=False)
         self.master.settle(self.options.settings)
         yield from self._rounds(best)
         if not self._is_relaxation and may_be_proven(scaled):
             # That was the best decision for the CVaR forms. Sure outcomes may show that no valid one is better.
-            self.master, self._is_relaxation = Master(scaled, with_duals=False), True
+            self.master, self._is_relaxation = IntegerMaster(scaled, with_duals=False), True
             self.visits.clear()
             for lesson in self._lessons:
                 self._learn(*lesson)
             yield from self._rounds(best)
 
-    def _rounds(self, best: Best) -> Iterator[Step]:
+    def _rounds(self, best: Outcome) -> Iterator[Step]:
         has_learnt = True
         while has_learnt:
             has_learnt = yield from self.round(best)
@@ -103,10 +103,10 @@ class OuterApproximation(ScaledSearch):
             if self._was_cut_short:
                 raise clock.OutOfTime
 
-    def round(self, best: Best) -> Generator[Step, None, bool]:
+    def round(self, best: Outcome) -> Generator[Step, None, bool]:
         """One proposal and its visits. False if they taught nothing new."""
         # At first there are too few members to point anywhere.
-        is_first = not self.visits and not self.master.is_complete and best.guarantee is None
+        is_first = not self.visits and not self.master.is_complete and best.incumbent is None
         if not self.visits and (whole := self._whole_centre()) is not None:
             return (yield from self.visit(whole, best))
         proposal = yield from self.propose(best, nearest=is_first)
@@ -126,22 +126,24 @@ class OuterApproximation(ScaledSearch):
         moves = np.abs(values - np.round(values)) / np.maximum(units.unit[integers], 1)
         return point if moves.max() <= NEARLY_WHOLE else None
 
-    def cutoff(self, best: Best) -> float:
+    def cutoff(self, best: Outcome) -> float:
         """What a decision must cost less than, to be worth finding."""
-        if best.guarantee is None:
+        if best.incumbent is None:
             return np.inf
         return best.upper - CUTOFF_SHARE * self.options.tol * max(abs(best.upper), self.floor)
 
-    def propose(self, best: Best, nearest: bool = False) -> Generator[Step, None, Solution]:
+    def propose(self, best: Outcome, nearest: bool = False) -> Generator[Step, None, Solution]:
         """The master's best integers; or, if asked or if it has no best, the nearest to the continuous optimum."""
-        scaled, cutoff = self.scaled, self.cutoff(best)
+        scaled = self.scaled
+        # With tiny slopes in the cutoff's row, an integer solver's "infeasible" would prove nothing.
+        cutoff = np.inf if len(scaled.long_columns) else self.cutoff(best)
         proposal = None if nearest else self._solve_master(scaled.objective, cutoff)
-        if proposal is None or proposal.status == "unbounded":
+        is_best = proposal is not None and proposal.status != "unbounded"
+        if proposal is None or not is_best:
             proposal = self._solve_master(None, cutoff)
-        elif proposal.status == "solved" and self._is_relaxation:
-            yield Step(lower=min(scaled.in_user_units(proposal.lower), cutoff), ends_round=False)
-        if proposal.status == "infeasible" and self._is_relaxation:
-            yield Step(lower=cutoff, verdict=NO_INTEGERS if cutoff == np.inf else None, ends_round=False)
+        if self._is_relaxation and (is_best or proposal.status == "infeasible"):
+            bound = self.proof(proposal).bound.capped(min(cutoff, best.upper))
+            yield Step(bound=bound, verdict=NO_INTEGERS if bound.value == np.inf else None, ends_round=False)
         return proposal
 
     def _solve_master(self, objective: Affine | None, cutoff: float = np.inf) -> Solution:
@@ -165,14 +167,14 @@ class OuterApproximation(ScaledSearch):
         self.solver = self.solver if self.solver == "SCIP" else solution.solver
         return solution
 
-    def visit(self, point: Array, best: Best) -> Generator[Step, None, bool]:
+    def visit(self, point: Array, best: Outcome) -> Generator[Step, None, bool]:
         """Learn what these integers cost: roughly at first, and in full if they come back. False after that."""
         scaled, tol, is_complete = self.scaled, self.options.tol / 4, self.master.is_complete
         point, integers, rough = point[: len(self.centre)], scaled.decisions.integers, max(tol, ROUGH)
         self.visits[key := integers_at(scaled, point)] += 1
         count, step = self.visits[key], point - self.centre
         distance = np.abs(step[integers]).max()
-        is_far = best.guarantee is not None and distance > FAR * (1 + (1 / scaled.units.unit[integers]).max())
+        is_far = best.incumbent is not None and distance > FAR * (1 + (1 / scaled.units.unit[integers]).max())
         if is_far and count == 1:  # by convexity, a cut on the way there usually rules it out too
             self.learn_from(scaled.with_integers_at(self.centre + step * (FAR / distance)), rough)
             return True
@@ -197,9 +199,9 @@ class OuterApproximation(ScaledSearch):
         """`learn_from` a model whose integers are fixed, and hand over its guarantee first."""
         with clock.overtime(GRACE_SECONDS) if clock.was_interrupted() else nullcontext():
             answer = self.continuous(fixed, self._options_for(tol))
-        if answer.guarantee is not None:
-            guarantee = replace(answer.guarantee, worst_cases=answer.worst_cases)
-            yield Step(guarantee, cone=answer.cone, ends_round=False)
+        if answer.incumbent is not None:
+            incumbent = replace(answer.incumbent, worst_cases=answer.worst_cases)
+            yield Step(incumbent, cone=answer.cone, ends_round=False)
         elif answer.upper == -np.inf:
             yield Step(verdict=answer.verdict)
         self._learn(fixed, answer, in_full)

@@ -11,21 +11,21 @@ import numpy as np
 
 from dro._typing import Array
 from dro.certifying.members import best_member
-from dro.compiling.outcome import Guarantee
+from dro.compiling.outcome import Incumbent
+from dro.compiling.scaled import Scaled
 from dro.distribution import Distribution
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
+from dro.methods.integer.programs import solve_mixed
 from dro.methods.options import Options
 from dro.methods.recourse.extensive import add_extensive
 from dro.methods.recourse.lifting import REACH
 from dro.methods.recourse.master import Master, Part
-from dro.methods.recourse.plan import Plan
+from dro.methods.recourse.plan import StagePlan
 from dro.methods.recourse.policy import OwnPolicy, Policy, PolicyLoss
-from dro.methods.recourse.units import FirstStage
+from dro.methods.recourse.stages import Stages
 from dro.methods.search import Step
 from dro.solving import clock
-from dro.solving.affine import Affine
-from dro.solving.branching import solve_mixed
 from dro.solving.cones import NONNEG
 from dro.solving.program import Solution
 from dro.tolerances import BINDING_WEIGHT, FAR, MEMBER_TOLERANCE
@@ -37,13 +37,13 @@ BINDING_OUTCOMES = 30
 class Findings:
     """``members`` has checked members for each term, by its place. ``latest`` is a program not yet read for them."""
 
-    def __init__(self, first: FirstStage, options: Options) -> None:
+    def __init__(self, first: Scaled, options: Options) -> None:
         self.first, self.model, self.options = first, first.decisions.model, options
         self.members: dict[int, list[StandardAtoms]] = defaultdict(list)
         self.latest: tuple[Master, Solution] | None = None
-        self._sources: dict[Guarantee, tuple[Master, Solution, Sequence[Policy]]] = {}
+        self._sources: dict[Incumbent, tuple[Master, Solution, Sequence[Policy]]] = {}
 
-    def guaranteed(
+    def incumbent_step(
         self, master: Master, solution: Solution, excess: Mapping[tuple[int, int], Array] | None = None
     ) -> Step:
         """The solution's guarantee, once each term is raised by the ``excess`` of its recourse over the prices.
@@ -51,6 +51,7 @@ class Findings:
         A term in a constraint cannot be raised beyond the solvers' error. The step then has no guarantee.
         """
         first, point, value = self.first, solution.point.copy(), solution.upper
+        costs = first.objective.padded(first.decisions.width).toarray()[0]
         step = Step(size=master.program.width, cone=solution.cone, solver=solution.solver, ends_round=False)
         for (index, place), values in (excess or {}).items():
             if (rise := max(values.max(), 0)) > MEMBER_TOLERANCE:
@@ -58,37 +59,39 @@ class Findings:
                     return Step(ends_round=False)
                 rise = max(master.parts[index].plan.lifting.worst_mean(values), 0)
             if place >= 0:
-                point[first.stand_in(place)] += rise
-                value += rise * max(master.weight(solution, place), first.cost[first.stand_in(place)])
+                point[column := first.terms[place].column] += rise
+                value += rise * max(master.weight(solution, place), costs[column])
         policies = [part.policy(solution) for part in master.parts]
-        eager = replace(solution, point=first.with_low_thresholds(solution.point))
+        eager = replace(solution, point=self._with_low_thresholds(solution.point))
         own = {
             id(each.decision): OwnPolicy(policy, each)
             for policy in (part.policy(eager) for part in master.parts)
             for each in policy.stages.waiting
+            if each.decision is not None
         }
-        values, columns = first.values(point), first.decisions.columns
-        terms, variables = self.model.terms, self.model.variables
-        guarantee = Guarantee(
-            value * first.unit,
-            [
-                own.get(id(variable)) or values[columns(variable)].reshape(variable.shape)
-                for variable in variables
-            ],
-            [float(values[columns(term.stand_in)][0]) for term in terms],
-            [master.weight(solution, place) > BINDING_WEIGHT for place in range(len(terms))],
-            units=[first.units[columns(variable)].reshape(variable.shape) for variable in variables],
-            solver=solution.solver,
-            notes=solution.notes,
-        )
-        self._sources[guarantee] = master, solution, policies
-        return Step(
-            guarantee,
-            size=None if excess else step.size,
-            cone=step.cone,
-            solver=step.solver,
-            ends_round=False,
-        )
+        for policy in own.values():  # a later scaling is centred on these typical values
+            columns = first.decisions.columns(policy.waiting.decision)
+            typical = policy(_typical_outcome(policy.policy.stages))[0]
+            point[columns] = np.nan_to_num(
+                (typical - first.units.origin[columns]) / first.units.unit[columns]
+            )
+        tight = [master.weight(solution, place) > BINDING_WEIGHT for place in range(len(first.terms))]
+        incumbent = first.incumbent(value, point, tight, solver=solution.solver, notes=solution.notes)
+        pairs = zip(self.model.variables, incumbent.decisions, strict=True)
+        incumbent = replace(incumbent, decisions=[own.get(id(variable), value) for variable, value in pairs])
+        self._sources[incumbent] = master, solution, policies
+        return replace(step, incumbent=incumbent, size=None if excess else step.size)
+
+    def _with_low_thresholds(self, point: Array) -> Array:
+        """A CVaR is indifferent to a loss below its threshold. A policy that is given a far lower one is not."""
+        point = point.copy()
+        for term in self.first.terms:
+            if (
+                threshold := term.original.threshold
+            ) is not None and not term.original.measure.is_restriction:
+                column = self.first.decisions.columns(threshold).start
+                point[column] -= FAR * term.unit / self.first.units.unit[column]
+        return point
 
     def keep_members(self, master: Master, solution: Solution, policies: Sequence[Policy] = ()) -> None:
         """Repair each term's worst case in a program into a member of its set."""
@@ -109,9 +112,9 @@ class Findings:
                     member = centre
                 self.members[place] += [] if member is None else [member]
 
-    def on_members(self, plans: Sequence[Plan], left_out: Collection[int]) -> Step:
+    def on_members(self, plans: Sequence[StagePlan], left_out: Collection[int]) -> Step:
         """The lower bound from the extensive form on the atoms of each term's latest members."""
-        program, terms = self.first.program(), self.model.terms
+        program, terms = self.first.program(integer=True), self.model.terms
         for plan in plans:
             stages, standardized = plan.stages, plan.lifting.set
             if any(terms[p].measure.is_pointwise and terms[p].variable is stages.variable for p in left_out):
@@ -125,17 +128,21 @@ class Findings:
             for (place, law), start in zip(laws, starts, strict=False):
                 own = stages.terms.index(place) * starts[-1] + start + np.arange(len(law.points))
                 if place not in left_out:
-                    stand_in = Affine.columns([self.first.stand_in(place)])
-                    program.constrain(NONNEG, stand_in - losses[own].mapped(law.probabilities))
+                    program.constrain(
+                        NONNEG, self.first.terms[place].epigraph - losses[own].mapped(law.probabilities)
+                    )
         with suppress(SolverError):
-            if (solution := solve_mixed(program, self.options.settings.automatic())).status == "solved":
-                return Step(lower=self.first.unit * solution.lower)
+            solution, bound = solve_mixed(
+                program, replace(self.options, settings=self.options.settings.automatic())
+            )
+            if solution.status == "solved":
+                return Step(bound=bound.mapped(self.first.offset, self.first.unit))
         clock.check()
         return Step()
 
-    def worst_cases(self, guarantee: Guarantee) -> list[Distribution | None]:
+    def worst_cases(self, incumbent: Incumbent) -> list[Distribution | None]:
         """Each term's costliest member under the policy. A robust row gets the outcomes at which to try it."""
-        master, solution, policies = self._sources[guarantee]
+        master, solution, policies = self._sources[incumbent]
         with suppress(clock.OutOfTime):
             if self.latest is not None:
                 self.keep_members(*self.latest, policies)
@@ -158,6 +165,13 @@ class Findings:
                         {place: tried} if term.written is None and term.variable is stages.variable else {}
                     )
         return [cases.get(place) for place in range(len(self.model.terms))]
+
+
+def _typical_outcome(stages: Stages) -> Array:
+    """(1, N): the centre, or for a set with finitely many outcomes, the first."""
+    return (
+        stages.set.frame.centre[None] if stages.set.outcomes is None else stages.set.possible_outcomes()[:1]
+    )
 
 
 def _binding_outcomes(part: Part, solution: Solution) -> Array:

@@ -9,16 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.compiling.scaled import Scaled
 from dro.facts.cells.masses import matches
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.recourse.extensive import Tree, add_extensive
 from dro.methods.recourse.lifting import Lifting, runs
-from dro.methods.recourse.plan import Plan
+from dro.methods.recourse.plan import StagePlan
 from dro.methods.recourse.policy import Policy
 from dro.methods.recourse.recourse import Recourse
 from dro.methods.recourse.rules import Rule
-from dro.methods.recourse.units import FirstStage
-from dro.solving.affine import Affine
+from dro.solving.affine import Affine, row_maxima
 from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution, require_entries
 from dro.tolerances import MULTIPLIER_NOISE
@@ -58,14 +58,25 @@ def cover_sums(
     weights: sp.csr_array,
     cells: Array,
     vanish: bool = False,
+    growth_only: bool = False,
 ) -> Covered:
-    """Cover each row of ``weights @ table``, for a table (R V), on its own one of ``cells``."""
+    """Cover each row of ``weights @ table``, for a table (R V), on its own one of ``cells``.
+
+    With ``growth_only`` the program chooses each row's constant, so the row need only be bounded above.
+    """
     entries, sizes = sp.coo_array(weights), np.diff(lifting.starts)[cells]
     columns, owners = runs(lifting.starts, cells[entries.row])
     places = (np.cumsum(sizes) - sizes - lifting.starts[cells])[entries.row[owners]] + columns
     sources = entries.col[owners].astype(int) * lifting.size + columns
     picking = Affine.from_entries(places, sources, entries.data[owners], (sizes.sum(), len(table)))
-    return Covered(lifting, lifting.cover(program, table.mapped(picking), cells, vanish), cells)
+    functions = table.mapped(picking)
+    if growth_only:
+        columns, owners = runs(lifting.starts, cells)
+        functions = (
+            functions * (lifting.mass[columns] == 0)
+            - program.variable(len(cells))[owners] * lifting.mass[columns]
+        )
+    return Covered(lifting, lifting.cover(program, functions, cells, vanish), cells)
 
 
 class Part:
@@ -76,7 +87,7 @@ class Part:
     """
 
     def __init__(
-        self, program: Program, plan: Plan, cuts: Mapping[int, Cuts], priced: Collection[int]
+        self, program: Program, plan: StagePlan, cuts: Mapping[int, Cuts], priced: Collection[int]
     ) -> None:
         self.plan, stages, lifting = plan, plan.stages, plan.lifting
         self.bounds: dict[int, Affine] = {}
@@ -150,7 +161,7 @@ class Part:
 
     def _impose(self, program: Program, weights: sp.csr_array, equal: bool = False) -> None:
         """Constraints on every cell. Those that are affine in the outcome need only the support."""
-        is_lifted = abs(weights) @ self.is_lifted > 0
+        stages, is_lifted = self.plan.stages, abs(weights) @ self.is_lifted > 0
         for lifting, own in ((self.plan.lifting, is_lifted), (self.plan.support, ~is_lifted)):
             if not own.any():
                 continue
@@ -164,6 +175,11 @@ class Part:
             cuts = Cuts.everywhere(rows, lifting.count, rows[:0])
             covered = cover_sums(program, lifting, table, cuts.weights, cuts.cells, vanish)
             self.constraints += [covered] * (not vanish)
+            # Beside a huge limit, the slopes are below a solver's tolerance. On an unbounded support they still matter.
+            if (remote := rows[np.flatnonzero(abs(rows) @ stages.is_remote)]).shape[0]:
+                magnified = sp.diags_array(1 / (abs(remote) @ row_maxima(stages.matrix))) @ remote
+                cuts = Cuts.everywhere(sp.csr_array(magnified), lifting.count, rows[:0])
+                cover_sums(program, lifting, table, cuts.weights, cuts.cells, growth_only=True)
 
     def values(self, solution: Solution, without: Array) -> Array:
         """The table (R, V) at a solution, with the entries that ``without`` marks left out."""
@@ -207,19 +223,19 @@ class Master:
 
     def __init__(
         self,
-        first: FirstStage,
-        plans: Sequence[Plan],
+        first: Scaled,
+        plans: Sequence[StagePlan],
         cuts: Mapping[Recourse, Cuts],
         priced: Collection[int],
         linked: Collection[int],
     ) -> None:
-        self.first, self.program = first, first.program()
+        self.program = first.program(integer=True)
         self.parts = [
             Part(self.program, plan, {r.loss: cuts[r] for r in plan.recourses if r.blocks}, priced)
             for plan in plans
         ]
         self.links = {
-            place: self.program.constrain(NONNEG, Affine.columns([first.stand_in(place)]) - bound)
+            place: self.program.constrain(NONNEG, first.terms[place].epigraph - bound)
             for part in self.parts
             for place, bound in part.bounds.items()
             if place in linked

@@ -3,38 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from dro.certifying.diagnosis import CONTRADICTORY, INFEASIBLE, UNBOUNDED, UNDECIDED, infinite_worst_case
-from dro.compiling.decisions import read_decisions
 from dro.compiling.model import Members, Model
-from dro.compiling.outcome import Verdict
-from dro.compiling.scaled import Compiled
+from dro.compiling.outcome import Diagnosis, Outcome
+from dro.compiling.scaled import Compiled, Scaled
 from dro.distribution import Distribution
 from dro.duality.formulations import MAX_ROWS
 from dro.errors import SolverError, UnsupportedModelError
 from dro.losses import find
+from dro.methods.integer.programs import solve_mixed
 from dro.methods.options import Options
-from dro.methods.recourse.elimination import Elimination, eliminated
 from dro.methods.recourse.findings import Findings
 from dro.methods.recourse.master import Cuts, Master
-from dro.methods.recourse.plan import Plan, plans
+from dro.methods.recourse.plan import StagePlan, plans
 from dro.methods.recourse.recourse import Recourse, count_of, sums
 from dro.methods.recourse.rounds import Rounds
 from dro.methods.recourse.stages import read_stages, require_fixed_recourse, require_linear
-from dro.methods.recourse.units import in_units
-from dro.methods.search import Best, Search, Step
+from dro.methods.search import SAFE_CHANCE, ScaledSearch, Step
 from dro.modeling.adaptive import Adaptive
 from dro.solving import clock
 from dro.solving.affine import Affine
-from dro.solving.branching import solve_mixed
-from dro.solving.cones import NONNEG
+from dro.solving.certify import Bound
+from dro.solving.cones import NONNEG, Rows
 from dro.solving.program import Solution
-from dro.tolerances import BINDING_WEIGHT, FAR, FLOOR_SHARE, MEMBER_TOLERANCE
+from dro.tolerances import BINDING_WEIGHT, FAR, MEMBER_TOLERANCE
 
 # A recourse has all its pieces in the first program if they take no more columns than this, and are this few.
 LISTED_COLUMNS, LISTED_PIECES = 20_000, 600
@@ -45,10 +42,8 @@ LIFTED_COLUMNS = 40_000
 NEARLY_SETTLED, PROOF_TIME = 1e-3, 0.5
 # The local search has settled when it finds no more than this share of the gap that is allowed, or that must stay.
 SETTLED_SHARE = 0.05
-# A linear program whose own bounds are too far apart is solved again, to about what double precision allows.
-FINE_ACCURACY = 1e-11
-# The fewest and the most columns in the programs of one round of subdivision, and each one's worth in `Step.work`.
-ROUND_COLUMNS, WORK_PER_COLUMN = (10_000, 100_000), 400
+# The fewest and the most columns in the programs of one round of subdivision, and the `Step.work` of each.
+ROUND_COLUMNS, WORK_PER_COLUMN = (10_000, 100_000), 8e-6
 
 
 def is_preferred(model: Model, options: Options) -> bool:
@@ -57,23 +52,28 @@ def is_preferred(model: Model, options: Options) -> bool:
     return any(loss.softness is None and loss.piece_count() > LISTED_PIECES for loss in losses)
 
 
-class RecourseSearch(Search):
+def begin(compiled: Compiled, options: Options) -> RecourseSearch:
+    model = compiled.model
+    for term in model.terms:
+        require_linear(term)
+    maxima = [term.network.links.shape[1] - term.measure.has_threshold for term in model.terms]
+    if not model.waiting and max(maxima, default=0) < 2:
+        raise UnsupportedModelError("The model has no decision that waits, and no sum of maxima.")
+    return RecourseSearch(compiled.scaled, options)
+
+
+class RecourseSearch(ScaledSearch):
     """Each round solves one program. The first is safe, and the later ones relax the model less and less."""
 
     method = "recourse"
 
-    def __init__(self, compiled: Compiled, options: Options) -> None:
-        self.model, self.options = compiled.model, options
-        for term in self.model.terms:
-            require_linear(term)
-        maxima = [term.network.links.shape[1] - term.measure.has_threshold for term in self.model.terms]
-        if not self.model.waiting and max(maxima, default=0) < 2:
-            raise UnsupportedModelError("The model has no decision that waits, and no sum of maxima.")
-        decisions = read_decisions(self.model)
-        self.first, self.stages = in_units(decisions, read_stages(decisions, range(len(self.model.terms))))
+    def __init__(self, scaled: Scaled, options: Options) -> None:
+        super().__init__(scaled, options)
+        self.model, self.rng = scaled.decisions.model, np.random.default_rng(options.seed)
+        self.stages = read_stages(scaled.estimator, scaled.units, range(len(self.model.terms)))
         for stages in self.stages:
             require_fixed_recourse(stages)
-        self.floor, self.rng = FLOOR_SHARE * self.first.unit, np.random.default_rng(options.seed)
+        self.first = _first_stage(scaled)
         self.places = [place for stages in self.stages for place in stages.terms if place >= 0]
         # A restriction may rule out valid decisions, so a program that has one bounds nothing from below.
         self.restricted = [
@@ -82,42 +82,31 @@ class RecourseSearch(Search):
             if not term.is_exact or (term.measure.is_restriction and find(term.loss, Adaptive))
         ]
         self.findings = Findings(self.first, options)
+        self.has_many_pieces = False
         self._safe: tuple[Master, Solution] | None = None
 
     @cached_property
-    def plans(self) -> tuple[Sequence[Plan], Sequence[Plan]]:
+    def plans(self) -> tuple[Sequence[StagePlan], Sequence[StagePlan]]:
         safe, relaxed = zip(*map(plans, self.stages), strict=True)
         return safe, relaxed
 
     @property
+    def is_set_exact(self) -> bool:
+        """Whether each lifting has the worst case of its set."""
+        return all(plan.lifting.is_exact for plan in self.plans[0])
+
+    @property
     def _is_exact(self) -> bool:
         """Whether a program that relaxes the recourses relaxes the model."""
-        return not self.restricted and all(plan.lifting.is_exact for plan in self.plans[0])
+        return not self.restricted and self.is_set_exact
 
-    def rewritten(self) -> Elimination | None:
-        """Where the lifting relaxes a set, the methods for that set may do better."""
-        is_relaxed = not all(plan.lifting.is_exact for plan in self.plans[0])
-        return eliminated(self.model) if self.model.waiting and is_relaxed else None
-
-    def _solve(self, chosen: Sequence[Plan], cuts: Mapping[Recourse, Cuts]) -> tuple[Master, Solution]:
+    def _solve(
+        self, chosen: Sequence[StagePlan], cuts: Mapping[Recourse, Cuts]
+    ) -> tuple[Master, Solution, Bound]:
         master = Master(self.first, chosen, cuts, self.places, self.places)
-        settings, solution = self.options.settings, solve_mixed(master.program, self.options.settings)
-        # A steep penalty that is never paid makes the value small in its own unit, so it takes more digits.
-        is_linear, gap = (
-            solution.status == "solved" and solution.cone == "LP",
-            solution.upper - solution.lower,
-        )
-        if is_linear and gap > self._allowance(solution) / 2:
-            with suppress(SolverError):
-                finer = solve_mixed(master.program, replace(settings, accuracy=FINE_ACCURACY))
-                solution = finer if finer.upper - finer.lower < gap else solution
-        return master, solution
+        return master, *solve_mixed(master.program, self.options)
 
-    def _allowance(self, solution: Solution) -> float:
-        """The gap that ``tol`` allows, in scaled units."""
-        return self.options.tol * max(abs(solution.upper), FLOOR_SHARE)
-
-    def steps(self, best: Best) -> Iterator[Step]:
+    def steps(self, best: Outcome) -> Iterator[Step]:
         (safe, relaxed), self.exhausted = self.plans, self._why_open()
         listed = {r: cuts for plan in (*safe, *relaxed) for r, cuts in _listed(plan).items()}
         unlisted = [(r, plan) for plan in safe for r in plan.recourses if r.blocks and r not in listed]
@@ -125,7 +114,7 @@ class RecourseSearch(Search):
         yield from self._with_rules([r for r, _ in unlisted], listed, is_plain=work > LIFTED_COLUMNS)
         if unlisted or safe != relaxed:
             yield from self._with_cuts(best, listed)
-        if best.guarantee is None and LIFTED_COLUMNS < work <= MAX_ROWS:
+        if best.incumbent is None and LIFTED_COLUMNS < work <= MAX_ROWS:
             yield from self._with_rules([r for r, _ in unlisted], listed, is_plain=False)
 
     def _with_rules(
@@ -135,7 +124,7 @@ class RecourseSearch(Search):
         safe, relaxed = self.plans
         chosen, is_whole = [plan.filled(ruled, is_plain) for plan in safe], not ruled and safe == relaxed
         try:
-            master, solution = self._solve(chosen, listed)
+            master, solution, bound = self._solve(chosen, listed)
         except SolverError:
             if is_whole or clock.is_late():
                 raise
@@ -145,27 +134,25 @@ class RecourseSearch(Search):
                 yield Step(verdict=self._verdict(solution, chosen, listed), solver=solution.solver)
             return
         self._safe = master, solution
-        yield self.findings.guaranteed(master, solution)
+        yield self.findings.incumbent_step(master, solution)
         self.findings.keep_members(master, solution)
         yield (
-            self._lower(master, solution, listed)
+            self._lower(master, bound, listed)
             if is_whole
             else self.findings.on_members(safe, self.restricted)
         )
 
-    def _lower(self, master: Master, solution: Solution, cuts: Mapping[Recourse, Cuts]) -> Step:
+    def _lower(self, master: Master, bound: Bound, cuts: Mapping[Recourse, Cuts]) -> Step:
         """What a solved program that relaxes the recourses proves."""
         chosen = [part.plan for part in master.parts]
         if not all(plan.lifting.is_exact for plan in chosen) or set(self.restricted) - set(self.places):
             return self.findings.on_members(self.plans[0], self.restricted)
         if self.restricted:
             kept = [place for place in self.places if place not in self.restricted]
-            solution = solve_mixed(
-                Master(self.first, chosen, cuts, kept, kept).program, self.options.settings
-            )
-        return Step(lower=self.first.unit * solution.lower, cone=solution.cone, solver=solution.solver)
+            bound = solve_mixed(Master(self.first, chosen, cuts, kept, kept).program, self.options)[1]
+        return Step(bound=bound.mapped(self.first.offset, self.first.unit))
 
-    def _with_cuts(self, best: Best, listed: Mapping[Recourse, Cuts]) -> Iterator[Step]:
+    def _with_cuts(self, best: Outcome, listed: Mapping[Recourse, Cuts]) -> Iterator[Step]:
         """Benders' method, with a cut for each pair of a piece and a cell. With two stages it has guarantees too."""
         (safe, relaxed), unit = self.plans, self.first.unit
         rounds, due = Rounds(relaxed, listed, self.rng), clock.seconds_left() * (1 - PROOF_TIME)
@@ -173,7 +160,7 @@ class RecourseSearch(Search):
         has_proven = False
         while True:
             cuts = {**listed, **rounds.cuts()}
-            master, solution = self._solve(relaxed, cuts)
+            master, solution, bound = self._solve(relaxed, cuts)
             if is_boxed := solution.status == "unbounded":
                 solution = self._in_a_box(master)
             if solution.status != "solved":
@@ -181,19 +168,23 @@ class RecourseSearch(Search):
                 return
             self.findings.latest = master, solution
             if self._is_exact and not is_boxed:
-                yield replace(self._lower(master, solution, cuts), ends_round=False)
+                yield replace(self._lower(master, bound, cuts), ends_round=False)
             missing = rounds.search(master, solution) * unit
-            size = max(abs(solution.upper) * unit, self.floor)
+            size = max(abs(value := self.first.in_user_units(solution.upper)), self.floor)
             # Where the gap is hard to close, it is enough that little of it is left to gain.
-            is_hard = (safe != relaxed or rounds.has_subdivided) and best.guarantee is not None
-            gap = best.upper - solution.upper * unit if is_hard else 0
+            is_hard = (safe != relaxed or rounds.has_subdivided) and best.incumbent is not None
+            gap = best.upper - value if is_hard else 0
             is_settled = not rounds.has_news or missing <= max(self.options.tol * size, gap) * SETTLED_SHARE
             is_near = missing <= NEARLY_SETTLED * size or (missing < np.inf and clock.seconds_left() < due)
-            step = Step(size=sum(len(each.cells) for each in cuts.values()))
+            step = Step(
+                size=sum(len(each.cells) for each in cuts.values()),
+                cone=solution.cone,
+                solver=solution.solver,
+            )
             if safe == relaxed and (is_settled or (is_near and not has_proven)):
                 rounds.prove()
-                has_proven = True
-                yield self.findings.guaranteed(master, solution, rounds.excess)
+                has_proven, self.has_many_pieces = True, rounds.has_subdivided
+                yield self.findings.incumbent_step(master, solution, rounds.excess)
                 yield from self._subdividing(rounds, master, solution, step) if is_settled else ()
             if not rounds.has_news or (is_settled and safe != relaxed):
                 break
@@ -205,11 +196,11 @@ class RecourseSearch(Search):
         if safe != relaxed or not self._is_exact:
             self.findings.keep_members(master, solution)
             yield replace(self.findings.on_members(safe, self.restricted), ends_round=False)
-        yield step if is_boxed else replace(self._lower(master, solution, cuts), size=step.size)
+        yield step if is_boxed else replace(self._lower(master, bound, cuts), size=step.size)
 
     def _subdividing(self, rounds: Rounds, master: Master, solution: Solution, step: Step) -> Iterator[Step]:
         """Rounds that prove ever better guarantees for one solution, until they show that it lacks a piece."""
-        share = self._allowance(solution) / 4 / len(self.model.terms)
+        share = self.first.allowance(solution.upper, self.options.tol) / 4 / len(self.model.terms)
         allowed = {
             place: share / max(master.weight(solution, place), BINDING_WEIGHT)
             if place >= 0 and self.first.is_only_a_cost(place)
@@ -221,29 +212,33 @@ class RecourseSearch(Search):
             yield replace(step, work=work * WORK_PER_COLUMN)
             if not (work := rounds.refine(allowed, np.clip(2 * work, *ROUND_COLUMNS))):
                 return
-            yield self.findings.guaranteed(master, solution, rounds.excess)
+            yield self.findings.incumbent_step(master, solution, rounds.excess)
 
     def _in_a_box(self, master: Master) -> Solution:
         """Too few pieces can leave a program unbounded. Its solution in a large box still leads to more."""
         program = master.program
         columns = Affine.stack(
             [
-                Affine.columns(np.arange(1, self.first.columns.shape[1])),
+                Affine.columns(np.arange(1, self.first.decisions.width)),
                 *(each for part in master.parts for each in (*part.coefficients, *part.bounds.values())),
             ]
         )
         program.constrain(NONNEG, 1 + Affine.stack([columns, -columns]) * (1 / FAR))
-        if (solution := solve_mixed(program, self.options.settings)).status != "solved":
+        if (solution := solve_mixed(program, self.options)[0]).status != "solved":
             raise SolverError("The search for pieces found no decision to start from. Bound the decisions.")
         return solution
 
-    def _verdict(self, solution: Solution, chosen: Sequence[Plan], cuts: Mapping[Recourse, Cuts]) -> Verdict:
+    def _verdict(
+        self, solution: Solution, chosen: Sequence[StagePlan], cuts: Mapping[Recourse, Cuts]
+    ) -> Diagnosis:
         """For a safe program that is unbounded, or a relaxed one that is infeasible."""
 
-        def is_feasible(parts: Sequence[Plan], priced: Sequence[int]) -> bool:
+        automatic = replace(self.options, settings=self.options.settings.automatic())
+
+        def is_feasible(parts: Sequence[StagePlan], priced: Sequence[int]) -> bool:
             program = Master(self.first, parts, cuts, priced, ()).program
             program.objective = Affine.of(0.0)
-            return solve_mixed(program, self.options.settings.automatic()).status == "solved"
+            return solve_mixed(program, automatic)[0].status == "solved"
 
         if solution.status == "unbounded":
             return UNBOUNDED
@@ -261,7 +256,7 @@ class RecourseSearch(Search):
 
     def _why_open(self) -> str:
         if self.restricted:
-            return "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
+            return SAFE_CHANCE
         if self.plans[0] != self.plans[1]:
             return (
                 "A decision that sees only part of the outcome, or that enters several terms, follows a lifted rule. "
@@ -271,15 +266,32 @@ class RecourseSearch(Search):
             return "The program relaxes the set, and no member was found that reaches its value."
         return "The solver's accuracy ran out."
 
-    def members(self, best: Best) -> Members:
+    def caveats(self, best: Outcome) -> Sequence[str]:
+        return ()  # `exhausted` has them
+
+    def members(self, best: Outcome) -> Members:
         return [self.findings.members.get(place, []) for place in range(len(self.model.terms))]
 
-    def worst_cases(self, best: Best) -> Sequence[Distribution | None]:
-        assert best.guarantee is not None
-        return self.findings.worst_cases(best.guarantee)
+    def worst_cases(self, best: Outcome) -> Sequence[Distribution | None]:
+        assert best.incumbent is not None
+        return self.findings.worst_cases(best.incumbent)
 
 
-def _listed(plan: Plan) -> dict[Recourse, Cuts]:
+def _first_stage(scaled: Scaled) -> Scaled:
+    """The stages have their own columns for the decisions that wait, and their own rows for robust inequalities."""
+    is_unused = scaled.estimator.waiting.copy()
+    is_unused[[term.column for term in scaled.terms if term.original.measure.is_pointwise]] = True
+    rows = [
+        Rows(NONNEG, block.affine[abs(block.affine).value(is_unused * 1.0) == 0])
+        if block.cone == NONNEG
+        else block
+        for block in scaled.rows
+    ]
+    unused = np.flatnonzero(is_unused)
+    return replace(scaled, rows=rows).pinned(unused, np.zeros(len(unused)))
+
+
+def _listed(plan: StagePlan) -> dict[Recourse, Cuts]:
     """All the cuts of each recourse that has few.
 
     A limit that is far out of reach makes huge pieces that never act. Those would upset a solver, and a search that

@@ -17,7 +17,7 @@ from dro.methods.recourse.stages import Stages
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class StagePlan:
     """The entries of y that ``free`` marks are in ``recourses``, one for each loss. The others follow ``rules``.
 
     ``fillers`` are rules that only bound a recourse, and that the policy improves on. ``support`` is the lifting of
@@ -46,7 +46,7 @@ class Plan:
         taken = np.concatenate([recourse.whole.rows for recourse in self.recourses])
         return np.setdiff1d(np.arange(self.stages.losses[0]), taken)
 
-    def filled(self, recourses: Sequence[Recourse], is_plain: bool) -> Plan:
+    def filled(self, recourses: Sequence[Recourse], is_plain: bool) -> StagePlan:
         """With an affine rule, or else one that is linear in all of v, in the place of these recourses."""
         rows = sp.eye_array(self.stages.side if is_plain else self.lifting.size, format="csr")
         return replace(
@@ -58,16 +58,16 @@ class Plan:
         )
 
 
-def plans(stages: Stages) -> tuple[Plan, Plan]:
+def plans(stages: Stages, as_tree: bool = True) -> tuple[StagePlan, StagePlan]:
     """A plan that a policy can carry out, and one that relaxes the model. With two stages they are the same one.
 
     A decision can be left to a linear program if it sees everything, and if at most one loss depends on it: there
     is no one best way to trade two losses off. The relaxation lets each free decision see everything, and lets each
-    loss choose it for itself.
+    loss choose it for itself. Finitely many outcomes get a decision for each history, if ``as_tree``.
     """
     standardized = stages.set
     lifting, support = Lifting(standardized, stages.spread), Lifting(standardized.support(), stages.spread)
-    is_finite = standardized.outcomes is not None
+    is_finite = as_tree and standardized.outcomes is not None
     unruled = [each for each in stages.waiting if each.rule == "any" or is_finite]
     last = [each for each in unruled if each.seen.all()]
     shared = np.zeros(len(stages.units), dtype=bool)
@@ -75,7 +75,7 @@ def plans(stages: Stages) -> tuple[Plan, Plan]:
         shared[block.entries] = _touched(stages, [block]).sum() > 1
     free = [each for each in last if each.decision is None or not shared[each.entries].any()]
     if is_finite:
-        return (Plan(stages, lifting, support, stages.marked(free)),) * 2
+        return (StagePlan(stages, lifting, support, stages.marked(free)),) * 2
 
     seeing = stages.marked([each for each in stages.waiting if each.seen.all()])
     lifted = seeing & ~stages.marked(unruled)
@@ -86,7 +86,7 @@ def plans(stages: Stages) -> tuple[Plan, Plan]:
         if each not in free
     ]
 
-    def plan(left: Array) -> Plan:
+    def plan(left: Array) -> StagePlan:
         blocks = blocks_of(stages, left)
         touched = np.array([_touched(stages, [block]) for block in blocks]).reshape(-1, len(stages.terms))
         touched[~touched.any(axis=1), 0] = True
@@ -95,7 +95,7 @@ def plans(stages: Stages) -> tuple[Plan, Plan]:
             for loss, own in zip(stages.losses, touched.T, strict=True)
         ]
         kept = [rule for rule in rules if not left[rule.waiting.entries].any()]
-        return Plan(stages, lifting, support, left, kept, recourses)
+        return StagePlan(stages, lifting, support, left, kept, recourses)
 
     safe = plan(stages.marked(free))
     return safe, safe if len(free) == len(unruled) else plan(stages.marked(unruled))

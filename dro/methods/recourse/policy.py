@@ -148,7 +148,10 @@ class OwnPolicy:
         else:
             rule, coefficients = next(pair for pair in self.policy.fitted if pair[0].waiting is self.waiting)
             rows = [rule.values(coefficients, each)[0] for each in self.policy.features(outcomes)]
-        return np.reshape(rows, (-1, len(self.units))) * self.units + 0.0
+        return (
+            np.reshape(rows, (-1, len(self.units))) * self.units
+            + self.policy.stages.origins[self.waiting.entries]
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -93,7 +93,8 @@ def _if_feasible(separator: Separator, table: Array, listing: Listing, excess: A
     if conditions is separator.conditions or not conditions.shape[0]:
         return excess
     picks, places = np.indices((conditions.shape[0], len(cells))).reshape(2, -1)
-    if separator.lifting.maximise(conditions @ table, picks, cells[places]).scores.max() <= BROKEN:
+    scores = separator.lifting.maximise(conditions @ table, picks, cells[places]).scores
+    if scores.max() <= BROKEN and not separator.has_hidden_growth:
         return excess
     separator.conditions, separator.added = conditions, separator.added + 1
     return excess + np.inf
@@ -102,7 +103,7 @@ def _if_feasible(separator: Separator, table: Array, listing: Listing, excess: A
 def search_corners(separator: Separator, table: Array) -> Array | None:
     """The exact excess on polyhedra with few vertices and rays: it is convex in v, so it is largest at one of them."""
     lifting, corners = separator.lifting, separator.corners
-    if corners is None:
+    if corners is None or separator.has_hidden_growth:
         return None
     excess = np.zeros(lifting.count)
     for cell, points in corners.items():

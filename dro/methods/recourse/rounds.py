@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.methods.recourse.master import Covered, Cuts, Master
-from dro.methods.recourse.plan import Plan
+from dro.methods.recourse.plan import StagePlan
 from dro.methods.recourse.proofs import search_balls, search_corners, search_listing
 from dro.methods.recourse.recourse import Recourse
 from dro.methods.recourse.separation import Separator
@@ -27,7 +27,9 @@ Key = tuple[int, int]
 class Rounds:
     """A separator for each recourse of the ``plans`` that is not ``listed``. ``excess`` is what has been proven."""
 
-    def __init__(self, plans: Sequence[Plan], listed: Collection[Recourse], rng: np.random.Generator) -> None:
+    def __init__(
+        self, plans: Sequence[StagePlan], listed: Collection[Recourse], rng: np.random.Generator
+    ) -> None:
         self.plans = plans
         self.separators = {
             (index, place): Separator(recourse, plan.lifting, rng)
@@ -77,6 +79,8 @@ class Rounds:
             for search in (search_listing, search_corners):
                 if key not in self.excess and (excess := search(each, self._tables[key])) is not None:
                     self.excess[key] = excess
+            if key not in self.excess and each.has_hidden_growth:
+                self.excess[key] = np.full(each.lifting.count, np.inf)
             if key not in self.excess:
                 self._trees[key] = Subdivision(each, self._tables[key])
                 self.excess[key], self.has_subdivided = self._trees[key].excess, True

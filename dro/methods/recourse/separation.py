@@ -52,6 +52,14 @@ class Separator:
         self._dropped: set[tuple[bytes, int]] = set()
 
     @cached_property
+    def has_hidden_growth(self) -> bool:
+        """Whether a huge limit may be reached on an unbounded support, further out than any search looks."""
+        if not self.recourse.stages.is_remote[self.recourse.whole.rows].any():
+            return False
+        lower, upper = self.lifting.extents
+        return bool((upper - lower == np.inf).any())
+
+    @cached_property
     def listing(self) -> Listing | None:
         return self.recourse.listing(MAX_VERTICES)
 

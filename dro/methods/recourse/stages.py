@@ -11,11 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
-from dro.compiling.decisions import Decisions
 from dro.compiling.model import WorstCaseTerm
+from dro.compiling.scaling import ScaleEstimator, Scaling
+from dro.compiling.standard_loss import propagate
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
-from dro.losses import find
+from dro.losses import Loss, find, shorten
 from dro.modeling.adaptive import Adaptive
 from dro.modeling.random_variable import RandomVariable
 from dro.solving.affine import Affine, repeated, row_maxima
@@ -53,7 +54,7 @@ class Stages:
     ----------
     first, later : (R (1 + N), 1 + len(x)) and (R (1 + N), len(y)).
     terms : the place in the model of each loss's term. With none there is one loss, which is 0, and its place is -1.
-    units : the user's y is this times ours.
+    origins, units : the user's y is ``origins + units * y``.
     """
 
     variable: RandomVariable
@@ -64,6 +65,7 @@ class Stages:
     equal: Array
     terms: Sequence[int]
     waiting: Sequence[Waiting]
+    origins: Array
     units: Array
 
     @property
@@ -90,10 +92,9 @@ class Stages:
 
     @cached_property
     def is_remote(self) -> Array:
-        """(R,). In scaled units, the rows whose constant is of another order than their coefficients of y."""
-        return np.abs(self.first[:: self.side][:, [0]].toarray()[:, 0]) > LEEWAY * FAR * row_maxima(
-            self.matrix
-        )
+        """(R,). The constraints on y whose constant is of another order than their coefficients of y."""
+        constants, slopes = np.abs(self.first[:: self.side][:, [0]].toarray()[:, 0]), row_maxima(self.matrix)
+        return (constants > LEEWAY * FAR * slopes) & (slopes > 0)
 
     @cached_property
     def pattern(self) -> sp.csr_array:
@@ -140,7 +141,7 @@ def require_linear(term: WorstCaseTerm) -> None:
     for decision in find(loss.features, Adaptive):
         if decision._variable is not term.variable:
             raise UnsupportedModelError(
-                f"{term} holds {decision.name()} beside a random variable that it does not wait for. Declare one "
+                f"{term} holds {shorten(decision)} beside a random variable that it does not wait for. Declare one "
                 "vector for both random variables, and index it."
             )
 
@@ -152,60 +153,54 @@ def require_fixed_recourse(stages: Stages) -> None:
     moving = abs(stages.later).sum(axis=0) > abs(stages.matrix).sum(axis=0)
     culprit = next(each for each in stages.waiting if each.is_whole or moving[each.entries].any())
     assert culprit.decision is not None
-    fault = "takes whole numbers" if culprit.is_whole else f"is multiplied by {stages.variable.name()}"
+    fault = "takes whole numbers" if culprit.is_whole else f"is multiplied by {shorten(stages.variable)}"
     raise UnsupportedModelError(
-        f"{culprit.decision.name()} waits for the outcome and {fault}, which is supported only on finitely many "
+        f"{shorten(culprit.decision)} waits for the outcome and {fault}, which is supported only on finitely many "
         "outcomes. Use FiniteSupport, Scenarios of those, or a set that stays on the samples, such as KullbackLeibler; "
         "or make it an ordinary variable."
     )
 
 
-def read_stages(decisions: Decisions, places: Sequence[int]) -> list[Stages]:
-    """One for each random variable of the terms at ``places``, in the user's units. The model's own columns are x."""
-    terms = decisions.model.terms
+def read_stages(estimator: ScaleEstimator, units: Scaling, places: Sequence[int]) -> list[Stages]:
+    """One for each random variable of the terms at ``places``. x is the model's own columns, scaled by ``units``."""
+    terms = estimator.decisions.model.terms
     variables = {id(terms[place].variable): terms[place].variable for place in places}
     return [
-        _read(decisions, variable, [place for place in places if terms[place].variable is variable])
+        _read(estimator, units, variable, [place for place in places if terms[place].variable is variable])
         for variable in variables.values()
     ]
 
 
-def _read(decisions: Decisions, variable: RandomVariable, places: Sequence[int]) -> Stages:
+def _read(
+    estimator: ScaleEstimator, units: Scaling, variable: RandomVariable, places: Sequence[int]
+) -> Stages:
     """A maximum becomes an entry of y that is above each of its arguments."""
-    spread = np.linalg.norm(variable._standardized.frame.basis, axis=1)
+    decisions, spread = estimator.decisions, np.linalg.norm(variable._standardized.frame.basis, axis=1)
     spread, side, width = np.where(spread > 0, spread, 1), 1 + variable.size, decisions.width
-    limits, losses, nodes = [], [], 0
-    for place in places:
-        term = decisions.model.terms[place]
-        loss, count = term.network, len(term.network.owner)
-        polynomials = Affine(loss.coefficients @ decisions.features[place]) * np.tile([1, *spread], count)
-        links, owner = loss.links, loss.owner
-        if term.measure.is_pointwise and links[-1:].nnz == 1 and not len(polynomials[-side:].entries()[0]):
-            # The largest of several rows is at most 0 when each is.
-            (top,) = links[-1:].indices
-            others = np.delete(np.arange(links.shape[1]), top)
-            links, owner = links[:-1][:, others], np.where(owner == top, -1, owner - (owner > top))[:-1]
-        owned = np.flatnonzero(owner >= 0)
-        links = sp.coo_array(links - sp.csr_array((np.ones(len(owned)), (owned, owner[owned])), links.shape))
-        shape = len(owner) * side, width + nodes + links.shape[1]
-        rows = polynomials[: shape[0]] + Affine.from_entries(
-            links.row.astype(int) * side, width + nodes + links.col.astype(int), links.data, shape
-        )
-        nodes += links.shape[1]
-        limits.append(rows if term.measure.is_pointwise else rows[:-side])
-        losses += [] if term.measure.is_pointwise else [rows[-side:]]
-    matrix = Affine.stack([*limits, *(losses or [Affine.of(0.0, side)])]).padded(width + nodes)
-
-    waiting, columns = [], [np.zeros(0, dtype=int)]
+    waiting, columns, origin, unit = [], [np.zeros(0, dtype=int)], units.origin.copy(), units.unit.copy()
     for decision in decisions.model.variables:
         if isinstance(decision, Adaptive) and decision._variable is variable:
             entries = sum(map(len, columns)) + np.arange(decision.size)
             waiting.append(Waiting(decision, entries, np.isin(np.arange(variable.size), decision._seen)))
             columns.append(np.arange(width)[decisions.columns(decision)])
+            if decision._is_whole:
+                origin[columns[-1]], unit[columns[-1]] = 0, 1
+    limits, losses, nodes, change = [], [], 0, Scaling(origin, unit).change
+    for place in places:
+        term, loss = decisions.model.terms[place], estimator.networks[place]
+        assert loss is not None
+        polynomials = Affine(loss.coefficients @ decisions.features[place] @ change)
+        rows = _with_maxima(loss, polynomials * np.tile([1, *spread], len(loss.owner)), width + nodes, term)
+        nodes, stand_in = rows.width - width, decisions.columns(term.stand_in).start
+        limits.append(rows if term.measure.is_pointwise else rows[:-side])
+        if not term.measure.is_pointwise:
+            losses.append((rows[-side:] - origin[stand_in] * np.eye(1, side)[0]) * (1 / unit[stand_in]))
+    rows = _normalised(Affine.stack(limits), side)
+    matrix = Affine.stack([rows, *(losses or [Affine.of(0.0, side)])]).padded(width + nodes)
+
     own = np.concatenate([*columns, width + np.arange(nodes)])
-    waiting += [Waiting(None, np.arange(len(own) - nodes, len(own)), np.ones(side - 1, dtype=bool))] * (
-        nodes > 0
-    )
+    if nodes:
+        waiting.append(Waiting(None, np.arange(len(own) - nodes, len(own)), np.ones(side - 1, dtype=bool)))
     first = sp.csr_array(matrix[:, :width] @ sp.diags_array(1.0 * ~np.isin(np.arange(width), own)))
     first.eliminate_zeros()
     terms = [place for place in places if not decisions.model.terms[place].measure.is_pointwise] or [-1]
@@ -215,11 +210,45 @@ def _read(decisions: Decisions, variable: RandomVariable, places: Sequence[int])
             listed if fact is cells else fact for fact in standardized.facts
         )
     equal = np.zeros(matrix.shape[0] // side, dtype=bool)
+    scaling = np.append(origin, np.zeros(nodes))[own], np.append(unit, np.ones(nodes))[own]
     return _paired(
-        Stages(
-            variable, standardized, spread, first, matrix[:, own], equal, terms, waiting, np.ones(len(own))
-        )
+        Stages(variable, standardized, spread, first, matrix[:, own], equal, terms, waiting, *scaling)
     )
+
+
+def _with_maxima(loss: Loss, polynomials: Affine, start: int, term: WorstCaseTerm) -> Affine:
+    """A loss's rows, with a column from ``start`` on for each maximum. It is 0 at the origin, and of order 1."""
+    side, links, owner = len(polynomials) // len(loss.owner), loss.links, loss.owner
+    constants = polynomials[::side].value(np.eye(1, polynomials.width)[0])
+    moves = (
+        row_maxima((polynomials - np.kron(constants, np.eye(1, side)[0])).matrix)
+        .reshape(-1, side)
+        .max(axis=1)
+    )
+    origins, units = propagate(loss, constants)[1], np.sqrt(propagate(loss, moves**2, squares=True)[1])
+    if term.measure.is_pointwise and links[-1:].nnz == 1 and not len(polynomials[-side:].entries()[0]):
+        # The largest of several rows is at most 0 when each is.
+        (top,) = links[-1:].indices
+        others = np.delete(np.arange(links.shape[1]), top)
+        links, owner = links[:-1][:, others], np.where(owner == top, -1, owner - (owner > top))[:-1]
+        origins, units = origins[others], units[others]
+    owned = np.flatnonzero(owner >= 0)
+    links = sp.coo_array(links - sp.csr_array((np.ones(len(owned)), (owned, owner[owned])), links.shape))
+    shape, slopes = (
+        (len(owner) * side, start + links.shape[1]),
+        links.data * np.where(units > 0, units, 1)[links.col],
+    )
+    maxima = Affine.from_entries(links.row.astype(int) * side, start + links.col.astype(int), slopes, shape)
+    return polynomials[: shape[0]] + np.kron(links.tocsr() @ origins, np.eye(1, side)[0]) + maxima
+
+
+def _normalised(rows: Affine, side: int) -> Affine:
+    """Each constraint over its largest slope. A constant may be a limit that is never reached, so it counts less."""
+    constants = np.abs(rows.value(np.eye(1, rows.width)[0])).reshape(-1, side) / np.append(
+        FAR, np.ones(side - 1)
+    )
+    sizes = np.maximum(constants, row_maxima(rows.matrix[:, 1:]).reshape(constants.shape)).max(axis=1)
+    return rows * np.repeat(1 / np.where(sizes > 0, sizes, 1), side)
 
 
 def _paired(stages: Stages) -> Stages:

@@ -29,7 +29,7 @@ NODE_ACCURACY, NODE_STEPS = LARGEST_ERROR / SLACK, 2000
 
 
 @dataclass(frozen=True)
-class Region:
+class DualRegion:
     """The least last row of ``weights @ h + matrix @ y`` over y, with the others at most 0, or 0 where ``equal``.
 
     Rows that share a number in ``maxima`` are the pieces of one maximum. The others have -1 there.
@@ -41,7 +41,7 @@ class Region:
     maxima: Array
 
     @staticmethod
-    def of(recourse: Recourse) -> Region:
+    def of(recourse: Recourse) -> DualRegion:
         stages, short, others = recourse.stages, [], []
         for block in recourse.blocks:
             listing = Recourse(stages, recourse.loss, [block]).listing(FEW_PIECES)
@@ -58,28 +58,28 @@ class Region:
         own = sp.vstack(
             [sp.csr_array((len(owners), len(whole.entries))), stages.matrix[rows][:, whole.entries]]
         )
-        return Region(
+        return DualRegion(
             sp.vstack([*short, sp.eye_array(len(stages.equal), format="csr")[rows]], format="csr"),
             sp.hstack([sp.csr_array(levels), own], format="csr"),
             np.append(np.zeros(len(owners), dtype=bool), stages.equal[rows]),
             np.append(owners, np.full(len(rows), -1)),
         )
 
-    def halves(self, row: int, multiplier: float) -> list[Region]:
+    def halves(self, row: int, multiplier: float) -> list[DualRegion]:
         """A maximum is that row's piece, or one of its others. Any other row's multiplier is below or above this."""
         if self.maxima[row] < 0:
             return [self._traded(row, sign, multiplier) for sign in (-1, 1)]
         is_own, is_elsewhere = np.arange(len(self.equal)) == row, self.maxima != self.maxima[row]
         return [self._only(np.flatnonzero(kept)) for kept in (is_own | is_elsewhere, ~is_own)]
 
-    def _only(self, rows: Array) -> Region:
-        return Region(self.weights[rows], self.matrix[rows], self.equal[rows], self.maxima[rows])
+    def _only(self, rows: Array) -> DualRegion:
+        return DualRegion(self.weights[rows], self.matrix[rows], self.equal[rows], self.maxima[rows])
 
-    def _traded(self, row: int, sign: int, price: float) -> Region:
+    def _traded(self, row: int, sign: int, price: float) -> DualRegion:
         """Room in a row that can be bought at a price caps its multiplier, and room that can be sold is a floor."""
         column = np.zeros((len(self.equal), 1))
         column[[row, -1], 0] = sign, -sign * price
-        return Region(
+        return DualRegion(
             sp.vstack([self.weights[:1] * 0, self.weights], format="csr"),
             sp.block_array([[None, -np.ones((1, 1))], [self.matrix, column]], format="csr"),
             np.append(False, self.equal),
@@ -92,7 +92,7 @@ class Node:
     """A region with its bound, and the ``split`` to make next. In a heap, the largest bound comes first."""
 
     key: float
-    region: Region = field(compare=False)
+    region: DualRegion = field(compare=False)
     split: tuple[int, float] | None = field(default=None, compare=False)
 
 
@@ -103,7 +103,7 @@ class Subdivision:
         self.separator, self.table, self.work = separator, table, 0
         self.found, self._heaps = np.zeros(separator.lifting.count), dict[int, list[Node]]()
         self._points: list[tuple[int, Array]] = []
-        root = Region.of(separator.recourse)
+        root = DualRegion.of(separator.recourse)
         for cell in separator.lifting.centres[1].tolist():
             self._heaps[cell] = [node := self._bounded(root, cell, np.inf)]
             if node.key == -np.inf:
@@ -141,7 +141,7 @@ class Subdivision:
             self.found = np.maximum(self.found, self.separator.ascend(self.table, points, np.array(cells)))
             self._points = []
 
-    def _bounded(self, region: Region, cell: int, ceiling: float) -> Node:
+    def _bounded(self, region: DualRegion, cell: int, ceiling: float) -> Node:
         """The multipliers of a row's cover are a point v times the row's own multiplier, unless the rule is loose.
 
         So the row to split is the one that gains most from having a point of its own.

@@ -10,6 +10,7 @@ import numpy as np
 
 from dro._typing import Array
 from dro.certifying.members import best_member
+from dro.compiling.outcome import Outcome
 from dro.compiling.scaled import Scaled
 from dro.duality.dual import Dual
 from dro.duality.payoffs import Piecewise
@@ -19,7 +20,7 @@ from dro.methods.relaxation.members import proven_bound
 from dro.methods.relaxation.pieces import Restricted, add_restricted, heights
 from dro.methods.relaxation.rounds import SafeSolution, other_terms, solved_plan
 from dro.methods.relaxation.sign_form import SignForm, unused_facts
-from dro.methods.search import Best, ScaledSearch, Step, listed
+from dro.methods.search import ScaledSearch, Step, listed
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, psd
 from dro.solving.loose import solve_loosely
@@ -35,10 +36,12 @@ MOST_ROUNDS = 12
 PIECES_PER_ENTRY = 1.25
 
 OneEach = Sequence[StandardAtoms | None]
+# The `Step.work` of a whole solve, for each unit of its `block_work`.
+WORK_PER_BLOCK = 2e-8
 
 
 def generate_pieces(
-    search: ScaledSearch, best: Best, sign_forms: Mapping[int, SignForm], members: OneEach
+    search: ScaledSearch, best: Outcome, sign_forms: Mapping[int, SignForm], members: OneEach
 ) -> Iterator[Step]:
     """Rounds that can close the gap, if the pieces can be listed.
 
@@ -63,9 +66,9 @@ def generate_pieces(
         yield replace(plan.step(search, solution), ends_round=False)
         found = _members(scaled, {**duals, **parts}, solution, options.tol)
         found = [new or old for new, old in zip(found, members, strict=True)]
-        step = search.proof(proven_bound(scaled, sign_forms, found, solution.point, effort))
-        members = found if step.lower > best.lower else members
-        work = sum(len(chosen[i]) * psd(tables[i].side).size ** 3 for i in tables)
+        step = search.proof(*proven_bound(scaled, sign_forms, found, solution.point, effort))
+        members = found if step.bound.value > best.lower else members
+        work = WORK_PER_BLOCK * sum(len(chosen[i]) * psd(tables[i].side).size ** 3 for i in tables)
         yield replace(step, members=listed(members), size=sum(map(len, chosen.values())), work=work)
         grown = {i: _grown(chosen[i], excesses[i], tables[i].side) for i in tables}
         is_stuck = all(len(grown[i]) == len(chosen[i]) for i in tables)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dro._typing import Array
-from dro.certifying.lower_bound import NO_PROOF, add_member, member_program
+from dro.certifying.lower_bound import NO_PROOF, Proof, add_member, member_program
 from dro.certifying.members import best_member
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.duality.dual import whitened_slopes
@@ -21,7 +21,8 @@ from dro.methods.relaxation.sign_form import SignForm
 from dro.methods.relaxation.supports import into_support
 from dro.methods.relaxation.tangents import add_tangents
 from dro.solving import clock
-from dro.solving.program import Program, Solution
+from dro.solving.certify import certify
+from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
 from dro.tolerances import PROOF_ACCURACY
 
@@ -115,8 +116,8 @@ def proven_bound(
     members: Sequence[StandardAtoms | None],
     point: Array,
     effort: Settings,
-) -> Solution:
-    """Its ``lower`` bounds the continuous model, and is infinite if the members prove that infeasible."""
+) -> Proof:
+    """A lower bound on the continuous model, which is infinite if the members prove that infeasible."""
     work = sum(
         len(s.coefficients) * len(atoms.points) for i, s in sign_forms.items() if (atoms := members[i])
     )
@@ -126,6 +127,6 @@ def proven_bound(
         with clock.until(clock.after(0.8)):
             program = program_of_members(scaled, sign_forms, members, point)
             solution = solve(program, replace(effort.automatic(), accuracy=PROOF_ACCURACY))
+            return solution, certify(solution)
     except SolverError:
         return NO_PROOF
-    return replace(solution, lower=np.inf) if solution.status == "infeasible" else solution

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro.certifying.diagnosis import diagnose
-from dro.compiling.outcome import Verdict
+from dro.compiling.outcome import Diagnosis, Outcome
 from dro.compiling.scaled import Scaled
 from dro.duality.counterpart import Counterpart
 from dro.duality.payoffs import Piecewise
@@ -22,7 +22,7 @@ from dro.methods.relaxation.exact import generate_pieces
 from dro.methods.relaxation.members import find_members, proven_bound
 from dro.methods.relaxation.rounds import Tightening, separate_plan
 from dro.methods.relaxation.sign_form import read_sign_form, unused_facts
-from dro.methods.search import Best, ScaledSearch, Step, listed, no_member
+from dro.methods.search import ScaledSearch, Step, listed, no_member
 from dro.solving import clock
 from dro.solving.solve import require_block
 
@@ -56,7 +56,7 @@ class Relaxation(ScaledSearch):
         for sign_form in self.sign_forms.values():
             require_block(sign_form.side + sign_form.count)
 
-    def steps(self, best: Best) -> Iterator[Step]:
+    def steps(self, best: Outcome) -> Iterator[Step]:
         scaled, is_auto = self.scaled, self.options.method == "auto"
         if is_auto and all(is_quick_in_full(scaled.terms[index].original) for index in self.sign_forms):
             yield from Conic(scaled, self.options).steps(best)
@@ -86,7 +86,7 @@ class Relaxation(ScaledSearch):
         if is_auto and self.found is not None:
             yield from generate_pieces(self, best, self.sign_forms, self.found)
 
-    def last_step(self, best: Best) -> Step | None:
+    def last_step(self, best: Outcome) -> Step | None:
         """The members and their lower bound. They take long, so they are sought once, at the best plan."""
         if self.tightening is None or self.found is not None or not self.member_share:
             return None
@@ -95,9 +95,9 @@ class Relaxation(ScaledSearch):
             self.found = find_members(self.scaled, self.tightening, self.options.seed)
         point = self.tightening.nearest.solution.point
         proof = proven_bound(self.scaled, self.sign_forms, self.found, point, self.options.settings)
-        return self.proof(proof, members=listed(self.found))
+        return self.proof(*proof, members=listed(self.found))
 
-    def _diagnose(self) -> Verdict:
+    def _diagnose(self) -> Diagnosis:
         """Explain a model that is infeasible whatever the relaxed terms: one piece stands for each."""
         terms = [replace(term, set=term.set.finite()) for term in self.scaled.terms]
         for index, sign_form in self.sign_forms.items():
@@ -108,7 +108,7 @@ class Relaxation(ScaledSearch):
         chosen = [term.tightest() for term in terms]
         return diagnose(replace(self.scaled, terms=terms), "infeasible", chosen, self.options.settings)
 
-    def caveats(self, best: Best) -> Sequence[str]:
+    def caveats(self, best: Outcome) -> Sequence[str]:
         notes = ["It comes from a relaxation, and the worst case is the worst member found."]
         for index in self.sign_forms:
             notes.append(_left_out(self.scaled, index))

@@ -86,7 +86,7 @@ class SafeSolution:
         if solution.status != "solved":
             return replace(step, verdict=UNBOUNDED if solution.status == "unbounded" else None)
         tight = [self.weight(index) > BINDING_WEIGHT for index in range(len(search.scaled.terms))]
-        return replace(step, guarantee=search.guarantee(solution, tight, solver=source.solver))
+        return replace(step, incumbent=search.incumbent(solution, tight, solver=source.solver))
 
 
 def other_terms(
@@ -254,9 +254,10 @@ def _carried(
 ) -> tuple[Array, list[Array]]:
     """The earlier solution in the new program's columns and rows. A new cut starts with no price."""
     solution = earlier.solution
+    assert solution.form is not None
     point, multipliers = (
         [solution.point[:shared]],
-        [solution.multipliers(key) for key in sorted(solution.slices)],
+        list(map(solution.multipliers, sorted(solution.form.slices))),
     )
     for index, block in blocks.items():
         old = earlier.blocks[index]

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.certifying.diagnosis import INFEASIBLE, UNBOUNDED, UNDECIDED, infinite_worst_case
-from dro.certifying.lower_bound import NO_PROOF, add_member, better_proof, lower_bound
-from dro.compiling.outcome import Verdict
+from dro.certifying.lower_bound import NO_PROOF, Proof, add_member, better_proof, lower_bound
+from dro.compiling.outcome import Diagnosis, Outcome
 from dro.compiling.scaled import Scaled
 from dro.duality.counterpart import Counterpart
 from dro.duality.payoffs import Piecewise
@@ -19,11 +19,12 @@ from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
 from dro.facts.univariate import Statement
 from dro.methods.options import Options
-from dro.methods.search import Best, ScaledSearch, Step
+from dro.methods.search import ScaledSearch, Step
 from dro.methods.univariate.curves import ScalarLoss, Spline
 from dro.methods.univariate.worst_case import MomentWorstCase, WorstExpectation
 from dro.solving import clock
 from dro.solving.affine import Affine
+from dro.solving.certify import certify
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, Solution
 from dro.solving.solve import solve
@@ -92,13 +93,13 @@ class CuttingPlanes(ScaledSearch):
         self.bound, self.radius = NO_PROOF, 4.0
         self.last: Solution | None = None
 
-    def in_units(self, scaled: Scaled) -> CuttingPlanes:
-        return CuttingPlanes(scaled, self.options, self.statements, self.found)
+    def again(self, scaled: Scaled, options: Options) -> CuttingPlanes:
+        return CuttingPlanes(scaled, options, self.statements, self.found)
 
     def first_counterparts(self) -> dict[int, Counterpart]:
         return self.others
 
-    def steps(self, best: Best) -> Iterator[Step]:
+    def steps(self, best: Outcome) -> Iterator[Step]:
         scaled = self.scaled
         for index, case in self._try(np.eye(1, scaled.decisions.width)[0]).cases.items():
             if (
@@ -115,24 +116,24 @@ class CuttingPlanes(ScaledSearch):
                 return
             known = sum(map(len, self.found))
             yield from self._safe_steps(self._try(solution.point), best)
-            yield self.proof(self._proven(), size=known, cone=solution.cone)
-            if scaled.gap(self.bound.lower, self._upper(best)) <= self.aim * self.options.tol:
+            yield self.proof(*self._proven(), size=known, cone=solution.cone)
+            if scaled.gap(self.bound[1].value, self._upper(best)) <= self.aim * self.options.tol:
                 self.exhausted = _RELAXED if self.exact else _RESTRICTED * scaled.is_exact
                 return
-            if self.bound.lower > -np.inf and (known, radius) == (sum(map(len, self.found)), self.radius):
-                self.exhausted = "No new distribution narrows the bounds." if best.guarantee else _NONE_FINITE
+            if self.bound[1].value > -np.inf and (known, radius) == (sum(map(len, self.found)), self.radius):
+                self.exhausted = "No new distribution narrows the bounds." if best.incumbent else _NONE_FINITE
                 return
 
-    def last_step(self, best: Best) -> Step | None:
+    def last_step(self, best: Outcome) -> Step | None:
         """Where the master only restricts the model, its members still bound what was stated."""
         if self.exact or not self._is_stated or best.point is None:
             return None
-        return self.proof(lower_bound(self.scaled, self.found, self.settings, best.point))
+        return self.proof(*lower_bound(self.scaled, self.found, self.settings, best.point))
 
-    def _upper(self, best: Best) -> float:
+    def _upper(self, best: Outcome) -> float:
         return (best.upper - self.scaled.offset) / self.scaled.unit
 
-    def _proven(self) -> Solution:
+    def _proven(self) -> Proof:
         members = all(case.is_member for trial in self.trials for case in trial.cases.values())
         return self.bound if self.exact and members else NO_PROOF
 
@@ -179,19 +180,17 @@ class CuttingPlanes(ScaledSearch):
             for atoms in self.found[index]:
                 add_member(program, replace(term, epigraph=term.epigraph - margin), atoms)
         if boxed:
-            columns = Affine(sp.eye_array(self._count, 1 + self._count, k=1)) * (1 / self.radius)
+            columns = Affine(
+                sp.eye_array(self.scaled.decisions.count, 1 + self.scaled.decisions.count, k=1)
+            ) * (1 / self.radius)
             program.constrain(NONNEG, Affine.stack([1 - columns, 1 + columns]))
         self.last = solve(program, self.settings)
         return self.last
 
-    @property
-    def _count(self) -> int:
-        return sum(variable.size for variable in self.scaled.decisions.model.variables)
-
     def _size(self, point: Array) -> float:
-        return float(np.abs(point[1 : 1 + self._count]).max(initial=0))
+        return float(np.abs(point[1 : 1 + self.scaled.decisions.count]).max(initial=0))
 
-    def _next_decision(self, best: Best) -> Solution:
+    def _next_decision(self, best: Outcome) -> Solution:
         """The master's solution, kept in a box that grows while too few members bound it."""
         try:
             free = self._master()
@@ -202,7 +201,7 @@ class CuttingPlanes(ScaledSearch):
         if free.status == "infeasible":
             return free
         if free.status == "solved":
-            self.bound = better_proof(self.bound, free)
+            self.bound = better_proof(self.bound, (free, certify(free)))
             if self._size(free.point) <= self.radius:
                 return free
         while (boxed := self._master(boxed=True)).status != "solved":
@@ -213,7 +212,7 @@ class CuttingPlanes(ScaledSearch):
             if self.radius > _LARGEST_RADIUS:
                 return boxed
         # The box grows only once the decision at its edge is about as good as the members promised.
-        if self._upper(best) - boxed.lower <= max(1.0, abs(boxed.lower)) / 10 or best.guarantee is None:
+        if self._upper(best) - boxed.lower <= max(1.0, abs(boxed.lower)) / 10 or best.incumbent is None:
             if self._size(boxed.point) > 0.99 * self.radius:
                 self.radius *= 4 if self.radius < 100 else 100
             if free.status != "solved" and self.exact and not self.integer and best.point is not None:
@@ -221,12 +220,12 @@ class CuttingPlanes(ScaledSearch):
                 self.bound = better_proof(self.bound, found)
         return boxed
 
-    def _safe_steps(self, trial: Iterate, best: Best) -> Iterator[Step]:
+    def _safe_steps(self, trial: Iterate, best: Outcome) -> Iterator[Step]:
         """A guarantee at the trial's point if it is feasible, and otherwise at a combination of the trials."""
         if not trial.is_finite:
             return
         if (point := self._with_worst_cases(trial)) is not None:
-            yield self._guarantee(float(self.scaled.objective.value(point)[0]), replace(trial, point=point))
+            yield self._incumbent(float(self.scaled.objective.value(point)[0]), replace(trial, point=point))
             return
         combination = self._combination()
         if combination is None:
@@ -241,7 +240,7 @@ class CuttingPlanes(ScaledSearch):
                     combination = self._combination()
                     break
         if combination is not None and combination.upper < self._upper(best):
-            yield self._guarantee(combination.upper, self._try(combination.point))
+            yield self._incumbent(combination.upper, self._try(combination.point))
 
     def _with_worst_cases(self, trial: Iterate) -> Array | None:
         """The trial's point with each term at its worst case, if that is shown to be as feasible."""
@@ -278,19 +277,19 @@ class CuttingPlanes(ScaledSearch):
             return None
         return solution if solution.status == "solved" else None
 
-    def _verdict(self, best: Best, solution: Solution) -> Verdict | None:
+    def _verdict(self, best: Outcome, solution: Solution) -> Diagnosis | None:
         """What it means that the master has no solution, or none of any reasonable size."""
-        if best.guarantee is not None:
-            is_bounded = self.bound.lower > -np.inf or self._upper(best) > -1e-4 * _LARGEST_RADIUS
+        if best.incumbent is not None:
+            is_bounded = self.bound[1].value > -np.inf or self._upper(best) > -1e-4 * _LARGEST_RADIUS
             return None if is_bounded else UNBOUNDED
         return INFEASIBLE if solution.status == "infeasible" and self.exact and self._is_stated else UNDECIDED
 
-    def _guarantee(self, upper: float, trial: Iterate) -> Step:
+    def _incumbent(self, upper: float, trial: Iterate) -> Step:
         """The step for a safe point, whose terms that are cut have been tried there."""
         scaled, cases = self.scaled, [trial.cases.get(index) for index in range(len(self.scaled.terms))]
         allowance = scaled.allowance(upper, self.options.tol)
         pairs = list(zip(scaled.terms, cases, strict=True))
-        guarantee = scaled.guarantee(
+        incumbent = scaled.incumbent(
             upper,
             trial.point,
             [case is not None and not term.original.measure.has_threshold for term, case in pairs],
@@ -301,9 +300,9 @@ class CuttingPlanes(ScaledSearch):
         )
         bounds = [
             bound if case is None else min(bound, term.origin + term.unit * case.upper)
-            for bound, (term, case) in zip(guarantee.term_bounds, pairs, strict=True)
+            for bound, (term, case) in zip(incumbent.term_bounds, pairs, strict=True)
         ]
-        return Step(replace(guarantee, term_bounds=bounds), ends_round=False)
+        return Step(replace(incumbent, term_bounds=bounds), ends_round=False)
 
     def _multipliers(self, best: Iterate) -> Array | None:
         """Those of the first term that is cut, in the user's units."""

@@ -10,13 +10,14 @@ import numpy as np
 
 from dro.certifying.diagnosis import infinite_worst_case
 from dro.compiling.model import Model, WorstCaseTerm
-from dro.compiling.outcome import Guarantee
+from dro.compiling.outcome import Incumbent, Outcome
 from dro.facts.univariate import Statement
 from dro.losses import evaluate_at, substitute
 from dro.methods.options import Options
-from dro.methods.search import Best, Search, Step
+from dro.methods.search import Search, Step
 from dro.methods.univariate.curves import ScalarLoss, fixed_curve
 from dro.methods.univariate.worst_case import WorstCVaR, WorstExpectation
+from dro.solving.certify import Bound
 from dro.tolerances import FLOOR_SHARE
 from dro.univariate.solution import RoundBounds
 from dro.univariate.solver import MOST_ROUNDS
@@ -45,7 +46,7 @@ class FixedDecisions(Search):
         ]
         self._latest: list[RoundBounds] = []
 
-    def steps(self, best: Best) -> Iterator[Step]:
+    def steps(self, best: Outcome) -> Iterator[Step]:
         for found in zip_longest(*(refinement.rounds() for refinement in self._refinements)):
             self._latest = [new or old for new, old in zip_longest(found, self._latest)]
             lowers, uppers, sizes = zip(*self._latest, strict=True)
@@ -53,10 +54,10 @@ class FixedDecisions(Search):
                 return
             # The thresholds and members come with the last step.
             upper = self._objective(uppers)
-            bound = Guarantee(upper, [np.zeros(())] * len(self.model.variables), uppers, [True] * len(uppers))
-            yield Step(bound, min(self._objective(lowers), upper), size=sum(sizes), is_final=True)
+            bound = Incumbent(upper, [np.zeros(())] * len(self.model.variables), uppers, [True] * len(uppers))
+            yield Step(bound, Bound(min(self._objective(lowers), upper)), size=sum(sizes), is_final=True)
 
-    def last_step(self, best: Best) -> Step | None:
+    def last_step(self, best: Outcome) -> Step | None:
         if not self._latest:
             return None
         terms, cases = self.model.terms, [refinement.conclude() for refinement in self._refinements]
@@ -68,7 +69,7 @@ class FixedDecisions(Search):
         thresholds = {
             id(term.threshold): np.array(case.threshold) for term, case in zip(terms, cases, strict=True)
         }
-        guarantee = Guarantee(
+        incumbent = Incumbent(
             self._objective(uppers),
             [thresholds[id(variable)] for variable in self.model.variables],
             uppers,
@@ -80,7 +81,7 @@ class FixedDecisions(Search):
             notes=list(dict.fromkeys(case.message for case in cases)),
             multipliers=cases[0].multipliers,
         )
-        return Step(guarantee, self._objective([case.lower for case in cases]), is_final=True)
+        return Step(incumbent, Bound(self._objective([case.lower for case in cases])), is_final=True)
 
     def _objective(self, values: Sequence[float]) -> float:
         """The objective, which rises with every term, when the terms have these values."""

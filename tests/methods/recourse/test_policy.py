@@ -12,6 +12,7 @@ import pytest
 import dro
 from dro.methods.recourse.findings import Findings
 from dro.methods.recourse.master import Part
+from dro.solving.certify import Bound
 from tests.catalogue import draw_table
 from tests.methods.recourse.models import Network, Periods, solved
 
@@ -71,22 +72,22 @@ def test_the_audit_catches_a_policy_that_breaks_a_constraint(monkeypatch):
 
     monkeypatch.setattr(Part, "policy", short)
     with pytest.raises(dro.SolverError, match="audit: the constraint"):
-        Network(2).solve(dro.Mean.from_samples(DATA) & dro.Box.from_samples(DATA))
+        Network(2).solve(dro.Mean.from_samples(DATA) & dro.Box.from_samples(DATA), method="recourse")
 
 
 def test_the_audit_catches_a_value_that_the_policy_does_not_reach(monkeypatch):
-    honest = Findings.guaranteed
+    honest = Findings.incumbent_step
 
     def cheap(findings, *arguments):
         step = honest(findings, *arguments)
         findings.latest = arguments
-        bounds = [bound - 0.01 for bound in step.guarantee.term_bounds]
-        vars(step.guarantee).update(value=step.guarantee.value - 0.01, term_bounds=bounds)
-        return replace(step, lower=step.guarantee.value, ends_round=True)
+        bounds = [bound - 0.01 for bound in step.incumbent.term_bounds]
+        vars(step.incumbent).update(value=step.incumbent.value - 0.01, term_bounds=bounds)
+        return replace(step, bound=Bound(step.incumbent.value), ends_round=True)
 
-    monkeypatch.setattr(Findings, "guaranteed", cheap)
+    monkeypatch.setattr(Findings, "incumbent_step", cheap)
     with pytest.raises(dro.SolverError, match="audit: under a member"):
-        Network(2).solve(dro.MeanCovariance.from_samples(DATA))
+        Network(2).solve(dro.MeanCovariance.from_samples(DATA), method="recourse")
 
 
 def test_the_audit_lets_nothing_through_a_switch_that_is_off():

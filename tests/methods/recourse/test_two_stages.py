@@ -49,7 +49,7 @@ def test_random_models_match_the_extensive_form_in_any_units(seed, orders, stres
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 78, 80])
 def test_a_recourse_written_out_as_maxima_has_the_same_optimum(seed, monkeypatch):
-    monkeypatch.setattr(method.RecourseSearch, "rewritten", lambda search: method.eliminated(search.model))
+    monkeypatch.setattr(method.RecourseSearch, "is_set_exact", False)
     monkeypatch.setattr(method.RecourseSearch, "steps", None)
     assert grade(seed, 4) in ("optimal", "infeasible")
 

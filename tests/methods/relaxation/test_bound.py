@@ -10,7 +10,7 @@ import dro
 from dro.compiling.decisions import read_decisions
 from dro.compiling.model import read_model
 from dro.compiling.scaled import scale
-from dro.compiling.units import UnitEstimator
+from dro.compiling.scaling import ScaleEstimator
 from dro.losses import read_loss
 from dro.methods.relaxation import bound, cuts
 from dro.methods.relaxation.pieces import heights
@@ -36,8 +36,8 @@ LOSSES = {
 def read(name):
     z = dro.RandomVariable(dro.MeanCovariance.from_samples(DATA) & dro.Box(lower=0))
     term = dro.sup_expectation(LOSSES[name](z, cp.Variable(6)))
-    estimator = UnitEstimator(read_decisions(read_model(cp.Minimize(term), [])))
-    scaled = scale(estimator, estimator.first_guess())
+    estimator = ScaleEstimator(read_decisions(read_model(cp.Minimize(term), [])))
+    scaled = scale(estimator, estimator.first_guess)
     term = scaled.terms[0]
     return scaled, term, read_sign_form(term.payoff.loss, term.set), next(term.set.known_members())
 

@@ -194,9 +194,7 @@ def test_a_run_that_is_cut_short_keeps_a_safe_plan(error, monkeypatch):
     assert dro.evaluate(term, method="conic").value <= result.value < np.inf
 
 
-@pytest.mark.parametrize(
-    "is_pooled", [pytest.param(False, marks=pytest.mark.xfail(reason="a weak member")), True]
-)
+@pytest.mark.parametrize("is_pooled", [False, True])
 def test_over_the_parts_auto_has_the_conic_bound_and_a_better_member(is_pooled):
     table = np.random.default_rng(0).lognormal(size=(60, 4))
     demand = dro.RandomVariable(dro.PartitionedStatistics.from_samples(table) & dro.Box(lower=0))

@@ -1,4 +1,4 @@
-"""What a run can be trusted to have resolved, when its objective turns out far smaller than its unit."""
+"""Widen the bounds, and lower the gap's floor, when the optimum is far smaller than the objective's scale."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from dro.tolerances import FLOOR_SHARE
 
 # In scaled units, what may be missing from a lower bound although the residuals were charged; and from that of an
 # integer solver, which shows none.
-BLUR, INTEGER_BLUR = 1e-10, 1e-5
+BOUND_ERROR, INTEGER_BOUND_ERROR = 1e-10, 1e-5
 
 
 def size_of(outcome: Outcome) -> float:
@@ -25,21 +25,21 @@ def size_of(outcome: Outcome) -> float:
     return max(abs(outcome.upper), outcome.floor / FLOOR_SHARE)
 
 
-def resolved(scaled: Scaled, outcome: Outcome) -> Outcome:
-    """The outcome with the floor that its answer shows, and with the bounds that its units can vouch for.
+def with_gap_floor(scaled: Scaled, outcome: Outcome) -> Outcome:
+    """The outcome with the floor that its solution shows, and a lower bound that allows for its scaling.
 
-    The first floor is a guess from the loss's slopes, and one that does not act must excuse no gap. Only if the
+    The first floor is a guess from the loss's slopes, and a slope that does not act must not raise it. Only if the
     optimum may be 0 do the objective's other parts count, or failing those the least that could act.
     """
     if (point := outcome.point) is None or not abs(outcome.upper) < FLOOR_SHARE * scaled.unit:
         return outcome
     size = _spread(scaled, outcome, point)
-    if outcome.lower - BLUR * scaled.unit <= 0 <= outcome.upper + BLUR * scaled.unit:
+    if outcome.lower - BOUND_ERROR * scaled.unit <= 0 <= outcome.upper + BOUND_ERROR * scaled.unit:
         size = max(size, _other_parts(scaled, point))
     if size >= 0.1:
-        return outcome
+        return replace(outcome, floor=min(outcome.floor, FLOOR_SHARE * size * scaled.unit))
     is_lost = len(scaled.decisions.integers) and size < FLOOR_SHARE
-    lower = outcome.lower - (INTEGER_BLUR if is_lost else BLUR) * scaled.unit
+    lower = outcome.lower - (INTEGER_BOUND_ERROR if is_lost else BOUND_ERROR) * scaled.unit
     return replace(outcome, lower=lower, floor=FLOOR_SHARE * size * scaled.unit)
 
 

@@ -1,6 +1,6 @@
 """Audit a claim that a model is infeasible or unbounded, by looking for a counterexample.
 
-The claim's own proof is a ray of the scaled program, checked in `dro.solving.claims`. Here the user's problem is
+The claim's own proof is a ray of the scaled program, checked in `dro.solving.rays`. Here the user's problem is
 solved in the user's units with each random variable at one outcome, which shares no reading of the losses, no
 dual and no scaling with that proof.
 """
@@ -15,18 +15,19 @@ import cvxpy as cp
 import numpy as np
 
 from dro._typing import Array
-from dro.certifying.audit.answer import Answer
-from dro.certifying.audit.guarantee import Audit, AuditFailure
+from dro.certifying.audit.claims import Claims
+from dro.certifying.audit.incumbent import Audit, AuditFailure
 from dro.certifying.audit.rows import broken_declaration, violation
 from dro.compiling.decisions import read_decisions
 from dro.compiling.domains import assign
 from dro.compiling.model import Model, WorstCaseTerm, read_model
-from dro.compiling.outcome import Verdict
+from dro.compiling.outcome import Diagnosis
 from dro.errors import DROError
 from dro.losses import find, substitute
 from dro.modeling.random_variable import RandomVariable
 from dro.modeling.terms import Term
 from dro.solving.affine import Affine
+from dro.solving.certify import certify
 from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
 
@@ -37,7 +38,9 @@ STRICT = 1e-10
 AMPLE_ROOM = 1e4
 
 
-def check_verdict(audit: Audit, model: Model, verdict: Verdict, is_safe: Callable[[], bool]) -> None:
+def require_no_counterexample(
+    audit: Audit, model: Model, verdict: Diagnosis, is_safe: Callable[[], bool]
+) -> None:
     """Raise `AuditFailure` if the verdict is shown to be wrong. The variables are left with no values.
 
     ``is_safe`` tells whether the variables' current values meet the uncertain constraints in the worst case, at a
@@ -89,7 +92,7 @@ def _safe_decision(
         cp.Minimize(excess), _nominal(audit, [*certain, *eased, *limits, excess >= -AMPLE_ROOM])
     ):
         return None
-    if any(violation(row, Answer({}), STRICT) for row in certain):
+    if any(violation(row, Claims({}), STRICT) for row in certain):
         return None
     if any(broken_declaration(variable, STRICT) for variable in decisions):
         return None
@@ -118,8 +121,9 @@ def _solve_as_written(objective: cp.Minimize | cp.Maximize, constraints: Sequenc
     program.width, program.rows = decisions.width, list(decisions.rows)
     program.objective = Affine(decisions.cost[None])
     program.steps = dict.fromkeys(map(int, decisions.integers), 1.0)
+    program.long_columns = 1 + np.arange(decisions.count)
     solution = solve(program, Settings(accuracy=STRICT * 10))
-    if solution.status != "solved" or solution.unseen.any():
+    if solution.status != "solved" or certify(solution).value == -np.inf:
         return False
     for variable in decisions.model.variables:
         value: Array = solution.point[decisions.columns(variable)]

@@ -11,13 +11,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro.certifying.audit.answer import NO_OUTCOME, NUDGE, Answer, Claim, values_at
+from dro._typing import Array
+from dro.certifying.audit.claims import NO_OUTCOME, NUDGE, Claim, Claims, values_at
 from dro.certifying.audit.outcomes import probed, telling_outcomes
 from dro.certifying.audit.rows import broken_declaration, broken_domain, violation
 from dro.certifying.bounds import LARGEST_CROSSING, CrossedBounds, uncrossed
 from dro.compiling.domains import assign
 from dro.compiling.model import Model
-from dro.compiling.outcome import Outcome
+from dro.compiling.outcome import Incumbent, Outcome
 from dro.cvxpy_internals import AdaptiveLeaf, AtomType, stored_value
 from dro.errors import SolverError
 from dro.losses import find, shorten, substitute
@@ -32,26 +33,18 @@ COARSEST_FEASIBILITY = 1e-4
 NOISE_LEVELS = (1e-11, 1e-9, 1e-8, 1e-7, 1e-6)
 # The share of an expression's magnitude that evaluating it can lose to rounding.
 EVALUATION_ROUNDING = 1e-14
-# A bound that is seen to be wrong is taken to be wrong by this many times as much again.
-DISTRUST = 3
 
 
 def feasibility_tolerance(tol: float) -> float:
     return float(np.clip(tol, DEFAULT_TOL, COARSEST_FEASIBILITY))
 
 
-def _distrusted(claimed: Answer, raised: Answer) -> Answer:
-    """The raised claims, with a margin on those that a member has refuted outright.
-
-    That member need not be the worst, so its cost is no bound. A constraint must then have room to spare.
-    """
-    doubted = {
-        term: replace(claim, bound=claim.bound + DISTRUST * error)
-        for term, claim in raised.claims.items()
-        if (error := claim.bound - claimed.claims[term].bound) > 0
-        and error > COARSEST_FEASIBILITY * claim.size
-    }
-    return Answer({**raised.claims, **doubted}) if doubted else raised
+def set_decision(model: Model, incumbent: Incumbent) -> Sequence[Array]:
+    """Give the model's variables the incumbent's values. Returns their scale factors."""
+    units = incumbent.units or [np.ones(())] * len(model.variables)
+    for variable, value, unit in zip(model.variables, incumbent.decisions, units, strict=True):
+        assign(variable, value, unit)
+    return units
 
 
 class AuditFailure(SolverError):
@@ -88,36 +81,33 @@ class Audit:
             )
         return roots[0], roots[1:]
 
-    def cost(self, answer: Answer) -> float:
+    def cost(self, answer: Claims) -> float:
         """The objective with each term at its bound, with its sign turned if it is maximised."""
         return float(answer.values(self._plain[0]).item()) * (
             1 if isinstance(self.objective, cp.Minimize) else -1
         )
 
-    def accept(self, model: Model, outcome: Outcome) -> tuple[Outcome, Answer]:
+    def accept(self, model: Model, outcome: Outcome) -> tuple[Outcome, Claims]:
         """Set the variables and check them. Returns the outcome, perhaps with wider bounds, and the terms' bounds.
 
         Raises `AuditFailure` if a constraint fails, a member costs more than its bound, or the bounds cross.
         """
-        guarantee = outcome.guarantee
-        assert guarantee is not None
-        units = guarantee.units or [np.ones(())] * len(model.variables)
-        for variable, value, unit in zip(model.variables, guarantee.decisions, units, strict=True):
-            assign(variable, value, unit)
+        assert outcome.incumbent is not None
+        units = set_decision(model, outcome.incumbent)
         if outcome.upper == np.inf:  # it promises nothing
-            return outcome, Answer(self.apart)
+            return outcome, Claims(self.apart)
         settled = [
             pair for pair in zip(model.variables, units, strict=True) if not isinstance(pair[0], AdaptiveLeaf)
         ]
         for level in (*NOISE_LEVELS, None):
             claimed = self._claimed(model, outcome)
-            answer = Answer(
+            answer = Claims(
                 {
                     term: self.apart.get(term) or probed(claim.raised())
                     for term, claim in claimed.claims.items()
                 }
             )
-            if not (broken := self._broken(model, outcome, _distrusted(claimed, answer))):
+            if not (broken := self._broken(model, outcome, answer)):
                 break
             if level is None:
                 constraint, amount = broken[0]
@@ -129,14 +119,14 @@ class Audit:
                     assign(variable, np.where(np.abs(value) <= level * unit, 0, value), unit)
         for variable, _ in settled:
             if (part := broken_declaration(variable, self.tolerance)) is not None:
-                raise AuditFailure(f"the variable {variable.name()} is not {part}.")
+                raise AuditFailure(f"the variable {shorten(variable)} is not {part}.")
         return self._with_true_cost(outcome, claimed, answer), answer
 
-    def _claimed(self, model: Model, outcome: Outcome) -> Answer:
-        assert outcome.guarantee is not None
+    def _claimed(self, model: Model, outcome: Outcome) -> Claims:
+        assert outcome.incumbent is not None
         claims = dict(self.apart)
         for read, bound, case in zip(
-            model.terms, outcome.guarantee.term_bounds, outcome.worst_cases, strict=True
+            model.terms, outcome.incumbent.term_bounds, outcome.worst_cases, strict=True
         ):
             if (term := read.written) is not None:
                 # The rows of a joint chance constraint may have been reweighted, which changes its CVaR alone.
@@ -147,9 +137,9 @@ class Audit:
             bounds = table[:, 0] + pool.radius * np.linalg.norm(table[:, 1:], axis=1)
             for term, bound, row in zip(pool.terms, bounds.tolist(), table, strict=True):
                 claims[term] = Claim(term, term.risk.loss, bound, None, row)
-        return Answer(claims)
+        return Claims(claims)
 
-    def _broken(self, model: Model, outcome: Outcome, answer: Answer) -> list[tuple[cp.Constraint, float]]:
+    def _broken(self, model: Model, outcome: Outcome, answer: Claims) -> list[tuple[cp.Constraint, float]]:
         """The constraints that fail, each with the amount."""
         objective, constraints = self._plain
         by_id, amounts = defaultdict(list), []
@@ -178,7 +168,7 @@ class Audit:
         limit = broken_domain(objective, answer, self.tolerance)
         return found if limit is None else [*found, (limit, np.inf)]
 
-    def _with_true_cost(self, outcome: Outcome, claimed: Answer, answer: Answer) -> Outcome:
+    def _with_true_cost(self, outcome: Outcome, claimed: Claims, answer: Claims) -> Outcome:
         """Compare the bounds with the objective's own value. Where that is worse, it becomes the guarantee."""
         cost, upper = self.cost(answer), outcome.upper
         if np.isnan(cost):
@@ -209,7 +199,7 @@ class Audit:
             else widened
         )
 
-    def _magnitude(self, answer: Answer, cost: float) -> float:
+    def _magnitude(self, answer: Claims, cost: float) -> float:
         if abs(cost) == np.inf:
             return 0.0
         objective = self._plain[0]

@@ -111,7 +111,7 @@ class Claim:
 
 
 @dataclass(frozen=True)
-class Answer:
+class Claims:
     """What a solve claims of each term. The decisions are the variables' own values."""
 
     claims: Mapping[Term, Claim]

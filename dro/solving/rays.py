@@ -12,17 +12,25 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.solving.affine import row_maxima
 from dro.solving.backends import Reply
-from dro.solving.check import FAINT, ROUNDING, UNCANCELLED, corrections
+from dro.solving.check import ROUNDING, corrections
 from dro.solving.cones import Kind
 from dro.solving.intervals import Inequalities
 from dro.solving.program import Program, StandardForm
+from dro.tolerances import SMALL_COEFFICIENT
 
+# A coefficient below this is within the solvers' tolerances, so they may take it for 0.
+FAINT = 1e-7
+# A sum has cancelled if no more than this share of its significant terms is left.
+UNCANCELLED = 1e-2
 # A ray must rule out every point up to this size, whatever its residuals are made of.
 REACH = 1e5
 # Entries of a ray below this share of the largest may be the solver's noise.
 SIGNIFICANT = 1e-3
 # Entries below this are rounding in the data, whose largest are of order 1.
 NOISE = 1e-15
+# For a model with tiny coefficients: the shares of its largest entry below which a ray is cut to 0, tried in turn,
+# and the share of its own terms to which each residual must then vanish.
+CUTOFFS, EXACT = (1e-3, 1e-6, 1e-9, 0.0), 1e-8
 # A row is out of reach if it falls short by this share of its own terms: far more than their rounding.
 SHORTFALL = 1e-6
 # A constant above this is well within the solvers' sight, and needs no help from interval arithmetic.
@@ -40,9 +48,28 @@ def has_proof(form: StandardForm, reply: Reply) -> bool:
     ray = reply.duals if infeasible else reply.primal
     if ray is None or len(ray) != form.slopes.shape[not infeasible] or not np.isfinite(ray).all():
         return False
+    if form.least_coefficient < SMALL_COEFFICIENT:
+        return any(
+            _is_exact(form, ray * (np.abs(ray) >= share * np.abs(ray).max()), infeasible) for share in CUTOFFS
+        )
     sizes = abs(form.slopes)
     sizes.data[sizes.data < NOISE] = 0
     return (_proves_infeasible if infeasible else _proves_descent)(form, ray, sizes)
+
+
+def _is_exact(form: StandardForm, ray: Array, infeasible: bool) -> bool:
+    """Whether each residual is the rounding of its own terms. With tiny coefficients, any other may be real."""
+    if not infeasible:
+        terms, cost = abs(form.slopes) @ np.abs(ray), form.cost[1:]
+        for cone, rows in form.blocks():  # a correction may fall on any of a cone's rows
+            terms[rows] = terms[rows].reshape(-1, cone.size).max(axis=1).repeat(cone.size)
+        is_inside = (np.abs(corrections(form, form.slopes @ ray)) <= EXACT * terms).all()
+        return bool(is_inside and -cost @ ray > EXACT * np.abs(cost) @ np.abs(ray))
+    ray = ray + corrections(form, ray, dual=True)
+    gain, residual = -form.constants @ ray - EXACT * np.abs(form.constants) @ np.abs(ray), ray @ form.slopes
+    left = np.abs(residual) > EXACT * (np.abs(ray) @ abs(form.slopes))
+    lower, upper = Inequalities.implied_by(form.rows, len(form.cost)).bounds
+    return bool(gain > max(0, residual[left] @ np.where(residual > 0, upper[1:], lower[1:])[left]))
 
 
 def _proves_infeasible(form: StandardForm, ray: Array, sizes: sp.csc_matrix) -> bool:
@@ -94,6 +121,8 @@ def _left_over(residual: Array, firm_residual: Array, terms: Array, firm: Array)
 
 def is_credible(form: StandardForm, status: str) -> bool:
     """Whether a claim that comes with no ray would stand if the solver had taken the faint coefficients for 0."""
+    if form.least_coefficient < NOISE:
+        return False
     if not ((np.abs(form.slopes.data) < FAINT) & (np.abs(form.slopes.data) > NOISE)).any():
         return True
     if status == "unbounded":

@@ -4,10 +4,10 @@ import pytest
 from dro.errors import SolverError
 from dro.solving import loose
 from dro.solving.backends import Reply
-from dro.solving.claims import has_proof, is_credible
 from dro.solving.cones import NONNEG, ZERO, Rows
 from dro.solving.intervals import Inequalities
 from dro.solving.program import Program, StandardForm
+from dro.solving.rays import has_proof, is_credible
 from dro.solving.solve import Settings
 
 

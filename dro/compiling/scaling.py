@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dro._typing import Array
 from dro.compiling import ceilings, floors
 from dro.compiling.model import Members
-from dro.compiling.standard_loss import intercepts_of, propagate
+from dro.compiling.standard_loss import intercepts_of, propagate, spread_at, spreads_of
 from dro.compiling.standard_model import StandardModel
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.balance import column_scales
@@ -26,21 +26,17 @@ ROOT_WEIGHT = 1e-9
 
 
 @dataclass(frozen=True)
-class Units:
+class Scaling:
     """Column j of the user's ``[1, y]`` is ``origin[j] + unit[j] * v[j]``.
 
     ``rough`` says that some unit reflects a distance from the origin, rather than the loss's spread.
-    ``ceilings`` are the largest units that suit the columns, as far as is known. ``corrective`` says that the
-    earlier units may have hidden a violation, so that their answer is no rival to the one in these. ``needed`` says
-    that it may be inside a term, where the audit would not find it either.
+    ``ceilings`` are the largest scale factors that suit the columns, as far as is known.
     """
 
     origin: Array
     unit: Array
     ceilings: Array | float = np.inf
     rough: bool = False
-    corrective: bool = False
-    needed: bool = False
 
     @cached_property
     def change(self) -> sp.csr_array:
@@ -56,14 +52,11 @@ class Units:
         return [Rows(block.cone, block.affine.in_units(self.origin, self.unit)) for block in rows]
 
 
-class UnitEstimator(StandardModel):
+class ScaleEstimator(StandardModel):
     """Guesses the units, and revises them at a solution."""
 
-    def first_guess(self) -> Units:
-        return self._first_guess
-
     @cached_property
-    def _first_guess(self) -> Units:
+    def first_guess(self) -> Scaling:
         limits, prior = ceilings.of_ranges(self.lower, self.upper), self.slope_units[0]
         units = self._below(limits, None, prior)
         if ceilings.levels_dominate(self, units.unit):
@@ -76,7 +69,7 @@ class UnitEstimator(StandardModel):
                 units = self._below(limits, None, prior)
         return self._above_floors(units, None, prior, ~self.levels)
 
-    def coarse(self, to_limits: bool = False) -> Units:
+    def coarse(self, to_limits: bool = False) -> Scaling:
         """Units as large as the data itself, for when the solution is far from the first guess.
 
         With ``to_limits``, they are also as large as the constraints and the objective alone would have them.
@@ -91,8 +84,8 @@ class UnitEstimator(StandardModel):
         return replace(units, rough=True)
 
     def around(
-        self, units: Units, point: Array, members: Members, size: float = np.inf, least: Array | None = None
-    ) -> Units | None:
+        self, units: Scaling, point: Array, members: Members, size: float = np.inf, least: Array | None = None
+    ) -> Scaling | None:
         """Better units at a solution ``point = [1, v]``, or None if these were good.
 
         ``size`` is the objective's, if these units were too coarse for it. ``least`` has floors under the columns
@@ -106,7 +99,7 @@ class UnitEstimator(StandardModel):
             columns = self.decisions.columns(variable)
             values = np.abs(origin[columns]) * self.slopes[columns]
             if (factor := np.max(values / unit[columns])) <= NOISE:
-                unit[columns] = np.where(self.slopes, np.minimum(unit, self._first_guess.unit), unit)[columns]
+                unit[columns] = np.where(self.slopes, np.minimum(unit, self.first_guess.unit), unit)[columns]
             elif not 1 / FAR <= factor <= FAR:  # the other entries follow, but not beyond the largest
                 unit[columns] = np.minimum(factor * unit[columns], np.maximum(values.max(), unit[columns]))
         solution = np.append(1, origin[1:])
@@ -123,18 +116,15 @@ class UnitEstimator(StandardModel):
         grown = np.zeros(len(unit), dtype=bool) if least is None else least > LEEWAY * units.unit
         if is_good and not (is_hidden | grown).any():
             return None
-        of_terms[self.stand_ins[: self.decisions.model.leading]] = np.inf
         limits = np.minimum(units.ceilings, np.where(is_hidden, limits, np.inf))
         if least is not None:
             unit, limits = np.where(grown, least, unit), np.where(grown, np.maximum(limits, least), limits)
         better = self._below(limits, origin, unit, at_solution=True, held=grown)
-        return replace(
-            better if grown.any() else self._above_floors(better, origin, unit, ~self.levels & ~self.slopes),
-            corrective=bool((units.unit > LEEWAY * np.minimum(of_rows, of_terms)).any()),
-            needed=bool((units.unit > LEEWAY * of_terms).any()),
+        return (
+            better if grown.any() else self._above_floors(better, origin, unit, ~self.levels & ~self.slopes)
         )
 
-    def _above_floors(self, units: Units, solution: Array | None, prior: Array, may_grow: Array) -> Units:
+    def _above_floors(self, units: Scaling, solution: Array | None, prior: Array, may_grow: Array) -> Scaling:
         """``units``, or others in which the columns that were far below their floors are held at them."""
         needed = floors.of_violated_rows(self.decisions.rows, units.origin, units.unit) * (solution is None)
         wanted = np.minimum(np.maximum(floors.of_effects(self, units.unit), needed), units.ceilings)
@@ -145,18 +135,18 @@ class UnitEstimator(StandardModel):
         limits, prior = np.broadcast_to(units.ceilings, len(prior)), np.where(grown, wanted, prior)
         return self._below(limits, solution, prior, at_solution=solution is not None, held=grown)
 
-    def _without_losses(self, units: Units) -> Array:
+    def _without_losses(self, units: Scaling) -> Array:
         """The units that the constraints and the objective alone give the levels, where those are far smaller."""
         known = self.slopes.copy()
         known[[0, *self.stand_ins]] = True
         scales = self._deterministic_scales(units, known)
         return np.where(self.levels & (scales < 1 / FAR), scales * units.unit, np.inf)
 
-    def _deterministic_scales(self, units: Units, known: Array) -> Array:
+    def _deterministic_scales(self, units: Scaling, known: Array) -> Array:
         """The factors by which the constraints and the objective alone would change these units."""
         cost = Rows(NONNEG, Affine(np.append(0, self.cost[1:])[None]))
         return column_scales(
-            Units(0 * units.origin, units.unit).applied_to([*self.decisions.rows, cost]), known
+            Scaling(0 * units.origin, units.unit).applied_to([*self.decisions.rows, cost]), known
         )
 
     def _below(
@@ -167,7 +157,7 @@ class UnitEstimator(StandardModel):
         coarse: bool = False,
         at_solution: bool = False,
         held: Array | None = None,
-    ) -> Units:
+    ) -> Scaling:
         """Units that keep to these ceilings, about ``origin`` or else the meeting point.
 
         A column that is ``held`` at its prior, or to its ceiling, has no say in where the pieces meet, and starts
@@ -179,17 +169,45 @@ class UnitEstimator(StandardModel):
             if not at_solution:
                 start[held] = np.clip(0, self.lower, self.upper)[held]
                 start[self.decisions.integers] = np.round(start[self.decisions.integers])
-            start = self.meeting_point(start, self.levels & ~held) if origin is None else start
+            start = (
+                self.meeting_point(start, self.levels & ~held & ~self.waiting) if origin is None else start
+            )
             units = self._units(start, prior, held, coarse, at_solution)
-            if not (over := units.unit > LEEWAY * limits).any():
+            if not (over := (units.unit > LEEWAY * limits) & ~(held & (prior <= LEEWAY * limits))).any():
                 return replace(units, ceilings=limits)
             held, prior = held | over, np.where(over, limits, prior)
 
-    def _units(self, origin: Array, prior: Array, held: Array, coarse: bool, at_solution: bool) -> Units:
+    def at(self, origin: Array) -> Scaling:
+        """Scale factors as large as the data, about a decision ``origin`` that was found in another scaling."""
+        limits = ceilings.of_ranges(self.lower, self.upper)
+        return self._below(limits, origin, self.slope_units[0], coarse=True, at_solution=True)
+
+    def _with_waiting(self, point: Array, prior: Array, held: Array, coarse: bool) -> tuple[Array, Array]:
+        """``prior`` and ``held``, with the decisions that wait and the levels that share a robust row with them.
+
+        Each must move a row by its random part, or if ``coarse``, by as much as the row is broken at ``point``.
+        """
+        rows, is_column = [], np.arange(len(point)) > 0
+        for term, loss in zip(self.decisions.model.terms, self.losses, strict=True):
+            if loss is not None and term.measure.is_pointwise:
+                intercepts = intercepts_of(loss)
+                sizes = spread_at(loss, point) + row_maxima(spreads_of(loss), prior * self.slopes)
+                sizes += coarse * np.maximum(intercepts @ point, 0)
+                own = Affine(intercepts).in_units(0 * prior, prior * is_column) + sizes
+                rows.append(Rows(NONNEG, own[abs(intercepts) @ self.waiting > 0]))
+        tied = self.waiting.copy()
+        for block in rows:
+            tied[block.affine.entries()[1]] = True
+        tied &= self.levels & ~held
+        return prior * column_scales(rows, ~tied), held | tied
+
+    def _units(self, origin: Array, prior: Array, held: Array, coarse: bool, at_solution: bool) -> Scaling:
         decisions, origin = self.decisions, origin.copy()
         unit, known = prior.copy(), self.slopes.copy()
         known[0] = True
         point, hints = np.append(1, origin[1:]), []
+        if self.waiting.any():
+            prior, held = self._with_waiting(point, prior, held, coarse)
         ties = [self.cost[None] * (np.arange(decisions.width) > 0)]
         for term, loss, features in zip(decisions.model.terms, self.losses, decisions.features, strict=True):
             column = decisions.columns(term.stand_in).start
@@ -231,14 +249,17 @@ class UnitEstimator(StandardModel):
         sized = self.levels & (averages > 0)
         unit[sized], known[sized] = averages[sized], True
         unit[held], known[held] = prior[held], True
+        for term, column in zip(decisions.model.terms, self.stand_ins, strict=True):
+            if term.threshold is not None and held[column]:  # a CVaR's threshold is of the size of the CVaR
+                unit[decisions.columns(term.threshold)] = unit[column]
 
         rows = [*decisions.rows, Rows(NONNEG, Affine.stack([Affine(tie) for tie in ties]))]
-        unit = unit * column_scales(Units(origin, unit).applied_to(rows), known, constants=not at_solution)
+        unit = unit * column_scales(Scaling(origin, unit).applied_to(rows), known, constants=not at_solution)
         rough = (
             not at_solution
-            and column_scales(Units(origin, unit).applied_to(rows), known, False).min() < 1 / FAR
+            and column_scales(Scaling(origin, unit).applied_to(rows), known, False).min() < 1 / FAR
         )
-        return Units(origin, unit, rough=rough)
+        return Scaling(origin, unit, rough=rough)
 
 
 def _level_units(hints: Sequence[tuple[Array, Array, Array]], width: int) -> Array:

@@ -1,0 +1,260 @@
+"""The one loop from a model to an audited answer: solve, certify, audit, and apply a remedy if that fell short."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dro.certifying.audit.claims import Claims
+from dro.certifying.audit.incumbent import AuditFailure
+from dro.certifying.diagnosis import CONTRADICTORY, UNBOUNDED, UNDECIDED
+from dro.compiling.ceilings import of_broken_rows
+from dro.compiling.escape import has_descent_ray
+from dro.compiling.model import Model
+from dro.compiling.outcome import Outcome
+from dro.compiling.scaled import scale
+from dro.errors import SolverError, UnsupportedModelError
+from dro.methods.driver import Driver
+from dro.methods.gap_floor import size_of, with_gap_floor
+from dro.methods.registry import Route
+from dro.methods.search import ScaledSearch, Search
+from dro.solving.clock import OutOfTime
+from dro.tolerances import FAR, FLOOR_SHARE, LEEWAY, NUMERICAL_GAP
+
+# The finest accuracy that double precision allows.
+FINEST_ACCURACY = 1e-11
+# Each time, the accuracy is multiplied by a factor in this range.
+FINEST_STEP, COARSEST_STEP = 0.01, 0.3
+FAILED_AUDIT = "An answer did not pass the audit, so the model was solved again."
+IMPOSED_DOMAIN = (
+    "A chance constraint's functions were kept within their domains at every sample, which is safe."
+)
+WIDE_SCALES = (
+    "One part of the model dwarfs the rest, so the bounds are wide. Use smaller penalties and limits."
+)
+
+# Audits an outcome of a route's model, and sets the variables. The flag asks for the terms to be evaluated again.
+Check = Callable[[Route, Outcome, bool], tuple[Outcome, Claims]]
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One run of a search. ``found`` is what it gave, and ``outcome`` the same after the audit, unless ``error``."""
+
+    route: Route
+    search: Search
+    found: Outcome | None = None
+    outcome: Outcome | None = None
+    claims: Claims | None = None
+    error: SolverError | UnsupportedModelError | None = None
+
+    @property
+    def model(self) -> Model:
+        return self.route.model
+
+    @property
+    def gap(self) -> float:
+        """Infinite unless there is an audited decision."""
+        return np.inf if self.outcome is None or self.outcome.incumbent is None else self.outcome.gap
+
+    @property
+    def has_decision(self) -> bool:
+        return self.outcome is not None and self.outcome.incumbent is not None
+
+    @cached_property
+    def hides_violation(self) -> bool:
+        """Whether a constraint is off by much of its constant, although the audit accepts that beside its terms."""
+        if self.found is None or self.found.point is None or not isinstance(self.search, ScaledSearch):
+            return False
+        scaled, units = self.search.scaled, self.search.scaled.units
+        ceilings = of_broken_rows(scaled.decisions.rows, units.to_user(self.found.point), units.unit)
+        return bool((units.unit > LEEWAY * ceilings).any())
+
+    def is_optimal(self, tol: float) -> bool:
+        return self.gap <= tol and not self.hides_violation
+
+
+def solve(routes: Iterable[Route], driver: Driver, check: Check) -> Attempt:
+    """The best audited attempt, whose decision the variables then hold. Raises the error if none has an outcome.
+
+    The last remedy is the next of the ``routes``: another method, or another form of the model.
+    """
+    best, last, tol, notes = None, None, driver.options.tol, list[str]()
+    for route in routes:
+        search: Search | None = route.search
+        used: list[Remedy] = []
+        while search is not None:
+            last = _attempt(route, search, driver, check, is_retry=last is not None)
+            notes += [FAILED_AUDIT] * isinstance(last.error, AuditFailure)
+            best = last if best is None else better(best, last, tol)
+            search = None if best.is_optimal(tol) else _remedied(last, used, driver)
+            if search is not None and driver.limit is not None:
+                best, search = _unconfirmed(best), None
+        assert best is not None and last is not None
+        if isinstance(last.error, UnsupportedModelError):
+            route.refuse(last.error)
+        elif best.gap <= tol or driver.limit is not None or not route.is_followed(best.outcome, best.error):
+            break
+        elif route.has_remedies:
+            notes.append(f"The {route.search.method} method was tried too. {last.error or ''}".strip())
+    assert best is not None and last is not None
+    if best.outcome is None:
+        assert best.error is not None
+        raise best.error
+    if best.found is not last.found and best.found is not None:
+        check(best.route, best.found, False)  # sets the variables back
+    return _with_notes(best, notes, tol)
+
+
+def _attempt(route: Route, search: Search, driver: Driver, check: Check, is_retry: bool) -> Attempt:
+    found = None
+    try:
+        found = route.known or driver.run(search)
+        if route.model.has_imposed_domain and found.upper > -np.inf:
+            found = _without_proof(found, IMPOSED_DOMAIN)
+        is_wide = False
+        if isinstance(search, ScaledSearch):
+            found = with_gap_floor(search.scaled, replace(found, floor=min(found.floor, route.search.floor)))
+            is_wide = search.scaled.spans_many_orders(found.point)
+        outcome, claims = check(route, found, is_retry or is_wide)
+        if (
+            isinstance(search, ScaledSearch)
+            and outcome.upper < np.inf
+            and has_descent_ray(search.scaled.estimator)
+        ):
+            # The slope may be too small for a solver. From a feasible decision, it proves the model unbounded.
+            found = Outcome(
+                found.method, -np.inf, -np.inf, found.floor, verdict=UNBOUNDED, notes=[UNBOUNDED.note]
+            )
+            return Attempt(replace(route, known=found), search, found, *check(route, found, False))
+        return Attempt(route, search, found, outcome, claims)
+    except (SolverError, UnsupportedModelError) as error:
+        driver.report(f"{search.method} gave no answer. {error}")
+        return Attempt(route, search, found, error=error)
+
+
+def better(first: Attempt, second: Attempt, tol: float) -> Attempt:
+    """The better of two attempts, with the better of their lower bounds.
+
+    An audited decision beats a claim that there is none. Otherwise the later claim stands, since its scaling was
+    chosen to test the earlier one; and a point that fails the audit withdraws a claim that there is no point.
+    """
+    if second.outcome is None:
+        is_refusal = isinstance(first.error, UnsupportedModelError)
+        is_withdrawn = isinstance(second.error, AuditFailure) and not first.has_decision
+        return second if is_refusal or is_withdrawn else first
+    if first.outcome is None or not first.has_decision or first.hides_violation:
+        return second
+    if not second.has_decision:
+        is_unbounded = second.outcome.upper == -np.inf and (
+            first.outcome.lower == -np.inf or second.route.known
+        )
+        return second if is_unbounded else first
+    margin = tol / 10 * size_of(first.outcome)
+    is_second = second.gap <= tol or second.outcome.upper <= first.outcome.upper + margin
+    chosen, own, other = (
+        (second, second.outcome, first.outcome) if is_second else (first, first.outcome, second.outcome)
+    )
+    if own.gap > tol and own.lower < other.lower <= own.upper:
+        dual_values = other.dual_values if first.model is second.model else None
+        return replace(chosen, outcome=replace(own, lower=other.lower, dual_values=dual_values))
+    return chosen
+
+
+def _unconfirmed(attempt: Attempt) -> Attempt:
+    """With no round left to confirm it in another scaling, a claim that there is no decision is withdrawn."""
+    if attempt.outcome is None or attempt.outcome.proven_status is None:
+        return attempt
+    return replace(attempt, outcome=_without_proof(attempt.outcome, ""))
+
+
+def _without_proof(outcome: Outcome, note: str) -> Outcome:
+    if outcome.incumbent is None:
+        return replace(outcome, lower=-np.inf, upper=np.inf, verdict=UNDECIDED, notes=[UNDECIDED.note, note])
+    return replace(outcome, lower=-np.inf, notes=[note, *outcome.notes])
+
+
+def _with_notes(attempt: Attempt, notes: Sequence[str], tol: float) -> Attempt:
+    outcome, search = attempt.outcome, attempt.search
+    assert outcome is not None
+    is_dwarfed = isinstance(search, ScaledSearch) and FAR * size_of(outcome) < search.scaled.unit
+    others = [note for note in notes if not note.startswith(f"The {outcome.method} method")]
+    notes = [WIDE_SCALES if is_dwarfed and attempt.gap > tol else "", *outcome.notes, *others]
+    return replace(attempt, outcome=replace(outcome, notes=notes))
+
+
+def _remedied(attempt: Attempt, used: list[Remedy], driver: Driver) -> Search | None:
+    """The search of the first remedy that fits, which is added to those ``used``."""
+    search, is_final = attempt.search, isinstance(attempt.error, OutOfTime | UnsupportedModelError)
+    if (
+        not isinstance(search, ScaledSearch)
+        or is_final
+        or attempt.route.known
+        or not attempt.route.has_remedies
+    ):
+        return None
+    for remedy, most_uses in REMEDIES:
+        if (
+            used.count(remedy) < most_uses
+            and (again := remedy(attempt, search, driver.options.tol)) is not None
+        ):
+            driver.report(f"solving again: {remedy.__name__.replace('_', ' ')}")
+            used.append(remedy)
+            return again
+    return None
+
+
+def recentre(attempt: Attempt, search: ScaledSearch, tol: float) -> Search | None:
+    """Move the origin to the point that was found, with the scale factors that it suggests."""
+    found, scaled = attempt.found, search.scaled
+    if found is None or found.point is None:
+        return None
+    estimator, size = scaled.estimator, size_of(found)
+    current = replace(scaled.units, rough=True) if attempt.error is not None else scaled.units
+    if 0 < FAR * size < scaled.unit:
+        units = estimator.around(current, found.point, found.members, size=size)
+    else:
+        least = None if found.distances is None else found.distances[: len(current.unit)] * current.unit
+        units = estimator.around(current, found.point, found.members, least=least)
+    if units is not None:
+        return search.again(scale(estimator, units), search.options)
+    if found.floor < search.floor / 10:  # the search stopped at a gap that its floor excused
+        return search.again(replace(scaled, spread=found.floor / FLOOR_SHARE), search.options)
+    return None
+
+
+def coarser_scale(attempt: Attempt, search: ScaledSearch, tol: float) -> Search | None:
+    """A solution that lies very far from the origin looks like none to a solver. Scale by the data's full size."""
+    found, units, estimator = attempt.found, search.scaled.units, search.scaled.estimator
+    if found is not None and (found.point is not None or found.verdict is CONTRADICTORY):
+        return None  # a coarser scale could only hide a conflict
+    if found is not None and not (units.origin.any() or units.rough or estimator.slopes.any()):
+        return None
+    return search.again(scale(estimator, estimator.coarse(to_limits=found is None)), search.options)
+
+
+def finer_accuracy(attempt: Attempt, search: ScaledSearch, tol: float) -> Search | None:
+    """For a decision that fails the audit, or a gap that is of the order of the solver's error."""
+    found, settings = attempt.outcome or attempt.found, search.options.settings
+    if found is None or found.incumbent is None or settings.accuracy <= FINEST_ACCURACY:
+        return None
+    if (
+        attempt.error is None
+        and not found.upper - found.lower < NUMERICAL_GAP * settings.accuracy * search.scaled.unit
+    ):
+        return None
+    if attempt.error is None and not found.is_exhausted:
+        return None
+    step = (
+        FINEST_STEP if attempt.error else np.clip(COARSEST_STEP * tol / found.gap, FINEST_STEP, COARSEST_STEP)
+    )
+    finer = replace(settings, accuracy=max(step * settings.accuracy, FINEST_ACCURACY))
+    return search.again(search.scaled, replace(search.options, settings=finer))
+
+
+Remedy = Callable[[Attempt, ScaledSearch, float], Search | None]
+# In order, each with the most times that it is used on one route. Within an attempt, `solve` tries other solvers.
+REMEDIES: Sequence[tuple[Remedy, int]] = ((recentre, 4), (coarser_scale, 1), (finer_accuracy, 2))

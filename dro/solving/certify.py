@@ -1,0 +1,133 @@
+"""The one way from a solved program to a bound on its optimum.
+
+For the rows ``b + A v`` in K, any multipliers y in the dual cone, and the residual ``r = c - A' y``,
+
+    c' v  >=  -b' y + r' v      at every feasible v.
+
+A solver stops when r is below its tolerance. `dro.solving.check` charges r up to the solver's own point, which is
+enough while the data is of order 1. But a true slope of 1e-10 also looks like a residual, and over a range of 1e9 it
+is worth more than any gap. For a program with such ``long_columns``, r is reduced by a second solve, and what is left
+is charged up to the columns' real bounds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dro._typing import Array
+from dro.errors import SolverError
+from dro.solving import clock
+from dro.solving.affine import Affine
+from dro.solving.balance import normalised
+from dro.solving.cones import NONNEG, Kind, Rows
+from dro.solving.intervals import SUM_ROUNDING, Inequalities
+from dro.solving.program import Program, Solution, StandardForm
+from dro.solving.solve import Settings, solve
+from dro.tolerances import PROOF_ACCURACY
+
+# The second solve's objective is magnified by up to this factor, which leaves ten digits of its rounding.
+MAGNIFICATION = 1e6
+# It may take this many times the largest residual from each multiplier.
+RELEASED_RESIDUALS = 100
+# Its multipliers are accurate to this, in its own scale. Smaller ones are taken for 0.
+MULTIPLIER_ERROR = 1e-7
+# A column's slope is a residual if it is below this share of the terms that it is the sum of, and otherwise real.
+CANCELLED_SHARE = 1e-3
+# Integer solvers drop coefficients below this in their presolve and their cuts.
+LEAST_FOR_INTEGERS = 1e-9
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A proven lower bound on a minimum. It is infinite for a program that is proven infeasible.
+
+    ``distances`` is None, or has for each column of ``[1, v]`` the distance over which an ignored slope would be
+    plain to a solver, and 0 where none was charged. They are the scale factors in which to solve again.
+    """
+
+    value: float = -np.inf
+    distances: Array | None = None
+
+    def mapped(self, offset: float, unit: float) -> Bound:
+        """The bound on ``offset + unit * objective``."""
+        return replace(self, value=offset + unit * self.value)
+
+    def capped(self, cutoff: float) -> Bound:
+        """For a program that left out every point whose objective is above ``cutoff``."""
+        return replace(self, value=min(self.value, cutoff))
+
+
+def certify(solution: Solution) -> Bound:
+    """What a solution proves of its program. `solve` has checked the ray behind a claim that there is none."""
+    form = solution.form
+    if solution.status != "solved" or form is None:
+        return Bound(np.inf if solution.status == "infeasible" else -np.inf)
+    if form.steps and (len(form.long_columns) or form.least_coefficient < LEAST_FOR_INTEGERS):
+        return _with_integers(solution, form)
+    return _with_ignored_slopes(solution, form) if len(form.long_columns) else Bound(solution.lower)
+
+
+def _with_integers(solution: Solution, form: StandardForm) -> Bound:
+    """An integer solver shows no multipliers. It ignores the same slopes as there are in the continuous relaxation.
+
+    Where coefficients are so small that its own bound is unreliable, one branching on the relaxation gives another.
+    """
+    if (relaxed := _solved(form.relaxation(form.cost))).status != "solved":
+        return Bound()
+    bound = certify(relaxed)
+    if form.least_coefficient >= LEAST_FOR_INTEGERS:
+        return replace(bound, value=solution.lower - (relaxed.lower - bound.value))
+    integers = Affine.columns(list(form.steps)) * (1 / np.array(list(form.steps.values())))
+    values = relaxed.value(integers)
+    index = int(np.argmax(np.abs(values - np.round(values))))
+    excess, sides = integers[index] - np.floor(values[index]), []
+    for branch in (-excess, excess - 1):
+        program = form.relaxation(form.cost)
+        program.rows.append(normalised(Rows(NONNEG, branch)))
+        sides.append(certify(_solved(program)).value)
+    return replace(bound, value=min(solution.upper, max(bound.value, min(sides))))
+
+
+def _with_ignored_slopes(solution: Solution, form: StandardForm) -> Bound:
+    """One step of iterative refinement (Gleixner, Steffy and Wolter, "Iterative Refinement for Linear Programming").
+
+    Split y into a small released part and a kept one, both in the dual cone. Then ``-b' kept`` plus the minimum of
+    ``(c - A' kept)' v`` over the same rows is a lower bound. That objective is tiny, so it can be magnified.
+    """
+    duals, point, columns = solution.duals, solution.point, form.long_columns
+    released = max(1 / MAGNIFICATION, RELEASED_RESIDUALS * np.abs(_residual(form, duals)).max())
+    kept = duals.copy()
+    for cone, rows in form.blocks():
+        if cone.kind is not Kind.ZERO:
+            sizes = np.abs(duals[rows]).reshape(-1, cone.size).max(axis=1).repeat(cone.size)
+            kept[rows] *= 1 - released / np.maximum(sizes, released)
+    second = _solved(form.relaxation(_residual(form, kept) / released))
+    lower, upper = Inequalities.implied_by(form.rows, len(point)).bounds
+    distances, value = np.zeros(len(point)), solution.lower
+    if second.status == "solved" and second.error <= MULTIPLIER_ERROR:
+        value = min(value, form.cost[0] - form.constants @ kept + released * second.lower)
+        distances[columns], point = np.abs(second.point - point)[columns], second.point
+        duals = kept + released * second.duals * (np.abs(second.duals) > MULTIPLIER_ERROR)
+        share = CANCELLED_SHARE
+    else:
+        value, share = -np.inf, SUM_ROUNDING
+    slopes, terms = _residual(form, duals), np.abs(form.cost) + np.abs(duals) @ abs(form.matrix)
+    columns = columns[(np.abs(slopes) > share * terms)[columns]]
+    room = np.abs(np.where(slopes > 0, lower, upper) - point)[columns]
+    distances[columns] = np.minimum(room, 1 / np.abs(slopes[columns]))
+    return Bound(float(value - np.abs(slopes[columns]) @ room), distances)
+
+
+def _residual(form: StandardForm, duals: Array) -> Array:
+    """``c - A' y`` over ``[1, v]``, with 0 for the constant."""
+    return np.append(0, (form.cost - Affine(form.matrix).transposed(len(form.cost)).value(duals))[1:])
+
+
+def _solved(program: Program) -> Solution:
+    try:
+        return solve(program, Settings(accuracy=PROOF_ACCURACY))
+    except SolverError:
+        clock.check()
+        return Solution("failed", "", "")
