@@ -60,7 +60,9 @@ def of_broken_rows(blocks: Sequence[Rows], point: Array, unit: Array) -> Array:
         terms = np.bincount(cones, sizes * np.abs(point[columns]), block.count)
         scale = np.where(constant > TINY_CONSTANT * largest, constant, np.maximum(terms, least))
         is_broken = (misses > BROKEN * scale + LAST_DIGITS * terms)[cones] & ~is_constant
-        np.minimum.at(ceilings, columns[is_broken], (np.maximum(scale, misses)[cones] / sizes)[is_broken])
+        np.minimum.at(
+            ceilings, columns[is_broken], np.maximum(scale, misses)[cones[is_broken]] / sizes[is_broken]
+        )
     return ceilings
 
 

@@ -1,11 +1,15 @@
-"""What happens far out along one coordinate: a worst case that is infinite, or a cost with no lower bound.
+"""What happens far out: a worst case that is infinite, or a cost with no lower bound.
 
 A slope below a solver's tolerance counts as 0 there. These tests have no scale: they compare slopes with slopes.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import null_space
 
 from dro._typing import Array
 from dro.compiling.model import WorstCaseTerm
@@ -14,12 +18,19 @@ from dro.compiling.standard_model import StandardModel
 from dro.duality.standardized import StandardizedSet
 from dro.inputs import MAX_DIMENSION
 from dro.losses import Loss
-from dro.solving.cones import NONNEG
-from dro.tolerances import LAST_DIGITS, MEMBER_TOLERANCE
+from dro.solving.affine import Affine, row_maxima
+from dro.solving.certify import certify, solved_or_failed
+from dro.solving.cones import NONNEG, ZERO, Rows
+from dro.solving.program import Program
+from dro.tolerances import FAR, LAST_DIGITS, MEMBER_TOLERANCE
+
+# What the factorization that finds a line leaves of a slope that cancels along it, as a share of its terms.
+LINE_ROUNDING = 1e-13
+FEW_COORDINATES = 50
 
 
 def is_infinite(term: WorstCaseTerm) -> bool:
-    """Whether the loss grows, at every decision, along a coordinate that only a mean or nothing holds back.
+    """Whether the loss grows, at every decision, in a direction that only a mean or nothing holds back.
 
     With no mean, any rise along an open side is unlimited. With one, a little mass may still go far: that pays if
     the loss is curved upwards, or if both sides are open and its slopes towards the two add up to more than 0.
@@ -27,9 +38,13 @@ def is_infinite(term: WorstCaseTerm) -> bool:
     known = term.set
     if len(known.supports) + len(known.means) < len(known.facts) or term.measure.is_event:
         return False
-    if not ((sides := _open_sides(known)).any() and term.is_readable and term.is_exact):
+    if known.frame.rank > MAX_DIMENSION or not all(fact.polyhedral for fact in known.supports):
         return False
-    loss, size = term.network, term.network.dimension
+    if not (term.is_readable and term.is_exact):
+        return False
+    loss, size, sides = term.network, term.network.dimension, _open_sides(known)
+    if loss.is_convex and loss.quadratic is None and _grows_along_a_line(loss, known):
+        return True
     is_used = sides.all(axis=0) if known.has_mean and loss.quadratic is None else sides.any(axis=0)
     for j in np.flatnonzero(is_used) if loss.is_convex else ():
         table = (
@@ -50,6 +65,23 @@ def is_infinite(term: WorstCaseTerm) -> bool:
         if np.any(growth > LAST_DIGITS * terms):
             return True
     return False
+
+
+def _grows_along_a_line(loss: Loss, known: StandardizedSet) -> bool:
+    """The same for the lines in the support along which no decision changes a slope. A random one stands for all."""
+    table, size = sp.coo_array(loss.coefficients), loss.dimension
+    rows, coordinates = np.divmod(table.row, 1 + size)
+    is_fixed = np.bincount(coordinates[table.col > 0], minlength=1 + size)[1:] == 0
+    faces = known.region.faces[:, 1:]
+    if len(faces) >= 2 * known.frame.rank > 2 * FEW_COORDINATES or not is_fixed.any():
+        return False  # as in a large box, which the factorization below would slow down
+    lines = null_space(np.vstack([faces, known.frame.basis[~is_fixed]]))
+    line = np.append(0, known.frame.basis @ lines @ np.random.default_rng(0).normal(size=lines.shape[1]))
+    parts = table.data * line[coordinates] * (table.col == 0)
+    own, sizes = (np.bincount(rows, each, len(loss.owner))[:, None] for each in (parts, np.abs(parts)))
+    own[-1] *= not known.has_mean  # the affine part cancels exactly
+    growth, terms = propagate(loss, own * [-1, 1])[0][-1], propagate(loss, sizes)[0][-1]
+    return bool((growth.sum() if known.has_mean else growth.max()) > LINE_ROUNDING * terms.item())
 
 
 def has_descent_ray(model: StandardModel) -> bool:
@@ -78,6 +110,48 @@ def has_descent_ray(model: StandardModel) -> bool:
     return bool((slopes < -LAST_DIGITS * terms).any())
 
 
+def descends_far(
+    model: StandardModel,
+    objective: Affine,
+    rows: Sequence[Rows],
+    losses: Sequence[Loss | None],
+    columns: Array,
+) -> bool:
+    """Whether a scaled model's cost falls, however slowly, as several of these columns go far away together.
+
+    Far out, constants and outcomes no longer count. What is left is a program in the direction, whose minimum is 0
+    unless there is such a descent. The decisions that multiply the outcome stay where they are.
+    """
+    terms, width = model.decisions.model.terms, model.decisions.width
+    is_free = np.isin(np.arange(width), columns) & ~model.slopes & ~model.waiting
+    if is_free.sum() < 2 + sum(term.threshold is not None for term in terms):
+        return False  # `has_descent_ray` tries a column by itself
+    only_costs = (model.cost > 0) & (model.lower >= 0)
+    if only_costs[is_free].all() and all(
+        term.loss.is_nonneg() for term in terms[: model.decisions.model.leading]
+    ):
+        return False
+    program, columns = Program(), np.flatnonzero(is_free)
+    is_free[1 + model.decisions.count :] = True
+    program.variable(width - 1)
+
+    def slopes(affine: Affine) -> Affine:
+        return affine.in_units(np.zeros(width), 1.0 * is_free)
+
+    program.objective, program.long_columns = slopes(objective), columns
+    for block in rows:
+        is_near = (row_maxima(block.affine.matrix[:, 1:]) > 1 / FAR) | (block.cone != NONNEG)
+        program.constrain(block.cone, slopes(block.affine[is_near]))
+    for column, loss, features in zip(model.stand_ins, losses, model.decisions.features, strict=True):
+        if loss is None or not loss.is_convex:
+            program.constrain(ZERO, Affine.columns(np.setdiff1d([column, *features.indices], 0)))
+            continue
+        maxima = program.variable(loss.links.shape[1])
+        owners = Affine.stack([maxima, Affine.columns([column])])[loss.owner % (1 + len(maxima))]
+        program.constrain(NONNEG, owners - slopes(Affine(intercepts_of(loss))) - maxima.mapped(loss.links))
+    return certify(solved_or_failed(program)).value == -np.inf
+
+
 def _rates(loss: Loss, own: Array) -> tuple[Array, Array]:
     """The loss's growth in k directions, and the size of its terms, from that of the rows' own parts (R, k)."""
     return propagate(loss, own)[0][-1], propagate(loss, np.abs(own))[0][-1]
@@ -86,8 +160,6 @@ def _rates(loss: Loss, own: Array) -> tuple[Array, Array]:
 def _open_sides(known: StandardizedSet) -> Array:
     """(2, N): whether each coordinate by itself can fall, and rise, without end; and leave any mean as it is."""
     sides = np.zeros((2, len(known.frame.centre)), dtype=bool)
-    if known.frame.rank > MAX_DIMENSION or not all(fact.polyhedral for fact in known.supports):
-        return sides
     moves = known.frame.basis != 0
     rows, columns = (moves & (moves.sum(axis=0) == 1) & (moves.sum(axis=1, keepdims=True) == 1)).nonzero()
     faces = known.region.faces[:, 1 + columns] * np.sign(known.frame.basis[rows, columns])

@@ -101,6 +101,11 @@ class Outcome:
     size: int = 0
     is_exhausted: bool = False
 
+    @staticmethod
+    def of(method: str, floor: float, verdict: Diagnosis) -> Outcome:
+        """That of a model with no decision to return."""
+        return Outcome(method, verdict.value, verdict.value, floor, verdict=verdict, notes=[verdict.note])
+
     @property
     def bound(self) -> Bound:
         """The lower bound, for the step of a search that this one is a part of."""

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.compiling.decisions import Decisions, read_decisions
+from dro.compiling.escape import descends_far
 from dro.compiling.model import Model, WorstCaseTerm
 from dro.compiling.outcome import Incumbent, relative_gap
 from dro.compiling.scaling import ScaleEstimator, Scaling
@@ -133,12 +134,17 @@ class Scaled:
 
     @cached_property
     def long_columns(self) -> Array:
-        """The decisions with a long range, if the model has coefficients that could give them a tiny slope."""
-        least, largest = self.coefficient_range
-        if least >= SMALL_COEFFICIENT and largest <= 1 / SMALL_COEFFICIENT:
-            return np.zeros(0, dtype=int)
-        lower, upper = self.limits.bounds
-        return 1 + np.flatnonzero(~(largest * (upper - lower) <= FAR)[1 : 1 + self.decisions.count])
+        """The decisions with a long range, if small or nearly cancelling coefficients may give them a tiny slope."""
+        (least, largest), (lower, upper) = self.coefficient_range, self.limits.bounds
+        columns = 1 + np.flatnonzero(~(largest * (upper - lower) <= FAR)[1 : 1 + self.decisions.count])
+        if least < SMALL_COEFFICIENT or largest > 1 / SMALL_COEFFICIENT:
+            return columns
+        losses = [term.payoff.loss if isinstance(term.payoff, Piecewise) else None for term in self.terms]
+        return (
+            columns
+            if descends_far(self.estimator, self.objective, self.rows, losses, columns)
+            else columns[:0]
+        )
 
     def program(self, integer: bool = False) -> Program:
         """A new program with the deterministic part alone; its continuous relaxation unless ``integer``."""

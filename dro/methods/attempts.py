@@ -12,6 +12,7 @@ from dro.certifying.audit.claims import Claims
 from dro.certifying.audit.incumbent import AuditFailure
 from dro.certifying.diagnosis import CONTRADICTORY, UNBOUNDED, UNDECIDED
 from dro.compiling.ceilings import of_broken_rows
+from dro.compiling.domains import assign
 from dro.compiling.escape import has_descent_ray
 from dro.compiling.model import Model
 from dro.compiling.outcome import Outcome
@@ -96,7 +97,11 @@ def solve(routes: Iterable[Route], driver: Driver, check: Check) -> Attempt:
         assert best is not None and last is not None
         if isinstance(last.error, UnsupportedModelError):
             route.refuse(last.error)
-        elif best.gap <= tol or driver.limit is not None or not route.is_followed(best.outcome, best.error):
+        elif (
+            best.is_optimal(tol)
+            or driver.limit is not None
+            or not route.is_followed(best.outcome, best.error)
+        ):
             break
         elif route.has_remedies:
             notes.append(f"The {route.search.method} method was tried too. {last.error or ''}".strip())
@@ -104,32 +109,28 @@ def solve(routes: Iterable[Route], driver: Driver, check: Check) -> Attempt:
     if best.outcome is None:
         assert best.error is not None
         raise best.error
-    if best.found is not last.found and best.found is not None:
+    if not best.has_decision:
+        for variable in best.model.variables:
+            assign(variable, None)
+    elif best.found is not None and best.found is not last.found:
         check(best.route, best.found, False)  # sets the variables back
     return _with_notes(best, notes, tol)
 
 
 def _attempt(route: Route, search: Search, driver: Driver, check: Check, is_retry: bool) -> Attempt:
-    found = None
+    found, scaled = None, search.scaled if isinstance(search, ScaledSearch) else None
     try:
         found = route.known or driver.run(search)
         if route.model.has_imposed_domain and found.upper > -np.inf:
             found = _without_proof(found, IMPOSED_DOMAIN)
-        is_wide = False
-        if isinstance(search, ScaledSearch):
-            found = with_gap_floor(search.scaled, replace(found, floor=min(found.floor, route.search.floor)))
-            is_wide = search.scaled.spans_many_orders(found.point)
+        if scaled is not None:  # a coarser scale must not raise the floor
+            found = with_gap_floor(scaled, replace(found, floor=min(found.floor, route.search.floor)))
+        is_wide = scaled is not None and scaled.spans_many_orders(found.point)
         outcome, claims = check(route, found, is_retry or is_wide)
-        if (
-            isinstance(search, ScaledSearch)
-            and outcome.upper < np.inf
-            and has_descent_ray(search.scaled.estimator)
-        ):
-            # The slope may be too small for a solver. From a feasible decision, it proves the model unbounded.
-            found = Outcome(
-                found.method, -np.inf, -np.inf, found.floor, verdict=UNBOUNDED, notes=[UNBOUNDED.note]
-            )
-            return Attempt(replace(route, known=found), search, found, *check(route, found, False))
+        if scaled is not None and np.isfinite(outcome.upper) and has_descent_ray(scaled.estimator):
+            # Its slope may be too small for a solver. From a feasible decision, it proves the model unbounded.
+            route = replace(route, known=(found := Outcome.of(search.method, search.floor, UNBOUNDED)))
+            outcome, claims = check(route, found, False)
         return Attempt(route, search, found, outcome, claims)
     except (SolverError, UnsupportedModelError) as error:
         driver.report(f"{search.method} gave no answer. {error}")
@@ -188,19 +189,13 @@ def _with_notes(attempt: Attempt, notes: Sequence[str], tol: float) -> Attempt:
 
 def _remedied(attempt: Attempt, used: list[Remedy], driver: Driver) -> Search | None:
     """The search of the first remedy that fits, which is added to those ``used``."""
-    search, is_final = attempt.search, isinstance(attempt.error, OutOfTime | UnsupportedModelError)
-    if (
-        not isinstance(search, ScaledSearch)
-        or is_final
-        or attempt.route.known
-        or not attempt.route.has_remedies
-    ):
+    search, route, tol = attempt.search, attempt.route, driver.options.tol
+    if not isinstance(search, ScaledSearch) or route.known or not route.has_remedies:
+        return None
+    if isinstance(attempt.error, OutOfTime | UnsupportedModelError):
         return None
     for remedy, most_uses in REMEDIES:
-        if (
-            used.count(remedy) < most_uses
-            and (again := remedy(attempt, search, driver.options.tol)) is not None
-        ):
+        if used.count(remedy) < most_uses and (again := remedy(attempt, search, tol)) is not None:
             driver.report(f"solving again: {remedy.__name__.replace('_', ' ')}")
             used.append(remedy)
             return again
@@ -241,16 +236,15 @@ def finer_accuracy(attempt: Attempt, search: ScaledSearch, tol: float) -> Search
     found, settings = attempt.outcome or attempt.found, search.options.settings
     if found is None or found.incumbent is None or settings.accuracy <= FINEST_ACCURACY:
         return None
-    if (
-        attempt.error is None
-        and not found.upper - found.lower < NUMERICAL_GAP * settings.accuracy * search.scaled.unit
-    ):
-        return None
-    if attempt.error is None and not found.is_exhausted:
-        return None
-    step = (
-        FINEST_STEP if attempt.error else np.clip(COARSEST_STEP * tol / found.gap, FINEST_STEP, COARSEST_STEP)
-    )
+    step, error = FINEST_STEP, settings.accuracy * search.scaled.unit
+    if attempt.error is None:
+        if not (
+            search.gains_by_accuracy
+            and found.is_exhausted
+            and found.upper - found.lower < NUMERICAL_GAP * error
+        ):
+            return None
+        step = np.clip(COARSEST_STEP * tol / max(found.gap, tol), FINEST_STEP, COARSEST_STEP)
     finer = replace(settings, accuracy=max(step * settings.accuracy, FINEST_ACCURACY))
     return search.again(search.scaled, replace(search.options, settings=finer))
 

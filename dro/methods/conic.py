@@ -76,7 +76,7 @@ class Conic(ScaledSearch):
     and its solution.
     """
 
-    method = "conic"
+    method, gains_by_accuracy = "conic", True
 
     def __init__(self, scaled: Scaled, options: Options, earlier: Conic | None = None) -> None:
         super().__init__(scaled, options)

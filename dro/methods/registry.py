@@ -7,8 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from dro.certifying.diagnosis import CONTRADICTORY, infinite_worst_case, is_feasible
 from dro.compiling.escape import is_infinite
 from dro.compiling.model import Model
@@ -151,7 +149,7 @@ def _infinite_outcome(model: Model, search: Search, options: Options) -> Outcome
                 search.scaled, [], options.settings
             )
             verdict = CONTRADICTORY if is_void else infinite_worst_case(model, index)
-            return Outcome(search.method, np.inf, np.inf, search.floor, verdict=verdict, notes=[verdict.note])
+            return Outcome.of(search.method, search.floor, verdict)
     return None
 
 

@@ -87,6 +87,8 @@ class Search(ABC):
     patience: int | None = None
     # It goes on until the gap is this share of ``tol``.
     aim: float = 1.0
+    # Whether a gap of the order of the solver's error is worth another run, with a finer accuracy.
+    gains_by_accuracy: bool = False
     # Once its steps have run out: a sentence that says what it ran out of.
     exhausted: str = ""
 

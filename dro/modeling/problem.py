@@ -117,7 +117,7 @@ class Problem:
         ----------
         method : {"auto", "closed_form", "conic", "relaxation", "gip", "moments", "recourse"}
             ``auto`` takes the fastest that is exact, else the tightest that is practical. Unless ``tol``,
-            ``max_iters`` or ``time_limit`` is given, it leaves a small gap that is slow to close after ten seconds.
+            ``max_iters`` or ``time_limit`` is given, it leaves a gap that is slow to close after a set amount of work.
         solver : str, optional
             A CVXPY solver's name. Its answer is checked like any other, and replaced if it fails.
         tol : float, optional
@@ -127,7 +127,7 @@ class Problem:
         time_limit : float, optional
             Seconds, after which the best safe answer so far is returned.
         verbose : bool
-            Show a progress bar with the bounds.
+            Print the bounds after each round. The same lines go to the logger ``dro``, at the level INFO.
         seed : int
             For the random searches. The same seed gives the same result, unless time ends the solve.
         callback : callable, optional

@@ -26,7 +26,7 @@ from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution
 from dro.tolerances import TINY
 
-# From a solution, the term's weight, and the begin and the length of a branch's stretch, to the fields of its `QuantileClaims`.
+# From a solution, the term's weight, and the begin and the length of a branch's stretch, to its `QuantileClaims`.
 ClaimReader = Callable[[Solution, float, float, float], Sequence[Array]]
 
 

@@ -74,7 +74,7 @@ def _with_integers(solution: Solution, form: StandardForm) -> Bound:
 
     Where coefficients are so small that its own bound is unreliable, one branching on the relaxation gives another.
     """
-    if (relaxed := _solved(form.relaxation(form.cost))).status != "solved":
+    if (relaxed := solved_or_failed(form.relaxation(form.cost))).status != "solved":
         return Bound()
     bound = certify(relaxed)
     if form.least_coefficient >= LEAST_FOR_INTEGERS:
@@ -86,7 +86,7 @@ def _with_integers(solution: Solution, form: StandardForm) -> Bound:
     for branch in (-excess, excess - 1):
         program = form.relaxation(form.cost)
         program.rows.append(normalised(Rows(NONNEG, branch)))
-        sides.append(certify(_solved(program)).value)
+        sides.append(certify(solved_or_failed(program)).value)
     return replace(bound, value=min(solution.upper, max(bound.value, min(sides))))
 
 
@@ -103,18 +103,24 @@ def _with_ignored_slopes(solution: Solution, form: StandardForm) -> Bound:
         if cone.kind is not Kind.ZERO:
             sizes = np.abs(duals[rows]).reshape(-1, cone.size).max(axis=1).repeat(cone.size)
             kept[rows] *= 1 - released / np.maximum(sizes, released)
-    second = _solved(form.relaxation(_residual(form, kept) / released))
+    second = solved_or_failed(form.relaxation(_residual(form, kept) / released))
     lower, upper = Inequalities.implied_by(form.rows, len(point)).bounds
-    distances, value = np.zeros(len(point)), solution.lower
+    distances, value = np.zeros(len(point)), -np.inf
+    terms, slopes = np.abs(form.cost) + np.abs(duals) @ abs(form.matrix), _residual(form, duals)
+    is_real = np.abs(slopes) > SUM_ROUNDING * terms
     if second.status == "solved" and second.error <= MULTIPLIER_ERROR:
-        value = min(value, form.cost[0] - form.constants @ kept + released * second.lower)
+        value = min(solution.lower, form.cost[0] - form.constants @ kept + released * second.lower)
         distances[columns], point = np.abs(second.point - point)[columns], second.point
+        # What is left is a real slope if it is large, or if it has not cancelled once the noise is taken out.
+        left = _residual(form, kept + released * second.duals)
         duals = kept + released * second.duals * (np.abs(second.duals) > MULTIPLIER_ERROR)
-        share = CANCELLED_SHARE
-    else:
-        value, share = -np.inf, SUM_ROUNDING
-    slopes, terms = _residual(form, duals), np.abs(form.cost) + np.abs(duals) @ abs(form.matrix)
-    columns = columns[(np.abs(slopes) > share * terms)[columns]]
+        terms, slopes = np.abs(form.cost) + np.abs(duals) @ abs(form.matrix), _residual(form, duals)
+        is_large = np.abs(left) > np.maximum(released * MULTIPLIER_ERROR, SUM_ROUNDING * terms)
+        is_real, slopes = (
+            is_large | (np.abs(slopes) > CANCELLED_SHARE * terms),
+            np.where(is_large, left, slopes),
+        )
+    columns = columns[is_real[columns]]
     room = np.abs(np.where(slopes > 0, lower, upper) - point)[columns]
     distances[columns] = np.minimum(room, 1 / np.abs(slopes[columns]))
     return Bound(float(value - np.abs(slopes[columns]) @ room), distances)
@@ -125,7 +131,7 @@ def _residual(form: StandardForm, duals: Array) -> Array:
     return np.append(0, (form.cost - Affine(form.matrix).transposed(len(form.cost)).value(duals))[1:])
 
 
-def _solved(program: Program) -> Solution:
+def solved_or_failed(program: Program) -> Solution:
     try:
         return solve(program, Settings(accuracy=PROOF_ACCURACY))
     except SolverError:

@@ -24,6 +24,7 @@ def corrections(form: StandardForm, values: Array, dual: bool = False) -> Array:
     return correction
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a solver that diverged gets an error that is not finite
 def check(form: StandardForm, reply: Reply, solver: str) -> Solution | None:
     """Measure a reply's residuals on the program's own data; None if it holds no finite point.
 

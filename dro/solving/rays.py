@@ -46,7 +46,7 @@ def has_proof(form: StandardForm, reply: Reply) -> bool:
     """
     infeasible = reply.status == "infeasible"
     ray = reply.duals if infeasible else reply.primal
-    if ray is None or len(ray) != form.slopes.shape[not infeasible] or not np.isfinite(ray).all():
+    if ray is None or len(ray) != form.slopes.shape[not infeasible] or not 0 < np.abs(ray).max() < np.inf:
         return False
     if form.least_coefficient < SMALL_COEFFICIENT:
         return any(
@@ -60,15 +60,17 @@ def has_proof(form: StandardForm, reply: Reply) -> bool:
 def _is_exact(form: StandardForm, ray: Array, infeasible: bool) -> bool:
     """Whether each residual is the rounding of its own terms. With tiny coefficients, any other may be real."""
     if not infeasible:
-        terms, cost = abs(form.slopes) @ np.abs(ray), form.cost[1:]
-        for cone, rows in form.blocks():  # a correction may fall on any of a cone's rows
-            terms[rows] = terms[rows].reshape(-1, cone.size).max(axis=1).repeat(cone.size)
+        sizes, cost = abs(form.slopes), form.cost[1:]
+        terms = _largest_in_cones(form, sizes @ np.abs(ray))
         is_inside = (np.abs(corrections(form, form.slopes @ ray)) <= EXACT * terms).all()
+        is_inside &= not _leaves_a_parabola(form, ray, sizes, EXACT)
         return bool(is_inside and -cost @ ray > EXACT * np.abs(cost) @ np.abs(ray))
     ray = ray + corrections(form, ray, dual=True)
     gain, residual = -form.constants @ ray - EXACT * np.abs(form.constants) @ np.abs(ray), ray @ form.slopes
     left = np.abs(residual) > EXACT * (np.abs(ray) @ abs(form.slopes))
     lower, upper = Inequalities.implied_by(form.rows, len(form.cost)).bounds
+    if (lower - upper > PLAIN * (1 + np.abs(lower))).any():  # interval arithmetic is proof enough
+        return True
     return bool(gain > max(0, residual[left] @ np.where(residual > 0, upper[1:], lower[1:])[left]))
 
 
@@ -90,20 +92,30 @@ def _proves_descent(form: StandardForm, ray: Array, sizes: sp.csc_matrix) -> boo
     if not gain > REACH * np.abs(residual).max():
         return False
     firm = _significant(ray)
-    values, terms = form.slopes @ firm, sizes @ np.abs(firm)
-    shortfall = corrections(form, values)
+    if _leaves_a_parabola(form, firm, sizes, UNCANCELLED):
+        return False
+    terms = _largest_in_cones(form, sizes @ np.abs(firm))
+    return not _left_over(residual, corrections(form, form.slopes @ firm), terms, firm).any()
+
+
+def _leaves_a_parabola(form: StandardForm, ray: Array, sizes: sp.csc_matrix, share: float) -> bool:
+    """Under a parabola, a ray may only go straight up. Its distance from the cone understates any tilt."""
+    is_tilted = np.abs(form.slopes @ ray) > share * (sizes @ np.abs(ray)) + NOISE * np.abs(ray).max()
     for cone, rows in form.blocks():
-        places = np.arange(rows.start, rows.stop).reshape(-1, cone.size)
         if cone.kind is Kind.SOC and cone.size > 2:
-            # Under a parabola, a ray may only go straight up. Its distance from the cone understates any tilt.
+            places = np.arange(rows.start, rows.stop).reshape(-1, cone.size)
             first, second = (sp.csr_array(sizes)[places[:, side]] for side in (0, 1))
-            across = places[row_maxima(first - second) == 0, 2:].ravel()
-            if (np.abs(values[across]) > UNCANCELLED * terms[across] + NOISE * np.abs(firm).max()).any():
-                return False
-        terms[places] = terms[places].max(
-            axis=1, keepdims=True
-        )  # a correction may fall on any of a cone's rows
-    return not _left_over(residual, shortfall, terms, firm).any()
+            if is_tilted[places[row_maxima(first - second) == 0, 2:]].any():
+                return True
+    return False
+
+
+def _largest_in_cones(form: StandardForm, terms: Array) -> Array:
+    """For each row, the largest of ``terms`` in its cone, since a correction may fall on any of a cone's rows."""
+    blocks = [
+        terms[rows].reshape(-1, cone.size).max(axis=1).repeat(cone.size) for cone, rows in form.blocks()
+    ]
+    return np.concatenate(blocks)
 
 
 def _significant(ray: Array) -> Array:

@@ -141,9 +141,9 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
     ``start`` is a solution to a program of the same shape, which SCS starts from. Raises
     `SolverError` when no solver passes, and its subclass `OutOfTime` when time was the reason.
 
-    A claim that the program is infeasible or unbounded needs a ray that proves it. HiGHS and SCIP give
-    none, and are believed only at their own settings, where no faint coefficient could have misled them, and
-    if no other solver finds a solution.
+    A claim that the program is infeasible or unbounded needs a ray that proves it. Without one, as for an
+    integer program, it stands only from HiGHS or SCIP at their own settings, if no tiny coefficient could be its
+    cause, and if no other solver finds a solution.
     """
     require_time(sum(rows.affine.stored for rows in program.rows))
     form = StandardForm(program)

@@ -2,17 +2,17 @@
 
 They have idle big-M pieces, directions with no variance, and constraints with no slack. Their sets are those whose
 worst distributions are known, so their optima come from `many_digits`, with no use of dro or of a solver. Each seed's
-model is solved by `auto`, by every method that takes it, and with its hinges written as `Adaptive` decisions.
+model is solved by `auto`, by a forced method (each in turn), and with its hinges written as `Adaptive` decisions.
 
     python -m tests.compiling.magnitudes 2000             the first 2,000 seeds
     python -m tests.compiling.magnitudes 2000 2500        these seeds
-    python -m tests.compiling.magnitudes 100 adaptive     in one way only
+    python -m tests.compiling.magnitudes 100 adaptive gip     only in these ways
 """
 
 import decimal
 import sys
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property, lru_cache
@@ -28,13 +28,13 @@ from tests.compiling.many_digits import DIGITS, exact, minimum
 ORDERS, SIZE = 12, 3
 RIGHT, SAFE, ERROR, WRONG = "right and optimal", "safe but conservative", "clear error", "wrong"
 REFUSED = "refused by the method"
-WAYS = (*NAMES, "adaptive")
+METHODS, WAYS = NAMES[1:], ("auto", "adaptive", "forced")
 LOOSE = "better than the exact optimum, within the rows' tolerance"
 # A bound may miss by twice the default gap, relative to the value or else to a thousandth of the cost's parts. A row
 # may miss by as much, relative to its own parts.
 TOLERANCE, FLOOR = 2e-6, 1e-3
 # An ordinary model takes a fraction of a second. This only ends a search that would not end.
-SECONDS = 60
+SECONDS = 10
 ONE = exact([1])
 
 
@@ -295,7 +295,7 @@ model_of = lru_cache(maxsize=1)(Model)
 
 
 def judge(seed, way="auto"):
-    """The kind of answer that dro gives to a seed's model in one of the `WAYS`, and a line that describes it."""
+    """The kind of answer that dro gives to a seed's model by a method, or as "adaptive", and a line about it."""
     with decimal.localcontext(DIGITS):
         try:
             model = model_of(seed, way == "adaptive")
@@ -328,13 +328,17 @@ def judge(seed, way="auto"):
 
 def tally(seeds, ways):
     """Print each answer that is not right and optimal, and then the counts. Returns how many are wrong."""
-    counts = {way: Counter() for way in ways}
-    for seed, way in product(seeds, ways):
-        kind, line = judge(seed, way)
+    counts = defaultdict(Counter)
+    for seed, asked in product(seeds, ways):
+        # The seed says which method is forced. If that refuses the model, the next one is.
+        for way in np.roll(METHODS, -seed).tolist() if asked == "forced" else [asked]:
+            kind, line = judge(seed, way)
+            if kind != REFUSED:
+                break
         counts[way].update([kind] + [LOOSE] * line.endswith(LOOSE))
         if kind not in (RIGHT, REFUSED) or line.endswith(LOOSE):
             print(f"{seed} {way}: {kind}: {line:.200}", flush=True)
-    for way, own in counts.items():
+    for way, own in sorted(counts.items()):
         print(f"{way}: " + ", ".join(f"{own[kind]} {kind}" for kind in (RIGHT, SAFE, ERROR, REFUSED, WRONG)))
         print(f"    {own[LOOSE]} of the values are {LOOSE}")
     return sum(own[WRONG] for own in counts.values())

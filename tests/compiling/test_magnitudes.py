@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 import dro
-from tests.compiling.magnitudes import RIGHT, WRONG, Model, judge
+from tests.compiling.magnitudes import REFUSED, RIGHT, WRONG, Model, judge
 from tests.compiling.many_digits import DIGITS
 
 # Each of these once had a wrong `optimal`: a gap excused by an idle piece, a faint slope, or a fine integer step.
@@ -23,6 +23,20 @@ def test_the_answer_is_right_and_optimal(seed):
 def test_an_answer_that_is_out_of_reach_is_not_wrong(seed):
     kind, line = judge(seed)
     assert kind != WRONG, line
+
+
+# Each of these once had a wrong bound, a broken row or a false status.
+@pytest.mark.parametrize(
+    ("seed", "way"),
+    [
+        *((seed, "adaptive") for seed in (2000, 2007, 2013, 2022, 2053, 2253, 2265)),
+        *((seed, "recourse") for seed in (2038, 2158, 2278)),
+        *[(2039, "relaxation"), (2111, "gip")],
+    ],
+)
+def test_no_method_is_wrong(seed, way):
+    kind, line = judge(seed, way)
+    assert kind not in (WRONG, REFUSED), line
 
 
 @pytest.mark.parametrize("side", ["lower", "upper"])

@@ -16,6 +16,7 @@ from dro.methods.driver import Driver, Stop
 from dro.methods.options import Options
 from dro.methods.search import Search, Step
 from dro.solving import clock
+from dro.solving.certify import Bound
 from dro.solving.program import Program
 from dro.univariate import search as univariate
 
@@ -171,11 +172,10 @@ def test_building_a_program_checks_the_time():
 
 
 def test_rounds_in_other_units_stay_in_the_history():
-    """The stock must lie so far from the demand that it is solved again about its first answer."""
-    demand, stock, seen = dro.RandomVariable(dro.MeanCovariance(0, 1) & dro.Box(-9, 9)), cp.Variable(), []
-    cost = stock + 3 * dro.sup_expectation(cp.pos(demand - stock))
-    problem = dro.Problem(cp.Minimize(cost + 2 * cp.pos(1e5 - stock)))
-    assert problem.solve(callback=seen.append) == pytest.approx(1e5)
+    """The first scaling suits the steep piece, which is idle, so it is solved again about its first answer."""
+    z, stock, seen = dro.RandomVariable(dro.Mean(0) & dro.Box(-1, 1)), cp.Variable(), []
+    problem = dro.Problem(cp.Minimize(stock + dro.sup_expectation(cp.abs(z) + 1e9 * cp.pos(z - stock))))
+    assert problem.solve(callback=seen.append) == pytest.approx(2, rel=1e-3)
     assert len(seen) > 1 and tuple(seen) == problem.result.history
     problem.solve(max_iters=1)
     assert len(problem.result.history) == 1
@@ -203,7 +203,7 @@ class Scripted(Search):
 
     def steps(self, best):
         for lower, upper in self.bounds:
-            yield Step(Incumbent(upper, [], [], []), lower)
+            yield Step(Incumbent(upper, [], [], []), Bound(lower))
 
 
 def test_the_best_of_each_bound_is_kept():

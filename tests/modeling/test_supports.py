@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import dro
-from dro.methods import registry
+from dro.methods.driver import Driver
 
 
 def three_kinds():
@@ -64,18 +64,18 @@ def test_a_variable_on_its_samples_takes_each_of_them():
 
 
 def test_the_audit_finds_the_worst_point_of_the_product(monkeypatch):
-    solve = registry.solve
+    solve = Driver.run
 
     def too_bold(*arguments):
         outcome = solve(*arguments)
-        guarantee = replace(outcome.guarantee, decisions=[1.001 * x for x in outcome.guarantee.decisions])
-        return replace(outcome, guarantee=guarantee, worst_cases=[None] * len(outcome.worst_cases))
+        incumbent = replace(outcome.incumbent, decisions=[1.001 * x for x in outcome.incumbent.decisions])
+        return replace(outcome, incumbent=incumbent, worst_cases=[None] * len(outcome.worst_cases))
 
-    monkeypatch.setattr(registry, "solve", too_bold)
+    monkeypatch.setattr(Driver, "run", too_bold)
     a, b = (
         dro.RandomVariable(dro.Box(-np.ones(2), 1)),
         dro.RandomVariable(dro.Ellipsoid(np.zeros(2), np.eye(2))),
     )
     x = cp.Variable(2, nonneg=True)
     with pytest.raises(dro.SolverError, match=r"the constraint .* fails by 0\.01"):
-        dro.Problem(cp.Maximize(cp.sum(x)), [(3 + a + b) @ x <= 10]).solve()
+        dro.Problem(cp.Maximize(cp.sum(x)), [(3 + a + b) @ x <= 10]).solve(max_iters=1)

@@ -45,7 +45,7 @@ def test_a_bare_claim_that_rests_on_a_faint_coefficient_is_doubted():
 
 @pytest.mark.parametrize("status", ["infeasible", "unbounded"])
 def test_a_loose_solve_passes_on_no_unproven_claim(monkeypatch, status):
-    monkeypatch.setattr(loose, "run_clarabel", lambda *_: Reply(status, "", np.ones(1), np.ones(1)))
+    monkeypatch.setattr(loose, "call", lambda *_: Reply(status, "", np.ones(1), np.ones(1)))
     with pytest.raises(SolverError, match="did not prove"):
         loose.solve_loosely(far_floor(), Settings())
 

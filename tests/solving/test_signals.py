@@ -107,7 +107,10 @@ def test_scip_stops_with_its_incumbent_and_its_bound(curved, monkeypatch):
 
 
 def test_the_ctrl_c_that_scs_catches_reaches_the_clock_and_the_programs_handler(monkeypatch):
-    stopped, heard = {"info": {"status_val": scs.SIGINT, "status": "interrupted"}}, []
+    stopped, heard = (
+        {"info": {"iter": 0, "status_val": scs.SIGINT, "status": "interrupted"}, "x": None, "y": None},
+        [],
+    )
     monkeypatch.setattr(scs.SCS, "solve", lambda *_, **__: stopped)
     signal.signal(signal.SIGINT, lambda number, frame: heard.append(number))
     with clock.started(np.inf):

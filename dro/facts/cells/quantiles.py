@@ -33,7 +33,7 @@ class QuantileClaims:
 def coupled(starts: Array, weights: Array | None, claims: QuantileClaims) -> tuple[Array, Array]:
     """Distinct rows (n, N) with one atom of each coordinate, and their probabilities.
 
-    Coordinate i has the atoms from ``starts[i]`` on. QuantileClaims are cut back to what their stretch and their atom hold,
+    Coordinate i has the atoms from ``starts[i]`` on. Claims are cut back to what their stretch and their atom hold,
     and the rest of [0, 1] takes the rest of the ``weights`` in order. So the marginals are exact, whatever the claims.
     """
     masses = np.maximum(claims.masses, 0) * (claims.lengths > 0)

@@ -29,7 +29,7 @@ WARM_UP_ROUNDS, INNER_ROUNDS = 8, 6
 class GreedyIntegers(OuterApproximation):
     """Outer approximation for sets with infinitely many constraints."""
 
-    method = "gip"
+    method, gains_by_accuracy = "gip", False
 
     def first_counterparts(self) -> dict[int, Counterpart]:
         return Greedy(self.scaled, self.options).first_counterparts()

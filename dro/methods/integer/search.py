@@ -48,7 +48,7 @@ GRACE_SECONDS = 1.0
 class OuterApproximation(ScaledSearch):
     """The search over integers, with the conic method for the continuous models. A subclass may use another."""
 
-    method = "conic"
+    method, gains_by_accuracy = "conic", True
     default_rounds: float = 200
     exhausted = "No other integer decision looks better against the members found."
     # Whether the master may hold a term by its dual, where that is linear.
@@ -229,4 +229,5 @@ class OuterApproximation(ScaledSearch):
     def _options_for(self, tol: float) -> Options:
         settings = self.options.settings
         settings = settings.automatic() if settings.solver in (None, *INTEGER_SOLVERS) else settings
-        return replace(self.options, tol=tol, settings=replace(settings, accuracy=accuracy_for(tol)))
+        accuracy = settings.accuracy * accuracy_for(tol) / accuracy_for(self.options.tol)
+        return replace(self.options, tol=tol, settings=replace(settings, accuracy=accuracy))

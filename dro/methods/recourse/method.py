@@ -108,6 +108,7 @@ class RecourseSearch(ScaledSearch):
 
     def steps(self, best: Outcome) -> Iterator[Step]:
         (safe, relaxed), self.exhausted = self.plans, self._why_open()
+        self.gains_by_accuracy = safe == relaxed and self._is_exact
         listed = {r: cuts for plan in (*safe, *relaxed) for r, cuts in _listed(plan).items()}
         unlisted = [(r, plan) for plan in safe for r in plan.recourses if r.blocks and r not in listed]
         work = sum(len(r.whole.rows) * plan.lifting.work for r, plan in unlisted)

@@ -66,7 +66,7 @@ def generate_pieces(
         yield replace(plan.step(search, solution), ends_round=False)
         found = _members(scaled, {**duals, **parts}, solution, options.tol)
         found = [new or old for new, old in zip(found, members, strict=True)]
-        step = search.proof(*proven_bound(scaled, sign_forms, found, solution.point, effort))
+        step = search.proof(*proven_bound(scaled, sign_forms, listed(found), solution.point, effort))
         members = found if step.bound.value > best.lower else members
         work = WORK_PER_BLOCK * sum(len(chosen[i]) * psd(tables[i].side).size ** 3 for i in tables)
         yield replace(step, members=listed(members), size=sum(map(len, chosen.values())), work=work)

@@ -21,7 +21,7 @@ def begin(compiled: Compiled, options: Options) -> Search:
 class RelaxedIntegers(OuterApproximation):
     """The relaxation's own gap keeps the bounds from meeting, and new members are costly, so it takes few rounds."""
 
-    method, takes_duals, default_rounds = "relaxation", False, 3
+    method, takes_duals, gains_by_accuracy, default_rounds = "relaxation", False, False, 3
 
     def __init__(self, scaled: Scaled, options: Options) -> None:
         super().__init__(scaled, options)

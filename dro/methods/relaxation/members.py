@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from dro._typing import Array
 from dro.certifying.lower_bound import NO_PROOF, Proof, add_member, member_program
 from dro.certifying.members import best_member
+from dro.compiling.model import Members
 from dro.compiling.scaled import Scaled, ScaledTerm
 from dro.duality.dual import whitened_slopes
 from dro.errors import SolverError
@@ -79,21 +80,16 @@ def _bad_case(
     return atoms.moved(atoms.points @ sign_form.turn.T)
 
 
-def program_of_members(
-    scaled: Scaled,
-    sign_forms: Mapping[int, SignForm],
-    members: Sequence[StandardAtoms | None],
-    point: Array,
-    integer: bool = False,
+def _program_of_members(
+    scaled: Scaled, sign_forms: Mapping[int, SignForm], members: Members, point: Array
 ) -> Program:
-    """A relaxation of the model, in which each set is one member. It is tightest near ``point``."""
-    found = [
-        [] if member is None or index in sign_forms else [member] for index, member in enumerate(members)
-    ]
-    program = member_program(scaled, found, integer)
-    for index, sign_form in sign_forms.items():
-        term, atoms = scaled.terms[index], members[index]
-        if atoms is None or not term.original.is_exact:
+    """A relaxation of the model, in which each set is some of its members. It is tightest near ``point``."""
+    program = member_program(
+        scaled, [[] if index in sign_forms else own for index, own in enumerate(members)]
+    )
+    for index, atoms in [(place, own) for place in sign_forms for own in members[place]]:
+        term, sign_form = scaled.terms[index], sign_forms[index]
+        if not term.original.is_exact:
             continue
         if sign_form.polynomial.is_linear:
             points = np.linalg.lstsq(sign_form.turn, atoms.points.T)[0].T
@@ -113,19 +109,17 @@ def program_of_members(
 def proven_bound(
     scaled: Scaled,
     sign_forms: Mapping[int, SignForm],
-    members: Sequence[StandardAtoms | None],
+    members: Members,
     point: Array,
     effort: Settings,
 ) -> Proof:
     """A lower bound on the continuous model, which is infinite if the members prove that infeasible."""
-    work = sum(
-        len(s.coefficients) * len(atoms.points) for i, s in sign_forms.items() if (atoms := members[i])
-    )
+    work = sum(len(s.coefficients) * len(atoms.points) for i, s in sign_forms.items() for atoms in members[i])
     if work > WORK_PER_SECOND * clock.seconds_left():  # building the program cannot be interrupted
-        members = [None if index in sign_forms else atoms for index, atoms in enumerate(members)]
+        members = [[] if index in sign_forms else own for index, own in enumerate(members)]
     try:
         with clock.until(clock.after(0.8)):
-            program = program_of_members(scaled, sign_forms, members, point)
+            program = _program_of_members(scaled, sign_forms, members, point)
             solution = solve(program, replace(effort.automatic(), accuracy=PROOF_ACCURACY))
             return solution, certify(solution)
     except SolverError:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro.certifying.diagnosis import diagnose
+from dro.compiling.model import Members
 from dro.compiling.outcome import Diagnosis, Outcome
 from dro.compiling.scaled import Scaled
 from dro.duality.counterpart import Counterpart
@@ -26,11 +27,14 @@ from dro.methods.search import ScaledSearch, Step, listed, no_member
 from dro.solving import clock
 from dro.solving.solve import require_block
 
+# If the first members fall short of the value by less than this share of the gap, up to this many more are sought.
+NEARLY_REACHED, EXTRA_MEMBERS = 0.01, 2
+
 
 class Relaxation(ScaledSearch):
     """The cuts take at most ``cut_share`` of the time, and the search for members ``member_share`` of the rest.
 
-    With no ``member_share`` it gives a guarantee alone. ``tightening`` is where the cuts have got to.
+    ``tightening`` is where the cuts have got to.
     """
 
     method = "relaxation"
@@ -83,19 +87,42 @@ class Relaxation(ScaledSearch):
         self.exhausted = tightening.exhausted
         if (step := self.last_step(best)) is not None:
             yield step
+        yield from self._with_more_members(best)
         if is_auto and self.found is not None:
             yield from generate_pieces(self, best, self.sign_forms, self.found)
 
     def last_step(self, best: Outcome) -> Step | None:
         """The members and their lower bound. They take long, so they are sought once, at the best plan."""
-        if self.tightening is None or self.found is not None or not self.member_share:
+        if self.tightening is None or self.found is not None:
             return None
         self.found = [None] * len(self.scaled.terms)
+        self.found = self._find_members(self.options.seed)
+        return self._proven_by(listed(self.found))
+
+    def _with_more_members(self, best: Outcome) -> Iterator[Step]:
+        """One member can reach the value here, and yet leave a better decision open. Several leave less room."""
+        for draw in range(1, 1 + EXTRA_MEMBERS):
+            if (point := best.point) is None or not best.members or not all(best.members):
+                return
+            pairs = zip(self.scaled.terms, best.members, strict=True)
+            shortfall = sum(
+                t.epigraph.value(point)[0] - t.payoff.expectation(own[0], point) for t, own in pairs
+            )
+            if not shortfall * self.scaled.unit < NEARLY_REACHED * (best.upper - best.lower) < np.inf:
+                return
+            more = listed(self._find_members(self.options.seed + draw))
+            yield self._proven_by([[*old, *new] for old, new in zip(best.members, more, strict=True)])
+
+    def _find_members(self, seed: int) -> Sequence[StandardAtoms | None]:
+        assert self.tightening is not None
         with clock.until(clock.after(self.member_share)):
-            self.found = find_members(self.scaled, self.tightening, self.options.seed)
+            return find_members(self.scaled, self.tightening, seed)
+
+    def _proven_by(self, members: Members) -> Step:
+        assert self.tightening is not None
         point = self.tightening.nearest.solution.point
-        proof = proven_bound(self.scaled, self.sign_forms, self.found, point, self.options.settings)
-        return self.proof(*proof, members=listed(self.found))
+        proof = proven_bound(self.scaled, self.sign_forms, members, point, self.options.settings)
+        return self.proof(*proof, members=members)
 
     def _diagnose(self) -> Diagnosis:
         """Explain a model that is infeasible whatever the relaxed terms: one piece stands for each."""

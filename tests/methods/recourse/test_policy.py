@@ -87,7 +87,7 @@ def test_the_audit_catches_a_value_that_the_policy_does_not_reach(monkeypatch):
 
     monkeypatch.setattr(Findings, "incumbent_step", cheap)
     with pytest.raises(dro.SolverError, match="audit: under a member"):
-        Network(2).solve(dro.MeanCovariance.from_samples(DATA), method="recourse")
+        Network(2).solve(dro.MeanCovariance.from_samples(DATA), method="recourse", max_iters=1)
 
 
 def test_the_audit_lets_nothing_through_a_switch_that_is_off():
