@@ -41,6 +41,7 @@ class Instance:
             rng.uniform(size=(size, 2)),
             lambda distance: 1 + 4 * distance,
             local_cost=rng.uniform(0.2, 1, size),
+            linkage="average",
         )
         return Instance(mean, np.corrcoef(factors) * np.outer(std, std), network)
 

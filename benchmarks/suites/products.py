@@ -24,7 +24,7 @@ def plan(products: int, stores: int, seed: int, workers: int) -> Measurement:
     firsts = rng.integers(len(tables[0]) - DAYS, size=products)
     demands = {index: tables[index % 3].iloc[first : first + DAYS] for index, first in enumerate(firsts)}
     network = dro.NestedFulfillment.from_coordinates(
-        rng.uniform(size=(stores, 2)), lambda distance: 2 * distance
+        rng.uniform(size=(stores, 2)), lambda distance: 2 * distance, linkage="average"
     )
     built = time.perf_counter()
     outcome = dro.inventory.plan_products(demands, network, 1, 4, n_jobs=workers, progress=False)

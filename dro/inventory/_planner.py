@@ -184,8 +184,6 @@ def _read_costs(
     elif true_costs is not False and true_costs is not None:
         unit_costs = read_square(true_costs, "true_costs", locations)[0]
         inputs.require_nonnegative(unit_costs, "true_costs")
-        if not isinstance(true_costs, pd.DataFrame):
-            unit_costs = unit_costs[np.ix_(order, order)]
     elif np.ptp(holding) or np.ptp(penalty):
         unit_costs = tree.pair_costs()[np.ix_(order, order)]
     else:

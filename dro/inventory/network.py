@@ -87,13 +87,14 @@ class NestedFulfillment:
         *,
         local_cost: Any = None,
         max_levels: int | None = None,
-        linkage: str = "average",
+        linkage: str = "complete",
         names: Any = None,
     ) -> NestedFulfillment:
         """The tree that hierarchical clustering finds in a distance matrix.
 
-        A group costs ``cost`` of the linkage distance at which it was formed. That approximates the true
-        costs: `distortion` says how well.
+        A group costs ``cost`` of the linkage distance at which it was formed: by default, the longest distance
+        within it. No shipment is then priced below its true cost, so a guarantee holds for the true costs too.
+        `distortion` compares the two.
 
         Parameters
         ----------
@@ -105,8 +106,8 @@ class NestedFulfillment:
             By default ``cost`` of the diagonal.
         max_levels : int, optional
             The most levels above single locations; 1 gives a flat network. Each spans an equal range of distance.
-        linkage : {"average", "complete", "single", "weighted"}
-            With ``complete`` no shipment is priced below its true cost, so a guarantee holds for the true costs.
+        linkage : {"complete", "average", "single", "weighted"}
+            The last three price some shipments below their true cost, so a guarantee is for the tree's costs only.
         names : sequence, optional
 
         Returns
@@ -117,7 +118,7 @@ class NestedFulfillment:
         --------
         >>> distances = [[0, 1, 4], [1, 0, 6], [4, 6, 0]]
         >>> dro.NestedFulfillment.from_distances(distances, cost=lambda d: 1 + d, names=["a", "b", "c"]).groups
-        {('a',): 1.0, ('b',): 1.0, ('c',): 1.0, ('a', 'b'): 2.0, ('a', 'b', 'c'): 6.0}
+        {('a',): 1.0, ('b',): 1.0, ('c',): 1.0, ('a', 'b'): 2.0, ('a', 'b', 'c'): 7.0}
         """
         distances, names = read_distances(distances, read_names(names))
         true_costs = priced(distances, cost)

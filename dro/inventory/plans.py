@@ -157,7 +157,7 @@ def plan_stock(
     """The stock with the least expected cost against every distribution in a set that is fitted to the data.
 
     An argument that goes by location is one number for all, a Series or a dict by name, or an array in the order of
-    the table's columns.
+    the table's columns. So are the rows and columns of a matrix without labels.
 
     Parameters
     ----------

@@ -162,18 +162,20 @@ def test_a_cut_raises_costs_by_at_most_a_band(max_levels):
     assert rise.min() == 0 < rise.max() <= np.ptp(list(full.groups.values())[12:]) / max_levels + 1e-12
 
 
+@pytest.mark.parametrize("max_levels", [None, 1, 3])
+def test_by_default_no_shipment_is_priced_below_its_true_cost(max_levels):
+    network = NestedFulfillment.from_coordinates(POINTS, tariff, max_levels=max_levels)
+    assert (network.unit_costs.to_numpy() - np.vectorize(tariff)(cdist(POINTS, POINTS))).min() == 0
+
+
 def test_distortion_compares_with_the_true_costs():
     places = pd.DataFrame({"km": [0, 10, 50]}, ["x", "y", "z"])
-    network = NestedFulfillment.from_coordinates(places, lambda km: km / 10)
+    network = NestedFulfillment.from_coordinates(places, lambda km: km / 10, linkage="average")
     report = network.distortion()
     assert report.loc["x", "z"].to_dict() == {"true": 5, "tree": 4.5, "error": -0.5}
     assert report.iloc[-1]["error"] == 0
     assert "by 0.33 on average and 0.5 at most" in repr(network)
     assert not network.distortion(network.unit_costs.iloc[::-1])["error"].any()
-    assert (
-        NestedFulfillment.from_coordinates(POINTS, tariff, linkage="complete").distortion()["error"].min()
-        == 0
-    )
     with pytest.raises(InputError, match="true_costs"):
         NestedFulfillment.flat(2, 1).distortion()
 

@@ -32,12 +32,27 @@ def test_any_costs_give_the_transportation_problem(seed):
 def test_the_trees_own_costs_give_the_trees_plans(towns, sales):
     tree, true = (
         backtest(sales[:30], sales[30:], towns, 1, 5, true_costs=costs)
-        for costs in (False, towns.unit_costs.to_numpy())
+        for costs in (False, towns.unit_costs.loc[sales.columns, sales.columns].to_numpy())
     )
     assert true.plan.result.status == "optimal"
     assert true.plan.guarantee == pytest.approx(tree.plan.guarantee, rel=1e-5)
     np.testing.assert_allclose(true.summary["fitted cost"], tree.summary["fitted cost"], rtol=1e-3)
     np.testing.assert_allclose(true.costs["Scarf per location"], tree.costs["Scarf per location"])
+
+
+def test_a_matrix_without_labels_is_in_the_order_of_the_table(towns, sales):
+    costs, rates = np.array([[0, 0.1, 0.2], [3, 0, 2], [4, 1, 0]]), (np.ones(3), np.full(3, 5))
+    plan = plan_stock(sales[:8], towns, 1, 5, true_costs=costs, ambiguity=lambda t: dro.TotalVariation(t, 0))
+    daily = [cheapest(costs, plan.stock.to_numpy(), day, *rates)[0] for day in sales[:8].to_numpy()]
+    assert plan.guarantee == pytest.approx(np.mean(daily), rel=1e-6)
+
+
+def test_the_default_tree_guarantees_the_true_cost_of_the_recorded_days():
+    places, demand = np.array([0.0, 10, 21]), np.array([[0, 5, 20.0], [20, 5, 0]])
+    plan = plan_stock(demand, dro.NestedFulfillment.from_coordinates(places, lambda km: km / 10), 4, 4)
+    costs, rates = np.abs(places - places[:, None]) / 10, np.full((2, 3), 4)
+    daily = [cheapest(costs, plan.stock.to_numpy(), day, *rates)[0] for day in demand]
+    assert np.mean(daily) <= plan.guarantee * (1 + 1e-6)
 
 
 def test_true_distances_match_the_loss_over_the_vertices_of_the_dual(sales):
