@@ -19,13 +19,16 @@ from dro.inventory._costs import Costs, Modelled
 from dro.inventory._limits import Limits
 from dro.inventory._service import Service
 from dro.methods.driver import Stop
-from dro.modeling.problem import Problem
+from dro.modeling.problem import Problem, evaluate
 from dro.modeling.random_variable import RandomVariable
-from dro.modeling.terms import sup_expectation
+from dro.modeling.terms import inf_expectation, sup_expectation
 from dro.result import Result
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
 from dro.tolerances import DEFAULT_TOL, TINY
+
+# A mean demand below this share of the largest forecast error, or else of one unit, is a solver's zero.
+NO_DEMAND = 1e-8
 
 
 def general(options: dict[str, Any]) -> dict[str, Any]:
@@ -54,6 +57,16 @@ class Criterion(ABC):
     @abstractmethod
     def need(self, service: Service, forecast: Array) -> tuple[float, float]:
         """Bounds on the least total stock that gives this service. The upper one is enough."""
+
+    def need_within(self, service: Service | None, forecast: Array, limits: Limits) -> tuple[float, float]:
+        """As `need`. Raises `InputError` if the limits do not allow it."""
+        need = (0.0, 0.0) if service is None else self.need(service, forecast)
+        if need[1] > limits.most:
+            raise InputError(
+                f"It takes {need[1]:.6g} units in all to give {service}, but the budget and the capacities "
+                f"allow {limits.most:.6g}. Lower the target, or raise those."
+            )
+        return need
 
     def best(self, forecast: Array, limits: Limits, least: float = 0.0) -> tuple[Array, Result]:
         """The best stock within the limits, with a total of at least ``least``."""
@@ -99,7 +112,22 @@ class RobustCriterion(Criterion):
         return sup_expectation(loss), rows
 
     def need(self, service: Service, forecast: Array) -> tuple[float, float]:
-        result = service.worst_need(cp.sum(self._demand(forecast)[0]), general(self.options))
+        total, options = cp.sum(self._demand(forecast)[0]), general(self.options)
+        # With no mean demand, the program below has no scale or no interior.
+        negligible = NO_DEMAND * (np.abs(self.errors).max() or 1.0)
+        if (forecast + self.errors).sum(axis=1).mean() <= negligible:
+            if evaluate(sup_expectation(cp.abs(total)), **options).upper <= negligible:
+                return 0.0, 0.0
+            if (
+                service.fill_rate is not None
+                and evaluate(inf_expectation(total), **options).upper <= negligible
+            ):
+                raise InputError(
+                    "A fill rate needs a mean demand above zero under every distribution in the set, and this day "
+                    "has none. Leave out a day that is closed, or ask for a service_level."
+                )
+        result = service.worst_need(total, options)
+        pass_on_interrupt(result)
         return max(result.lower, 0.0), result.upper
 
     def _demand(self, forecast: Array) -> tuple[cp.Expression, RandomVariable]:

@@ -26,12 +26,14 @@ class History:
     errors: Array
     day: Array
     has_forecast: bool
+    average_day: Array
 
     @classmethod
     def of(cls, demand: pd.DataFrame, forecast: pd.DataFrame | None, day: Array | None = None) -> History:
         """Days with a blank forecast are left out. By default, the day that is planned is their average."""
         if forecast is None:
-            return cls(demand.index, demand.to_numpy(), np.zeros(demand.shape[1]), False)
+            zeros = np.zeros(demand.shape[1])
+            return cls(demand.index, demand.to_numpy(), zeros, False, zeros)
         is_known = forecast.notna().all(axis=1).to_numpy()
         if not is_known.any():
             raise InputError(
@@ -39,8 +41,8 @@ class History:
                 "unknown. Plan from more days, or from later ones."
             )
         known = forecast.to_numpy()[is_known]
-        errors = demand.to_numpy()[is_known] - known
-        return cls(demand.index[is_known], errors, known.mean(axis=0) if day is None else day, True)
+        errors, average = demand.to_numpy()[is_known] - known, known.mean(axis=0)
+        return cls(demand.index[is_known], errors, average if day is None else day, True, average)
 
 
 def read_demand(

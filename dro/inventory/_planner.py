@@ -15,42 +15,24 @@ from dro.closed_forms import ScarfBound
 from dro.errors import InputError, UnsupportedModelError
 from dro.inventory._clustering import read_square
 from dro.inventory._costs import Costs, TreeCosts
-from dro.inventory._criteria import Criterion, RobustCriterion, SampleAverage, general, pass_on_interrupt
+from dro.inventory._criteria import Criterion, RobustCriterion, SampleAverage, general
 from dro.inventory._history import History, by_location
 from dro.inventory._limits import Limits
 from dro.inventory._progress import Progress
+from dro.inventory._rule import StockingRule
 from dro.inventory._service import Service
 from dro.inventory._shipments import ShipmentCosts
 from dro.inventory.network import NestedFulfillment
 from dro.result import Result
 from dro.sets.base import AmbiguitySet
 from dro.sets.covariance import MeanCovariance
-from dro.tolerances import SINGLE_PRECISION
 
 # Under a mean and a covariance, adaptive shipments between more locations take minutes to give any plan.
 MOST_SHIPPING = 10
-
-
-@dataclass(frozen=True, eq=False)
-class StockingRule:
-    """From a day's forecast to its stock: the forecast plus ``safety``, never below zero, in whole packs.
-
-    A day on which that is over the budget or a capacity is solved anew by the ``criterion``, or else cut. The service
-    asked for needs a total of ``reserve`` above the forecast's, which gives way to those limits.
-    """
-
-    safety: Array
-    limits: Limits
-    criterion: Criterion | None = None
-    reserve: float = -np.inf
-
-    def stock(self, forecast: Array) -> Array:
-        stock, limits = np.maximum(forecast + self.safety, 0), self.limits
-        least = min(forecast.sum() + self.reserve, limits.most * (1 - SINGLE_PRECISION))
-        if self.criterion is not None and not limits.has_room_for(stock):
-            stock, result = self.criterion.best(forecast, replace(limits, packs=None), least)
-            pass_on_interrupt(result)
-        return limits.packed(limits.cut(stock), least)
+# A stock within this share of the largest forecast error from a bound is at that bound: solvers stop short of it.
+NEGLIGIBLE = 1e-3
+# A forecast this many times the largest error leaves room for a negative safety stock.
+HEADROOM = 10
 
 
 class Fit(NamedTuple):
@@ -139,8 +121,8 @@ class Planner:
         mean, std = np.maximum(mean, 0), np.sqrt(np.diag(cov))
         bound = ScarfBound(mean, std * (mean > 0) if self.nonnegative else std, nonnegative=self.nonnegative)
         underage = np.maximum(self.costs.penalty - self.costs.local, 0)
-        order = np.maximum(bound.order(underage / (underage + self.costs.holding)).quantity, 0)
-        return self.fixed(history, np.where(underage > 0, order, 0) - history.day)
+        order = bound.order(underage / (underage + self.costs.holding)).quantity
+        return self.fixed(history, np.where(underage > 0, order - history.day, -np.inf))
 
     def fixed(self, history: History, safety: Array) -> Fit:
         """A safety stock that was chosen with no regard to the limits."""
@@ -150,22 +132,35 @@ class Planner:
     def _fit(self, criterion: Criterion, history: History, options: dict[str, Any]) -> Fit:
         """The safety stock is found without the limits, which bind on some days and not on others."""
         day, limits, solver = history.day, self.limits, replace(criterion, options=options)
-        need = (0.0, 0.0) if self.service is None else solver.need(self.service, day)
-        if need[1] > limits.most:
-            raise InputError(
-                f"It takes {need[1]:.6g} units in all to give {self.service}, but the budget and the capacities "
-                f"allow {limits.most:.6g}. Lower the target, or raise those."
-            )
+        need = solver.need_within(self.service, day, limits)
         if not history.has_forecast:
             stock, result = solver.serving(day, limits, need)
             return Fit(stock, None, result)
         stock, result = solver.serving(day, Limits.read(self.locations), need)
-        rule = StockingRule(
-            stock - day, limits, criterion, -np.inf if self.service is None else need[1] - day.sum()
-        )
+        rule = self._rule(solver, history, stock, need[1])
         if limits.packs is not None or not limits.has_room_for(stock):
             stock, result = solver.serving(day, limits, need)
-        return Fit(stock, rule, result)
+        return Fit(stock, replace(rule, criterion=criterion, planned=(day.copy(), stock.copy())), result)
+
+    def _rule(self, criterion: Criterion, history: History, stock: Array, need: float) -> StockingRule:
+        """The rule for other days, from the planned day's best ``stock`` without limits.
+
+        On a quiet day, ``stock >= 0`` and ``demand >= 0`` distort the stock less the forecast. The safety stock is
+        then that of a busier day.
+        """
+        day, scale = history.day, np.abs(history.errors).max() or 1.0
+        reserve = need - day.sum() if need > NEGLIGIBLE * scale else -np.inf
+        safety, is_empty = stock - day, stock <= NEGLIGIBLE * scale
+        busier = np.maximum(day, history.average_day) if self.nonnegative or is_empty.any() else day
+        busier = busier + HEADROOM * scale * is_empty
+        if (busier > day).any():
+            stock = criterion.best(busier, Limits.read(self.locations), busier.sum() + reserve)[0]
+            is_empty = stock <= NEGLIGIBLE * scale
+            safety = safety if is_empty.any() else stock - busier
+        is_binding = bool(safety.sum() <= reserve + NEGLIGIBLE * scale)
+        return StockingRule(
+            safety, self.limits, criterion, self.service, reserve, is_binding, not is_empty.any()
+        )
 
 
 def _read_costs(

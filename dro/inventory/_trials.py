@@ -66,5 +66,5 @@ def _charge(planner: Planner, fit: Fit, period: Period) -> HeldOutRun:
     if fit.rule is None or period.forecast is None:
         stock = np.broadcast_to(fit.stock, period.demand.shape)
     else:
-        stock = np.array([fit.rule.stock(day) for day in period.forecast])
+        stock = np.array([fit.rule.stock_in_backtest(day) for day in period.forecast])
     return HeldOutRun(fit, float(fitted), stock, *planner.costs.realised(stock, period.demand))

@@ -13,8 +13,9 @@ import pandas as pd
 from dro import inputs
 from dro.errors import InputError
 from dro.inventory._history import History, read_demand, read_forecast, row_labels
-from dro.inventory._planner import Fit, Planner, StockingRule
+from dro.inventory._planner import Fit, Planner
 from dro.inventory._progress import showing
+from dro.inventory._rule import StockingRule
 from dro.inventory.network import NestedFulfillment
 from dro.methods.keywords import require_known
 from dro.result import Result
@@ -55,7 +56,7 @@ class Plan:
 
     @property
     def safety_stock(self) -> pd.Series | None:
-        """What to add to a forecast where no limit binds. It may be negative. None if there were no forecasts."""
+        """What to add to a forecast where no limit or target changes it. It may be negative. None without forecasts."""
         return (
             None
             if self._rule is None
@@ -65,8 +66,8 @@ class Plan:
     def stock_for(self, forecast: Any) -> pd.Series | pd.DataFrame:
         """The stock for another day: its forecast plus the safety stock, never below zero.
 
-        A day on which that is over the budget or a capacity is solved anew, and those limits come before a fill rate
-        or a service level. Packs are rounded so as to keep the total.
+        A day is solved anew if that is over the budget or a capacity, or if the fill rate or the service level needs
+        another total. Packs are rounded so as to keep the total.
 
         Parameters
         ----------
@@ -78,6 +79,11 @@ class Plan:
         Series or DataFrame
             In the forecast's shape. For the best whole packs on one day, and that day's guarantee, pass its forecast
             to `plan_stock` as ``next_forecast``.
+
+        Raises
+        ------
+        InputError
+            If no stock within the limits meets the fill rate or the service level on one of the days.
 
         Examples
         --------
@@ -95,7 +101,13 @@ class Plan:
             day = inputs.vector_like(forecast, "forecast", (len(locations),), locations)[0]
             return pd.Series(self._rule.stock(day), locations, name="stock")
         days = inputs.columns_like(forecast, "forecast", len(locations), locations)[0]
-        return pd.DataFrame([self._rule.stock(day) for day in days], row_labels(forecast), locations)
+        stock = pd.DataFrame(0.0 * days, row_labels(forecast), locations)
+        for place, day in enumerate(days):
+            try:
+                stock.iloc[place] = self._rule.stock(day)
+            except InputError as error:
+                raise InputError(f"In row {stock.index[place]} of forecast: {error}") from error
+        return stock
 
     @property
     def guarantee(self) -> float:

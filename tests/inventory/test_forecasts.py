@@ -60,6 +60,31 @@ def test_the_guarantee_is_for_the_next_forecast(towns, sales, nonnegative):
     pd.testing.assert_series_equal(plan.stock_for(day), plan.stock)
 
 
+@pytest.mark.parametrize(("planned", "nonnegative"), [(0, False), (15, False), (0, True), (22, True)])
+def test_a_quiet_planned_day_leaves_the_safety_stock_alone(planned, nonnegative):
+    # At equal costs, Scarf's stock is the mean: the forecast less 20.
+    options = {"forecast": np.full(4, 100), "next_forecast": [planned], "nonnegative": nonnegative}
+    plan = plan_stock([70, 90, 70, 90], dro.NestedFulfillment.flat(1, 0), 1, 1, **options)
+    np.testing.assert_allclose(plan.stock_for([[100], [500]]), [[80], [480]], atol=0.01)
+    assert plan.safety_stock[0] == pytest.approx(-20, abs=0.01)
+
+
+def test_one_closed_location_changes_no_safety_stock(towns, sales):
+    forecast, day = weekday_forecast(sales) + 40, pd.Series({"a": 0, "b": 150, "c": 60})
+    usual, closed = (
+        plan_stock(sales, towns, 1, 5, forecast=forecast, next_forecast=d) for d in (day + 99, day)
+    )
+    pd.testing.assert_series_equal(closed.safety_stock, usual.safety_stock, atol=0.05)
+    assert closed.stock["a"] == pytest.approx(0, abs=1e-4)
+    pd.testing.assert_series_equal(closed.stock_for(day), closed.stock)
+
+
+def test_a_location_that_is_not_worth_stocking_stays_empty_on_a_busy_day():
+    network = dro.NestedFulfillment.flat(1, 2, local_cost=2)  # a sale costs more than losing it
+    report = backtest([8, 12], [500], network, 3, 1, forecast=[10, 10, 500])
+    assert report.stock.iloc[0, :3].tolist() == pytest.approx([0, 0, 0], abs=1e-4)
+
+
 def test_a_backtest_charges_each_day_its_own_stock(towns, sales, transportation):
     forecast = weekday_forecast(sales)
     report = backtest(sales[:50], sales[50:], towns, 1, 5, forecast=forecast)

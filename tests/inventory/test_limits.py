@@ -82,9 +82,65 @@ def test_a_service_level_that_is_only_safe_keeps_a_true_lower_bound(towns, sales
     assert (plan.result.status == "optimal") == (plan.guarantee - plan.lower <= 1e-6 * exact)
 
 
-def test_on_a_busy_day_the_budget_comes_before_the_service(towns, sales):
-    plan = plan_stock(sales, towns, 1, 5, forecast=weekday_forecast(sales), service_level=0.9, budget=500)
-    assert plan.stock_for([300, 60, 100]).sum() == pytest.approx(500, rel=1e-5)
+def test_a_day_whose_target_is_over_the_budget_is_refused_and_a_backtest_spends_the_budget(towns, sales):
+    forecast, options = weekday_forecast(sales), {"service_level": 0.9, "budget": 500}
+    forecast.iloc[-1] = [300, 60, 100]
+    plan = plan_stock(sales[:58], towns, 1, 5, forecast=forecast, **options)
+    with pytest.raises(dro.InputError, match="row 2024-02-29.* service level of 0.9.* allow 500"):
+        plan.stock_for(forecast[58:])
+    report = backtest(sales[:58], sales[58:], towns, 1, 5, forecast=forecast, **options)
+    assert report.daily_stock["robust pooled"].iloc[-1].sum() == pytest.approx(500, rel=1e-5)
+
+
+ONE, FLAT = dro.NestedFulfillment.flat(1, 0), np.full(4, 100.0)
+ERRORS = np.array([-20, 20, -20, 20.0])
+
+
+def scarf_stock(mean, fill_rate, std=20):
+    """The larger of the best stock at equal costs and the least with Scarf's bound on lost sales at the target."""
+    lost = (1 - fill_rate) * mean
+    return mean + np.maximum(std**2 / (4 * lost) - lost, 0)
+
+
+@pytest.mark.parametrize("planned", [10, 300, 2000])
+def test_each_day_gets_the_stock_that_its_own_fill_rate_needs(planned):
+    plan = plan_stock(FLAT + ERRORS, ONE, 1, 1, forecast=FLAT, next_forecast=[planned], fill_rate=0.98)
+    days = np.array([[40.0], [300], [900]])
+    np.testing.assert_allclose(plan.stock_for(days), scarf_stock(days, 0.98), rtol=1e-4)
+
+
+def test_a_backtest_meets_the_fill_rate_on_a_quiet_day_and_goes_on_after_a_closed_one():
+    report = backtest(FLAT + ERRORS, [40, 0], ONE, 1, 1, forecast=[*FLAT, 40, 0], fill_rate=0.98)
+    quiet = report.daily_stock.iloc[0]
+    assert quiet["robust pooled", 0] == pytest.approx(scarf_stock(40, 0.98), rel=1e-5)
+    assert quiet["sample average", 0] == pytest.approx(60 - 2 * 0.02 * 40)
+    with pytest.raises(dro.InputError, match="mean demand above zero"):
+        report.plan.stock_for([0])
+
+
+def test_packs_meet_the_target_where_rounding_would_not():
+    demand = np.full((2, 2), 4.0)
+    options = {"service_level": 0.9, "pack_size": [4, 10], "budget": 10}
+    plan = plan_stock(demand, dro.NestedFulfillment.flat(2, 0.1), 1, 4, forecast=demand, **options)
+    assert plan.stock_for([8, 1]).tolist() == [0, 10]
+
+
+@pytest.mark.parametrize("ambiguity", [None, dro.Box.from_samples, lambda t: dro.KullbackLeibler(t, 0.1)])
+@pytest.mark.parametrize(
+    "options",
+    [{"fill_rate": 0.95}, {"service_level": 0.9, "pack_size": 5}, {"fill_rate": 0.9, "nonnegative": True}],
+)
+def test_a_product_that_never_sold_needs_no_stock(towns, sales, ambiguity, options):
+    none = 0 * sales[:6]
+    for forecast in (None, none, none + 5):
+        plan = plan_stock(none, towns, 1, 5, forecast=forecast, ambiguity=ambiguity, **options)
+        assert (plan.stock.sum(), plan.guarantee) == pytest.approx((0, 0), abs=1e-6)
+
+
+def test_a_ball_around_no_sales_still_needs_stock():
+    # A tenth of the mass can move ten times the radius.
+    plan = plan_stock(np.zeros(4), ONE, 1, 4, service_level=0.9, ambiguity=lambda t: dro.Wasserstein(t, 1))
+    assert plan.stock[0] == pytest.approx(10, rel=1e-5)
 
 
 @pytest.mark.parametrize(
