@@ -206,6 +206,11 @@ def same_labels(first: pd.Index, second: pd.Index) -> bool:
     return len(first) == len(second) and all(_key(a, place) == _key(b, place) for place, (a, b) in pairs)
 
 
+def is_permutation(own: pd.Index, labels: pd.Index) -> bool:
+    """Tell whether two indexes have equal labels, in any order."""
+    return len(own) == len(labels) and bool((positions(own, labels) >= 0).all())
+
+
 def alignment(own: pd.Index, labels: pd.Index, name: str) -> Array:
     """The positions in ``own`` of each of ``labels``, which must be the same labels in some order."""
     if same_labels(own, labels):

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from dro import inputs
+from dro._typing import Array
 from dro.cvxpy_internals import WatchesOperands, Wrap
 from dro.errors import InputError
 
@@ -86,13 +88,56 @@ class HasLabels(WatchesOperands):
         """The transpose, with its labels."""
         return _labelled(cp.Expression.T.fget(_bare(self)), _axes(self)[:: -1 if self.ndim == 2 else 1])  # type: ignore[attr-defined]
 
-    def __getitem__(self: Any, key: Any) -> Any:
-        if self.ndim == 2 and any(labels is not None for labels in _axes(self)):
-            return _part_of_matrix(self, key)
-        labels = self._labels if self.ndim == 1 else None
-        key = _by_position(key, labels)
-        part = cp.Expression.__getitem__(_bare(self), key)
-        return _labelled(part, (None, _taken(labels, key))) if part.ndim == 1 else part
+    def align(self: Any, data: Any) -> Array:
+        """Put labelled data in the order of these labels, for use in an expression.
+
+        Parameters
+        ----------
+        data : Series, dict or DataFrame
+            It must have the same labels, in any order. Beside a vector, a DataFrame is reordered on each axis that
+            has them, so a covariance on both. Beside a matrix, a Series may have the labels of its columns or of its
+            rows. An array is returned as it is.
+
+        Returns
+        -------
+        ndarray
+            In the shape of ``data``.
+
+        Examples
+        --------
+        >>> sales = dro.RandomVariable(dro.Box(0, pd.Series({"rye": 10.0, "bun": 1.0})))
+        >>> sales.align(pd.Series({"bun": 5.0, "rye": 2.0}))
+        array([2., 5.])
+        """
+        data = pd.Series(data) if isinstance(data, dict) else data
+        values, axes = inputs.array(data, "data", infinite=True), _named_axes(self)
+        if not isinstance(data, pd.Series | pd.DataFrame):
+            return values.copy()
+        if not axes:
+            raise InputError("A scalar has no labels to align data with.")
+        if len(axes) == data.ndim:
+            pairs = dict(enumerate(axes))
+        else:
+            pairs = {i: a for i, own in enumerate(data.axes) for a in axes if inputs.is_permutation(own, a)}
+        for axis, labels in (pairs or {-1: axes[-1]}).items():
+            values = values.take(inputs.alignment(data.axes[axis], labels, "data"), axis)
+        return values
+
+    @property
+    def loc(self) -> _Indexer:
+        """Index by label, as in pandas: ``z.loc["rye"]``, a list, a mask, or a slice that includes its end."""
+        return _Indexer(self, _by_label)
+
+    @property
+    def iloc(self) -> _Indexer:
+        """Index by position, as in pandas: ``z.iloc[0]``."""
+        return _Indexer(self, _by_position)
+
+    def __getitem__(self, key: Any) -> Any:
+        return _Indexer(self, _by_either)[key]
+
+    def __iter__(self: Any) -> Iterator[Any]:
+        return (self.iloc[i] for i in range(self.shape[0] if self.shape else 0))
 
     @property
     def __array_interface__(self) -> Any:
@@ -170,51 +215,88 @@ def _for_product(own: Any, other: Any, reflected: bool) -> tuple[Any, Axes]:
     return other, (theirs, kept) if reflected else (kept, theirs)
 
 
-def _by_position(key: Any, labels: pd.Index | None) -> Any:
-    """An index along one axis, with positions in place of any labels."""
+@dataclass(frozen=True)
+class _Indexer:
+    """Indexes an expression with the positions that ``read`` finds for each axis's key, and keeps the labels."""
+
+    whole: Any
+    read: Callable[[Any, pd.Index], Any]
+
+    def __getitem__(self, key: Any) -> Any:
+        whole, axes = self.whole, _named_axes(self.whole)
+        is_pair = isinstance(key, tuple) and (whole.ndim != 1 or not isinstance(axes[0], pd.MultiIndex))
+        keys = list(key) if is_pair or (isinstance(key, tuple) and _has_new_axis(key)) else [key]
+        # A key after an Ellipsis counts from the last axis.
+        slots = [i for i, k in enumerate(keys) if k is not None and k is not Ellipsis]
+        dots = next((i for i, k in enumerate(keys) if k is Ellipsis), len(keys))
+        for axis, i in enumerate(slots if len(slots) <= len(axes) else []):
+            keys[i] = self.read(keys[i], axes[axis if i < dots else axis - len(slots)])
+        part = cp.Expression.__getitem__(_bare(whole), keys[0] if len(keys) == 1 else tuple(keys))
+        if _has_new_axis(keys) or whole.ndim > 2:
+            return part
+        pairs = zip((*keys, slice(None)), _axes(whole)[2 - whole.ndim :], strict=False)
+        left = [None if a is None else a[k] for k, a in pairs if isinstance(k, slice) or np.ndim(k)]
+        # Two lists pair up, as in NumPy, and leave no labels.
+        return _labelled(part, (None, None, *left)[-2:]) if len(left) == part.ndim else part
+
+
+def _has_new_axis(keys: Iterable[Any]) -> bool:
+    return any(k is None or k is Ellipsis or (not isinstance(k, tuple) and np.ndim(k) > 1) for k in keys)
+
+
+def _named_axes(expression: Any) -> list[pd.Index]:
+    """The labels of each axis. An axis without any is labelled by its positions."""
+    given = (*[None] * expression.ndim, *_axes(expression))[2:]
+    return [pd.RangeIndex(n) if a is None else a for a, n in zip(given, expression.shape, strict=True)]
+
+
+def _is_mask(key: Any) -> bool:
+    return isinstance(key, _LISTS) and len(key) > 0 and pd.api.types.infer_dtype(np.ravel(key)) == "boolean"
+
+
+def _by_position(key: Any, labels: pd.Index) -> Any:
     if not _is_position(key):
-        return _positions(key, labels)
-    if labels is not None and isinstance(key, pd.Series) and key.dtype.kind == "b":
-        return _aligned(key, (None, labels)).astype(bool)
-    return key
+        raise InputError(f"Cannot index by {key!r:.60} as a position. For labels, use z.loc.")
+    if isinstance(key, pd.Series) and _is_mask(key) and not isinstance(labels, pd.RangeIndex):
+        return key.to_numpy(bool)[inputs.alignment(key.index, labels, "the mask")]
+    return np.asarray(key) if isinstance(key, pd.Series | pd.Index) else key
 
 
-def _taken(labels: pd.Index | None, key: Any) -> pd.Index | None:
-    return None if labels is None else labels.take(np.arange(len(labels))[key].ravel())
+def _by_label(key: Any, labels: pd.Index) -> Any:
+    if isinstance(key, slice):
+        start, stop = (None if end is None else _by_label(end, labels) for end in (key.start, key.stop))
+        return pd.RangeIndex(len(labels)).slice_indexer(start, stop, key.step)
+    if _is_mask(key):
+        return _by_position(key, labels)
+    names = list(key) if isinstance(key, (range, *_LISTS)) else [key]
+    found = inputs.positions(labels, names)
+    if (found < 0).any():
+        known = f"The labels are {list(labels[:8])}{' and more' * (len(labels) > 8)}, and only an equal one matches."
+        if isinstance(labels, pd.RangeIndex):
+            known += " For names, build the set from labelled data such as a Series."
+        raise InputError(f"There is no label {names[np.argmin(found)]!r}. {known}")
+    return found if isinstance(key, (range, *_LISTS)) else int(found[0])
 
 
-def _part_of_matrix(matrix: Any, key: Any) -> Any:
-    """``matrix[rows]`` or ``matrix[rows, columns]``. Two lists pair up, as in NumPy, and leave no labels."""
-    keys = key if isinstance(key, tuple) else (key,)
-    if not 0 < len(keys) <= 2 or any(k is None or k is Ellipsis or getattr(k, "ndim", 0) > 1 for k in keys):
-        return cp.Expression.__getitem__(_bare(matrix), _by_position(key, None))
-    axes = _axes(matrix)
-    keys = tuple(_by_position(k, labels) for k, labels in zip((*keys, slice(None)), axes, strict=False))
-    part = cp.Expression.__getitem__(_bare(matrix), keys)
-    left = [_taken(a, k) for k, a in zip(keys, axes, strict=True) if isinstance(k, slice) or np.ndim(k)]
-    return _labelled(part, (None, None, *left)[-2:]) if len(left) == part.ndim else part
+def _by_either(key: Any, labels: pd.Index) -> Any:
+    """Integers are positions, unless one of them is also the label of another position. Other keys are labels."""
+    if not _is_position(key) and not isinstance(key, slice):
+        return _by_label(key, labels)
+    if not isinstance(key, slice) and not _is_mask(key) and not labels.equals(pd.RangeIndex(len(labels))):
+        asked = np.ravel(key).tolist()
+        for number, found in zip(asked, inputs.positions(labels, asked), strict=True):
+            if found >= 0 and number not in (found, found - len(labels)):
+                raise InputError(
+                    f"The index {number} is ambiguous, because it is also a label. Write z.loc[{number}] for the "
+                    f"label, or z.iloc[{number}] for the position."
+                )
+    return _by_position(key, labels)
 
 
 def _is_position(key: Any) -> bool:
-    """Tell whether an index is one that NumPy takes. Integers are positions, even if the labels are integers."""
+    """Tell whether an index is one that NumPy takes."""
     if isinstance(key, slice):
         return all(end is None or isinstance(end, numbers.Real) for end in (key.start, key.stop))
     if isinstance(key, (tuple, *_LISTS)):
         return getattr(getattr(key, "dtype", None), "kind", "O") in "biu" or all(map(_is_position, key))
     return key is None or key is Ellipsis or isinstance(key, numbers.Integral | np.bool_ | range)
-
-
-def _positions(key: Any, labels: pd.Index | None) -> Any:
-    if labels is None or isinstance(key, slice):
-        raise InputError(
-            f"Cannot index by {key!r:.60}. Give positions; or, for a variable whose set was built from labelled "
-            "data such as a Series, a label or a list of labels."
-        )
-    names = list(key) if isinstance(key, _LISTS) else [key]
-    found = inputs.positions(labels, names)
-    if (found < 0).any():
-        raise InputError(
-            f"There is no label {names[np.argmin(found)]!r}. The labels are {list(labels[:8])}"
-            f"{' and more' * (len(labels) > 8)}, and only an equal one matches."
-        )
-    return found if isinstance(key, _LISTS) else int(found[0])

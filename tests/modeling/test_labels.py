@@ -133,7 +133,7 @@ def test_integers_are_positions_and_other_keys_are_labels():
         z = dro.RandomVariable(dro.Box(0, MOST.set_axis(labels)))
         return at_most(z[key], z)
 
-    assert first([2, 0, 1], 0) == 10
+    assert first([7, 8, 9], 0) == 10
     assert first(pd.MultiIndex.from_tuples([("a", 1), ("a", 2), ("b", 1)]), ("b", 1)) == 4
     assert first(pd.date_range("2024-01-01", periods=3), pd.Timestamp("2024-01-02")) == 1
     with pytest.raises(dro.InputError, match="only an equal one"):
