@@ -1,9 +1,11 @@
-"""Choose a ball's radius by cross-validation."""
+"""Choose a ball's radius by cross-validation, or for a confidence by the bootstrap."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from bisect import bisect_left
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -12,14 +14,19 @@ import pandas as pd
 
 from dro import inputs, tables
 from dro._typing import Array
-from dro.errors import InputError, SolverError, UnsupportedModelError
-from dro.losses import evaluate_at, find, substitute
+from dro.errors import InputError, SolverError
 from dro.methods.keywords import require_known
+from dro.modeling.held_out import HeldOut
 from dro.modeling.problem import Problem
-from dro.modeling.terms import Risk, Term
+from dro.tolerances import DEFAULT_TOL, INPUT_ROUNDING
 
 # Radii that lead to one decision have scores that differ by the solver's error. Within this share they tie.
 TIE = 1e-9
+# The fewest resamples by default. Each takes two or three solves.
+RESAMPLES = 50
+
+# The positions of the rows that a model is fitted to, and of those that are held out.
+Split = tuple[Array, Array]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,10 +36,14 @@ class RadiusChoice:
     Attributes
     ----------
     radius : float
-        The one with the best average score; of several that tie, the largest.
+        Of those that held in every fold, the one with the best average score; of several that tie, the largest.
+        With a confidence, the least that held in that share of the resamples.
     scores : DataFrame
-        The held-out objective, with a row per radius and a column per fold. NaN marks a solve that
-        gave no decision; such a radius is never chosen.
+        The held-out objective, with a row per radius and a column per fold or resample. NaN marks a solve that
+        gave no decision, or that was not needed.
+    held : DataFrame
+        In the same layout, 1 where there was a decision whose constraints, and with a confidence whose guarantee,
+        held on the held-out rows. Otherwise 0, or NaN for a solve that was not needed.
 
     Examples
     --------
@@ -49,10 +60,13 @@ class RadiusChoice:
 
     radius: float
     scores: pd.DataFrame
+    held: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
-        means = self.scores.mean(axis=1, skipna=False).to_frame("mean held-out score")
-        return f"RadiusChoice: {self.radius:g}, from {self.scores.shape[1]} folds\n{means.to_string(max_rows=12)}"
+        summary = self.scores.mean(axis=1, skipna=False).to_frame("mean held-out score")
+        summary = summary.assign(held=(self.held == 1).sum(axis=1), failed=(self.held == 0).sum(axis=1))
+        splits = f"{self.scores.shape[1]} {self.scores.columns.name}s"
+        return f"RadiusChoice: {self.radius:g}, from {splits}\n{summary.to_string(max_rows=12)}"
 
 
 def select_radius(
@@ -64,14 +78,21 @@ def select_radius(
     score: Callable[[Problem, Any], float] | None = None,
     n_jobs: int | None = None,
     seed: int = 0,
+    *,
+    confidence: float | None = None,
+    resamples: int | None = None,
     **options: Any,
 ) -> RadiusChoice:
-    """Solve a model on part of the data at each radius, and keep the radius that does best on the rest.
+    """Solve a model on part of the data at each radius, and choose a radius by how it does on the rest.
+
+    By default that is the radius with the best objective, among those whose constraints hold on the held-out rows of
+    every fold. Its guarantee often fails out of sample: for one that holds, give a ``confidence``.
 
     Parameters
     ----------
     build : callable
-        ``build(samples, radius)`` returns a new `Problem`. ``samples`` are rows of ``data``.
+        ``build(samples, radius)`` returns a new `Problem`. ``samples`` are rows of ``data``. It may transform,
+        filter or weigh them row by row: it is also called with the held-out rows appended, to treat them alike.
     data : table
         A row per observation.
     radii : vector
@@ -81,18 +102,36 @@ def select_radius(
         model of all earlier rows. Otherwise the rows are shuffled into ``folds`` parts.
     score : callable, optional
         ``score(problem, held_out)`` for the solved problem, in the objective's sense. The default is the
-        objective with each term taken over the held-out rows. It does not look at constraints.
+        objective with each term taken over the held-out rows. Without ``confidence``, yours also replaces the check
+        of the constraints.
     n_jobs : int, optional
         Workers, as in joblib.
     seed : int
-        For the shuffle.
+        For the shuffle or the resamples.
+    confidence : float in (0, 1), optional
+        In place of the folds, fit to bootstrap resamples and hold out the rows that each did not draw. Choose the least
+        radius whose guarantee and constraints hold in this share of them. It estimates the true confidence, for
+        independent rows.
+    resamples : int, optional
+        How many. By default 50, or ``2 / (1 - confidence)`` if that is more.
     **options
         Passed to `Problem.solve`.
 
     Returns
     -------
     RadiusChoice
-        The best radius, and every score.
+        The radius, and the scores.
+
+    Raises
+    ------
+    InputError
+        If none of the radii holds.
+    UnsupportedModelError
+        If the held-out rows cannot be treated as the fitted ones, as when ``build`` centres them on their mean.
+
+    References
+    ----------
+    Mohajerin Esfahani and Kuhn, "Data-Driven Distributionally Robust Optimization Using the Wasserstein Metric".
 
     Examples
     --------
@@ -101,91 +140,180 @@ def select_radius(
     ...     return dro.Problem(cp.Minimize(stock + 3 * dro.sup_expectation(cp.pos(demand - stock))))
     >>> dro.select_radius(build, [8, 9, 9, 10, 12, 11, 13, 30], [0, 0.5], folds=1, time_ordered=True).radius
     0.5
+    >>> dro.select_radius(build, [8, 9, 9, 10, 12, 11, 13, 10], [0, 0.2, 0.5], confidence=0.6, resamples=10).radius
+    0.2
     """
-    from joblib import Parallel, delayed  # not at the top, because importing it sets an environment variable
+    from joblib import Parallel  # not at the top, because importing it sets an environment variable
 
     require_known(options, select_radius)
     table = inputs.samples(data)[0]
     data = data if isinstance(data, pd.DataFrame | pd.Series) else inputs.array(data, "data")
     candidates = np.unique(inputs.vector(radii, "radii")[0])
     inputs.require_nonnegative(candidates, "radii")
-    splits = _splits(len(table), inputs.count(folds, "folds", 1 if time_ordered else 2), time_ordered, seed)
+    rng = np.random.default_rng(inputs.count(seed, "seed", at_least=0))
+    if confidence is not None:
+        if time_ordered:
+            raise InputError("confidence resamples the rows as if independent, so it cannot be time_ordered.")
+        confidence = inputs.share(confidence, "confidence")
+        splits = _resamples(len(table), resamples, confidence, rng)
+    elif resamples is not None:
+        raise InputError("resamples needs a confidence. Cross-validation takes `folds`.")
+    else:
+        splits = _splits(
+            len(table), inputs.count(folds, "folds", 1 if time_ordered else 2), time_ordered, rng
+        )
     if (
         time_ordered
         and isinstance(getattr(data, "index", None), pd.DatetimeIndex)
         and not data.index.is_monotonic_increasing
     ):
         raise InputError("data is not in time order. Sort it with data.sort_index().")
-    jobs = (
-        delayed(_held_out)(
-            build, data.take(fitted, axis=0), data.take(held, axis=0), float(radius), score, options
+    run = partial(_run, build, data, table, score, confidence is not None, options)
+    with Parallel(n_jobs=n_jobs) as parallel:
+        trials = _Trials(run, candidates, splits, parallel)
+        place = _cross_validate(trials) if confidence is None else _search_for_confidence(trials, confidence)
+    columns = pd.RangeIndex(len(splits), name="fold" if confidence is None else "resample")
+    frame = partial(pd.DataFrame, index=pd.Index(candidates, name="radius"), columns=columns)
+    return RadiusChoice(float(candidates[place]), frame(trials.scores), frame(trials.held))
+
+
+class _Trials:
+    """The solves so far. ``scores`` and ``held`` are (radii, splits), and NaN until solved."""
+
+    def __init__(self, run: Callable[..., Any], radii: Array, splits: list[Split], parallel: Any) -> None:
+        self.run, self.radii, self.splits, self.parallel = run, radii, splits, parallel
+        self.scores, self.held = np.full((2, len(radii), len(splits)), np.nan)
+        self.sign = 1
+
+    def solve(self, cells: Iterable[tuple[int, int]]) -> None:
+        from joblib import delayed
+
+        cells = [cell for cell in cells if np.isnan(self.held[cell])]
+        jobs = [delayed(self.run)(float(self.radii[place]), *self.splits[split]) for place, split in cells]
+        for cell, outcome in zip(cells, self.parallel(jobs), strict=True):
+            self.scores[cell], self.held[cell], self.sign = outcome
+
+    def failures(self, place: int, splits: Array, most: int) -> Array:
+        """The first ``most`` of these splits that fail at a radius. Later ones are not solved."""
+        from joblib import effective_n_jobs
+
+        batch = effective_n_jobs(self.parallel.n_jobs)
+        for end in range(batch, len(splits) + batch, batch):
+            self.solve((place, split) for split in splits[end - batch : end])
+            if len(failed := splits[:end][self.held[place, splits[:end]] == 0]) >= most:
+                break
+        return failed[:most]
+
+
+def _cross_validate(trials: _Trials) -> int:
+    trials.solve(np.ndindex(trials.held.shape))
+    means = trials.sign * trials.scores.mean(axis=1)
+    if not np.isfinite(means).any():
+        raise SolverError(
+            "No radius gave a decision with a finite score in every fold. Solve build(data, radius) to see why."
         )
-        for radius in candidates
-        for fitted, held in splits
+    if not (is_eligible := np.isfinite(means) & trials.held.all(axis=1)).any():
+        raise InputError(
+            "At no radius did the constraints hold on the held-out rows of every fold. Add larger radii, or use a "
+            "set that reaches beyond the samples. To weigh violations yourself, pass `score`."
+        )
+    means = np.where(is_eligible, means, np.nan)
+    return int(np.flatnonzero(means <= np.nanmin(means) + TIE * np.nanmax(np.abs(means)))[-1])
+
+
+def _search_for_confidence(trials: _Trials, confidence: float) -> int:
+    """The first radius that holds in enough resamples, all of which are solved at it.
+
+    Once a radius has failed too often, bisect on those resamples alone for the next at which one of them holds.
+    That takes a resample that holds to do so at larger radii too, until its model has no solution.
+    """
+    count, radii = len(trials.splits), range(len(trials.radii))
+    too_many, place = int((1 - confidence) * count * (1 + INPUT_ROUNDING)) + 1, 0
+
+    def may_hold(failed: Array, place: int) -> bool:
+        return any(
+            not len(trials.failures(place, split, 1)) or np.isnan(trials.scores[place, split]).all()
+            for split in failed[:, None]
+        )
+
+    while place in radii:
+        # Those that have failed go first, and those that have held at a smaller radius last.
+        order = np.lexsort([-(trials.held == 0).sum(axis=0), (trials.held[:place] == 1).any(axis=0)])
+        if len(failed := trials.failures(place, order, too_many)) < too_many:
+            return place
+        place = bisect_left(radii, True, place + 1, key=partial(may_hold, failed))
+    if np.isnan(trials.scores).all():
+        raise SolverError("No radius gave a decision. Solve build(data, radius) to see why.")
+    raise InputError(
+        f"At no radius up to {trials.radii[-1]:g} did the guarantee and the constraints hold in {confidence:.4g} of "
+        "the resamples. Add larger radii, lower the confidence, or use a set that reaches beyond the samples."
     )
-    values, signs = np.array(Parallel(n_jobs=n_jobs)(jobs)).T
-    scores = pd.DataFrame(values.reshape(len(candidates), -1), index=pd.Index(candidates, name="radius"))
-    means = signs[0] * scores.mean(axis=1, skipna=False).to_numpy()
-    if np.isnan(means).all():
-        raise SolverError("No radius gave a decision in every fold. Solve build(data, radius) to see why.")
-    tied = means <= np.nanmin(means) + TIE * np.nanmax(np.abs(means))
-    return RadiusChoice(float(candidates[tied].max()), scores.rename_axis(columns="fold"))
 
 
-def _splits(count: int, folds: int, time_ordered: bool, seed: int) -> list[tuple[Array, Array]]:
+def _resamples(count: int, resamples: int | None, confidence: float, rng: np.random.Generator) -> list[Split]:
+    """Rows drawn with replacement, and those that were not drawn."""
+    fewest = int(np.ceil((1 - INPUT_ROUNDING) / (1 - confidence)))
+    wanted = max(RESAMPLES, 2 * fewest) if resamples is None else inputs.count(resamples, "resamples", fewest)
+    if count < 2:
+        raise InputError("data has 1 row, which is too few to resample.")
+    splits: list[Split] = []
+    while len(splits) < wanted:
+        drawn = np.sort(rng.integers(count, size=count))
+        if len(left := np.setdiff1d(np.arange(count), drawn)):
+            splits.append((drawn, left))
+    return splits
+
+
+def _splits(count: int, folds: int, time_ordered: bool, rng: np.random.Generator) -> list[Split]:
     if count < folds + time_ordered:
         raise InputError(f"data has {count} rows, which is too few for {folds} folds.")
     rows = np.arange(count)
     if time_ordered:
         return [(rows[: block[0]], block) for block in np.array_split(rows, folds + 1)[1:]]
-    parts = np.array_split(
-        np.random.default_rng(inputs.count(seed, "seed", at_least=0)).permutation(count), folds
-    )
-    return [(np.setdiff1d(rows, part), np.sort(part)) for part in parts]
+    return [
+        (np.setdiff1d(rows, part), np.sort(part)) for part in np.array_split(rng.permutation(count), folds)
+    ]
 
 
-def _held_out(
+def _run(
     build: Callable[[Any, float], Problem],
-    fitted: Any,
-    held: Any,
-    radius: float,
+    data: Any,
+    table: Array,
     score: Callable[[Problem, Any], float] | None,
+    checks_guarantee: bool,
     options: dict[str, Any],
-) -> tuple[float, int]:
-    """One fold's score, and 1 if lower is better."""
-    with tables.trusted():
-        problem = build(fitted, radius)
-    if not isinstance(problem, Problem):
-        raise InputError(f"build must return a dro.Problem, not a {type(problem).__name__}.")
+    radius: float,
+    fitted: Array,
+    held: Array,
+) -> tuple[float, bool, int]:
+    """One split's score, whether the model held on it, and 1 if lower is better."""
+
+    def built(rows: Array) -> Problem:
+        with tables.trusted():
+            problem = build(data.take(rows, axis=0), radius)
+        if not isinstance(problem, Problem):
+            raise InputError(f"build must return a dro.Problem, not a {type(problem).__name__}.")
+        return problem
+
+    # The fitted model is built last, since `build` may set parameters that its models share.
+    both, first = np.concatenate([fitted, held]), 0 if score is None else 1
+    extended = built(both) if score is None or checks_guarantee else None
+    problem, samples = built(fitted), HeldOut({})
+    if extended is not None:
+        samples = HeldOut.read(problem._roots[first:], extended._roots[first:], table[both], len(fitted))
     sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
     try:
-        solved = np.isfinite(problem.solve(**options))
+        guarantee = problem.solve(**options)
     except SolverError:
-        solved = False
-    return (float((score or _realised_objective)(problem, held)) if solved else np.nan), sign
-
-
-def _realised_objective(problem: Problem, held: Any) -> float:
-    if len({id(term.risk.variable) for term in find(problem.objective, Term)}) != 1:
-        raise UnsupportedModelError(
-            "The default score needs one random variable in the objective. Pass `score`."
-        )
-    realised = substitute(
-        problem.objective.expr,
-        lambda n: cp.Constant(_realised(n.risk, held)) if isinstance(n, Term) else None,
+        guarantee = np.nan
+    if not np.isfinite(guarantee):
+        return np.nan, False, sign
+    holds = all(map(samples.holds, problem._roots[1:]))
+    value = (
+        samples.value(problem._roots[0].expr)
+        if score is None
+        else float(score(problem, data.take(held, axis=0)))
     )
-    return float(np.sum(realised.value))
-
-
-def _realised(risk: Risk, held: Any) -> float:
-    with tables.trusted():
-        table, _, columns = inputs.samples(held)
-    labels = risk.variable.ambiguity.labels
-    if labels is not None and columns is not None:
-        table = table[:, inputs.alignment(columns, labels, "data")]
-    if table.shape[1] != risk.variable.size:
-        raise InputError(
-            f"data has {table.shape[1]} columns, but the random variable has {risk.variable.size}. Pass `score`."
-        )
-    losses = evaluate_at(risk.loss, risk.variable, table).ravel()
-    return risk.sign * risk.measure.of(losses, np.full(len(losses), 1 / len(losses)))
+    if checks_guarantee:
+        holds = holds and sign * (value - guarantee) <= DEFAULT_TOL * abs(guarantee)
+    return value, holds, sign

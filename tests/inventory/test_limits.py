@@ -113,7 +113,7 @@ def test_a_backtest_meets_the_fill_rate_on_a_quiet_day_and_goes_on_after_a_close
     report = backtest(FLAT + ERRORS, [40, 0], ONE, 1, 1, forecast=[*FLAT, 40, 0], fill_rate=0.98)
     quiet = report.daily_stock.iloc[0]
     assert quiet["robust pooled", 0] == pytest.approx(scarf_stock(40, 0.98), rel=1e-5)
-    assert quiet["sample average", 0] == pytest.approx(60 - 2 * 0.02 * 40)
+    assert 60 - 2 * 0.02 * 40 <= quiet["sample average", 0] <= 60  # all of which cost the same
     with pytest.raises(dro.InputError, match="mean demand above zero"):
         report.plan.stock_for([0])
 
