@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Any
 
 import cvxpy as cp
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -36,11 +37,23 @@ def read_only(values: Array) -> Array:
     return values
 
 
+def with_labels(value: Any) -> Any:
+    """A DataFrame of any library as pandas' own, with its column names. Anything else is returned as it is."""
+    frame = (
+        value
+        if isinstance(value, pd.DataFrame)
+        else nw.from_native(value, eager_only=True, pass_through=True)
+    )
+    if not isinstance(frame, nw.DataFrame):
+        return value
+    return pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns})
+
+
 def array(value: Any, name: str, infinite: bool = False) -> Array:
     """A float copy of ``value``, with every entry a real number; finite, unless ``infinite``."""
     if value is None:
         raise InputError(f"{name} is None. Give a number or an array of numbers.")
-    if isinstance(value, pd.DataFrame | pd.Series):
+    if isinstance(value := with_labels(value), pd.DataFrame | pd.Series):
         columns = [_cells(column) for column in _columns(value)]
         raw = np.array(columns, dtype=np.result_type(bool, *{c.dtype for c in columns})).T.reshape(
             value.shape
@@ -76,6 +89,11 @@ def array(value: Any, name: str, infinite: bool = False) -> Array:
 
 def _remedy(entry: Any, value: Any) -> str:
     """What to do about an entry that is no number."""
+    if isinstance(entry, cp.Expression) and entry.variables():
+        return (
+            "It holds a decision, and neither a set nor other data can depend on one. Move the decision into the "
+            "loss: for an outcome between 0 and x, write x * z with z in Box(0, 1)."
+        )
     if isinstance(entry, cp.Expression):
         return (
             "It is read once, so it cannot be a Parameter or an expression. Pass its .value, and build again."
@@ -229,8 +247,7 @@ def vector(
     value: Any, name: str, infinite: bool = False, limit: int = MAX_DIMENSION
 ) -> tuple[Array, pd.Index | None]:
     """A scalar or a vector, with its labels. A single row or column counts as a vector."""
-    if isinstance(value, dict):
-        value = pd.Series(value)
+    value = pd.Series(value) if isinstance(value, dict) else with_labels(value)
     values = array(value, name, infinite)
     if values.ndim > 2 or (values.ndim == 2 and 1 not in values.shape) or not values.size:
         raise InputError(f"{name} must be a number or a non-empty vector, but has shape {values.shape}.")
@@ -273,7 +290,7 @@ def columns_like(
     value: Any, name: str, size: int | None, labels: pd.Index | None
 ) -> tuple[Array, pd.Index | None]:
     """A matrix with a column per coordinate, aligned to ``labels``. A vector is one row."""
-    values = array(value, name)
+    values = array(value := with_labels(value), name)
     own = None
     if isinstance(value, pd.Series | pd.DataFrame):
         own = labels_of(value.axes[-1], name)
@@ -290,7 +307,7 @@ def aligned_square(
     values: Array, given: Any, name: str, labels: pd.Index | None
 ) -> tuple[Array, pd.Index | None]:
     """A square matrix with both axes in the order of ``labels``, if it was ``given`` as a DataFrame."""
-    if not isinstance(given, pd.DataFrame):
+    if not isinstance(given := with_labels(given), pd.DataFrame):
         return values, labels
     rows, columns = labels_of(given.index, name), labels_of(given.columns, name)
     labels = columns if labels is None else labels
@@ -348,7 +365,7 @@ def covariance(value: Any, name: str, size: int, labels: pd.Index | None) -> tup
 
 def _precision(value: Any) -> float:
     """The rounding to forgive: more for data that was stored in single precision."""
-    parts = _columns(value) if isinstance(value, pd.DataFrame) else [value]
+    parts = _columns(value) if isinstance(value := with_labels(value), pd.DataFrame) else [value]
     dtypes = [getattr(part, "dtype", None) for part in parts]
     return SINGLE_ROUNDING if any(str(dtype).lower() == "float32" for dtype in dtypes) else ROUNDING
 
@@ -361,7 +378,7 @@ def samples(
     A one-dimensional array or a Series holds observations of a scalar. With ``matrices``, a three-dimensional one
     holds observations of a matrix. Totals, row numbers and dates among them are refused, or warned of.
     """
-    tables.require_split(data, name)
+    tables.require_split(data := with_labels(data), name)
     values = array(data, name)
     if not 1 <= values.ndim <= 2 + matrices:
         raise InputError(f"{name} must have a row per observation, but has shape {values.shape}.")

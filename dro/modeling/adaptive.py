@@ -228,7 +228,7 @@ class Adaptive(AdaptiveLeaf):
             count = len(outcomes) if np.ndim(outcomes) > 1 else 1
             return np.zeros((count, 0)), np.ndim(outcomes) > 1
         seen, labels = self._seen, variable._labels
-        outcomes = pd.Series(outcomes) if isinstance(outcomes, dict) else outcomes
+        outcomes = pd.Series(outcomes) if isinstance(outcomes, dict) else inputs.with_labels(outcomes)
         is_labelled = labels is not None and isinstance(outcomes, pd.Series | pd.DataFrame)
         if labels is not None and is_labelled:
             places = inputs.positions(outcomes.axes[-1], list(labels[seen]))

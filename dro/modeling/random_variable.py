@@ -11,9 +11,8 @@ from dro._typing import Array
 from dro.distribution import Distribution
 from dro.duality.standardize import standardize
 from dro.errors import InputError
+from dro.labels import HasLabels, axes_of
 from dro.losses import RandomLeaf
-from dro.modeling.labels import HasLabels
-from dro.sets._arguments import axes_of
 from dro.sets.base import AmbiguitySet
 
 
@@ -23,11 +22,10 @@ class RandomVariable(HasLabels, RandomLeaf):
     It is a CVXPY leaf with the set's shape, and never has a value. Use it in a loss inside a term such
     as `sup_expectation`, or in an inequality that must hold on its whole support.
 
-    If the set has labels, ``z["name"]`` and ``z[["a", "b"]]`` index by them, while integers are always
-    positions. A Series or DataFrame beside ``z`` in an operator is aligned by label, or refused.
-    ``cp.multiply(price, z)`` and the like refuse one in another order. The results of CVXPY's functions,
-    as in ``cp.pos(z) @ price``, go by position: give them ``price[z.ambiguity.labels]``. A matrix has
-    labels for its rows and for its columns, as in ``z["row", "column"]``.
+    If the set has labels, ``z.loc["name"]`` and ``z.iloc[0]`` index as in pandas. ``z["name"]`` and ``z[0]``
+    do the same, unless an integer is also the label of another position. A matrix has labels for its rows
+    and for its columns. Expressions go by position, so give a Series or a DataFrame as ``z.align(data)``.
+    One in another order is refused beside ``z``, but cannot be detected in ``cp.pos(z) @ price``.
 
     Parameters
     ----------
@@ -48,7 +46,7 @@ class RandomVariable(HasLabels, RandomLeaf):
     >>> demand.shape, demand["bun"].shape
     ((2,), ())
     >>> price = pd.Series({"bun": 5.0, "rye": 1.0})
-    >>> round(dro.evaluate(dro.sup_expectation(demand @ price)).value, 3)
+    >>> round(dro.evaluate(dro.sup_expectation(demand @ demand.align(price))).value, 3)
     20.0
     """
 
@@ -61,9 +59,8 @@ class RandomVariable(HasLabels, RandomLeaf):
             )
         shape = ambiguity.shape or ()
         self._ambiguity, self._standardized = ambiguity, standardize(ambiguity, shape)
-        self._labels = self._coordinate_labels = ambiguity.labels if shape else None
-        if self._labels is not None and len(shape) == 2:
-            self._row_labels, self._labels = axes_of(self._labels, shape)
+        self._coordinate_labels = ambiguity.labels if shape else None
+        self._row_labels, self._labels = axes_of(self._coordinate_labels, shape)
         super().__init__(shape, name="z" if name is None else str(name))
 
     @property

@@ -25,7 +25,10 @@ def per_coordinate(
 
     A scalar is repeated. A single row or column is a vector.
     """
-    given = {name: pd.Series(value) if isinstance(value, dict) else value for name, value in given.items()}
+    given = {
+        name: pd.Series(value) if isinstance(value, dict) else inputs.with_labels(value)
+        for name, value in given.items()
+    }
     arrays = {name: inputs.array(value, name, infinite) for name, value in given.items()}
     for name, values in arrays.items():
         if values.ndim > 2 or not values.size:
@@ -73,11 +76,6 @@ def centre_and_shape(given: Mapping[str, Any]) -> tuple[Array, Array, pd.Index |
             f"{centre.size} entries."
         )
     return centre, *inputs.covariance(matrix, second, centre.size, labels)
-
-
-def axes_of(labels: pd.Index, shape: tuple[int, ...]) -> tuple[pd.Index, pd.Index]:
-    """The labels of a matrix's rows and of its columns, from the pairs that label its entries."""
-    return labels[:: shape[1]].get_level_values(0), labels[: shape[1]].get_level_values(1)
 
 
 def common_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...] | None:

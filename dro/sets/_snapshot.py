@@ -68,7 +68,7 @@ def snapshot(value: Any, name: str) -> Any:
 
     try:
         Pickler(stream := io.BytesIO()).dump(value)
-    except (TypeError, pickle.PicklingError) as error:
+    except (TypeError, AttributeError, pickle.PicklingError) as error:
         raise InputError(
             f"{name} refers to an object that cannot be copied ({error}), and a set copies its input. "
             "Read the numbers out of that object first, and refer to those."

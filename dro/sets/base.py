@@ -119,8 +119,15 @@ class AmbiguitySet(Picklable, ABC):
         self._store(_observed=table)
         return self
 
+    def _labels_for(self, shape: tuple[int, ...]) -> pd.Index | None:
+        """Its labels once the shape is known."""
+        return self.labels
+
     def _aligned(self, labels: pd.Index) -> AmbiguitySet:
-        """The same set with its coordinates in the order of ``labels``."""
+        """The same set with its coordinates in the order of ``labels``. One with no labels takes these."""
+        if self.labels is None and (self.shape or not self._axes):
+            vars(labelled := copy.copy(self)).update(labels=labels)
+            return labelled
         if self.labels is None or inputs.same_labels(self.labels, labels):
             return self
         order = inputs.alignment(self.labels, labels, type(self).__name__)
@@ -171,6 +178,8 @@ class Intersection(AmbiguitySet):
         shaped = [(part.shape, part) for part in parts if part.shape is not None]
         labels = next((part.labels for part in parts if part.labels is not None), None)
         shape = common_shape([shape for shape, _ in shaped]) if shaped else None
+        if labels is None and shape is not None:
+            labels = next((found for part in parts if (found := part._labels_for(shape)) is not None), None)
         if labels is not None:
             parts = tuple(part._aligned(labels) for part in parts)
         if shaped and shape is None:
@@ -201,7 +210,7 @@ def facts_of(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> list[Fact]:
 
 def break_down(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> tuple[list[Fact], list[Witness]]:
     """A set's facts, and the data that it and the sets within it were fitted to."""
-    facts, witnesses = [], []
+    facts, witnesses, labels = [], [], ambiguity.labels
     for item in ambiguity.describe(shape):
         if isinstance(item, Fact):
             facts.append(item)
@@ -216,7 +225,8 @@ def break_down(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> tuple[list[Fa
                 f"{type(ambiguity).__name__} has shape {shape}, but yields a set of shape {item.shape}."
             )
         else:
-            inner = break_down(item if ambiguity.labels is None else item._aligned(ambiguity.labels), shape)
+            labels = item.labels if labels is None else labels
+            inner = break_down(item if labels is None else item._aligned(labels), shape)
             facts += inner[0]
             witnesses += inner[1]
     if ambiguity._observed is not None:

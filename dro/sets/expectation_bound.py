@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from dro import inputs
 from dro._typing import Array
@@ -14,15 +16,18 @@ from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.expectations.written import Expectations
 from dro.facts.supports.written import written_facts
+from dro.labels import axes_of
 from dro.losses import evaluate_at
-from dro.sets._snapshot import snapshot
-from dro.sets._tracing import detached, trace
-from dro.sets.base import AmbiguitySet
-
-NAME = "The function given to ExpectationBound"
+from dro.sets._tracing import FunctionSet, Trace
 
 
-class ExpectationBound(AmbiguitySet):
+def _as_expression(returned: Any, name: str) -> cp.Expression:
+    if not isinstance(returned, cp.Expression):
+        raise InputError(f"{name} must return a CVXPY expression, not a {type(returned).__name__}.")
+    return returned
+
+
+class ExpectationBound(FunctionSet):
     """Every distribution with ``E function(z) <= bound``.
 
     Parameters
@@ -30,9 +35,11 @@ class ExpectationBound(AmbiguitySet):
     function : callable
         Takes a CVXPY variable z and returns a convex expression of it. Any cone will do: linear,
         second-order, semidefinite, exponential or power. Outcomes stay in the function's domain.
-        The values that it refers to are copied when the set is built.
-    bound : scalar or array
-        One bound, or one for each entry of the expression.
+        The values that it refers to are copied when the set is built. z has the labels of the sets that this one
+        is joined with, so give a Series as ``z.align(series)``.
+    bound : scalar, array, Series or DataFrame
+        One bound, or one for each entry of the expression. Labels are matched with those of the entries, which an
+        entrywise function of z has.
     shape : int or tuple, optional
         The shape of z, if no other set in the intersection fixes it. With it, the function is called at once.
 
@@ -45,7 +52,8 @@ class ExpectationBound(AmbiguitySet):
 
     function: Callable[[cp.Variable], cp.Expression]
     bound: Array
-    _traced: tuple[cp.Variable, cp.Expression] | None = None
+    _bound_axes: tuple[pd.Index, ...] = ()
+    _read = _as_expression
 
     def __init__(
         self,
@@ -54,12 +62,14 @@ class ExpectationBound(AmbiguitySet):
         shape: int | tuple[int, ...] | None = None,
     ) -> None:
         _require_function(function)
-        bound, shape = inputs.array(bound, "bound"), inputs.shape(shape)
-        if shape is None:
-            self._store(function=snapshot(function, NAME), bound=bound)
-        else:
-            traced = detached(*_expression(function, shape), NAME)
-            self._store(function=function, bound=bound, shape=shape, _traced=traced)
+        bound = pd.Series(bound) if isinstance(bound, dict) else inputs.with_labels(bound)
+        values = inputs.array(bound, "bound")
+        if isinstance(bound, pd.Series | pd.DataFrame) and values.size > 1:
+            self._store(_bound_axes=tuple(axis.copy() for axis in bound.axes if len(axis) > 1))
+        self._define(function, inputs.shape(shape))
+        self._store(function=self._function, bound=values)
+        if self.shape is not None and (labels := self._labels_for(self.shape)) is not None:
+            self._define(function, self.shape, labels)
 
     @classmethod
     def from_samples(cls, data: Any, function: Callable[[cp.Variable], cp.Expression]) -> Self:
@@ -84,20 +94,42 @@ class ExpectationBound(AmbiguitySet):
         """
         _require_function(function)
         table, shape, labels = inputs.samples(data, matrices=True)
-        z, expression = _expression(function, shape)
-        fitted = cls(function, evaluate_at(expression, z, table).mean(axis=0), shape)
-        fitted._store(labels=labels)
+        fitted = object.__new__(cls)
+        fitted._define(function, shape, labels)
+        traced = fitted._trace(shape)
+        bound = evaluate_at(traced.returned, traced.variable, table).mean(axis=0)
+        fitted._store(function=fitted._function, bound=inputs.array(bound, "bound"))
         return fitted._seen(table)
 
+    def _labels_for(self, shape: tuple[int, ...]) -> pd.Index | None:
+        """A bound for each entry of an entrywise function of a vector labels that vector."""
+        if self.labels is None and len(self._bound_axes) == 1 and shape == (self.bound.size,):
+            (labels,) = self._bound_axes
+            with suppress(InputError):
+                found = self._call(shape, labels).axes[1]
+                return labels if found is not None and inputs.same_labels(found, labels) else None
+        return self.labels
+
+    def _ordered_bound(self, traced: Trace) -> Array:
+        """The bound, in the order of the expression's entries."""
+        values, shape = np.squeeze(self.bound), traced.returned.shape
+        if values.size != 1 and values.shape != tuple(n for n in shape if n != 1):
+            raise InputError(f"bound has shape {self.bound.shape}, but the function returns shape {shape}.")
+        entries = [labels for labels, n in zip(traced.axes[::-1], shape[::-1], strict=False) if n > 1][::-1]
+        coordinates = [a for a in axes_of(self._own_labels, traced.variable.shape) if a is not None]
+        for axis, (own, labels) in enumerate(zip(self._bound_axes, entries, strict=False)):
+            if labels is not None:
+                values = values.take(inputs.alignment(own, labels, "bound"), axis)
+            elif any(inputs.is_permutation(own, a) and not inputs.same_labels(own, a) for a in coordinates):
+                raise InputError(
+                    "bound has the labels of z in another order, and the entries that the function returns have "
+                    "none. Give bound as an array in their order, or subtract z.align(bound) inside the function."
+                )
+        return np.broadcast_to(values.ravel(), traced.returned.size)
+
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
-        z, expression = self._traced or _expression(self.function, shape)
-        if self.bound.size != 1 and np.squeeze(self.bound).shape != tuple(
-            n for n in expression.shape if n != 1
-        ):
-            raise InputError(
-                f"bound has shape {self.bound.shape}, but the function returns shape {expression.shape}."
-            )
-        fact = Expectations(z, expression, np.broadcast_to(self.bound.ravel(), expression.size))
+        z = (traced := self._trace(shape)).variable
+        fact = Expectations(z, traced.returned, self._ordered_bound(traced))
         yield fact
         if fact.domain:
             yield from written_facts(z, fact.domain)
@@ -106,12 +138,3 @@ class ExpectationBound(AmbiguitySet):
 def _require_function(function: Any) -> None:
     if not callable(function):
         raise InputError("function must be a function, such as lambda z: cp.abs(z).")
-
-
-def _expression(
-    function: Callable[[cp.Variable], Any], shape: tuple[int, ...]
-) -> tuple[cp.Variable, cp.Expression]:
-    z, expression = trace(function, shape, NAME)
-    if not isinstance(expression, cp.Expression):
-        raise InputError(f"{NAME} must return a CVXPY expression, not a {type(expression).__name__}.")
-    return z, expression

@@ -105,7 +105,7 @@ class PartitionedStatistics(AmbiguitySet):
 def _read(
     value: Any, name: str, split: tuple[int, ...], flat: tuple[int, ...], labels: pd.Index | None
 ) -> Array:
-    values = inputs.array(value, name)
+    values = inputs.array(value := inputs.with_labels(value), name)
     if values.shape not in (split, flat):
         raise InputError(
             f"{name} must have shape {flat}, with the parts above the mean before those below it, but has shape "

@@ -22,7 +22,7 @@ from dro.facts.expressions import checked
 from dro.facts.supports.written import Constraints
 from dro.losses import shorten
 from dro.sets._arguments import common_shape
-from dro.sets._tracing import as_constraints, detached, trace
+from dro.sets._tracing import trace
 from dro.sets.base import AmbiguitySet
 from dro.tolerances import SINGLE_PRECISION
 
@@ -58,7 +58,7 @@ class Scenarios(AmbiguitySet):
         Sets of one shape, with finitely many constraints each. A dict's keys name the scenarios.
     probabilities : vector or callable
         One for each scenario; a Series or a dict is matched by name. Or a function that takes a CVXPY vector p and
-        returns convex constraints on it, to which ``p >= 0`` and ``sum(p) == 1`` are added.
+        returns convex constraints on it, to which ``p >= 0`` and ``sum(p) == 1`` are added. The names label p.
 
     Attributes
     ----------
@@ -86,7 +86,7 @@ class Scenarios(AmbiguitySet):
         shape = _common_shape(listed, names)
         labels = next((each.labels for each in listed if each.labels is not None), None)
         if callable(probabilities):
-            shares = _constrained(probabilities, len(listed))
+            shares = _constrained(probabilities, names)
         else:
             shares = Shares(probabilities := _fixed(probabilities, names), is_fixed=True)
         aligned = tuple(each if labels is None else each._aligned(labels) for each in listed)
@@ -122,7 +122,7 @@ class Scenarios(AmbiguitySet):
         >>> round(dro.evaluate(dro.sup_expectation(dro.RandomVariable(days))).value, 3)
         8.5
         """
-        table, shape, _ = inputs.samples(data, matrices=True)
+        table, shape, _ = inputs.samples(data := inputs.with_labels(data), matrices=True)
         fit = getattr(family, "from_samples", family)
         if not callable(fit) or isinstance(fit, type):
             raise InputError(
@@ -152,7 +152,7 @@ class Scenarios(AmbiguitySet):
         yield ListedScenarios(self.sets, self._shares, self.names)
 
     def _aligned(self, labels: pd.Index) -> AmbiguitySet:
-        if self.labels is None or inputs.same_labels(self.labels, labels):
+        if self.labels is not None and inputs.same_labels(self.labels, labels):
             return self
         aligned = copy.copy(self)
         aligned._store(sets=tuple(each._aligned(labels) for each in self.sets), labels=labels)
@@ -209,11 +209,11 @@ def _fixed(probabilities: Any, names: pd.Index) -> Array:
     return inputs.read_only(values.ravel() / values.sum())
 
 
-def _constrained(function: Callable[[cp.Variable], Any], count: int) -> Shares:
-    p, returned = trace(
-        function, (count,), "probabilities", f"Its argument has {count} entries, one a scenario.", "p"
-    )
-    p, constraints = detached(p, as_constraints(returned, "probabilities"), "probabilities")
+def _constrained(function: Callable[[cp.Variable], Any], names: pd.Index) -> Shares:
+    count, labels = len(names), None if list(names) == [*range(len(names))] else names
+    advice = f"Its argument has {count} entries, one a scenario."
+    traced = trace(function, (count,), "probabilities", advice, "p", labels).detached("probabilities")
+    p, constraints = traced.variable, traced.returned
     for item in constraints:
         if not item.is_dcp():
             raise UnsupportedModelError(

@@ -11,14 +11,10 @@ from dro import inputs
 from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.supports.written import written_facts
-from dro.sets._snapshot import snapshot
-from dro.sets._tracing import as_constraints, detached, trace
-from dro.sets.base import AmbiguitySet
-
-NAME = "The function given to Support"
+from dro.sets._tracing import FunctionSet, as_constraints
 
 
-class Support(AmbiguitySet):
+class Support(FunctionSet):
     """Every distribution whose outcomes satisfy convex CVXPY constraints.
 
     Parameters
@@ -26,7 +22,8 @@ class Support(AmbiguitySet):
     constraints : callable
         Takes a CVXPY variable z and returns a constraint on it, or a list of them. The values that it refers to are
         copied when the set is built. Any other variable in them is a helper: z is an outcome if the helpers have
-        some value that satisfies the constraints. A helper cannot be a decision too.
+        some value that satisfies the constraints. A helper cannot be a decision too. z has the labels of the sets
+        that this one is joined with, so give a Series as ``z.align(series)``.
     shape : int or tuple, optional
         The shape of z, if no other set in the intersection fixes it. With it, the function is called at once.
 
@@ -38,23 +35,16 @@ class Support(AmbiguitySet):
     """
 
     constraints: Callable[[cp.Variable], Any]
-    _traced: tuple[cp.Variable, Any] | None = None
+    _read = as_constraints
 
     def __init__(
         self, constraints: Callable[[cp.Variable], Any], shape: int | tuple[int, ...] | None = None
     ) -> None:
         if not callable(constraints):
             raise InputError("constraints must be a function, such as lambda z: [cp.sum(z) <= 1].")
-        if (shape := inputs.shape(shape, inputs.MAX_SUPPORT_DIMENSION)) is None:
-            self._store(constraints=snapshot(constraints, NAME))
-        else:
-            traced = detached(*_constraints(constraints, shape), NAME)
-            self._store(constraints=constraints, shape=shape, _traced=traced)
+        self._define(constraints, inputs.shape(shape, inputs.MAX_SUPPORT_DIMENSION))
+        self._store(constraints=self._function)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
-        yield from written_facts(*(self._traced or _constraints(self.constraints, shape)))
-
-
-def _constraints(function: Callable[[cp.Variable], Any], shape: tuple[int, ...]) -> tuple[cp.Variable, Any]:
-    z, returned = trace(function, shape, NAME)
-    return z, as_constraints(returned, NAME)
+        traced = self._trace(shape)
+        yield from written_facts(traced.variable, traced.returned)

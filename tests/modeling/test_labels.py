@@ -1,4 +1,4 @@
-"""A Series that meets a labelled random variable is aligned by label, or refused."""
+"""A Series that meets a labelled random variable is in its order, or is refused."""
 
 import operator
 import pickle
@@ -40,45 +40,79 @@ CARRIERS = [
     lambda v: 3 - 2 * v / 5,
     lambda v: v**2 + v,
     lambda v: np.arange(3.0) - v,
-    lambda v: v - PRICE,
+    lambda v: v - PRICE[MOST.index],
     lambda v: v[["pie", "bun", "rye"]],
     lambda v: v[::-1],
-    lambda v: v @ pd.DataFrame(np.arange(9.0).reshape(3, 3), PRICE.index, ["bun", "pie", "rye"]),
+    lambda v: v @ pd.DataFrame(np.arange(9.0).reshape(3, 3), MOST.index, ["bun", "pie", "rye"]),
 ]
 
 
 @pytest.mark.parametrize("carrier", CARRIERS)
 @pytest.mark.parametrize("operation", [operator.add, operator.sub, operator.truediv])
 def test_arithmetic_agrees_with_pandas(z, carrier, operation):
-    data = carrier(MOST)
-    data = data[MOST.index] if carrier is CARRIERS[5] else data
-    price = PRICE[data.index]
-    assert_allclose(at_most(operation(carrier(z), PRICE), z), operation(data, price))
-    assert_allclose(at_most(operation(PRICE, carrier(z)), z), operation(price, data))
-    assert_allclose(at_most(carrier(z) @ PRICE, z), data @ PRICE)
-    assert_allclose(at_most(carrier(z) @ TABLE.T, z), data @ TABLE.T)
-    assert_allclose(at_most(operation(TABLE, carrier(z)), z), operation(TABLE[data.index], data))
+    data, own = carrier(MOST), carrier(z)
+    price, table = PRICE[data.index], TABLE[data.index]
+    assert_allclose(own.align(PRICE), price)
+    assert_allclose(own.align(TABLE), table)
+    assert_allclose(own.align(TABLE.T), table.T)
+    assert_allclose(at_most(operation(own, price), z), operation(data, price))
+    assert_allclose(at_most(operation(price, own), z), operation(price, data))
+    assert_allclose(at_most(own @ price, z), data @ PRICE)
+    assert_allclose(at_most(own @ table.T, z), data @ TABLE.T)
+    assert_allclose(at_most(operation(table, own), z), operation(table, data))
+
+
+@pytest.mark.parametrize("carrier", CARRIERS)
+@pytest.mark.parametrize("name", ["add", "sub", "mul", "truediv", "matmul", "le", "ge", "eq"])
+def test_operators_refuse_another_order(z, carrier, name):
+    own, operation = carrier(z), getattr(operator, name)
+    table = TABLE.T if name == "matmul" else TABLE
+    for operands in ((own, PRICE), (PRICE, own), (own, TABLE.T if name == "mul" else table), (TABLE, own)):
+        with pytest.raises(dro.InputError, match="z.align"):
+            operation(*operands)
 
 
 @pytest.mark.parametrize(("compare", "sign"), [(operator.le, 1), (operator.ge, -1)])
 def test_comparisons_on_either_side(z, compare, sign):
-    assert_allclose(at_most(compare(z, PRICE), z), sign * (MOST - ORDERED))
-    assert_allclose(at_most(compare(PRICE, z), z), sign * (ORDERED - MOST))
-    assert_allclose(abs(at_most(operator.eq(PRICE, z), z)), abs(MOST - ORDERED))
+    price = PRICE[MOST.index]
+    assert_allclose(at_most(compare(z, price), z), sign * (MOST - ORDERED))
+    assert_allclose(at_most(compare(price, z), z), sign * (ORDERED - MOST))
+    assert_allclose(abs(at_most(operator.eq(price, z), z)), abs(MOST - ORDERED))
+
+
+def test_align(z):
+    cov = pd.DataFrame(np.outer(PRICE, PRICE), PRICE.index, PRICE.index)
+    assert z.align(cov).tolist() == np.outer(ORDERED, ORDERED).tolist()
+    assert z.align(dict(PRICE)).tolist() == z.align(ORDERED).tolist() == ORDERED.tolist()
+    for wrong in (PRICE[:2], PRICE.rename({"pie": "tart"}), PRICE.reset_index(drop=True), TABLE.iloc[:, :2]):
+        with pytest.raises(dro.InputError, match="labels"):
+            z.align(wrong)
+    with pytest.raises(dro.InputError, match="no labels"):
+        dro.RandomVariable(dro.Box(0, ORDERED)).align(PRICE)
+
+
+@pytest.mark.parametrize("operation", [operator.add, operator.le, operator.matmul, cp.maximum])
+def test_two_random_variables_in_different_orders_are_refused(z, operation):
+    other = dro.RandomVariable(dro.Box(0, PRICE))
+    with pytest.raises(dro.InputError, match="different orders"):
+        operation(z, other)
+    operation(z, other.loc[z.ambiguity.labels])
+    operation(z, z[::-1])
 
 
 @pytest.mark.filterwarnings("ignore:(?s).*matrix multiplication")
 @pytest.mark.parametrize(
     "revenue",
     [
-        lambda z: z @ PRICE,
-        lambda z: z * PRICE,
-        lambda z: cp.sum(PRICE * z),
-        lambda z: (TABLE * z)["low"],
-        lambda z: PRICE.mul(z),
-        lambda z: np.multiply(PRICE, z),
-        lambda z: (z + cp.Parameter(3, value=np.zeros(3))) @ PRICE,
-        lambda z: (cp.Parameter(value=1.0) * z) @ PRICE,
+        lambda z: z @ z.align(PRICE),
+        lambda z: cp.pos(z) @ z.align(PRICE),
+        lambda z: z * PRICE[MOST.index],
+        lambda z: cp.sum(PRICE[MOST.index] * z),
+        lambda z: (TABLE[MOST.index] * z)["low"],
+        lambda z: PRICE[MOST.index].mul(z),
+        lambda z: np.multiply(PRICE[MOST.index], z),
+        lambda z: (z + cp.Parameter(3, value=np.zeros(3))).loc[PRICE.index] @ PRICE,
+        lambda z: (cp.Parameter(value=1.0) * z).loc[PRICE.index] @ PRICE,
         lambda z: sum(z[name] * price for name, price in PRICE.items()),
         lambda z: z[PRICE.index] @ PRICE.to_numpy(),
         lambda z: cp.sum(cp.multiply(PRICE[z.ambiguity.labels], z)),
@@ -93,21 +127,21 @@ def test_a_solve_uses_each_products_own_price(z, revenue):
 
 def test_a_robust_row_with_a_labelled_limit(z):
     stock = cp.Variable(3)
-    dro.Problem(cp.Minimize(cp.sum(stock)), [z - stock <= PRICE]).solve()
+    dro.Problem(cp.Minimize(cp.sum(stock)), [z - stock <= z.align(PRICE)]).solve()
     assert stock.value == approx(MOST - ORDERED, abs=1e-5)
 
 
 @pytest.mark.parametrize("left", [PRICE, TABLE])
 def test_pandas_on_the_left_of_a_product_is_told_the_way_out(z, left):
     for right in (z, 2 * z):
-        with pytest.raises(dro.InputError, match="Write z @ series"):
+        with pytest.raises(dro.InputError, match="Write z.align"):
             left @ right
 
 
 @pytest.mark.parametrize(
     "index", [["rye", "bun", "tart"], range(3), ["rye", "rye", "bun"], ["rye", "bun"], [*MOST.index, "tart"]]
 )
-@pytest.mark.parametrize("operation", [operator.add, operator.matmul, operator.le])
+@pytest.mark.parametrize("operation", [operator.add, operator.matmul, operator.le, cp.multiply])
 def test_other_labels_are_refused(z, index, operation):
     with pytest.raises(dro.InputError, match="label"):
         operation(z, pd.Series(1.0, index=index))
@@ -117,8 +151,10 @@ def test_indexing(z):
     assert at_most(z["pie"], z) == at_most(z[2], z) == at_most(z[-1], z) == 4
     for names in (["pie", "rye"], np.array(["pie", "rye"]), pd.Index(["pie", "rye"]), [2, 0]):
         assert at_most(z[names], z).tolist() == [4, 10]
-    assert at_most(z[PRICE < 3], z).tolist() == [10, 4]
-    assert at_most(z[1:] @ PRICE[["pie", "bun"]], z) == 13
+    assert at_most(z.loc[PRICE < 3], z).tolist() == at_most(z[z.align(PRICE < 3)], z).tolist() == [10, 4]
+    with pytest.raises(dro.InputError, match="align"):
+        z[PRICE < 3]
+    assert at_most(z[1:] @ PRICE[["bun", "pie"]], z) == 13
     assert at_most(z[1:] - z[:-1], z).tolist() == [-9, 3]
     assert z[:, None].shape == (3, 1) and len(list(z)) == 3
     for key in ("tart", ["rye", 1], slice("rye", "bun"), 1.5):
@@ -126,6 +162,28 @@ def test_indexing(z):
             z[key]
     with pytest.raises(dro.InputError, match="labelled data"):
         dro.RandomVariable(dro.Box(0, [1, 2]))["rye"]
+
+
+@pytest.mark.parametrize(
+    "key", [1, 3, [3, 1], slice(2, 3), slice(3, 2, -1), slice(None, 2), [True, False, True]]
+)
+def test_loc_agrees_with_pandas(key):
+    stores = MOST.set_axis([1, 2, 3])
+    z = dro.RandomVariable(dro.Box(0, stores))
+    assert_allclose(at_most(z.loc[key], z), stores.loc[key], strict=True)
+
+
+def test_an_integer_that_is_the_label_of_another_position_is_refused():
+    z = dro.RandomVariable(dro.Box(0, MOST.set_axis([1, 2, 3])))
+    for key in (1, 3, [0, 2], np.array([1])):
+        with pytest.raises(dro.InputError, match=r"z\.loc\[\d\] for the label"):
+            z[key]
+    assert at_most(z.iloc[1], z) == 1 and at_most(z[1:], z).tolist() == [1, 4]
+    assert at_most(sum(z), z) == 15
+    with pytest.raises(dro.InputError, match="no label 0"):
+        z.loc[0]
+    plain = dro.RandomVariable(dro.Box(0, MOST.reset_index(drop=True)))
+    assert at_most(plain[1], plain) == at_most(plain.loc[1], plain) == 1
 
 
 def test_integers_are_positions_and_other_keys_are_labels():
@@ -160,9 +218,9 @@ def test_labelled_expressions_can_be_hashed_pickled_and_summed_in_a_loop(z):
     for _ in range(1200):
         total = total + z
     assert len({z, total}) == 2 and str(-z) == "-z"
-    assert at_most(total @ PRICE, z) == 1201 * (MOST @ PRICE)
+    assert at_most(total @ total.align(PRICE), z) == 1201 * (MOST @ PRICE)
     copy, doubled = pickle.loads(pickle.dumps((z, 2 * z)))
-    assert at_most(doubled @ PRICE, copy) == 2 * (MOST @ PRICE)
+    assert at_most(doubled @ doubled.align(PRICE), copy) == 2 * (MOST @ PRICE)
 
 
 DAYS = pd.date_range("2024-01-01", periods=2)

@@ -1,5 +1,6 @@
 """Matrix-shaped random variables, against vectors that are reshaped in the loss."""
 
+import operator
 import pickle
 
 import cvxpy as cp
@@ -91,26 +92,45 @@ def usage():
     ("loss", "expected"),
     [
         (lambda z: z["labour", "bun"], HIGH.loc["labour", "bun"]),
-        (lambda z: z["labour"] @ PRICE, HIGH.loc["labour"] @ PRICE),
+        (lambda z: z["labour"] @ z.align(PRICE), HIGH.loc["labour"] @ PRICE),
         (lambda z: z[1]["pie"], HIGH.loc["labour", "pie"]),
-        (lambda z: z[:, "pie"] @ HOURS, HIGH["pie"] @ HOURS),
+        (lambda z: z.loc["labour", "bun":][1] + z.iloc[0, -1], HIGH["pie"].sum()),
+        (lambda z: z[:, "pie"] @ z.align(HOURS), HIGH["pie"] @ HOURS),
         (lambda z: z[::-1, ["pie", "rye"]][0] @ PRICE[:2], HIGH.loc["labour", ["pie", "rye"]] @ PRICE[:2]),
         (lambda z: z[[0, 1], [2, 0]][1], HIGH.iloc[1, 0]),
-        (lambda z: (z @ PRICE) @ HOURS, HIGH @ PRICE @ HOURS),
-        (lambda z: (z.T @ HOURS) @ PRICE, HIGH @ PRICE @ HOURS),
-        (lambda z: (np.ones(2) @ z) @ PRICE, HIGH.sum() @ PRICE),
-        (lambda z: (z @ np.ones((3, 2))).T[0] @ HOURS, HIGH.sum(axis=1) @ HOURS),
-        (lambda z: (LOW.iloc[::-1, ::-1] - 2 * -z)["oven", "rye"], (LOW + 2 * HIGH).loc["oven", "rye"]),
+        (lambda z: dot(dot(z, PRICE), HOURS), HIGH @ PRICE @ HOURS),
+        (lambda z: dot(dot(z.T, HOURS), PRICE), HIGH @ PRICE @ HOURS),
+        (lambda z: dot(np.ones(2) @ z, PRICE), HIGH.sum() @ PRICE),
+        (lambda z: dot((z @ np.ones((3, 2))).T[0], HOURS), HIGH.sum(axis=1) @ HOURS),
+        (
+            lambda z: (z.align(LOW.iloc[::-1, ::-1]) - 2 * -z)["oven", "rye"],
+            (LOW + 2 * HIGH).loc["oven", "rye"],
+        ),
     ],
 )
 def test_both_axes_are_aligned_by_label(usage, loss, expected):
     assert worst(loss(usage)).value == pytest.approx(expected)
 
 
+def dot(left, series):
+    with pytest.raises(dro.InputError, match="align"):
+        left @ series
+    return left @ left.align(series)
+
+
+@pytest.mark.parametrize("table", [LOW.iloc[::-1], LOW.iloc[:, ::-1]])
+@pytest.mark.parametrize("operation", [operator.sub, operator.le, cp.multiply, cp.maximum])
+def test_a_table_in_another_order_on_either_axis_is_refused(usage, table, operation):
+    with pytest.raises(dro.InputError, match="align"):
+        operation(table, usage)
+
+
 def test_limits_are_aligned_with_the_rows(usage):
     x = cp.Variable(3, nonneg=True)
     by_hand = cp.Problem(cp.Minimize(-cp.sum(x)), [HIGH.to_numpy() @ x <= [3, 7]]).solve()
-    assert_optimal(minimise(-cp.sum(x), [usage @ x <= HOURS]), by_hand)
+    assert_optimal(minimise(-cp.sum(x), [usage @ x <= usage.align(HOURS)]), by_hand)
+    with pytest.raises(dro.InputError, match="align"):
+        operator.le(usage @ x, HOURS)
 
 
 def test_the_worst_case_has_a_column_for_each_pair_of_labels(usage):
