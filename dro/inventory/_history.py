@@ -83,9 +83,9 @@ def read_forecast(forecast: Any, demand: pd.DataFrame, by_label: bool) -> pd.Dat
         raise InputError(
             "forecast must be a table, not a function. For example, pass weekday_forecast(demand)."
         )
+    by_label, forecast = by_label and row_labels(forecast) is not None, inputs.with_labels(forecast)
     has_columns = isinstance(forecast, pd.DataFrame)
     if row_labels(forecast) is None:
-        by_label = False
         try:
             forecast = pd.DataFrame(forecast)
         except ValueError as error:

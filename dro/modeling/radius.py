@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import cvxpy as cp
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -147,7 +148,9 @@ def select_radius(
 
     require_known(options, select_radius)
     table = inputs.samples(data)[0]
-    data = data if isinstance(data, pd.DataFrame | pd.Series) else inputs.array(data, "data")
+    data = (
+        data if isinstance(inputs.with_labels(data), pd.DataFrame | pd.Series) else inputs.array(data, "data")
+    )
     candidates = np.unique(inputs.vector(radii, "radii")[0])
     inputs.require_nonnegative(candidates, "radii")
     rng = np.random.default_rng(inputs.count(seed, "seed", at_least=0))
@@ -275,6 +278,13 @@ def _splits(count: int, folds: int, time_ordered: bool, rng: np.random.Generator
     ]
 
 
+def _take(data: Any, rows: Array) -> Any:
+    """These rows, in the kind of table that the user gave."""
+    if isinstance(data, np.ndarray | pd.DataFrame | pd.Series):
+        return data.take(rows, axis=0)
+    return nw.from_native(data, eager_only=True)[rows].to_native()
+
+
 def _run(
     build: Callable[[Any, float], Problem],
     data: Any,
@@ -290,7 +300,7 @@ def _run(
 
     def built(rows: Array) -> Problem:
         with tables.trusted():
-            problem = build(data.take(rows, axis=0), radius)
+            problem = build(_take(data, rows), radius)
         if not isinstance(problem, Problem):
             raise InputError(f"build must return a dro.Problem, not a {type(problem).__name__}.")
         return problem
@@ -310,9 +320,7 @@ def _run(
         return np.nan, False, sign
     holds = all(map(samples.holds, problem._roots[1:]))
     value = (
-        samples.value(problem._roots[0].expr)
-        if score is None
-        else float(score(problem, data.take(held, axis=0)))
+        samples.value(problem._roots[0].expr) if score is None else float(score(problem, _take(data, held)))
     )
     if checks_guarantee:
         holds = holds and sign * (value - guarantee) <= DEFAULT_TOL * abs(guarantee)

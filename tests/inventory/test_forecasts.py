@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import dro
@@ -118,6 +119,17 @@ def test_products_have_their_own_forecasts_and_share_what_goes_by_location(towns
         plan_products(demands, towns, 1, 5, forecast=forecasts["rye"])
     with pytest.raises(dro.InputError, match="both products and locations"):
         plan_products({"a": sales}, towns, 1, 5, capacity=capacity)
+
+
+def test_polars_columns_are_matched_by_name(towns, sales):
+    forecast = weekday_forecast(sales)
+    plan = plan_stock(sales, towns, 1, 5, forecast=forecast)
+    demand, other = (pl.DataFrame(table.iloc[:, ::-1].to_dict("list")) for table in (sales, forecast))
+    pd.testing.assert_series_equal(plan_stock(sales, towns, 1, 5, forecast=other).stock, plan.stock)
+    np.testing.assert_allclose(plan.stock_for(other[-2:]), plan.stock_for(forecast[-2:]))
+    np.testing.assert_allclose(towns.cost(plan.stock, demand, 1, 5), towns.cost(plan.stock, sales, 1, 5))
+    turned = pl.DataFrame(sales.to_dict("list"))
+    np.testing.assert_allclose(towns.cost(plan.stock, turned, 1, 5), towns.cost(plan.stock, sales, 1, 5))
 
 
 def test_a_bad_forecast_is_named(towns, sales):

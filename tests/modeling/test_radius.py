@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from pytest import approx
 
@@ -104,6 +105,12 @@ def test_rows_that_cannot_be_treated_alike_need_a_score(make, words):
     assert (
         first_score(lambda rows, r: squared_error(make(rows, r)), score=lambda _, held: held[0]) == VALUES[12]
     )
+
+
+def test_build_gets_the_kind_of_table_that_was_given():
+    table = pl.DataFrame({"other": VALUES[::-1], "demand": VALUES})
+    found = first_score(lambda rows, r: squared_error(ball(rows.get_column("demand").to_numpy(), r)), table)
+    assert found == approx(np.mean((VALUES[12:] - VALUES[:12].mean()) ** 2), rel=1e-3)
 
 
 def test_a_set_that_ignores_the_rows_keeps_its_worst_case():
