@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, tables
 from dro._typing import Array
 from dro.cvxpy_internals import AdaptiveLeaf
 from dro.errors import InputError
 from dro.losses import RandomLeaf, evaluate_at, find, shorten
 from dro.plotting import plot_atoms
+from dro.sets.base import AmbiguitySet
+from dro.sets.total_variation import TotalVariation
 from dro.tolerances import SINGLE_PRECISION
 
 ATOMS_SHOWN = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Distribution:
-    """A distribution with finitely many outcomes, such as a worst case.
+class Distribution(AmbiguitySet):
+    """A distribution with finitely many outcomes, such as a worst case. As a set, it holds exactly this one.
+
+    It takes any loss that is convex in the decisions at each atom, which makes the model a stochastic program. A
+    constraint that holds the random variable must hold at each atom whose probability is above 0.
 
     Attributes
     ----------
@@ -30,6 +37,7 @@ class Distribution:
         A row for each outcome: (n, N), or (n,) for a scalar, or (n, rows, columns) for a matrix. A DataFrame if the
         set has labels, in which a matrix's entries are the columns.
     probabilities : ndarray, shape (n,)
+        Equal by default. A Series is matched by the labels of the atoms' rows.
     variable : RandomVariable or None
         The random variable that this is a distribution of.
     scenarios : ndarray, shape (n,), or None
@@ -46,22 +54,32 @@ class Distribution:
              0.1    190
     >>> worst.expectation(cp.pos(demand - 140))
     5.0
+    >>> known = dro.RandomVariable(dro.Distribution([90, 100, 140]))
+    >>> round(dro.evaluate(dro.sup_expectation(known)).value, 3)
+    110.0
     """
 
     atoms: Any
-    probabilities: Array
+    probabilities: Array = None  # type: ignore[assignment]
     variable: RandomLeaf | None = None
     scenarios: Array | None = None
 
-    def __post_init__(self) -> None:
-        atoms, shares = inputs.array(self.atoms, "atoms"), inputs.array(self.probabilities, "probabilities")
-        if atoms.ndim not in (1, 2, 3) or shares.shape != atoms.shape[:1]:
+    def __post_init__(self) -> None:  # type: ignore[override]
+        given = inputs.with_labels(self.atoms)
+        atoms = inputs.array(given, "atoms")
+        if self.probabilities is None:
+            count = len(inputs.samples(given, "atoms", matrices=True)[0])
+            self._store(probabilities=np.full(count, 1 / count))
+        shares = self.probabilities
+        shares = pd.Series(shares) if isinstance(shares, dict) else shares
+        shape = inputs.array(shares, "probabilities").shape
+        if atoms.ndim not in (1, 2, 3) or shape != atoms.shape[:1] or not atoms.size:
             raise InputError(
-                f"atoms must have a row for each probability, but the shapes are {atoms.shape} and {shares.shape}."
+                f"atoms must have a row for each probability, but the shapes are {atoms.shape} and {shape}."
             )
+        shares = inputs.row_weights(shares, given, len(atoms), "probabilities")
         if self.scenarios is not None and len(self.scenarios) != len(shares):
             raise InputError(f"scenarios must have an entry for each of the {len(shares)} atoms.")
-        inputs.require_nonnegative(shares, "probabilities")
         if abs(shares.sum() - 1) > SINGLE_PRECISION:
             raise InputError(f"probabilities must add up to 1, but add up to {shares.sum():g}.")
         if self.variable is not None and atoms[0].size != self.variable.size:
@@ -72,13 +90,59 @@ class Distribution:
             raise InputError(
                 f"Each atom has shape {atoms.shape[1:]}, but the variable has shape {self.variable.shape}."
             )
-        if isinstance(self.atoms, pd.DataFrame):
-            labels = getattr(self.variable, "_coordinate_labels", None)
-            table, labels = inputs.columns_like(self.atoms, "atoms", None, labels)
-            object.__setattr__(self, "atoms", pd.DataFrame(table, columns=labels, copy=True))
+        labels = getattr(self.variable, "_coordinate_labels", None)
+        if isinstance(given, pd.DataFrame):
+            table, labels = inputs.columns_like(given, "atoms", None, labels)
+            self._store(atoms=pd.DataFrame(table, columns=labels, copy=True))
         else:
-            object.__setattr__(self, "atoms", atoms.copy())
-        object.__setattr__(self, "probabilities", shares / shares.sum())
+            self._store(atoms=atoms.copy())
+        shape = atoms.shape[1:] if self.variable is None else self.variable.shape
+        self._store(probabilities=shares / shares.sum(), shape=shape, labels=labels)
+
+    @classmethod
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
+        """The empirical distribution of the rows of ``data``.
+
+        Parameters
+        ----------
+        data : table
+            A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
+            the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
+
+        Returns
+        -------
+        Distribution
+
+        Examples
+        --------
+        >>> dro.Distribution.from_samples([90, 110], weights=[3, 1]).probabilities
+        array([0.75, 0.25])
+        """
+        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
+        return cls(
+            table.reshape(-1, *shape) if labels is None else pd.DataFrame(table, columns=labels), shares
+        )
+
+    def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet]:
+        with tables.trusted():
+            ball = TotalVariation(self._table.reshape(-1, *self.shape or ()), 0, self.probabilities)
+        yield ball
+
+    def _aligned(self, labels: pd.Index) -> AmbiguitySet:
+        if len(labels) != self._table.shape[1] and self.labels is None:
+            return self  # the shapes differ, which the caller reports
+        order = slice(None) if self.labels is None else inputs.alignment(self.labels, labels, "Distribution")
+        aligned = copy.copy(self)
+        aligned._store(
+            atoms=pd.DataFrame(self._table[:, order], columns=labels), labels=labels, variable=None
+        )
+        return aligned
+
+    def __bool__(self) -> bool:
+        """True, so that ``if result.worst_case:`` tells whether there is one."""
+        return True
 
     @property
     def _table(self) -> Array:
@@ -90,7 +154,8 @@ class Distribution:
         Parameters
         ----------
         expr : cvxpy.Expression
-            It need not be convex, and may hold no other random variable. An `Adaptive` decides at each atom.
+            It need not be convex, and may hold no other random variable than `variable`, or one whose set this is.
+            An `Adaptive` decides at each atom.
 
         Returns
         -------
@@ -101,16 +166,19 @@ class Distribution:
             raise InputError(
                 f"expr must be a CVXPY expression of the random variable, not a {type(expr).__name__}."
             )
-        for leaf in find(expr, RandomLeaf):
-            if leaf is not self.variable:
+        leaves = find(expr, RandomLeaf)
+        seen = [*leaves, *(decision._variable for decision in find(expr, AdaptiveLeaf))]
+        variable = next((each for each in seen if getattr(each, "_ambiguity", None) is self), self.variable)
+        for leaf in leaves:
+            if leaf is not variable:
                 raise InputError(
                     f"expr holds {shorten(leaf)}, which is not this distribution's random variable."
                 )
         for decision in find(expr, AdaptiveLeaf):
-            if decision._variable is not None and decision._variable is not self.variable:
+            if decision._variable is not None and decision._variable is not variable:
                 raise InputError(f"expr holds {shorten(decision)}, which depends on another random variable.")
             decision._checked(self._table)
-        mean = np.tensordot(self.probabilities, evaluate_at(expr, self.variable, self._table), axes=1)
+        mean = np.tensordot(self.probabilities, evaluate_at(expr, variable, self._table), axes=1)
         return float(mean) if mean.ndim == 0 else mean
 
     def sample(self, n: int, seed: Any = 0) -> Any:

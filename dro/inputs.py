@@ -393,6 +393,44 @@ def samples(
     return values.reshape(len(values), -1), values.shape[1:], labels
 
 
+def row_weights(weights: Any, data: Any, count: int, name: str = "weights") -> Array:
+    """The relative weights of the ``count`` rows of ``data``, in their order. They are equal by default."""
+    if weights is None:
+        return np.ones(count)
+    weights = pd.Series(weights) if isinstance(weights, dict) else weights
+    values = array(weights, name)
+    if values.size != count or values.size != max(values.shape, default=1):
+        raise InputError(
+            f"{name} must have an entry for each of the {count} rows, but has shape {values.shape}."
+        )
+    values, rows = values.ravel(), data.index if isinstance(data, pd.Series | pd.DataFrame) else None
+    if rows is not None and isinstance(weights, pd.Series | pd.DataFrame):
+        own = weights.index if len(weights) == count else weights.columns
+        if not same_labels(own, rows):
+            values = values[alignment(own, labels_of(rows, f"The table that {name} belong to"), name)]
+    if values.min() < 0 or not values.any():
+        index = np.argmin(values)
+        raise InputError(
+            f"{name} must be non-negative and not all zero, but has {values[index]:g} in row "
+            f"{index if rows is None else _quoted(rows[index])}."
+        )
+    return values
+
+
+def weighted_samples(
+    data: Any, weights: Any, matrices: bool = False, limit: int = MAX_DIMENSION
+) -> tuple[Array, Array, tuple[int, ...], pd.Index | None]:
+    """`samples`, with the rows' probabilities (n,) after the table. Rows of weight 0 are left out."""
+    table, shape, labels = samples(data, matrices=matrices, limit=limit)
+    probabilities = normalized(row_weights(weights, data, len(table)))
+    return table[probabilities > 0], probabilities[probabilities > 0], shape, labels
+
+
+def normalized(weights: Array) -> Array:
+    """Weights over their sum, which may be too large for a float."""
+    return (scaled := weights / weights.max()) / scaled.sum()
+
+
 def require_dimension(size: int, name: str, limit: int = MAX_DIMENSION) -> None:
     """Refuse more coordinates than a limit."""
     if size > limit:

@@ -258,16 +258,16 @@ _Described: Any = object
 class Witness(_Described):
     """The data (n, N) that a set was fitted to. It constrains nothing, but is a likely member.
 
-    With ``weights``, the rows are the cells of a set built around samples.
+    ``weights`` (n,) are the rows' probabilities. In a set built around samples, the rows ``are_cells``.
     """
 
     table: Array
-    weights: Array | None = None
+    weights: Array
+    are_cells: bool = False
 
     def atoms(self, frame: Frame) -> StandardAtoms | None:
         """The data's distribution, unless it leaves the frame's range."""
         if not frame.holds(self.table).all():
             return None
-        points = frame.to_standard(self.table)
-        weights = np.full(len(points), 1 / len(points)) if self.weights is None else self.weights
-        return StandardAtoms(points, weights, None if self.weights is None else np.arange(len(points)))
+        cells = np.arange(len(self.table)) if self.are_cells else None
+        return StandardAtoms(frame.to_standard(self.table), self.weights, cells)

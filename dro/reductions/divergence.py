@@ -34,7 +34,8 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
         return
     payoff = with_merged_hinges(structure.payoff)
     # Samples with equal losses keep their proportions in a worst case, so only those can be pooled.
-    if (few := whole.first(payoff, flat_floor=limit.radius > 0)) is not None:
+    # A pool is at its samples' mean, which needs their weights.
+    if ball.weights.all() and (few := whole.first(payoff, flat_floor=limit.radius > 0)) is not None:
         yield Reweighted(payoff, limit, few)
     yield Reweighted(payoff, limit, whole)
 

@@ -109,9 +109,9 @@ def spread_matrix(spread: Array, correlation: Array | None) -> Array:
     return np.outer(spread, spread) * (np.eye(spread.size) if correlation is None else correlation)
 
 
-def fit_spread(table: Array) -> tuple[Array, Array, Array, Array]:
+def fit_spread(table: Array, shares: Array) -> tuple[Array, Array, Array, Array]:
     """A table's mean, standard deviations and correlation matrix, and its rows (n, r) whitened by them."""
-    mean, cov = inputs.moments(table)
+    mean, cov = inputs.moments(table, shares)
     std = np.sqrt(np.diag(cov))
     scale = np.where(std > 0, std, 1)
     correlation = cov / np.outer(scale, scale)
@@ -119,8 +119,11 @@ def fit_spread(table: Array) -> tuple[Array, Array, Array, Array]:
     return mean, std, correlation, (table - mean) @ whiten(spread_matrix(std, correlation))[1].T
 
 
-def equal_weights(table: Array) -> Array:
-    return np.full(len(table), 1 / len(table))
+def distinct_rows(table: Array, shares: Array) -> tuple[Array, Array]:
+    """Each row once, in order, with its total probability. A proof for many atoms is looser than one for few."""
+    _, first, places = np.unique(table + 0.0, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return table[first[order]], np.bincount(places.ravel(), shares)[order]
 
 
 def scalar_location(value: Any, owner: str, name: str = "mean") -> dict[str, Any]:
@@ -133,21 +136,23 @@ def scalar_location(value: Any, owner: str, name: str = "mean") -> dict[str, Any
     return {name: float(values.item()), "shape": values.shape, "labels": labels}
 
 
-def scalar_samples(data: Any, owner: str) -> tuple[Array, tuple[int, ...], pd.Index | None]:
-    """`inputs.samples`, for data with one column."""
-    table, shape, labels = inputs.samples(data)
+def scalar_samples(
+    data: Any, weights: Any, owner: str
+) -> tuple[Array, Array, tuple[int, ...], pd.Index | None]:
+    """`inputs.weighted_samples`, for data with one column."""
+    table, shares, shape, labels = inputs.weighted_samples(data, weights)
     if table.shape[1] != 1:
         raise InputError(
             f"{owner} describes one scalar, but data has {table.shape[1]} columns. Pass one of them."
         )
-    return table, shape, labels
+    return table, shares, shape, labels
 
 
-def sample_mean(data: Any, owner: str) -> tuple[Array, Array, Any]:
-    """The table (n, 1), its deviations (n,) from its mean, and that mean as a user would pass it."""
-    table, shape, labels = scalar_samples(data, owner)
-    mean = inputs.moments(table)[0]
-    return table, np.ravel(table - mean), inputs.labelled(mean, shape, labels)
+def sample_mean(data: Any, weights: Any, owner: str) -> tuple[Array, Array, Array, Any]:
+    """The table (n, 1), its probabilities and its deviations (n,) from its mean, and that mean as a user would pass it."""
+    table, shares, shape, labels = scalar_samples(data, weights, owner)
+    mean = inputs.moments(table, shares)[0]
+    return table, shares, np.ravel(table - mean), inputs.labelled(mean, shape, labels)
 
 
 def breakpoints_of(values: Any) -> Array:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
 from dro import inputs
 from dro._typing import Array
@@ -20,12 +19,14 @@ MAX_SAMPLES = 200_000
 
 
 class AroundSamples(AmbiguitySet):
-    """A ball about the samples' distribution. Samples of zero weight are not part of it."""
+    """A ball about the samples' distribution."""
 
     samples: Array
     weights: Array
     radius: float
     _axes = {"samples": (1,)}
+    # Whether mass can move to a sample of weight 0, and not just anywhere. Otherwise such a sample is left out.
+    _reaches_unweighted: ClassVar[bool] = False
 
     def __init__(self, samples: Any, radius: float, weights: Any = None) -> None:
         rows = (
@@ -38,15 +39,14 @@ class AroundSamples(AmbiguitySet):
                 f"samples has {rows:,} rows, and the limit is {MAX_SAMPLES:,}. Merge or thin them."
             )
         table, shape, labels = inputs.samples(samples, "samples", matrices=True)
-        shares = _shares(
-            weights, len(table), samples.index if isinstance(samples, pd.Series | pd.DataFrame) else None
-        )
-        table, shares = inputs.read_only(table[shares > 0]), inputs.read_only(shares[shares > 0])
+        shares = inputs.normalized(inputs.row_weights(weights, samples, len(table)))
         radius = inputs.number(radius, "radius", at_least=0)
+        kept = (shares > 0) | (self._reaches_unweighted and radius > 0)
+        table, shares = inputs.read_only(table[kept]), inputs.read_only(shares[kept])
         self._store(samples=table, radius=radius, weights=shares, shape=shape, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any, radius: float, **options: Any) -> Self:
+    def from_samples(cls, data: Any, radius: float, *, weights: Any = None, **options: Any) -> Self:
         """The same as the constructor. `select_radius` chooses a radius from the data.
 
         Parameters
@@ -56,15 +56,17 @@ class AroundSamples(AmbiguitySet):
             the coordinates.
         radius : float
             The size of the ball. 0 gives the sample average.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
         **options
-            The constructor's other arguments, such as ``weights``.
+            The constructor's other arguments, such as ``norm``.
 
         Returns
         -------
         AmbiguitySet
             A ball of this class.
         """
-        return cls(data, radius, **options)
+        return cls(data, radius, weights=weights, **options)
 
 
 class DivergenceBall(AroundSamples):
@@ -73,23 +75,6 @@ class DivergenceBall(AroundSamples):
     _divergence: ClassVar[type[Divergence]]
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
-        yield Reweighting(self.samples, self.weights, (self._divergence(self.radius),))
-        yield Witness(self.samples, self.weights)
-
-
-def _shares(weights: Any, count: int, rows: pd.Index | None) -> Array:
-    if weights is None:
-        return np.full(count, 1 / count)
-    values = inputs.array(weights, "weights")
-    if values.size != count or values.size != max(values.shape, default=1):
-        raise InputError(
-            f"weights must have an entry for each of the {count} samples, but has shape {values.shape}."
-        )
-    if rows is not None and isinstance(weights, pd.Series) and not inputs.same_labels(rows, weights.index):
-        values = values[inputs.alignment(inputs.labels_of(weights.index, "weights"), rows, "weights")]
-    if values.min() < 0 or not values.any():
-        index = np.argmin(values)
-        raise InputError(
-            f"weights must be non-negative and not all zero, but has {values.flat[index]:g} in row {index}."
-        )
-    return values.ravel() / values.sum()
+        order, is_weighted = np.argsort(self.weights == 0, kind="stable"), self.weights > 0
+        yield Reweighting(self.samples[order], self.weights[order], (self._divergence(self.radius),))
+        yield Witness(self.samples[is_weighted], self.weights[is_weighted], are_cells=True)

@@ -58,6 +58,7 @@ class AmbiguitySet(Picklable, ABC):
     # The attributes that are indexed by coordinate, with the axes that are: what alignment reorders.
     _axes: ClassVar[dict[str, tuple[int, ...]]] = {}
     _observed: Array | None = None
+    _observed_shares: Array
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -114,9 +115,9 @@ class AmbiguitySet(Picklable, ABC):
         """Set attributes for good, at the end of ``__init__``."""
         self.__dict__.update(attributes, _sealed=True)
 
-    def _seen(self, table: Array) -> Self:
+    def _seen(self, table: Array, shares: Array) -> Self:
         """Remember the data that the set was fitted to, whose distribution is a member."""
-        self._store(_observed=table)
+        self._store(_observed=table, _observed_shares=shares)
         return self
 
     def _labels_for(self, shape: tuple[int, ...]) -> pd.Index | None:
@@ -230,7 +231,7 @@ def break_down(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> tuple[list[Fa
             facts += inner[0]
             witnesses += inner[1]
     if ambiguity._observed is not None:
-        witnesses.append(Witness(ambiguity._observed))
+        witnesses.append(Witness(ambiguity._observed, ambiguity._observed_shares))
     return facts, witnesses
 
 

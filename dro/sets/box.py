@@ -52,7 +52,7 @@ class Box(AmbiguitySet):
         self._store(lower=low, upper=high, shape=low.shape or None, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
         """The smallest box that holds every row of ``data``.
 
         Parameters
@@ -60,12 +60,16 @@ class Box(AmbiguitySet):
         data : table
             A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
             the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         Box
         """
-        table, shape, labels = inputs.samples(data, matrices=True, limit=inputs.MAX_SUPPORT_DIMENSION)
+        table, _, shape, labels = inputs.weighted_samples(
+            data, weights, matrices=True, limit=inputs.MAX_SUPPORT_DIMENSION
+        )
         return cls(*(inputs.labelled(end, shape, labels) for end in (table.min(axis=0), table.max(axis=0))))
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:

@@ -53,7 +53,7 @@ class Budget(AmbiguitySet):
         self._store(center=centre, deviation=steps, gamma=budget, shape=centre.shape or None, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
         """The smallest box that holds every row of ``data``, with the smallest budget that does.
 
         Parameters
@@ -61,12 +61,16 @@ class Budget(AmbiguitySet):
         data : table
             A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
             the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         Budget
         """
-        table, shape, labels = inputs.samples(data, matrices=True, limit=inputs.MAX_SUPPORT_DIMENSION)
+        table, _, shape, labels = inputs.weighted_samples(
+            data, weights, matrices=True, limit=inputs.MAX_SUPPORT_DIMENSION
+        )
         deviation = np.ptp(table, axis=0) / 2
         centre = table.min(axis=0) + deviation
         used = np.abs(table - centre) / np.where(deviation > 0, deviation, 1)

@@ -24,7 +24,7 @@ class _TwoMoments(AmbiguitySet):
         self._store(mean=values, cov=matrix, shape=values.shape, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
         """The set with the mean and covariance (divided by n) of the rows of ``data``.
 
         Parameters
@@ -32,15 +32,17 @@ class _TwoMoments(AmbiguitySet):
         data : table
             A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
             the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         MeanCovariance or CovarianceBound
             A set of this class.
         """
-        table, shape, labels = inputs.samples(data, matrices=True)
-        mean, cov = inputs.moments(table)
-        return cls(inputs.labelled(mean, shape, labels), cov)._seen(table)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
+        mean, cov = inputs.moments(table, shares)
+        return cls(inputs.labelled(mean, shape, labels), cov)._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         yield MeanIs(self.mean.ravel())

@@ -61,12 +61,13 @@ class DelageYe(AmbiguitySet):
         self._store(mean=values, cov=matrix, gamma1=gamma1, gamma2=gamma2, shape=values.shape, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any, confidence: float = 0.95, seed: int = 0) -> Self:
+    def from_samples(cls, data: Any, confidence: float = 0.95, seed: int = 0, *, weights: Any = None) -> Self:
         """The set that holds the true distribution with about this confidence, for independent rows.
 
         The parameters come from the bootstrap: they are the smallest, at a common quantile, for which the
         sets fitted to that share of the resamples hold the data's own distribution. (The paper's
-        finite-sample formulas need a known support and many thousands of rows.)
+        finite-sample formulas need a known support and many thousands of rows.) With ``weights``, a
+        resample has the effective sample size, ``sum(w)**2 / sum(w**2)``.
 
         Parameters
         ----------
@@ -75,31 +76,30 @@ class DelageYe(AmbiguitySet):
         confidence : float in (0, 1)
         seed : int
             For the resampling.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         DelageYe
         """
         confidence = inputs.share(confidence, "confidence")
-        table, shape, labels = inputs.samples(data)
-        mean, cov = inputs.moments(table)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        mean, cov = inputs.moments(table, shares)
         points = (table - mean) @ whiten(cov)[1].T
-        rng, count = np.random.default_rng(inputs.count(seed, "seed", at_least=0)), len(points)
-        needed = np.array(
-            [
-                _needed(points, np.bincount(rng.integers(count, size=count), minlength=count))
-                for _ in range(RESAMPLES)
-            ]
-        )
+        rng, rows = np.random.default_rng(inputs.count(seed, "seed", at_least=0)), len(points)
+        count, chances = round(1 / (shares @ shares)), shares if np.ptp(shares) else None
+        draws = (rng.choice(rows, count, p=chances) for _ in range(RESAMPLES))
+        needed = np.array([_needed(points, np.bincount(drawn, minlength=rows)) for drawn in draws])
         ordered = np.sort(needed, axis=0)
         covered = (needed[None] <= ordered[:, None]).all(axis=2).mean(axis=1)
         gamma1, gamma2 = ordered[np.argmax(covered >= confidence)]
         if not np.isfinite(gamma1 + gamma2):
             raise InputError(
-                f"data has too few distinct rows ({count} for {points.shape[1]} directions) to reach a confidence of "
+                f"data has too few distinct rows (in effect {count}, for {points.shape[1]} directions) to reach a confidence of "
                 f"{confidence:g}. Give more rows, or set gamma1 and gamma2 yourself."
             )
-        return cls(inputs.labelled(mean, shape, labels), cov, gamma1, max(gamma2, 1.0))._seen(table)
+        return cls(inputs.labelled(mean, shape, labels), cov, gamma1, max(gamma2, 1.0))._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         mean = self.mean.ravel()
@@ -116,7 +116,7 @@ def _needed(points: Array, counts: Array) -> tuple[float, float]:
 
     ``points`` are the data, whitened to mean 0 and covariance I. The resample takes each ``counts`` times.
     """
-    mean, cov = inputs.moments(points, counts / len(points))
+    mean, cov = inputs.moments(points, counts / counts.sum())
     variances, directions = np.linalg.eigh(cov)
     if variances.min(initial=1) < FLAT_VARIANCE:
         return np.inf, np.inf

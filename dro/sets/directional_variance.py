@@ -52,7 +52,7 @@ class DirectionalVariance(AmbiguitySet):
         self._store(mean=values, cov=matrix, directions=rows, shape=values.shape, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any, directions: Any = None) -> Self:
+    def from_samples(cls, data: Any, directions: Any = None, *, weights: Any = None) -> Self:
         """The set with the mean and covariance (divided by n) of the rows of ``data``.
 
         Parameters
@@ -61,14 +61,16 @@ class DirectionalVariance(AmbiguitySet):
             A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
         directions : matrix, optional
             A row per direction. The default is the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         DirectionalVariance
         """
-        table, shape, labels = inputs.samples(data)
-        mean, cov = inputs.moments(table)
-        return cls(inputs.labelled(mean, shape, labels), cov, directions)._seen(table)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        mean, cov = inputs.moments(table, shares)
+        return cls(inputs.labelled(mean, shape, labels), cov, directions)._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         mean, rows = self.mean.ravel(), self.directions

@@ -45,7 +45,7 @@ class Ellipsoid(AmbiguitySet):
         self._store(center=centre, matrix=matrix, shape=centre.shape, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
         """The smallest multiple of the covariance's ellipsoid, about the mean, that holds every row.
 
         Parameters
@@ -53,13 +53,15 @@ class Ellipsoid(AmbiguitySet):
         data : table
             A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
             the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         Ellipsoid
         """
-        table, shape, labels = inputs.samples(data, matrices=True)
-        mean, cov = inputs.moments(table)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
+        mean, cov = inputs.moments(table, shares)
         reach = np.sum(((table - mean) @ whiten(cov)[1].T) ** 2, axis=1).max()
         return cls(inputs.labelled(mean, shape, labels), reach * cov)
 

@@ -19,7 +19,6 @@ from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.facts.families.entropic import Entropic
 from dro.facts.families.log_mgf import Empirical, LogMgf, Written, stretch_to
 from dro.facts.families.marginals import Independent, Marginal
-from dro.sets._arguments import equal_weights
 from dro.sets._curvature import curvature_at_zero
 from dro.sets._snapshot import FrozenFunction
 from dro.sets.base import AmbiguitySet
@@ -86,7 +85,7 @@ class EntropicDominance(AmbiguitySet):
         return self
 
     @classmethod
-    def from_samples(cls, data: Any) -> EntropicDominance:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> EntropicDominance:
         """The set bounded by the joint moment-generating function of the rows of ``data``.
 
         Its members stay within the range of each column. For independent columns, see `from_marginals`.
@@ -95,6 +94,8 @@ class EntropicDominance(AmbiguitySet):
         ----------
         data : table
             A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
@@ -105,14 +106,14 @@ class EntropicDominance(AmbiguitySet):
         >>> dro.EntropicDominance.from_samples([[1, 4], [3, 8], [2, 9]])
         EntropicDominance(mean=[2, 7])
         """
-        table, shape, labels = inputs.samples(data)
-        mean, cov = inputs.moments(table)
-        bound = Empirical((table - mean) @ whiten(cov)[1].T)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        mean, cov = inputs.moments(table, shares)
+        bound = Empirical((table - mean) @ whiten(cov)[1].T, shares)
         ends = {"_lower": table.min(axis=0), "_upper": table.max(axis=0)}
         return (
             object.__new__(EntropicDominance)
             ._define(mean.reshape(shape), labels, cov, bound, **ends)
-            ._seen(table)
+            ._seen(table, shares)
         )
 
     @staticmethod
@@ -241,7 +242,7 @@ def _marginal(entry: Any, name: str) -> Marginal:
         if table.shape[1] != 1:
             raise InputError(f"{name} has {table.shape[1]} columns of samples. Give each its own entry.")
         values, positions = np.unique(table[:, 0], return_inverse=True)
-        return Marginal.discrete(values, np.bincount(positions, equal_weights(table)))
+        return Marginal.discrete(values, np.bincount(positions) / len(table))
     first, second, *rest = (
         inputs.number(value, f"the {field} of {name}")
         for field, value in zip(MARGINALS[kind], entry[1:], strict=True)

@@ -72,7 +72,9 @@ class ExpectationBound(FunctionSet):
             self._define(function, self.shape, labels)
 
     @classmethod
-    def from_samples(cls, data: Any, function: Callable[[cp.Variable], cp.Expression]) -> Self:
+    def from_samples(
+        cls, data: Any, function: Callable[[cp.Variable], cp.Expression], *, weights: Any = None
+    ) -> Self:
         """The set whose bound is the average of ``function`` over the rows of ``data``.
 
         Parameters
@@ -82,6 +84,8 @@ class ExpectationBound(FunctionSet):
             the coordinates.
         function : callable
             Takes a CVXPY variable z and returns a convex expression of it.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
@@ -93,13 +97,13 @@ class ExpectationBound(FunctionSet):
         ExpectationBound(function=abs, bound=3)
         """
         _require_function(function)
-        table, shape, labels = inputs.samples(data, matrices=True)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
         fitted = object.__new__(cls)
         fitted._define(function, shape, labels)
         traced = fitted._trace(shape)
-        bound = evaluate_at(traced.returned, traced.variable, table).mean(axis=0)
+        bound = np.tensordot(shares, evaluate_at(traced.returned, traced.variable, table), axes=1)
         fitted._store(function=fitted._function, bound=inputs.array(bound, "bound"))
-        return fitted._seen(table)
+        return fitted._seen(table, shares)
 
     def _labels_for(self, shape: tuple[int, ...]) -> pd.Index | None:
         """A bound for each entry of an entrywise function of a vector labels that vector."""

@@ -74,7 +74,7 @@ class ExponentialMoment(AmbiguitySet):
             )
 
     @classmethod
-    def from_samples(cls, data: Any, rate: float) -> Self:
+    def from_samples(cls, data: Any, rate: float, *, weights: Any = None) -> Self:
         """The set with the mean of ``data``, and the mean of ``exp(rate * data)``.
 
         Parameters
@@ -82,15 +82,17 @@ class ExponentialMoment(AmbiguitySet):
         data : vector
             The observations.
         rate : float, not 0
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         ExponentialMoment
         """
-        table, deviations, mean = sample_mean(data, "ExponentialMoment")
+        table, shares, deviations, mean = sample_mean(data, weights, "ExponentialMoment")
         rate = inputs.number(rate, "rate")
-        surplus = max(logsumexp(rate * deviations) - np.log(len(table)), 0.0)
-        return cls(mean, rate, log_moment=rate * np.asarray(mean).item() + surplus)._seen(table)
+        surplus = max(logsumexp(rate * deviations + np.log(shares)), 0.0)
+        return cls(mean, rate, log_moment=rate * np.asarray(mean).item() + surplus)._seen(table, shares)
 
     def _surplus(self) -> float:
         """``log_moment - rate * mean``, or 0 where that is only rounding."""

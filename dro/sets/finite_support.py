@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dro import inputs
+from dro import inputs, tables
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
@@ -46,19 +46,25 @@ class FiniteSupport(AmbiguitySet):
         self._store(points=inputs.read_only(table), shape=shape, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
-        """The rows that occur in the data.
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
+        """The rows that occur in the data, with a weight above 0.
 
         Parameters
         ----------
         data : table
             A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         FiniteSupport
         """
-        return cls(data)
+        table, _, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
+        with tables.trusted():
+            fitted = cls(table.reshape(len(table), *shape))
+        fitted._store(labels=labels)
+        return fitted
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         yield OnPoints(self.points)

@@ -14,7 +14,7 @@ from dro.facts.base import Fact
 from dro.facts.coordinates import whiten
 from dro.facts.expectations.moments import MeanIs, SecondMoment
 from dro.facts.families.quartic import FourthMoments
-from dro.sets._arguments import fit_spread, read_spread, spread_matrix
+from dro.sets._arguments import distinct_rows, fit_spread, read_spread, spread_matrix
 from dro.sets.base import AmbiguitySet
 
 # A fitted set is widened by this share more than is proven, so that rounding cannot leave the data outside.
@@ -80,7 +80,7 @@ class FourthMoment(AmbiguitySet):
             )
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
         """The set with the mean and covariance of ``data``, and fourth moments that are shown to hold it.
 
         It lies within `CovarianceBound.from_samples`, so its worst case is never the greater. One column has its own
@@ -90,18 +90,21 @@ class FourthMoment(AmbiguitySet):
         ----------
         data : table
             A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         FourthMoment
         """
-        table, shape, labels = inputs.samples(data)
-        mean, std, correlation, factors = fit_spread(table)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        table, shares = distinct_rows(table, shares)
+        mean, std, correlation, factors = fit_spread(table, shares)
         cov, rank, widening = spread_matrix(std, correlation), factors.shape[1], 1.0
         is_singular = 1 < rank < np.count_nonzero(std)
-        kurtosis = np.full(rank, 3.0) if is_singular else np.mean(factors**4, axis=0)
+        kurtosis = np.full(rank, 3.0) if is_singular else shares @ factors**4
         if rank > 1:
-            proven = FourthMoments(mean, cov, kurtosis).proven_ratio(factors / len(table) ** 0.25)
+            proven = FourthMoments(mean, cov, kurtosis).proven_ratio(factors * shares[:, None] ** 0.25)
             widening = (1 + MARGIN) * proven
         if not np.isfinite(widening):
             raise UnsupportedModelError(
@@ -109,7 +112,7 @@ class FourthMoment(AmbiguitySet):
             )
         fourth = widening * (3 * std**4 + whiten(cov)[0] ** 4 @ (kurtosis - 3))
         moments = (inputs.labelled(values, shape, labels) for values in (mean, std, fourth))
-        return cls(*moments, correlation=correlation, cokurtosis=widening)._seen(table)
+        return cls(*moments, correlation=correlation, cokurtosis=widening)._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         mean = self.mean.ravel()

@@ -52,7 +52,7 @@ class Gelbrich(AmbiguitySet):
         self._store(mean=values, cov=matrix, radius=radius, shape=values.shape, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any, radius: float) -> Self:
+    def from_samples(cls, data: Any, radius: float, *, weights: Any = None) -> Self:
         """The ball about the mean and covariance (divided by n) of the rows of ``data``.
 
         Parameters
@@ -62,14 +62,16 @@ class Gelbrich(AmbiguitySet):
             the coordinates.
         radius : float
             `select_radius` chooses one from the data.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         Gelbrich
         """
-        table, shape, labels = inputs.samples(data, matrices=True)
-        mean, cov = inputs.moments(table)
-        return cls(inputs.labelled(mean, shape, labels), cov, radius)._seen(table)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
+        mean, cov = inputs.moments(table, shares)
+        return cls(inputs.labelled(mean, shape, labels), cov, radius)._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
         if self.radius > 0:

@@ -80,7 +80,12 @@ class GeneralizedMoments(AmbiguitySet):
 
     @classmethod
     def from_samples(
-        cls, data: Any, functions: Iterable[Callable[[Array], Any]], breakpoints: Any = ()
+        cls,
+        data: Any,
+        functions: Iterable[Callable[[Array], Any]],
+        breakpoints: Any = (),
+        *,
+        weights: Any = None,
     ) -> Self:
         """The set whose values are the functions' means over ``data``.
 
@@ -92,6 +97,8 @@ class GeneralizedMoments(AmbiguitySet):
             Each maps a NumPy vector of outcomes to a vector of values.
         breakpoints : increasing vector, optional
             Where the functions bend or jump.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
@@ -103,7 +110,7 @@ class GeneralizedMoments(AmbiguitySet):
         [2.0, 5.0]
         """
         listed = _functions(functions)
-        table, shape, labels = scalar_samples(data, "GeneralizedMoments")
+        table, shares, shape, labels = scalar_samples(data, weights, "GeneralizedMoments")
         values = tabulate(listed, table[:, 0])
         if not np.isfinite(values).all():
             index, row = np.argwhere(~np.isfinite(values))[0]
@@ -111,9 +118,9 @@ class GeneralizedMoments(AmbiguitySet):
                 f"functions[{index}] is {values[index, row]} at {table[row, 0]:g}, in row {row} of data. "
                 "Drop the row, or change the function."
             )
-        fitted = cls(listed, inputs.moments(values.T)[0], breakpoints=breakpoints)
+        fitted = cls(listed, inputs.moments(values.T, shares)[0], breakpoints=breakpoints)
         fitted._store(shape=shape, labels=labels)
-        return fitted._seen(table)
+        return fitted._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         yield BlackBoxes(self._problem())

@@ -12,7 +12,7 @@ from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moments import MeanIs
 from dro.facts.families.dispersion import HuberLosses
-from dro.sets._arguments import equal_weights, fit_spread, read_spread, spread_matrix
+from dro.sets._arguments import distinct_rows, fit_spread, read_spread, spread_matrix
 from dro.sets.base import AmbiguitySet
 
 # The search for a fitted scale, in standard deviations. It is at most 1, and a small delta makes it tiny, so only
@@ -61,7 +61,7 @@ class Huber(AmbiguitySet):
         )
 
     @classmethod
-    def from_samples(cls, data: Any, delta: float = 1.0) -> Self:
+    def from_samples(cls, data: Any, delta: float = 1.0, *, weights: Any = None) -> Self:
         """The set with the mean and correlations of ``data``, and the least scales that are shown to hold it.
 
         Parameters
@@ -70,18 +70,22 @@ class Huber(AmbiguitySet):
             A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
         delta : float
             Where the loss turns linear, in units of the scale.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         Huber
         """
-        table, shape, labels = inputs.samples(data)
-        mean, std, correlation, points = fit_spread(table)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        table, shares = distinct_rows(table, shares)
+        mean, std, correlation, points = fit_spread(table, shares)
         family = HuberLosses(mean, spread_matrix(std, correlation), inputs.number(delta, "delta", above=0))
         if points.size:
-            weights = equal_weights(table)
-            std = std * brentq(lambda c: family.largest_loss(points / c, weights) - 0.5, **SCALE_SEARCH)
-        return cls(inputs.labelled(mean, shape, labels), std.reshape(shape), delta, correlation)._seen(table)
+            std = std * brentq(lambda c: family.largest_loss(points / c, shares) - 0.5, **SCALE_SEARCH)
+        return cls(inputs.labelled(mean, shape, labels), std.reshape(shape), delta, correlation)._seen(
+            table, shares
+        )
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         mean = self.mean.ravel()

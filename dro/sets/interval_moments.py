@@ -66,7 +66,7 @@ class IntervalMoments(AmbiguitySet):
         self._store(**located, breakpoints=cuts, second_moments=levels)
 
     @classmethod
-    def from_samples(cls, data: Any, breakpoints: Any) -> Self:
+    def from_samples(cls, data: Any, breakpoints: Any, *, weights: Any = None) -> Self:
         """The set with the mean of ``data``, and its second moment in each cell.
 
         Parameters
@@ -75,15 +75,17 @@ class IntervalMoments(AmbiguitySet):
             The observations.
         breakpoints : increasing vector
             They cut the line into cells. Each belongs to the cell above it.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         IntervalMoments
         """
-        table, _, mean = sample_mean(data, "IntervalMoments")
+        table, shares, _, mean = sample_mean(data, weights, "IntervalMoments")
         cuts, values = breakpoints_of(breakpoints), table[:, 0]
         inside = np.arange(len(cuts) + 1)[:, None] == np.searchsorted(cuts, values, side="right")
-        return cls(mean, cuts, np.mean(inside * values**2, axis=1))._seen(table)
+        return cls(mean, cuts, (inside * values**2) @ shares)._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
         partition = Partition(self.breakpoints, 0.0, self.second_moments, self.mean)

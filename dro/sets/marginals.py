@@ -63,7 +63,7 @@ class Marginals(AmbiguitySet):
         self._store(distributions=inputs.read_only(laws), shape=laws.shape, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
         """Each column's own distribution, with nothing kept of how the columns move together.
 
         Parameters
@@ -71,15 +71,17 @@ class Marginals(AmbiguitySet):
         data : table
             A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
             the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         Marginals
         """
-        table, shape, labels = inputs.samples(data, matrices=True)
-        fitted = cls(Distribution(column, np.full(len(table), 1 / len(table))) for column in table.T)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
+        fitted = cls(Distribution(column, shares) for column in table.T)
         fitted._store(shape=shape, labels=labels)
-        return fitted._seen(table)
+        return fitted._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         laws = self.distributions

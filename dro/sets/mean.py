@@ -38,7 +38,7 @@ class Mean(AmbiguitySet):
         self._store(mean=values, shape=values.shape, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
         """The set with the mean of the rows of ``data``.
 
         Parameters
@@ -46,13 +46,15 @@ class Mean(AmbiguitySet):
         data : table
             A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
             the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         Mean
         """
-        table, shape, labels = inputs.samples(data, matrices=True)
-        return cls(inputs.labelled(inputs.moments(table)[0], shape, labels))._seen(table)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
+        return cls(inputs.labelled(inputs.moments(table, shares)[0], shape, labels))._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         yield MeanIs(self.mean.ravel())

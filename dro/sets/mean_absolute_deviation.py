@@ -10,7 +10,7 @@ from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moments import MeanIs
 from dro.facts.families.dispersion import AbsoluteDeviations, largest_deviation
-from dro.sets._arguments import equal_weights, fit_spread, read_spread, spread_matrix
+from dro.sets._arguments import distinct_rows, fit_spread, read_spread, spread_matrix
 from dro.sets.base import AmbiguitySet
 
 
@@ -49,7 +49,7 @@ class MeanAbsoluteDeviation(AmbiguitySet):
         self._store(mean=values, deviation=spread, correlation=matrix, shape=values.shape, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
         """The set with the mean and correlations of ``data``, and deviations that are shown to hold it.
 
         For one column, that is its mean absolute deviation.
@@ -58,15 +58,20 @@ class MeanAbsoluteDeviation(AmbiguitySet):
         ----------
         data : table
             A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         MeanAbsoluteDeviation
         """
-        table, shape, labels = inputs.samples(data)
-        mean, std, correlation, points = fit_spread(table)
-        deviation = std * largest_deviation(points, equal_weights(table))
-        return cls(inputs.labelled(mean, shape, labels), deviation.reshape(shape), correlation)._seen(table)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        table, shares = distinct_rows(table, shares)
+        mean, std, correlation, points = fit_spread(table, shares)
+        deviation = std * largest_deviation(points, shares)
+        return cls(inputs.labelled(mean, shape, labels), deviation.reshape(shape), correlation)._seen(
+            table, shares
+        )
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         mean = self.mean.ravel()

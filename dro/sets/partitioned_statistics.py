@@ -75,24 +75,26 @@ class PartitionedStatistics(AmbiguitySet):
         )
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
         """The set with the mean of the rows of ``data``, and the moments (divided by n) of their parts.
 
         Parameters
         ----------
         data : table
             A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         PartitionedStatistics
         """
-        table, shape, labels = inputs.samples(data)
-        mean = inputs.moments(table)[0]
+        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        mean = inputs.moments(table, shares)[0]
         centred = table - table[0]  # exact for a constant column, and spares the digits that an offset takes
-        parts = parts_of(centred - centred.mean(axis=0))
-        second = parts.T @ parts / len(parts)
-        return cls(inputs.labelled(mean, shape, labels), parts.mean(axis=0), second)._seen(table)
+        parts = parts_of(centred - shares @ centred)
+        second = (parts.T * shares) @ parts
+        return cls(inputs.labelled(mean, shape, labels), shares @ parts, second)._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         mean, first, blocks = self.mean.ravel(), self.first_moments.ravel(), self.second_moments

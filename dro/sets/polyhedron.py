@@ -56,7 +56,7 @@ class Polyhedron(AmbiguitySet):
         )
 
     @classmethod
-    def from_samples(cls, data: Any, directions: Any = None) -> Self:
+    def from_samples(cls, data: Any, directions: Any = None, *, weights: Any = None) -> Self:
         """The tightest slabs that hold every row of ``data``, one along each row of ``directions``.
 
         Parameters
@@ -65,14 +65,16 @@ class Polyhedron(AmbiguitySet):
             A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
         directions : matrix, optional
             A row per direction. The default is the coordinates and the directions that whiten the data.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         Polyhedron
         """
-        table, shape, labels = inputs.samples(data)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights)
         if directions is None:
-            normals = np.vstack([np.eye(table.shape[1]), whiten(inputs.moments(table)[1])[1]])
+            normals = np.vstack([np.eye(table.shape[1]), whiten(inputs.moments(table, shares)[1])[1]])
         else:
             normals, labels = inputs.columns_like(directions, "directions", table.shape[1], labels)
         normals = np.vstack([normals, -normals])

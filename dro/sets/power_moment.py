@@ -65,7 +65,7 @@ class PowerMoment(AmbiguitySet):
             )
 
     @classmethod
-    def from_samples(cls, data: Any, order: float) -> Self:
+    def from_samples(cls, data: Any, order: float, *, weights: Any = None) -> Self:
         """The set with the mean of ``data``, and the mean of its ``order``-th power.
 
         Parameters
@@ -73,17 +73,19 @@ class PowerMoment(AmbiguitySet):
         data : vector
             The observations, none of them negative.
         order : float, above 1
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         PowerMoment
         """
-        table, _, mean = sample_mean(data, "PowerMoment")
+        table, shares, _, mean = sample_mean(data, weights, "PowerMoment")
         if table.min() < 0:
             raise InputError(
                 f"PowerMoment needs z >= 0, but data has {table.min():g} in row {table.argmin()}."
             )
-        return cls(mean, order, float(np.mean(table ** inputs.number(order, "order", above=1))))._seen(table)
+        return cls(mean, order, shares @ table ** inputs.number(order, "order", above=1))._seen(table, shares)
 
     def _surplus(self) -> float:
         """``log(moment / mean^order)``, or 0 where that is only rounding."""

@@ -6,6 +6,7 @@ import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from inspect import signature
+from itertools import compress
 from typing import Any, Self
 
 import cvxpy as cp
@@ -95,7 +96,14 @@ class Scenarios(AmbiguitySet):
 
     @classmethod
     def from_samples(
-        cls, data: Any, labels: Any, family: Any, probabilities: Any = None, **options: Any
+        cls,
+        data: Any,
+        labels: Any,
+        family: Any,
+        probabilities: Any = None,
+        *,
+        weights: Any = None,
+        **options: Any,
     ) -> Self:
         """A scenario for each group of rows, such as weekdays or regimes, in the sorted order of their labels.
 
@@ -108,7 +116,10 @@ class Scenarios(AmbiguitySet):
         family : class or callable
             A set that has ``from_samples``, such as `MeanCovariance`, or a function from a group's rows to a set.
         probabilities : vector or callable, optional
-            As for the constructor. By default, each group's share of the rows.
+            As for the constructor. By default, each group's share of the weights.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels. ``family`` gets
+            those of each group as its ``weights``. A group with no weight is left out.
         **options
             Passed on with each group's rows, such as ``radius``.
 
@@ -130,7 +141,7 @@ class Scenarios(AmbiguitySet):
                 f"to a set, but is {family!r:.60}."
             )
         try:
-            signature(fit).bind(data, **options)
+            signature(fit).bind(data, **options, **({} if weights is None else {"weights": weights}))
         except TypeError as error:
             raise InputError(
                 f"family does not take a group's rows with these options ({error}). Pass its own arguments by name, "
@@ -138,15 +149,17 @@ class Scenarios(AmbiguitySet):
             ) from error
         codes, names = _groups(labels, data, len(table))
         rows = data.iloc if isinstance(data, pd.Series | pd.DataFrame) else table.reshape(len(table), *shape)
-        counts, sets = np.bincount(codes), {}
+        shares, sets = inputs.normalized(inputs.row_weights(weights, data, len(table))), {}
+        counts, totals = np.bincount(codes), np.bincount(codes, shares)
         groups = np.split(np.argsort(codes, kind="stable"), counts.cumsum()[:-1])
-        for name, group in zip(names, groups, strict=True):
+        for name, group in compress(zip(names, groups, strict=True), totals):
+            own = {} if weights is None else {"weights": shares[group]}
             try:
                 with tables.trusted():
-                    sets[name] = fit(rows[group], **options)
+                    sets[name] = fit(rows[group], **options, **own)
             except DROError as error:
                 raise type(error)(f"In scenario {name!r}: {error}") from error
-        return cls(sets, counts / len(table) if probabilities is None else probabilities)
+        return cls(sets, totals[totals > 0] if probabilities is None else probabilities)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         yield ListedScenarios(self.sets, self._shares, self.names)

@@ -51,22 +51,24 @@ class Semivariance(AmbiguitySet):
         self._store(**scalar_location(mean, "Semivariance"), std=std, asymmetry=asymmetry)
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
         """The set with the mean and the two semivariances (divided by n) of ``data``.
 
         Parameters
         ----------
         data : vector
             The observations.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         Semivariance
         """
-        table, deviations, mean = sample_mean(data, "Semivariance")
-        variance = np.mean(deviations**2)
-        asymmetry = np.mean(deviations * np.abs(deviations)) / variance if variance else 0.0
-        return cls(mean, np.sqrt(variance), asymmetry)._seen(table)
+        table, shares, deviations, mean = sample_mean(data, weights, "Semivariance")
+        variance = shares @ deviations**2
+        asymmetry = shares @ (deviations * np.abs(deviations)) / variance if variance else 0.0
+        return cls(mean, np.sqrt(variance), asymmetry)._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
         if not self.std:

@@ -9,13 +9,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from dro import inputs, tables
+from dro import inputs
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
 from dro.facts.families.benchmarks import Benchmark, Continuous, Tabled
 from dro.facts.families.dominance import Dominance
-from dro.sets._arguments import equal_weights
 from dro.sets._snapshot import Picklable, snapshot
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
@@ -59,22 +58,30 @@ class StochasticDominance(AmbiguitySet):
         if _is_law(benchmark):
             benchmark, shape = [benchmark], ()
         if isinstance(benchmark, list | tuple) and any(map(_is_law, benchmark)):
-            laws = [_read(law) for law in benchmark]
-            shape = (len(laws),) if shape is None else shape
+            self._define(
+                [_read(law) for law in benchmark], (len(benchmark),) if shape is None else shape, labels
+            )
         else:
             table, shape, labels = inputs.samples(benchmark, "benchmark")
-            laws = [Tabled(column, equal_weights(table)) for column in table.T]
-            self._seen(table)
+            self._fit(table, np.full(len(table), 1 / len(table)), shape, labels)
+
+    def _define(self, laws: list[Benchmark], shape: tuple[int, ...], labels: pd.Index | None) -> None:
         self._store(_benchmarks=tuple(laws), _order=np.arange(len(laws)), shape=shape, labels=labels)
 
+    def _fit(self, table: Array, shares: Array, shape: tuple[int, ...], labels: pd.Index | None) -> Self:
+        self._define([Tabled(column, shares) for column in table.T], shape, labels)
+        return self._seen(table, shares)
+
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
-        """The set whose benchmark is the rows of ``data``, all equally likely.
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
+        """The set whose benchmark is the rows of ``data``.
 
         Parameters
         ----------
         data : table
             A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
@@ -85,9 +92,7 @@ class StochasticDominance(AmbiguitySet):
         >>> dro.StochasticDominance.from_samples([1, 2, 6])
         StochasticDominance(<benchmark with mean 3>)
         """
-        inputs.samples(data)
-        with tables.trusted():
-            return cls(data)
+        return object.__new__(cls)._fit(*inputs.weighted_samples(data, weights))
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
         family = Dominance([self._benchmarks[index] for index in self._order])

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from dro import inputs
 from dro._typing import Array
-from dro.facts.families.log_mgf import Gaussian
-from dro.sets._arguments import equal_weights, fit_spread, read_spread, spread_matrix
+from dro.facts.families.log_mgf import NormalCumulant
+from dro.sets._arguments import distinct_rows, fit_spread, read_spread, spread_matrix
 from dro.sets.entropic_dominance import EntropicDominance
 
 
@@ -42,11 +42,11 @@ class SubGaussian(EntropicDominance):
     def __init__(self, mean: Any, sigma: Any, correlation: Any = None) -> None:
         values, spread, matrix, labels = read_spread(mean, sigma, "sigma", correlation)
         self._define(
-            values, labels, spread_matrix(spread, matrix), Gaussian(), sigma=spread, correlation=matrix
+            values, labels, spread_matrix(spread, matrix), NormalCumulant(), sigma=spread, correlation=matrix
         )
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
         """The set with the mean and correlations of ``data``, and deviations that are shown to hold it.
 
         For one column they are the least such. For several they can be a good deal larger, and
@@ -56,17 +56,20 @@ class SubGaussian(EntropicDominance):
         ----------
         data : table
             A row per observation; a vector for a scalar. A DataFrame's columns name the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         SubGaussian
         """
-        table, shape, labels = inputs.samples(data)
-        mean, std, correlation, points = fit_spread(table)
+        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        table, shares = distinct_rows(table, shares)
+        mean, std, correlation, points = fit_spread(table, shares)
         if points.size:
-            gauge, weights = Gaussian().gauge, equal_weights(table)
-            widening = max(gauge(points, weights), 1)
+            gauge = NormalCumulant().gauge
+            widening = max(gauge(points, shares), 1)
             std = (
-                std * widening * max(gauge(points / widening, weights), 1)
+                std * widening * max(gauge(points / widening, shares), 1)
             )  # a proof on a grid is not homogeneous
-        return cls(inputs.labelled(mean, shape, labels), std.reshape(shape), correlation)._seen(table)
+        return cls(inputs.labelled(mean, shape, labels), std.reshape(shape), correlation)._seen(table, shares)

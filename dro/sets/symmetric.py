@@ -43,7 +43,7 @@ class Symmetric(AmbiguitySet):
         self._store(center=values, shape=values.shape or None, labels=labels)
 
     @classmethod
-    def from_samples(cls, data: Any) -> Self:
+    def from_samples(cls, data: Any, *, weights: Any = None) -> Self:
         """The set that is symmetric about the mean of ``data``, so that it joins moments fitted to the same rows.
 
         The data itself is seldom a member. The data together with its mirror image is one.
@@ -53,14 +53,17 @@ class Symmetric(AmbiguitySet):
         data : table
             A row per observation; a vector for a scalar, and three axes for a matrix. A DataFrame's columns name
             the coordinates.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels.
 
         Returns
         -------
         Symmetric
         """
-        table, shape, labels = inputs.samples(data, matrices=True)
-        mean = inputs.moments(table)[0]
-        return cls(inputs.labelled(mean, shape, labels))._seen(np.vstack([table, 2 * mean - table]))
+        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
+        mean = inputs.moments(table, shares)[0]
+        mirrored = np.vstack([table, 2 * mean - table]), np.tile(shares / 2, 2)
+        return cls(inputs.labelled(mean, shape, labels))._seen(*mirrored)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         yield Symmetry(np.broadcast_to(self.center.ravel(), int(np.prod(shape))))

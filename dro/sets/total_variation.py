@@ -47,7 +47,7 @@ class TotalVariation(DivergenceBall):
     radius : float
         The share of probability that may move between samples. 0 gives the sample average.
     weights : vector, optional
-        The samples' relative weights w. They are equal by default.
+        The samples' relative weights w. They are equal by default. Mass can move to a sample of weight 0.
 
     Examples
     --------
@@ -57,3 +57,4 @@ class TotalVariation(DivergenceBall):
     """
 
     _divergence = HalfDistance
+    _reaches_unweighted = True

@@ -68,4 +68,4 @@ class Wasserstein(AroundSamples):
             yield Transport(self.samples, self.weights, self.radius, self.norm, self.order)
         else:
             yield Reweighting(self.samples, self.weights, (HalfDistance(0.0),))
-        yield Witness(self.samples, self.weights)
+        yield Witness(self.samples, self.weights, are_cells=True)

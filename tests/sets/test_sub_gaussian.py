@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 import dro
 from benchmarks.instances import portfolio
-from dro.facts.families.log_mgf import Gaussian
+from dro.facts.families.log_mgf import NormalCumulant
 
 
 def sampled_deviation(points, probabilities):
@@ -68,7 +68,7 @@ def test_the_proven_deviation_is_never_below_the_true_one(seed, count, size):
     rng = np.random.default_rng(seed)
     probabilities, points = rng.dirichlet(np.ones(count)), rng.standard_normal((count, size))
     points -= probabilities @ points
-    sampled, proven = sampled_deviation(points, probabilities), Gaussian().gauge(points, probabilities)
+    sampled, proven = sampled_deviation(points, probabilities), NormalCumulant().gauge(points, probabilities)
     assert sampled * (1 - 1e-5) <= proven <= sampled * (1.01 if size == 1 or count == 2 else 1.6)
 
 

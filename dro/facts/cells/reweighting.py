@@ -87,7 +87,10 @@ class DivergenceLimit(MassLimit):
 
 @dataclass(frozen=True, eq=False)
 class Reweighting(CellFact):
-    """z takes only the values ``samples`` (n, N), with probabilities within every one of ``limits``."""
+    """z takes only the values ``samples`` (n, N), with probabilities within every one of ``limits``.
+
+    Samples of weight 0 come last, so the others have the same cells in every ball about them.
+    """
 
     samples: Array
     weights: Array
@@ -113,10 +116,13 @@ class Reweighting(CellFact):
         return [DivergenceLimit(limit, weights, len(points)) for limit in self.limits]
 
     def merge_key(self) -> Hashable:
-        return (self.samples + 0.0).tobytes(), self.weights.tobytes()  # adding 0 removes the sign of a zero
+        count = np.count_nonzero(self.weights)
+        # Adding 0 removes the sign of a zero.
+        return (self.samples[:count] + 0.0).tobytes(), self.weights[:count].tobytes()
 
     def merged(self, other: Reweighting) -> Reweighting:
-        return replace(self, limits=self.limits + other.limits)
+        kept = (self.weights > 0) | (matches(other.samples[other.weights == 0], self.samples) >= 0)
+        return Reweighting(self.samples[kept], self.weights[kept], self.limits + other.limits)
 
     def narrowed(self, share: float) -> Reweighting:
         return replace(self, limits=tuple(replace(d, radius=(1 - share) * d.radius) for d in self.limits))
@@ -176,7 +182,7 @@ def reweightings(masses: Array, weights: Array, limits: Sequence[Divergence]) ->
 def _within_limits(probabilities: Array, weights: Array, limits: Sequence[Divergence]) -> Array:
     """Mix in as little of the samples' own weights as brings every divergence within its radius."""
     anchor = np.where(probabilities > 0, weights, 0)  # a sample with no mass may be ruled out
-    anchor /= anchor.sum()
+    anchor = anchor / anchor.sum() if anchor.any() else weights
 
     def mixed(share: float) -> Array:
         return anchor + share * (probabilities - anchor) if share < 1 else probabilities

@@ -146,7 +146,7 @@ class Entropic(Whitened):
         if bound.is_gaussian:
             gauge = cumulant_gauge(bound, in_their_span(points), probabilities, guess, work)
         elif line := on_a_line(points):
-            gauge = line_gauge(data, np.full(len(data), 1 / len(data)), *line, probabilities)
+            gauge = line_gauge(data, bound.weights, *line, probabilities)
         else:
             gauge = cumulant_gauge(bound, points, probabilities, guess, work)
         yield shrunk(atoms, 1 / gauge)
@@ -159,7 +159,7 @@ class Entropic(Whitened):
                 StandardAtoms(w @ back.T, probabilities) for w in peeled_laws(points, probabilities, slopes)
             )
         elif gauge == np.inf and WORK_PER_GROUP * data.size * len(points) <= work:
-            points, probabilities = grouped(data, slopes, probabilities)
+            points, probabilities = grouped(data, slopes, probabilities, bound.weights)
             yield StandardAtoms(points @ back.T, probabilities)
 
     def _gauge(self, frame: Frame, atoms: StandardAtoms) -> tuple[float, float]:

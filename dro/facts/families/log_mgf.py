@@ -212,8 +212,13 @@ class Explicit(LogMgf):
 
     @property
     def data(self) -> Array:
-        """The equally likely rows whose cumulant it is; none for the Gaussian bound."""
+        """The rows whose cumulant it is; none for the Gaussian bound."""
         return np.zeros((0, 0))
+
+    @property
+    def weights(self) -> Array:
+        """The probabilities of those rows."""
+        return np.zeros(0)
 
     def explicit(self) -> Explicit:
         return self
@@ -234,7 +239,7 @@ class Explicit(LogMgf):
         """A matrix M with ``exp(psi(q)) >= 1 + q' M q`` wherever ``|q| <= radius``."""
 
 
-class Gaussian(Explicit):
+class NormalCumulant(Explicit):
     """``|q|^2 / 2``."""
 
     is_gaussian = True
@@ -286,37 +291,40 @@ def _bennett_gauge(points: Array, probabilities: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Empirical(Explicit):
-    """The log moment-generating function of the equally likely rows of ``points``."""
+    """The log moment-generating function of the rows of ``points``, with probabilities ``shares`` or equal ones."""
 
     points: Array
+    shares: Array | None = None
 
     @property
-    def _weights(self) -> Array:
-        return np.full(len(self.points), 1 / len(self.points))
+    def weights(self) -> Array:
+        return np.full(len(self.points), 1 / len(self.points)) if self.shares is None else self.shares
 
     def value(self, q: Array) -> float:
-        return float(cumulant(self.points @ q, self._weights))
+        return float(cumulant(self.points @ q, self.weights))
 
     def tangents(self, indices: Array) -> tuple[Array, Array]:
-        values, weights = tilting(indices @ self.points.T, self._weights)
+        values, weights = tilting(indices @ self.points.T, self.weights)
         return values, weights @ self.points
 
     def curvatures(self, indices: Array) -> Array:
-        weights = tilting(indices @ self.points.T, self._weights)[1]
+        weights = tilting(indices @ self.points.T, self.weights)[1]
         means = weights @ self.points
         seconds = np.array([(self.points.T * row) @ self.points for row in weights])
         return seconds - means[:, :, None] * means[:, None, :]
 
     def quadratic_floor(self, radius: float, rank: int) -> Array:
         factors = bennett(-radius * np.linalg.norm(self.points, axis=1))
-        return (self.points.T * self._weights * factors) @ self.points
+        return (self.points.T * self.weights * factors) @ self.points
 
     @property
     def data(self) -> Array:
         return self.points
 
     def gauge(self, points: Array, probabilities: Array) -> float:
-        equal = points.shape == self.points.shape and np.ptp(probabilities) <= EQUATION_ROUNDING
+        equal = (
+            points.shape == self.points.shape and np.ptp(probabilities - self.weights) <= EQUATION_ROUNDING
+        )
         if equal and np.abs(points - self.points).max() <= SAME_ATOMS:  # the law that defines the bound
             return 1.0
         return super().gauge(points, probabilities)

@@ -59,20 +59,23 @@ def _entropies(data: Array, weights: Array, direction: Array, end: float) -> Arr
     return np.reshape(rows, (-1, 2))
 
 
-def grouped(data: Array, slopes: Array, probabilities: Array) -> tuple[Array, Array]:
+def grouped(
+    data: Array, slopes: Array, probabilities: Array, weights: Array | None = None
+) -> tuple[Array, Array]:
     """The atoms and probabilities of a dominated law that costs more than the data do, for pieces with these slopes.
 
     Every piece but the likeliest gets a group: the rows on which it is the largest, and a share of the rows on which
     the likeliest is. The group dominates two atoms. One goes beyond the mean of the piece's own rows, and the other
-    keeps the group's mean. Those others are merged.
+    keeps the group's mean. Those others are merged. The rows' ``weights`` are equal by default.
     """
+    weights = np.full(len(data), 1 / len(data)) if weights is None else weights
     order = np.argsort(probabilities, kind="stable")
     masses, scores = probabilities[order], (slopes[order] - slopes[order[-1]]) @ data.T
     scores /= scores[:-1].std() or 1.0
     own = _allotted(SHARP * scores, masses)
     groups = own[:-1] + own[-1] * _allotted(scores[:-1], masses[:-1]) + LEAST_SHARE
-    groups /= groups.sum(axis=0) * len(data)
-    own = own[:-1] / len(data)
+    groups *= weights / groups.sum(axis=0)
+    own = own[:-1] * weights
     shares = np.clip(own.sum(axis=1) / groups.sum(axis=1), LEAST_SHARE, MOST_SHARE)
     tops = [
         _top(data, group / group.sum(), rows @ data / (rows.sum() or 1.0), slope, share)
@@ -82,7 +85,7 @@ def grouped(data: Array, slopes: Array, probabilities: Array) -> tuple[Array, Ar
     ]
     masses = shares * groups.sum(axis=1)
     rest = 1 - masses.sum()
-    return np.vstack([*tops, (data.mean(axis=0) - masses @ tops) / rest]), np.append(masses, rest)
+    return np.vstack([*tops, (weights @ data - masses @ tops) / rest]), np.append(masses, rest)
 
 
 def _allotted(logits: Array, masses: Array) -> Array:

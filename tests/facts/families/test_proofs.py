@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import huber, logsumexp, rel_entr
 
 from dro.facts.families.covering import cumulant_gauge, in_their_span, sphere_gauge
-from dro.facts.families.log_mgf import Empirical, Gaussian, two_point_variance
+from dro.facts.families.log_mgf import Empirical, NormalCumulant, two_point_variance
 from dro.facts.families.peeling import peeled_laws, proxy_roots
 from dro.facts.families.tilts import grouped, line_gauge
 
@@ -42,7 +42,7 @@ def test_a_covering_finds_the_gauge_from_a_guess_that_is_too_low(seed):
     points, p = law(rng, 7, rank)
     for _ in range(3):
         points = points / largest_load(points, p, data) ** 0.7
-    gauge = cumulant_gauge(Gaussian() if data is None else Empirical(data), points, p, 0.9, 1e5)
+    gauge = cumulant_gauge(NormalCumulant() if data is None else Empirical(data), points, p, 0.9, 1e5)
     assert 0.9 < largest_load(points / gauge, p, data) <= 1
 
 
@@ -68,7 +68,7 @@ def test_a_covering_of_the_sphere_finds_the_gauge(function, level, rank):
 
 def test_a_covering_gives_up_beyond_its_dimensions_and_its_margin():
     rng = np.random.default_rng(0)
-    assert cumulant_gauge(Gaussian(), *law(rng, 9, 7), 2, 1e5) == np.inf
+    assert cumulant_gauge(NormalCumulant(), *law(rng, 9, 7), 2, 1e5) == np.inf
     points, p = law(rng, 4, 9)
     assert in_their_span(points).shape == (4, 3)
     assert sphere_gauge(np.abs, 1, 100 * in_their_span(points), p, 1, 1e4) == np.inf
