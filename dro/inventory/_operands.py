@@ -71,10 +71,8 @@ def read_operands(stock: Any, demand: Any, size: int, names: pd.Index | None = N
 
 def aligned(given: Mapping[str, Any], size: int) -> tuple[list[Any], pd.Index | None, pd.Index | None]:
     """The named arguments in the order of the first that has labels; those labels; and the labels of their days."""
-    given = {
-        name: pd.Series(value) if isinstance(value, dict) else inputs.with_labels(value)
-        for name, value in given.items()
-    }
+    given = {name: inputs.with_labels(value) for name, value in given.items()}
+    given = {name: pd.Series(value) if isinstance(value, dict) else value for name, value in given.items()}
     own = {name: index for name, value in given.items() if (index := _labels(value, name)) is not None}
     labels = next(iter(own.values()), None)
     symbolic = any(isinstance(value, cp.Expression) for value in given.values())

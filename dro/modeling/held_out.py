@@ -52,14 +52,13 @@ class HeldOut:
             if own is None or more is None:
                 if digest(variable.ambiguity) != digest(other.ambiguity):
                     raise refusal(
-                        f"the set of {variable.name()} keeps no samples, as a ball around them does"
+                        f"the set of {variable.name()} depends on the rows but keeps no samples of them"
                     )
             elif (added := _added(own, more)) is not None:
                 samples[id(variable)] = added
             elif _positions(own.table, rows[:count]) is not None and _positions(more.table, rows) is not None:
-                samples[id(variable)] = Witness(
-                    rows[count:]
-                )  # rows are picked, as by a window, but not changed
+                # Rows are picked, as by a window, but not changed.
+                samples[id(variable)] = Witness(rows[count:], np.ones(len(rows) - count))
             else:
                 raise refusal(
                     f"a row's sample of {variable.name()} depends on the other rows, as when build centres or "
@@ -139,9 +138,9 @@ def _variables(roots: Any) -> list[RandomVariable]:
 
 
 def _samples(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Iterator[Witness]:
-    """The tables that a set was fitted to, those with weights first. Its scenarios' tables make one."""
+    """The tables that a set was fitted to, a ball's first. Its scenarios' tables make one."""
     facts, witnesses = break_down(ambiguity, shape)
-    yield from sorted(witnesses, key=lambda witness: witness.weights is None)
+    yield from sorted(witnesses, key=lambda witness: not witness.are_cells)
     for listed in listed_in(facts):
         if parts := [part for each in listed.sets if (part := next(_samples(each, shape), None))]:
             weights = [len(part.table) * _shares(part) for part in parts]
@@ -149,8 +148,7 @@ def _samples(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Iterator[Witnes
 
 
 def _shares(samples: Witness) -> Array:
-    weights = np.ones(len(samples.table)) if samples.weights is None else samples.weights
-    return weights / weights.sum()
+    return samples.weights / samples.weights.sum()
 
 
 def _added(own: Witness, more: Witness) -> Witness | None:

@@ -141,8 +141,14 @@ def select_radius(
     ...     return dro.Problem(cp.Minimize(stock + 3 * dro.sup_expectation(cp.pos(demand - stock))))
     >>> dro.select_radius(build, [8, 9, 9, 10, 12, 11, 13, 30], [0, 0.5], folds=1, time_ordered=True).radius
     0.5
-    >>> dro.select_radius(build, [8, 9, 9, 10, 12, 11, 13, 10], [0, 0.2, 0.5], confidence=0.6, resamples=10).radius
-    0.2
+
+    A bound on the mean that holds with a confidence of about 90%:
+
+    >>> def bound(samples, radius):
+    ...     demand = dro.RandomVariable(dro.Wasserstein(samples, radius))
+    ...     return dro.Problem(cp.Minimize(dro.sup_expectation(demand)))
+    >>> dro.select_radius(bound, [8, 9, 9, 10, 12, 11, 13, 10], [0, 1, 2, 4], confidence=0.9).radius
+    2.0
     """
     from joblib import Parallel  # not at the top, because importing it sets an environment variable
 
