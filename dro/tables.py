@@ -1,4 +1,4 @@
-"""What people save in a table beside the observations: totals, row numbers and dates.
+"""What people save in a table beside the observations: totals, statistics, row numbers and dates.
 
 A cause that is certain is an error. One that is only likely is a `DataWarning`.
 """
@@ -26,6 +26,15 @@ LIKELY, CERTAIN = 13, 40
 TOTAL_WORDS = re.compile(
     r"(?i)\W*((grand |sub)?tota(l|ls|le|al)|sum(me|ma|a)?|gesamt|all|итого|合计|合計)\W*"
 )
+SUMMARY_WORDS = re.compile(
+    r"(?i)\b((sub)?totals?|sum|averages?|avg|mean|median|std|st\.? ?dev|variance|min(imum)?|max(imum)?|count)\b|%"
+)
+# A date as text, in any order and language: 2024-03-01, 1.3.24, 1 Mar 2024, 1-Mar-24, 2024-03, 2024Q1, 20240301.
+DATE = re.compile(r"(?<!\d)((19|20)\d\d([01]\d([0-3]\d)?)?|\d\d?[-./](\d\d?|[^\W\d]{3})[-./]\d\d)(?!\d)")
+# Other labels that count the rows: a number, or the name of a month or a weekday.
+ORDINAL = re.compile(r"(?i)\d|^(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)")
+# As many rows as `DataFrame.describe` adds can be summaries, however few the dates are.
+MOST_SUMMARIES = 8
 # What pandas and spreadsheets call a column that has no heading.
 UNNAMED = re.compile(r"Unnamed: \d+|index|level_0|\s*")
 # The rows that must count up by one for it to be no accident: from 0, 1 or a year, and from anywhere else.
@@ -85,7 +94,12 @@ def examine(table: Array, data: Any, name: str) -> None:
     counters = dict(_counters(table, columns))
     kept = np.array([j for j in range(table.shape[1]) if j not in counters], dtype=int)
     rest = table[:, kept] if counters else table
-    faults = [*counters.values(), *_total_row(rest, rows), *_total_column(rest, kept, columns)]
+    faults = [
+        *counters.values(),
+        *_total_row(rest, rows),
+        *_summary_row(rows),
+        *_total_column(rest, kept, columns),
+    ]
     for fault in sorted(faults, key=lambda fault: not fault.is_certain):
         if fault.is_certain:
             raise InputError(f"In {name}, {fault.message}")
@@ -141,6 +155,25 @@ def _total_row(table: Array, rows: pd.Index | None) -> Iterator[Fault]:
         for place in (0, len(rows) - 1):
             if _says_total(rows[place]):  # of rows that have since been cut or changed
                 yield Fault(f"row {_called(rows, place)} is labelled as a total. {remedy}")
+
+
+def _summary_row(rows: pd.Index | None) -> Iterator[Fault]:
+    """A row that is labelled with other text among dates, or as a statistic among numbers, whatever it holds."""
+    levels = [] if rows is None else rows.levels if isinstance(rows, pd.MultiIndex) else [rows]
+    for labels in (level.dropna().unique().tolist() for level in levels if level.dtype.kind in "OU"):
+        named = [label for label in labels if isinstance(label, str) and SUMMARY_WORDS.search(label)]
+        others = list(set(labels) - set(named))
+        undated = [label for label in others if not DATE.search(str(label))]
+        if len(others) - len(undated) > 1 and len(undated) <= max(len(others) / 2, MOST_SUMMARIES):
+            named += sorted(label for label in undated if isinstance(label, str) and label.strip())
+        elif len(others) < 2 or not all(ORDINAL.search(str(label)) for label in others):
+            continue
+        if named:
+            yield Fault(
+                f"row {named[0]!r} is not labelled like the other rows, so it is not an observation. Drop it, and any "
+                "other row of totals or statistics. If it is one, label it like them, or pass data.to_numpy().",
+                is_certain=True,
+            )
 
 
 def _total_column(table: Array, places: Array, columns: pd.Index | None) -> Iterator[Fault]:
