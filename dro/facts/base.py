@@ -135,6 +135,10 @@ class Fact(ABC):
         """For a scalar: the fact as bounds on moments, or None if it has no such form."""
         return None
 
+    def scalar_breaks(self, support: tuple[float, float]) -> Sequence[float]:
+        """For a scalar: points of this interval that a grid must hold, beyond the breaks of its `scalar_moments`."""
+        return ()
+
     def scalar_shape(self) -> Mapping[str, float]:
         """For a scalar: what the fact says beyond its `scalar_moments`, as the ``centre`` or ``mode`` of a `Mixing`."""
         return {}

@@ -70,13 +70,14 @@ def state(frame: Frame, facts: Sequence[Fact]) -> Statement:
         if any(form is None for form in forms):
             raise UnsupportedModelError("It needs a set that is given by moments and a support.")
         moments += [moment for form in forms for moment in form or ()]
-    located = bool(means_in(facts))
+    located, support = bool(means_in(facts)), interval(frame, facts)
+    breaks = [moment.breaks for moment in moments] + [fact.scalar_breaks(support) for fact in facts]
     problem = MomentProblem(
         [moment.function for moment in moments],
         [moment.lower for moment in moments],
         [moment.upper for moment in moments],
-        interval(frame, facts),
-        [point for moment in moments for point in moment.breaks],
+        support,
+        [point for points in breaks for point in points],
         frame.centre.item() if located else None,
         (abs(frame.basis.item()) or None) if located else None,
         [moment.name for moment in moments],

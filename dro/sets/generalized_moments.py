@@ -35,7 +35,8 @@ class GeneralizedMoments(AmbiguitySet):
     lower, upper : scalars or vectors
         Bounds on the expectations, in place of ``values``. An infinite entry is no bound.
     breakpoints : increasing vector, optional
-        Where the functions bend or jump. These are searched for, but a very narrow feature can be missed.
+        Where the functions bend or jump. These are searched for, on a bounded support down to two millionths of
+        its width. Give the ends of any narrower feature.
 
     Examples
     --------

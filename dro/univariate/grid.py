@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dro._typing import Array
+from dro.errors import UnsupportedModelError
 from dro.tolerances import COINCIDENT, LAST_DIGITS
 from dro.univariate.problem import ROUNDING, Function, MomentProblem, tabulate
 
@@ -24,6 +25,14 @@ _MOST_CROSSINGS = 4
 _BESIDE_ZERO = 1e-30
 # Over less than this share of the scale, fourth differences show only rounding.
 _FINEST_STENCIL = 1e-9
+# Beyond this many breaks, only some get a ladder of candidates, which bounds the grid's size.
+_MOST_LADDERS = 128
+# A dense scan has at least this many points. Besides a bounded support, it covers this many scales about the centre.
+_DENSE, _NEAR = 500_000, 20
+# A function is resolved where a cell's parabola misses it by less than this share of the parabola's sag, plus this
+# share of the function's size, which allows for single precision.
+_SAG_SHARE, _SIZE_SHARE = 0.25, 1e-6
+_MOST_FEATURES = 2000
 
 
 @dataclass(frozen=True)
@@ -59,10 +68,47 @@ def first_grid(problem: MomentProblem, objective: Function, hints: Sequence[floa
     # A jump needs a candidate on each side.
     beside = np.where(exact == 0, _BESIDE_ZERO * scale, np.spacing(np.abs(exact)))
     parts = [*regular, exact, exact - beside, exact + beside]
-    parts.append(ladders(_distinct(np.concatenate([breaks, crossings]), scale)).ravel())
+    anchors = _distinct(np.concatenate([breaks, crossings]), scale)
+    parts.append(ladders(anchors[:: 1 + len(anchors) // _MOST_LADDERS]).ravel())
     if 0 in ends:
         parts += [scale * _DEEP, -scale * _DEEP]
     return Grid(np.unique(_inside(np.concatenate(parts), problem)), np.unique(breaks), center, scale)
+
+
+@np.errstate(all="ignore")
+def narrow_features(problem: MomentProblem) -> list[float]:
+    """Scan the functions densely, and return the edges and the peak of each band or spike that the grid misses."""
+    grid, (left, right) = first_grid(problem, np.zeros_like, ()), problem.support
+    near = max(left, grid.center - _NEAR * grid.scale), min(right, grid.center + _NEAR * grid.scale)
+    windows = [problem.support] if right - left < HORIZON else []
+    windows += [near] if _NEAR * (near[1] - near[0]) < right - left else []
+    nodes, found = grid.points, [np.empty(0)]
+    for low, high in windows:
+        if (high - low) / _DENSE <= max(LAST_DIGITS * abs(high), 1 / HORIZON):
+            continue
+        # The points are round numbers, as the ends of a user's band are.
+        decade = 10.0 ** np.floor(np.log10(_DENSE / (high - low)))
+        rate = decade * next(k for k in (1, 2, 5, 10, 20) if k * decade * (high - low) >= _DENSE)
+        dense = np.arange(np.floor(low * rate) + 1, np.ceil(high * rate)) / rate
+        cells = np.clip(np.searchsorted(nodes, dense, side="right") - 1, 0, len(nodes) - 2)
+        share = (dense - nodes[cells]) / np.diff(nodes)[cells]
+        for index, function in enumerate(problem.functions):
+            ends, middles = (tabulate([function], at)[0] for at in (nodes, nodes[:-1] + np.diff(nodes) / 2))
+            sag = middles - (ends[:-1] + ends[1:]) / 2
+            size = np.abs(ends[:-1]) + np.abs(ends[1:]) + np.nanmedian(np.abs(ends[np.unique(cells[::1000])]))
+            parabola = ends[cells] + share * (np.diff(ends)[cells] + 4 * (1 - share) * sag[cells])
+            miss = np.abs(tabulate([function], dense)[0] - parabola)
+            is_missed = miss > (_SAG_SHARE * np.abs(sag) + _SIZE_SHARE * size)[cells]
+            runs = np.flatnonzero(np.diff(is_missed, prepend=False, append=False)).reshape(-1, 2)
+            if len(runs) > _MOST_FEATURES:
+                raise UnsupportedModelError(
+                    f"The function in {problem.name(index)} has over {_MOST_FEATURES} narrow features on "
+                    f"[{low:g}, {high:g}], too many to check. Narrow the support, or list it with FiniteSupport."
+                )
+            edges = np.r_[low, dense, high]
+            found.append(dense[[start + miss[start:stop].argmax() for start, stop in runs]])
+            found.append(_zoomed(function, edges[runs.ravel()], edges[runs.ravel() + 1]))
+    return np.concatenate(found).tolist()
 
 
 def locate(problem: MomentProblem) -> tuple[float, float] | None:
@@ -166,10 +212,14 @@ def _breaks(function: Function, ladders: list[Array], scale: float) -> Array:
     peak &= np.abs(points[4:] - points[:-4]) > _FINEST_STENCIL * scale
     cells = np.flatnonzero(peak)
     cells = cells[np.argsort(np.abs(points[cells] - np.median(ladders[0])))[:_MOST_BREAKS]]
-    if not cells.size:
+    return _zoomed(function, points[cells], points[cells + 4])
+
+
+def _zoomed(function: Function, left: Array, right: Array) -> Array:
+    """Narrow each interval to the point at which the function is least smooth."""
+    if not left.size:
         return np.empty(0)
-    left, right = points[cells], points[cells + 4]
-    share, rows = np.linspace(0, 1, 257), np.arange(cells.size)
+    share, rows = np.linspace(0, 1, 257), np.arange(left.size)
     for _ in range(9):
         zoom = left[:, None] + (right - left)[:, None] * share
         values = tabulate([function], zoom)[0]

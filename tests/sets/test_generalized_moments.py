@@ -107,3 +107,37 @@ def test_export_is_refused_rather_than_dropping_the_functions():
     problem.solve()
     with pytest.raises(dro.UnsupportedModelError, match="no CVXPY form"):
         problem.to_cvxpy()
+
+
+@pytest.mark.parametrize(("low", "high"), [(137.2, 137.4), (61.3007, 61.3019), (211, 211)])
+def test_a_narrow_band_on_a_bounded_support(low, high):
+    # By hand: the worst case has one atom at the top of the band and one at 300, and meets the bound.
+    known = dro.GeneralizedMoments([lambda z: z - 1000.0 * ((z >= low) & (z <= high))], upper=[50])
+    result = dro.evaluate(dro.sup_expectation(dro.RandomVariable(known & dro.Box(0, 300))))
+    assert (result.status, result.value) == (
+        "optimal",
+        pytest.approx(300 - 250 * (300 - high) / (1300 - high)),
+    )
+
+
+@pytest.mark.parametrize(
+    "dip",
+    [
+        lambda z: np.exp(-(((z - 137.3) / 0.01) ** 2)),
+        lambda z: np.maximum(1 - 200 * np.abs(z - 88.8), 0),
+        lambda z: 1.0 * ((np.abs(z % 7 - 3.3) <= 0.01) & (z < 250)),
+    ],
+)
+def test_narrow_spikes_against_a_fine_grid(dip):
+    points = np.linspace(0, 300, 3_000_001)[:-1]
+    shares = 250 / (300 - points + 1000 * dip(points))
+    best = np.max((300 - shares * (300 - points))[shares <= 1])
+    known = dro.GeneralizedMoments([lambda z: z - 1000 * dip(z)], upper=[50]) & dro.Box(0, 300)
+    result = dro.evaluate(dro.sup_expectation(dro.RandomVariable(known)))
+    assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=1e-6))
+
+
+def test_a_narrow_band_near_the_centre_of_a_half_line():
+    known = dro.GeneralizedMoments([lambda z: z - 100.0 * (np.abs(z - 137.3) <= 0.1)], upper=[50])
+    result = dro.evaluate(dro.sup_expectation(dro.RandomVariable(known & dro.Box(lower=0))))
+    assert result.value == pytest.approx(150)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -21,7 +21,7 @@ from dro.facts.univariate import has_member, interval, is_alone_with_mean
 from dro.solving.cones import NONNEG, power, soc
 from dro.tolerances import EQUATION_ROUNDING, INPUT_ROUNDING, TINY
 from dro.univariate import MomentProblem
-from dro.univariate.grid import locate
+from dro.univariate.grid import locate, narrow_features
 from dro.univariate.problem import tabulate
 
 # Below this surplus, an exponential moment is lost in the rounding of an exponential cone.
@@ -49,6 +49,12 @@ class BlackBoxes(ScalarFact):
     """The bounds of ``problem`` on the expectations of NumPy functions, which can only be evaluated."""
 
     problem: MomentProblem
+    _scanned: dict[tuple[float, float], list[float]] = field(default_factory=dict, init=False, repr=False)
+
+    def scalar_breaks(self, support: tuple[float, float]) -> Sequence[float]:
+        if support not in self._scanned:
+            self._scanned[support] = narrow_features(replace(self.problem, support=support))
+        return self._scanned[support]
 
     @cached_property
     def _place(self) -> tuple[float, float] | None:
