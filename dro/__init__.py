@@ -35,6 +35,7 @@ from dro.sets.expectation_bound import ExpectationBound
 from dro.sets.exponential_moment import ExponentialMoment
 from dro.sets.finite_support import FiniteSupport
 from dro.sets.fourth_moment import FourthMoment
+from dro.sets.gaussian import Gaussian
 from dro.sets.gelbrich import Gelbrich
 from dro.sets.generalized_moments import GeneralizedMoments
 from dro.sets.huber import Huber
@@ -78,6 +79,7 @@ __all__ = [
     "ExponentialMoment",
     "FiniteSupport",
     "FourthMoment",
+    "Gaussian",
     "Gelbrich",
     "GeneralizedMoments",
     "Huber",

@@ -22,6 +22,7 @@ from dro._typing import Array
 from dro.compiling.robust import LEAST_MERGED, are_affine_in
 from dro.distribution import Distribution
 from dro.losses import Evaluator, find, substitute
+from dro.modeling.gaussian import is_gaussian
 from dro.modeling.random_variable import RandomVariable
 from dro.modeling.terms import Term
 from dro.reductions.projection import two_sided
@@ -115,5 +116,7 @@ def pooled(roots: Sequence[Any], leaves: Replacement) -> tuple[list[Any], list[P
 def _has_formula(term: Term) -> bool:
     risk, standardized = term.risk, term.risk.variable._standardized
     if not risk.measure.has_threshold or risk.joint is not None:
+        return False
+    if risk.measure.is_restriction and is_gaussian(risk.variable):  # it has no exact form, and is refused
         return False
     return standardized.has_mean and standardized.covariance is not None and not standardized.binding

@@ -45,6 +45,13 @@ def standardize(
         found, fitted_to = break_down(part, shape)
         sources |= dict.fromkeys(found, type(part).__name__)
         witnesses += fitted_to
+    for fact in (fact for fact in second_moments_in(sources) if fact.is_gaussian):
+        if joined is not None or len(sources) > 1 + len(fact.with_null_space()):
+            raise UnsupportedModelError(
+                "Gaussian is one distribution on the whole space, so it cannot be joined with another set, or be a "
+                "scenario. Use MeanCovariance(mean, cov) in its place for a safe bound, or a Distribution of random "
+                "draws for an estimate."
+            )
     sources = with_mixture({**sources, **(joined or {})}, lambda own, more: standardize(own, shape, more))
     for fact in cells_in(sources):
         sources = dict(fact.absorbed(sources)) if fact in sources else sources

@@ -19,6 +19,7 @@ from dro.losses import Evaluator, RandomLeaf, find, shorten
 from dro.losses.trees import with_true_powers
 from dro.modeling.adaptive import Adaptive, require_no_hidden_recourse, with_formulas
 from dro.modeling.events import conditions
+from dro.modeling.gaussian import is_gaussian, restated
 from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability
 from dro.modeling.random_variable import RandomVariable
 from dro.solving.conic_form import flat
@@ -147,7 +148,11 @@ def _term(
         if measure.is_event:
             raise InputError(f"{name} needs an inequality that holds a random variable.")
         return written
-    return Term(Risk(name, measure, loss if sign > 0 else -loss, variable, sign, joint, adaptive))
+
+    def term(measure: Measure) -> Term:
+        return Term(Risk(name, measure, loss if sign > 0 else -loss, variable, sign, joint, adaptive))
+
+    return restated(name, measure, loss, variable, term) if is_gaussian(variable) else term(measure)
 
 
 def sup_expectation(loss: cp.Expression) -> cp.Expression:
@@ -243,7 +248,8 @@ def chance_constraint(inequality: Any, tail: float = 0.05) -> cp.Constraint:
     It is imposed as a worst-case CVaR of the largest violation, which is always safe. For one inequality that is
     affine in z, that is also exact under a mean and a covariance alone, and under any supports and ceilings on
     convex expectations. Otherwise the result is ``optimal`` if a member shows that nothing was lost, and else
-    ``conservative``. A hinge such as ``cp.pos(demand - stock) <= 0`` is read as the inequality inside it.
+    ``conservative``. A hinge such as ``cp.pos(demand - stock) <= 0`` is read as the inequality inside it. Under a
+    `Gaussian`, it is the normal quantile, which is exact.
 
     Parameters
     ----------

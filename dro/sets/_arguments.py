@@ -149,7 +149,7 @@ def scalar_samples(
 
 
 def sample_mean(data: Any, weights: Any, owner: str) -> tuple[Array, Array, Array, Any]:
-    """The table (n, 1), its probabilities and its deviations (n,) from its mean, and that mean as a user would pass it."""
+    """The table (n, 1), its probabilities (n,), its deviations (n,), and its mean as a user would pass it."""
     table, shares, shape, labels = scalar_samples(data, weights, owner)
     mean = inputs.moments(table, shares)[0]
     return table, shares, np.ravel(table - mean), inputs.labelled(mean, shape, labels)

@@ -17,6 +17,7 @@ class _TwoMoments(AmbiguitySet):
     mean: Array
     cov: Array
     _equal: ClassVar[bool]
+    _is_gaussian: ClassVar[bool] = False
     _axes = {"mean": (0,), "cov": (0, 1)}
 
     def __init__(self, mean: Any, cov: Any) -> None:
@@ -37,7 +38,7 @@ class _TwoMoments(AmbiguitySet):
 
         Returns
         -------
-        MeanCovariance or CovarianceBound
+        AmbiguitySet
             A set of this class.
         """
         table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
@@ -46,7 +47,8 @@ class _TwoMoments(AmbiguitySet):
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         yield MeanIs(self.mean.ravel())
-        yield from SecondMoment(self.mean.ravel(), self.cov, self._equal).with_null_space()
+        second = SecondMoment(self.mean.ravel(), self.cov, self._equal, is_gaussian=self._is_gaussian)
+        yield from second.with_null_space()
 
 
 class MeanCovariance(_TwoMoments):

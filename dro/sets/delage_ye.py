@@ -96,8 +96,8 @@ class DelageYe(AmbiguitySet):
         gamma1, gamma2 = ordered[np.argmax(covered >= confidence)]
         if not np.isfinite(gamma1 + gamma2):
             raise InputError(
-                f"data has too few distinct rows (in effect {count}, for {points.shape[1]} directions) to reach a confidence of "
-                f"{confidence:g}. Give more rows, or set gamma1 and gamma2 yourself."
+                f"data has too few distinct rows (in effect {count}, for {points.shape[1]} directions) to reach a "
+                f"confidence of {confidence:g}. Give more rows, or set gamma1 and gamma2 yourself."
             )
         return cls(inputs.labelled(mean, shape, labels), cov, gamma1, max(gamma2, 1.0))._seen(table, shares)
 

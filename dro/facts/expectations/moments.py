@@ -85,13 +85,15 @@ class SecondMoment(ExpectationFact):
     """``E (z - centre) (z - centre)'`` is at most ``cov`` in the semidefinite order, or ``equal`` to it.
 
     This covers the range of ``cov``; `with_null_space` adds the rest. An ``implied`` bound follows from a
-    family in the same set, so nothing is lost by imposing it in cuts.
+    family in the same set, so nothing is lost by imposing it in cuts. If the distribution ``is_gaussian``,
+    `dro.modeling.gaussian` restates each term as one on these moments.
     """
 
     centre: Array
     cov: Array
     equal: bool = False
     implied: bool = False
+    is_gaussian: bool = False
     role = Role.SECOND_MOMENT
 
     @cached_property
