@@ -148,7 +148,7 @@ def select_radius(
     ...     demand = dro.RandomVariable(dro.Wasserstein(samples, radius))
     ...     return dro.Problem(cp.Minimize(dro.sup_expectation(demand)))
     >>> dro.select_radius(bound, [8, 9, 9, 10, 12, 11, 13, 10], [0, 1, 2, 4], confidence=0.9).radius
-    2.0
+    1.0
     """
     from joblib import Parallel  # not at the top, because importing it sets an environment variable
 
