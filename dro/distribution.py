@@ -24,7 +24,7 @@ from dro.tolerances import SINGLE_PRECISION
 ATOMS_SHOWN = 6
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)
 class Distribution(AmbiguitySet):
     """A distribution with finitely many outcomes, such as a worst case. As a set, it holds exactly this one.
 

@@ -65,6 +65,7 @@ FINITE = {
     "DirectionalVariance": dro.DirectionalVariance.from_samples,
     "ExpectationBound": _deviations,
     "DelageYe": _delage_ye,
+    "Distribution": dro.Distribution.from_samples,
     "FiniteSupport": dro.FiniteSupport.from_samples,
     "Gelbrich": lambda data: dro.Gelbrich.from_samples(data, 0.3 * _spread(data)),
     "Wasserstein": _wasserstein,

@@ -200,6 +200,8 @@ def excess(part, z, p, data):
             return rel_entr(weights_on(z, p, data), 1 / count).sum() - part.radius
         case "ChiSquare":
             return count * np.sum((weights_on(z, p, data) - 1 / count) ** 2) - part.radius
+        case "Distribution":
+            return np.abs(weights_on(z, p, data) - 1 / count).sum()
         case "TotalVariation":
             return np.abs(weights_on(z, p, data) - 1 / count).sum() / 2 - part.radius
     raise NotImplementedError(type(part).__name__)

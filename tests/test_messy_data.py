@@ -46,7 +46,7 @@ def arrays(holder):
     """Its numbers by name, with those of the sets and distributions that it holds."""
     found = {}
     for name, value in vars(holder).items():
-        if isinstance(value, np.ndarray | float) and np.asarray(value).dtype != object:
+        if isinstance(value, np.ndarray | float | pd.DataFrame) and np.asarray(value).dtype != object:
             found[name] = value
         elif isinstance(value, np.ndarray | tuple | list):
             parts = [part for part in value if isinstance(part, dro.AmbiguitySet | dro.Distribution)]
@@ -135,7 +135,7 @@ def test_inputs_are_neither_changed_nor_kept(name):
         ambiguity.shape = (7,)
 
 
-@pytest.mark.parametrize("name", sorted(set(FITTED) - SCALAR - {"ExpectationBound", "DelageYe"}))
+@pytest.mark.parametrize("name", sorted(set(FITTED) - SCALAR - {"Gaussian", "DelageYe"}))
 def test_sets_labelled_in_different_orders_are_aligned(name):
     def largest_mean(frame):
         z = dro.RandomVariable(dro.Box.from_samples(FRAME) & fit(name, frame))

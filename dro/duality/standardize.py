@@ -45,8 +45,8 @@ def standardize(
         found, fitted_to = break_down(part, shape)
         sources |= dict.fromkeys(found, type(part).__name__)
         witnesses += fitted_to
-    for fact in (fact for fact in second_moments_in(sources) if fact.is_gaussian):
-        if joined is not None or len(sources) > 1 + len(fact.with_null_space()):
+    for normal in (fact for fact in second_moments_in(sources) if fact.is_gaussian):
+        if joined is not None or len(sources) > 1 + len(normal.with_null_space()):
             raise UnsupportedModelError(
                 "Gaussian is one distribution on the whole space, so it cannot be joined with another set, or be a "
                 "scenario. Use MeanCovariance(mean, cov) in its place for a safe bound, or a Distribution of random "

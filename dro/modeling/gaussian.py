@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dro._typing import Array
-from dro.cvxpy_internals import AdaptiveLeaf, OpaqueAtom
+from dro.cvxpy_internals import AdaptiveLeaf, OpaqueAtom, dense
 from dro.errors import UnsupportedModelError
 from dro.losses import evaluate_at, find, shorten, substitute
 from dro.losses.degrees import degrees_in
@@ -106,7 +106,7 @@ class OfMoments(OpaqueAtom):
     def copy(self, args: Any = None, id_objects: Any = None) -> Any:
         if args is None or find(args, (cp.Variable, cp.Parameter)):
             return super().copy(args)
-        return cp.Constant(self.numeric([arg.value for arg in args]))
+        return cp.Constant(self._value_at([dense(arg.value) for arg in args]))
 
     def _value_at(self, values: Sequence[Array]) -> float:
         frame, given = self.variable._standardized.frame, dict(zip(map(id, self.args), values, strict=True))

@@ -85,7 +85,8 @@ class PowerMoment(AmbiguitySet):
             raise InputError(
                 f"PowerMoment needs z >= 0, but data has {table.min():g} in row {table.argmin()}."
             )
-        return cls(mean, order, shares @ table ** inputs.number(order, "order", above=1))._seen(table, shares)
+        moment = float(shares @ table[:, 0] ** inputs.number(order, "order", above=1))
+        return cls(mean, order, moment)._seen(table, shares)
 
     def _surplus(self) -> float:
         """``log(moment / mean^order)``, or 0 where that is only rounding."""

@@ -149,7 +149,7 @@ class Scenarios(AmbiguitySet):
             ) from error
         codes, names = _groups(labels, data, len(table))
         rows = data.iloc if isinstance(data, pd.Series | pd.DataFrame) else table.reshape(len(table), *shape)
-        shares, sets = inputs.normalized(inputs.row_weights(weights, data, len(table))), {}
+        shares, sets = inputs.row_weights(weights, data, len(table)), {}
         counts, totals = np.bincount(codes), np.bincount(codes, shares)
         groups = np.split(np.argsort(codes, kind="stable"), counts.cumsum()[:-1])
         for name, group in compress(zip(names, groups, strict=True), totals):
@@ -159,7 +159,7 @@ class Scenarios(AmbiguitySet):
                     sets[name] = fit(rows[group], **options, **own)
             except DROError as error:
                 raise type(error)(f"In scenario {name!r}: {error}") from error
-        return cls(sets, totals[totals > 0] if probabilities is None else probabilities)
+        return cls(sets, totals[totals > 0] / totals.sum() if probabilities is None else probabilities)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         yield ListedScenarios(self.sets, self._shares, self.names)

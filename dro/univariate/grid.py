@@ -33,6 +33,8 @@ _DENSE, _NEAR = 500_000, 20
 # share of the function's size, which allows for single precision.
 _SAG_SHARE, _SIZE_SHARE = 0.25, 1e-6
 _MOST_FEATURES = 2000
+# A function may need much memory for each point.
+_BATCHES = 64
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ def narrow_features(problem: MomentProblem) -> list[float]:
             sag = middles - (ends[:-1] + ends[1:]) / 2
             size = np.abs(ends[:-1]) + np.abs(ends[1:]) + np.nanmedian(np.abs(ends[np.unique(cells[::1000])]))
             parabola = ends[cells] + share * (np.diff(ends)[cells] + 4 * (1 - share) * sag[cells])
-            miss = np.abs(tabulate([function], dense)[0] - parabola)
+            values = [tabulate([function], batch)[0] for batch in np.array_split(dense, _BATCHES)]
+            miss = np.abs(np.concatenate(values) - parabola)
             is_missed = miss > (_SAG_SHARE * np.abs(sag) + _SIZE_SHARE * size)[cells]
             runs = np.flatnonzero(np.diff(is_missed, prepend=False, append=False)).reshape(-1, 2)
             if len(runs) > _MOST_FEATURES:

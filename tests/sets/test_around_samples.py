@@ -162,7 +162,8 @@ def test_tiny_weights(ball, case):
     demand, weights = TINY_WEIGHTS[case]
     z, x = dro.RandomVariable(ball(demand, 0.1, weights=weights)), cp.Variable()
     result = minimise(x + 4 * dro.sup_expectation(cp.pos(z - x)))
-    demand, weights = demand[weights > 0], weights[weights > 0] / weights.sum()
+    reachable = (weights > 0) | (ball is dro.TotalVariation)
+    demand, weights = demand[reachable], weights[reachable] / weights.sum()
     expected = least(lambda x: x + 4 * worst_mean(ball, np.maximum(demand - x, 0), weights, 0.1), 0, 2000)
     assert_optimal(result, expected)
 
