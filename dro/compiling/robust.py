@@ -6,19 +6,17 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from dro.compiling.slots import on_slots
-from dro.cvxpy_internals import AdaptiveLeaf, AffAtom, AtomType, derives
+from dro.cvxpy_internals import AdaptiveLeaf
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
 from dro.inputs import MAX_DIMENSION
 from dro.losses import evaluate_at, find, shorten
-from dro.losses.rules import BILINEAR
-from dro.losses.trees import fold
+from dro.losses.degrees import degrees_in
 from dro.modeling.random_variable import RandomVariable
 from dro.modeling.supports import JointVariable, in_terms_of, support_of
 from dro.solving.conic_form import excess_form, flat
@@ -139,20 +137,7 @@ def _largest(excesses: cp.Expression, variable: RandomVariable) -> cp.Expression
 
 def are_affine_in(expressions: Sequence[cp.Expression], kind: type) -> list[bool]:
     """Whether each is affine in its nodes of one kind, at every decision. Shared parts are looked at once."""
-
-    def degree(node: Any, degrees: list[Any]) -> Any:
-        """0 for a part with no such node, 1 for one that is affine in them, and more for any other."""
-        if node is expressions:
-            return [each <= 1 for each in degrees]
-        if not any(degrees):
-            return int(derives(type(node), kind))
-        if derives(type(node), AtomType.divide):
-            return degrees[0] + 2 * degrees[1]
-        if derives(type(node), *BILINEAR):
-            return sum(degrees)
-        return max(degrees) if derives(type(node), AffAtom) and type(node) is not AtomType.cumprod else 2
-
-    return fold(expressions, degree)
+    return [degree <= 1 for degree in degrees_in(expressions, kind)]
 
 
 def balanced(

@@ -102,7 +102,7 @@ class Claim:
             vars(claim)["losses"] = self.losses
         standardized = risk.variable._standardized
         for data in standardized.witnesses:
-            shares = np.full(len(data.table), 1 / len(data.table)) if data.weights is None else data.weights
+            shares = data.weights
             if (cost := risk.measure.of(self.losses_at(data.table, {}), shares)) > claim.bound:
                 atoms = data.atoms(standardized.frame)
                 if atoms is not None and standardized.contains(atoms):

@@ -10,7 +10,10 @@ import numpy as np
 from dro._typing import Array
 from dro.compiling.model import WorstCaseTerm
 from dro.errors import UnsupportedModelError
+from dro.facts.univariate import interval
 from dro.losses import Loss, evaluate_at, read_loss
+from dro.univariate import MomentProblem
+from dro.univariate.grid import narrow_features
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,12 @@ def fixed_curve(term: WorstCaseTerm) -> ScalarLoss:
     try:
         spline = Spline.of(read_loss(term.loss, term.variable, centre), np.ones(1))
     except UnsupportedModelError:
-        return ScalarLoss(indicator if is_event else loss, np.zeros(0))
+        function, frame = indicator if is_event else loss, term.set.frame
+        support, scale = interval(frame, term.set.facts), abs(frame.basis.item()) or None
+        free = MomentProblem(
+            [function], [-np.inf], [np.inf], support, (), frame.centre.item(), scale, [str(term)]
+        )
+        return ScalarLoss(function, np.array(narrow_features(free)))
     if not is_event:
         return ScalarLoss(
             lambda z: spline(z - centre), spline.knots + centre, lambda level: spline.zeros(level) + centre

@@ -172,3 +172,10 @@ def test_a_term_that_feeds_a_robust_row(method):
     row = dro.sup_expectation(cp.pos(demand - stock)) + dro.RandomVariable(dro.Box(0, 1)) <= 1.1
     problem = dro.Problem(cp.Minimize(stock), [row])
     assert problem.solve(method=method) == pytest.approx(3.4, rel=1e-5) and problem.status == "optimal"
+
+
+def test_a_narrow_spike_in_a_loss():
+    # By Markov's inequality, at most 100 / 137.3 of the mass lies on the spike.
+    z = dro.RandomVariable(dro.Mean(100) & dro.Box(0, 300))
+    result = dro.evaluate(dro.sup_expectation(cp.exp(-cp.square((z - 137.3) / 0.001))))
+    assert (result.status, result.value) == ("optimal", pytest.approx(100 / 137.3))
