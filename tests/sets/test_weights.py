@@ -47,7 +47,7 @@ def test_integer_weights_are_repeated_rows(kind):
     for name, value in vars(repeated).items():
         if name[0] != "_" and name not in by_rows and isinstance(value, np.ndarray | float):
             assert getattr(weighted, name) == approx(value, rel=1e-9), name
-    if kind in (dro.Huber, dro.SubGaussian, dro.FourthMoment, dro.MeanAbsoluteDeviation):
+    if kind in (dro.Gaussian, dro.Huber, dro.SubGaussian, dro.FourthMoment, dro.MeanAbsoluteDeviation):
         return  # their attributes are all that they hold
     bounded = [known & dro.Box(0, 10) for known in (weighted, repeated)]
     assert worst(bounded[0]).value == approx(worst(bounded[1]).value, rel=1e-5)
