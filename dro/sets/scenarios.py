@@ -6,6 +6,7 @@ import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from inspect import signature
+from itertools import compress
 from typing import Any, Self
 
 import cvxpy as cp
@@ -22,7 +23,7 @@ from dro.facts.expressions import checked
 from dro.facts.supports.written import Constraints
 from dro.losses import shorten
 from dro.sets._arguments import common_shape
-from dro.sets._tracing import as_constraints, detached, trace
+from dro.sets._tracing import trace
 from dro.sets.base import AmbiguitySet
 from dro.tolerances import SINGLE_PRECISION
 
@@ -58,7 +59,7 @@ class Scenarios(AmbiguitySet):
         Sets of one shape, with finitely many constraints each. A dict's keys name the scenarios.
     probabilities : vector or callable
         One for each scenario; a Series or a dict is matched by name. Or a function that takes a CVXPY vector p and
-        returns convex constraints on it, to which ``p >= 0`` and ``sum(p) == 1`` are added.
+        returns convex constraints on it, to which ``p >= 0`` and ``sum(p) == 1`` are added. The names label p.
 
     Attributes
     ----------
@@ -86,7 +87,7 @@ class Scenarios(AmbiguitySet):
         shape = _common_shape(listed, names)
         labels = next((each.labels for each in listed if each.labels is not None), None)
         if callable(probabilities):
-            shares = _constrained(probabilities, len(listed))
+            shares = _constrained(probabilities, names)
         else:
             shares = Shares(probabilities := _fixed(probabilities, names), is_fixed=True)
         aligned = tuple(each if labels is None else each._aligned(labels) for each in listed)
@@ -95,7 +96,14 @@ class Scenarios(AmbiguitySet):
 
     @classmethod
     def from_samples(
-        cls, data: Any, labels: Any, family: Any, probabilities: Any = None, **options: Any
+        cls,
+        data: Any,
+        labels: Any,
+        family: Any,
+        probabilities: Any = None,
+        *,
+        weights: Any = None,
+        **options: Any,
     ) -> Self:
         """A scenario for each group of rows, such as weekdays or regimes, in the sorted order of their labels.
 
@@ -108,7 +116,10 @@ class Scenarios(AmbiguitySet):
         family : class or callable
             A set that has ``from_samples``, such as `MeanCovariance`, or a function from a group's rows to a set.
         probabilities : vector or callable, optional
-            As for the constructor. By default, each group's share of the rows.
+            As for the constructor. By default, each group's share of the weights.
+        weights : vector, optional
+            The rows' relative weights, equal by default. A Series is matched by the rows' labels. ``family`` gets
+            those of each group as its ``weights``. A group with no weight is left out.
         **options
             Passed on with each group's rows, such as ``radius``.
 
@@ -122,7 +133,7 @@ class Scenarios(AmbiguitySet):
         >>> round(dro.evaluate(dro.sup_expectation(dro.RandomVariable(days))).value, 3)
         8.5
         """
-        table, shape, _ = inputs.samples(data, matrices=True)
+        table, shape, _ = inputs.samples(data := inputs.with_labels(data), matrices=True)
         fit = getattr(family, "from_samples", family)
         if not callable(fit) or isinstance(fit, type):
             raise InputError(
@@ -130,7 +141,7 @@ class Scenarios(AmbiguitySet):
                 f"to a set, but is {family!r:.60}."
             )
         try:
-            signature(fit).bind(data, **options)
+            signature(fit).bind(data, **options, **({} if weights is None else {"weights": weights}))
         except TypeError as error:
             raise InputError(
                 f"family does not take a group's rows with these options ({error}). Pass its own arguments by name, "
@@ -138,21 +149,23 @@ class Scenarios(AmbiguitySet):
             ) from error
         codes, names = _groups(labels, data, len(table))
         rows = data.iloc if isinstance(data, pd.Series | pd.DataFrame) else table.reshape(len(table), *shape)
-        counts, sets = np.bincount(codes), {}
+        shares, sets = inputs.row_weights(weights, data, len(table)), {}
+        counts, totals = np.bincount(codes), np.bincount(codes, shares)
         groups = np.split(np.argsort(codes, kind="stable"), counts.cumsum()[:-1])
-        for name, group in zip(names, groups, strict=True):
+        for name, group in compress(zip(names, groups, strict=True), totals):
+            own = {} if weights is None else {"weights": shares[group]}
             try:
                 with tables.trusted():
-                    sets[name] = fit(rows[group], **options)
+                    sets[name] = fit(rows[group], **options, **own)
             except DROError as error:
                 raise type(error)(f"In scenario {name!r}: {error}") from error
-        return cls(sets, counts / len(table) if probabilities is None else probabilities)
+        return cls(sets, totals[totals > 0] / totals.sum() if probabilities is None else probabilities)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         yield ListedScenarios(self.sets, self._shares, self.names)
 
     def _aligned(self, labels: pd.Index) -> AmbiguitySet:
-        if self.labels is None or inputs.same_labels(self.labels, labels):
+        if self.labels is not None and inputs.same_labels(self.labels, labels):
             return self
         aligned = copy.copy(self)
         aligned._store(sets=tuple(each._aligned(labels) for each in self.sets), labels=labels)
@@ -209,11 +222,11 @@ def _fixed(probabilities: Any, names: pd.Index) -> Array:
     return inputs.read_only(values.ravel() / values.sum())
 
 
-def _constrained(function: Callable[[cp.Variable], Any], count: int) -> Shares:
-    p, returned = trace(
-        function, (count,), "probabilities", f"Its argument has {count} entries, one a scenario.", "p"
-    )
-    p, constraints = detached(p, as_constraints(returned, "probabilities"), "probabilities")
+def _constrained(function: Callable[[cp.Variable], Any], names: pd.Index) -> Shares:
+    count, labels = len(names), None if list(names) == [*range(len(names))] else names
+    advice = f"Its argument has {count} entries, one a scenario."
+    traced = trace(function, (count,), "probabilities", advice, "p", labels).detached("probabilities")
+    p, constraints = traced.variable, traced.returned
     for item in constraints:
         if not item.is_dcp():
             raise UnsupportedModelError(
