@@ -81,7 +81,9 @@ def unexplained(z, p, groups, std):
         inside.append(np.maximum(rows.min(axis=0) - z, z - rows.max(axis=0)) <= 1e-6 * std)
         sums.append(np.column_stack([np.ones(len(z)), (z - rows.mean(axis=0)) / std]).T)
         targets.append(np.eye(1 + z.shape[1])[0] * len(rows) / count)
-    matrix = sp.vstack([sp.block_diag(sums), sp.hstack([sp.eye(len(z))] * len(groups))])
+    matrix = sp.vstack(
+        [sp.block_diag(list(map(sp.coo_array, sums))), sp.hstack([sp.eye(len(z))] * len(groups))]
+    )
     errors = sp.hstack([sp.eye(matrix.shape[0]), -sp.eye(matrix.shape[0])])
     upper = np.append(np.all(inside, axis=2), np.full(errors.shape[1], np.inf))
     equations = {"A_eq": sp.hstack([matrix, errors]), "b_eq": np.concatenate([*targets, p])}

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ class Incumbent:
     multipliers : those of the moment constraints, from the univariate method.
     sets : the finite sets behind the bounds, for `Problem.to_cvxpy`.
     units : for each decision, the unit of its entries in the program that was solved, if there was one.
+    rechecked : the loss of each term, by its place, whose bound comes from a solve of its own at the decision.
     """
 
     value: float
@@ -51,6 +52,7 @@ class Incumbent:
     point: Array | None = None
     scaling: Scaling | None = None
     units: Sequence[Array] = ()
+    rechecked: Mapping[int, Any] = field(default_factory=dict)
     solver: str | None = None
     notes: Sequence[str] = ()
     multipliers: Array | None = None

@@ -17,12 +17,13 @@ from dro.certifying.audit.incumbent import Audit, AuditFailure, set_decision
 from dro.certifying.audit.rows import violation
 from dro.certifying.diagnosis import UNDECIDED
 from dro.compiling.model import Model, WorstCaseTerm, read_model
-from dro.compiling.outcome import Outcome
+from dro.compiling.outcome import Outcome, relative_gap
 from dro.cvxpy_internals import AdaptiveLeaf
 from dro.errors import DROError
 from dro.losses import find, freeze, shorten
 from dro.methods import attempts, registry
 from dro.methods.attempts import Attempt
+from dro.methods.conic import Conic
 from dro.methods.constant_terms import ConstantTerms
 from dro.methods.driver import Driver
 from dro.methods.options import Options
@@ -103,10 +104,13 @@ class AuditedSolve:
             if written is None
             else zip(written.places, written.model.terms, strict=True)
         )
-        bounds, cases = list(incumbent.term_bounds), list(outcome.worst_cases)
+        bounds, cases, raised = list(incumbent.term_bounds), list(outcome.worst_cases), {}
+        lowest = list(bounds)
         for index, term in terms:
             is_condition = term.measure.is_pointwise and term.block is None
             alone = _at_decision(term, self.driver.options)
+            if alone is not None and alone.incumbent is not None and not is_condition:
+                lowest[index] = min(alone.upper, bounds[index])
             if alone is None or alone.lower <= (0 if is_condition else bounds[index]):
                 continue
             if alone.incumbent is None:
@@ -116,11 +120,18 @@ class AuditedSolve:
                     raise AuditFailure(f"the worst case of {term} is infinite at the decision.")
             elif not is_condition:
                 bounds[index], cases[index] = alone.upper, alone.worst_cases[0]
+                raised[index] = term.loss
             elif (case := alone.worst_cases[0]) is not None and violation(
                 term.loss <= 0, Claims({}), self.audit.tolerance, term.variable, case._table
             ):
                 raise AuditFailure(f"at some outcomes of {shorten(term.variable)}, no recourse is feasible.")
-        return replace(outcome, incumbent=replace(incumbent, term_bounds=bounds), worst_cases=cases)
+        lowest = [bounds[index] if index in raised else bound for index, bound in enumerate(lowest)]
+        cheapest = replace(outcome, incumbent=replace(incumbent, term_bounds=lowest))
+        cost = self.audit.cost(self.audit.claimed(model, cheapest))
+        if relative_gap(cost, outcome.lower, outcome.floor) > self.audit.tolerance:
+            outcome = replace(outcome, lower=-np.inf)  # the decision itself disproves it
+        incumbent = replace(incumbent, term_bounds=bounds, rechecked=raised)
+        return replace(outcome, incumbent=incumbent, worst_cases=cases)
 
     def _with_both_ends(self) -> Attempt:
         """With constant terms in constraints: a decision that is safe for their error, and a bound that allows for it.
@@ -165,7 +176,11 @@ def _at_decision(term: WorstCaseTerm, options: Options) -> Outcome | None:
     model = Model(1, term.stand_in, [], [term], 1, [] if threshold is None else [threshold])
     options = replace(options.automatic().quiet(), settings=options.settings.automatic(), max_iters=None)
     with suppress(DROError), clock.overtime(RECHECK_SECONDS):
-        return attempts.solve(registry.routes(model, options), Driver(options), _unaudited).outcome
+        best = attempts.solve(registry.routes(model, options), Driver(options), _unaudited)
+        if best.outcome is not None and isinstance(best.search, Conic) and options.tol < best.gap < np.inf:
+            # A member falls short where its mass must go very far. The dual's bound is then the one to hold to.
+            return replace(best.outcome, lower=best.outcome.upper)
+        return best.outcome
     return None
 
 

@@ -266,18 +266,27 @@ class Conic(ScaledSearch):
         if step.bound.value >= explained or not may_be_proven(scaled):
             return step
         alternatives = [
-            members_reaching(
-                t.set, dual.candidates(solution), t.payoff, solution.point, self._enough(solution, i, dual)
-            )
-            for i, (t, dual) in enumerate(zip(scaled.terms, duals, strict=True))
+            self._other_members(solution, index, dual, member, allowance)
+            for index, (dual, member) in enumerate(zip(duals, members, strict=True))
         ]
-        for others in zip_longest(*(islice(found, 1, 1 + ALTERNATIVES) for found in alternatives)):
+        for others in zip_longest(*(islice(found, ALTERNATIVES) for found in alternatives)):
             trial = [other or member for other, member in zip(others, members, strict=True)]
             if (other := self._proven_by(trial, solution)).bound.value > step.bound.value:
                 step, members = other, trial
             if step.bound.value >= scaled.in_user_units(solution.upper - allowance) or clock.is_late():
                 break
         return step
+
+    def _other_members(
+        self, solution: Solution, index: int, dual: Dual, tried: StandardAtoms | None, allowance: float
+    ) -> Iterator[StandardAtoms]:
+        """A term's members that are within ``allowance`` of the worst, apart from the one that was ``tried``."""
+        term, enough = self.scaled.terms[index], self._enough(solution, index, dual) - allowance
+        for found in members_reaching(
+            term.set, dual.candidates(solution), term.payoff, solution.point, enough
+        ):
+            if tried is None or not np.array_equal(found.points, tried.points):
+                yield found
 
     def _proven_by(self, members: OneEach, solution: Solution) -> Step:
         enough = solution.upper - self.scaled.allowance(solution.upper, self.options.tol)

@@ -34,7 +34,11 @@ def with_gap_floor(scaled: Scaled, outcome: Outcome) -> Outcome:
     if (point := outcome.point) is None or not abs(outcome.upper) < FLOOR_SHARE * scaled.unit:
         return outcome
     size = _spread(scaled, outcome, point)
-    if outcome.lower - BOUND_ERROR * scaled.unit <= 0 <= outcome.upper + BOUND_ERROR * scaled.unit:
+    may_be_zero = outcome.lower - BOUND_ERROR * scaled.unit <= 0 <= outcome.upper + BOUND_ERROR * scaled.unit
+    # With coefficients many orders apart, a spread can be noise that cancels, and dwarf all that the decisions change.
+    if scaled.spans_many_orders(None) and not may_be_zero:
+        size = min(size, abs(outcome.upper) / scaled.unit)
+    if may_be_zero:
         size = max(size, _other_parts(scaled, point))
     if size >= 0.1:
         return replace(outcome, floor=min(outcome.floor, FLOOR_SHARE * size * scaled.unit))
@@ -76,5 +80,7 @@ def _other_parts(scaled: Scaled, point: Array) -> float:
             sizes = row_maxima(spreads_of(loss)) + row_maxima(intercepts_of(loss), moves)
             pieces.append(costs[column] * row_weights(loss) * sizes)
         costs[column] = 0
+    if scaled.decisions.model.waiting and scaled.spans_many_orders(None):  # a recourse hides its pieces
+        pieces.append(np.array(scaled.coefficient_range[:1]))
     steps = np.concatenate([costs, *pieces])
     return max(costs @ np.abs(units.to_user(point) / units.unit), steps[steps > 0].min(initial=1))

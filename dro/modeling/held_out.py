@@ -18,6 +18,7 @@ from dro.certifying.audit.rows import violation
 from dro.errors import UnsupportedModelError
 from dro.facts.base import Witness
 from dro.losses import find, shorten, substitute
+from dro.modeling.gaussian import is_gaussian
 from dro.modeling.random_variable import RandomVariable
 from dro.modeling.terms import Term
 from dro.sets.base import AmbiguitySet, break_down
@@ -54,6 +55,8 @@ class HeldOut:
                     raise refusal(
                         f"the set of {variable.name()} depends on the rows but keeps no samples of them"
                     )
+            elif is_gaussian(variable):  # its terms are restated, and no longer have the user's tails
+                raise refusal(f"{variable.name()} is a Gaussian that is fitted to the rows")
             elif (added := _added(own, more)) is not None:
                 samples[id(variable)] = added
             elif _positions(own.table, rows[:count]) is not None and _positions(more.table, rows) is not None:

@@ -36,6 +36,9 @@ SMALL_SIDE = 4
 # More hinges than this are not looked through for being one.
 MOST_HINGES = 4
 
+# A balanced cone magnifies a solver's dual residual by up to its factor, once the hinge is in play.
+MOST_BALANCE = 100
+
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
     """It is exact if the set says no more. Otherwise it is safe, and is kept if its worst case is a member."""
@@ -117,6 +120,21 @@ class Projection(Counterpart):
         )
 
 
+def tail_balance(levels: Affine, slopes: Affine) -> Array:
+    """For each hinge, the factor that brings both sides of its rotated cone to one size.
+
+    Far out in a tail, the mean excess is tiny and the distance to the kink large. A factor that is right at the origin
+    is wrong once the hinge is in play, so it is limited where a unit step of the decisions can bring that about.
+    """
+    width, count = max(levels.width, slopes.width), len(levels)
+    origin, step = np.eye(1, width)[0], np.ones(width)
+    lengths = np.linalg.norm(slopes.value(origin).reshape(count, len(slopes) // max(count, 1)), axis=1)
+    depths = -levels.value(origin)
+    balance = np.maximum(1, 2 * depths / np.where(lengths > 0, lengths, np.inf))
+    is_in_reach = abs(levels).value(step - origin) > depths / 10
+    return np.where(is_in_reach, np.minimum(balance, MOST_BALANCE), balance)
+
+
 def add_scarf_bounds(
     program: Program, levels: Affine, slopes: Affine
 ) -> tuple[Affine, Callable[[Solution, float], tuple[Array, Array]]]:
@@ -126,11 +144,7 @@ def add_scarf_bounds(
     case: the probability (K,) that it is positive, and the part (K, r) of ``E u`` on that event.
     """
     count, rank = len(levels), len(slopes) // max(len(levels), 1)
-    origin = np.eye(1, max(levels.width, slopes.width))[0]
-    # Far out in a tail, s is tiny and s - b large. The cone's two factors are brought to one size.
-    lengths = np.linalg.norm(slopes.value(origin).reshape(count, rank), axis=1)
-    balance = np.maximum(1, -2 * levels.value(origin) / np.where(lengths > 0, lengths, np.inf))
-    small = program.variable(count)
+    small, balance = program.variable(count), tail_balance(levels, slopes)
     large = (small * (1 / balance) - levels) * (1 / balance)
     key = program.constrain(soc(2 + rank), Affine.interleave([small + large, small - large, slopes]))
 

@@ -18,6 +18,7 @@ from dro.reductions.projection import (
     LEAST_PROBABILITY,
     SHORT_OF_UNIT,
     SMALL_SIDE,
+    tail_balance,
     two_pieces,
     with_unit_covariance,
 )
@@ -50,9 +51,8 @@ class SymmetricProjection(Counterpart):
     exact: bool = True
 
     def add(self, program: Program, epigraph: Affine) -> Dual:
-        # Far out in a tail, s is tiny and c - b / 2 large. The cone's two factors are brought to one size.
-        at_origin, level = self.hinge.value(np.eye(1, self.hinge.width)[0]), self.hinge[[0]]
-        balance = max(1.0, -2 * at_origin[0] / (float(np.linalg.norm(at_origin[1:])) or np.inf))
+        level = self.hinge[[0]]
+        balance = tail_balance(level, self.hinge[1:]).item()
         small, height = program.variable(), program.variable()
         large = (height - level * 0.5) * (1 / balance)
         rows = Affine.stack([small + large, small - large, self.hinge[1:] * 0.5])

@@ -112,8 +112,8 @@ def _with_ignored_slopes(solution: Solution, form: StandardForm) -> Bound:
         value = min(solution.lower, form.cost[0] - form.constants @ kept + released * second.lower)
         distances[columns], point = np.abs(second.point - point)[columns], second.point
         # What is left is a real slope if it is large, or if it has not cancelled once the noise is taken out.
-        left = _residual(form, kept + released * second.duals)
-        duals = kept + released * second.duals * (np.abs(second.duals) > MULTIPLIER_ERROR)
+        left = _residual(form, duals := kept + released * second.duals)
+        duals = duals * (np.abs(duals) > released * MULTIPLIER_ERROR)
         terms, slopes = np.abs(form.cost) + np.abs(duals) @ abs(form.matrix), _residual(form, duals)
         is_large = np.abs(left) > np.maximum(released * MULTIPLIER_ERROR, SUM_ROUNDING * terms)
         is_real, slopes = (

@@ -43,6 +43,8 @@ def run_scip(form: StandardForm, request: Request) -> Reply:
     _set(model, parameters)
     if not form.steps and form.cone_name != "LP":
         return Reply("failed", "it gives no multipliers for second-order cones")
+    if max(abs(form.matrix).max(), np.abs(form.cost).max()) * form.spacing()[0].max() >= model.infinity():
+        return Reply("failed", "a coefficient is so large that it counts as infinite")
     if (built := _build(model, form, request)) is None:
         return Reply("failed", "timelimit")
     _set(model, limited("SCIP", parameters, request.seconds_left))

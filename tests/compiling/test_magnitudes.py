@@ -13,7 +13,7 @@ from tests.compiling.many_digits import DIGITS
 ONCE_WRONG = [70, 206, 814, 982, 1173, 1202, 1460, 1684, 1989, 2031]
 
 
-@pytest.mark.parametrize("seed", [*range(1, 9), *range(11, 20), *ONCE_WRONG])
+@pytest.mark.parametrize("seed", [*range(1, 9), *range(11, 20), *ONCE_WRONG, 10967, 11393, 20592])
 def test_the_answer_is_right_and_optimal(seed):
     kind, line = judge(seed)
     assert kind == RIGHT, line
@@ -30,8 +30,9 @@ def test_an_answer_that_is_out_of_reach_is_not_wrong(seed):
     ("seed", "way"),
     [
         *((seed, "adaptive") for seed in (2000, 2007, 2013, 2022, 2053, 2253, 2265)),
+        *((seed, "adaptive") for seed in (20142, 20483, 20839, 21050, 21182, 21258)),
         *((seed, "recourse") for seed in (2038, 2158, 2278)),
-        *[(2039, "relaxation"), (2111, "gip")],
+        *[(2039, "relaxation"), (2111, "gip"), (21252, "gip")],
     ],
 )
 def test_no_method_is_wrong(seed, way):

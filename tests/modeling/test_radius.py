@@ -97,6 +97,7 @@ def test_lags_windows_weights_and_scenarios():
         (lambda rows, r: ball(rows - rows.mean(), r), "depends on the other rows"),
         (lambda rows, r: dro.MeanCovariance(rows.mean(), rows.var() + r), "keeps no samples"),
         (lambda rows, r: ball(VALUES, r), "no random variable whose set depends on the rows"),
+        (lambda rows, r: dro.Gaussian.from_samples(rows), "is a Gaussian"),
     ],
 )
 def test_rows_that_cannot_be_treated_alike_need_a_score(make, words):

@@ -14,6 +14,7 @@ from dro._typing import Array
 from dro.cvxpy_internals import AdaptiveLeaf
 from dro.distribution import Distribution
 from dro.losses import Evaluator, RandomLeaf, evaluate_at, find
+from dro.modeling.measures import Expectation
 from dro.modeling.terms import Term
 
 # The relative change in its inputs by which an expression's magnitude is measured, and how many such changes are
@@ -56,6 +57,7 @@ class Claim:
     """That no member makes a term's measure of ``loss`` exceed ``bound``. ``member`` is the worst that is known.
 
     A pooled term has none. Its bound is its formula's, and ``row`` is its loss on ``[1, u]``.
+    If the bound was evaluated again at the decision, ``rechecked_loss`` is the loss that it was evaluated for.
     """
 
     term: Term
@@ -63,6 +65,23 @@ class Claim:
     bound: float
     member: Distribution | None
     row: Array | None = None
+    rechecked_loss: cp.Expression | None = None
+
+    @cached_property
+    def for_sizes(self) -> Claim:
+        """The claim whose magnitudes count. A policy's are those of its scaling, so its written-out loss is better."""
+        is_own = self.rechecked_loss is None or self.rechecked_loss is self.loss
+        return self if is_own else replace(self, loss=self.rechecked_loss)
+
+    @property
+    def _noise_cancels(self) -> bool:
+        """Under a fixed mean, what is linear in the outcome adds nothing to an expectation, however large it is.
+
+        It does add to a solver's error, but a bound that was evaluated again at the decision has almost none.
+        """
+        risk = self.term.risk
+        is_mean = type(risk.measure) is Expectation and risk.variable._standardized.has_mean
+        return is_mean and self.rechecked_loss is not None
 
     @cached_property
     def sample(self) -> tuple[Array, Array]:
@@ -88,9 +107,8 @@ class Claim:
         """The magnitude of the numbers that the bound sums up."""
         if self.term.risk.measure.is_event:
             return abs(self.bound)
-        return abs(self.bound) + float(
-            self.sample[1] @ np.abs(np.nan_to_num(self.losses, posinf=0, neginf=0))
-        )
+        noise = float(self.sample[1] @ np.abs(np.nan_to_num(self.for_sizes.losses, posinf=0, neginf=0)))
+        return abs(self.bound) + noise * (NUDGE if self._noise_cancels else 1)
 
     def raised(self) -> Claim:
         """The claim, with its bound raised to what the member or the set's own data costs, if either costs more."""
@@ -132,11 +150,12 @@ class Claims:
         that is idle, such as a hinge that is switched off, adds nothing. A policy may jump, so its outcomes stay as
         they are, and its decisions move by that share of their units, unless they are whole numbers.
         """
-        rng, terms = np.random.default_rng(0), [self.claims[term] for term in find(root, Term)]
+        rng, terms = np.random.default_rng(0), [self.claims[term].for_sizes for term in find(root, Term)]
         kinds = (
             (cp.Variable, cp.Parameter) if terms or find(root, cp.Variable) else (cp.Constant, cp.Parameter)
         )
-        leaves = [leaf for leaf in find(root, kinds) if not isinstance(leaf, RandomLeaf | AdaptiveLeaf)]
+        roots = [root, *(claim.loss for claim in terms if claim.rechecked_loss is not None)]
+        leaves = [leaf for leaf in find(roots, kinds) if not isinstance(leaf, RandomLeaf | AdaptiveLeaf)]
         waiting = find(root, AdaptiveLeaf)
         exact = [evaluate_at(leaf, None, NO_OUTCOME)[0] for leaf in leaves]
         for draw in range(DRAWS):
@@ -150,9 +169,8 @@ class Claims:
                 risk, (points, shares) = claim.term.risk, claim.sample
                 change = moved(claim.size) - claim.size
                 if not risk.measure.is_event:  # a probability jumps, and is its own magnitude
-                    shift = risk.measure.of(
-                        claim.losses_at(points if waiting else moved(points), given), shares
-                    )
+                    points = points if waiting or claim._noise_cancels else moved(points)
+                    shift = risk.measure.of(claim.losses_at(points, given), shares)
                     change += np.nan_to_num(shift - risk.measure.of(claim.losses, shares), posinf=0, neginf=0)
                 given[id(claim.term)] = np.array(risk.sign * (claim.bound + change))
             yield given, outcomes if waiting else moved(outcomes)

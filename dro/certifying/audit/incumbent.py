@@ -100,7 +100,7 @@ class Audit:
             pair for pair in zip(model.variables, units, strict=True) if not isinstance(pair[0], AdaptiveLeaf)
         ]
         for level in (*NOISE_LEVELS, None):
-            claimed = self._claimed(model, outcome)
+            claimed = self.claimed(model, outcome)
             answer = Claims(
                 {
                     term: self.apart.get(term) or probed(claim.raised())
@@ -122,16 +122,17 @@ class Audit:
                 raise AuditFailure(f"the variable {shorten(variable)} is not {part}.")
         return self._with_true_cost(outcome, claimed, answer), answer
 
-    def _claimed(self, model: Model, outcome: Outcome) -> Claims:
+    def claimed(self, model: Model, outcome: Outcome) -> Claims:
         assert outcome.incumbent is not None
         claims = dict(self.apart)
-        for read, bound, case in zip(
-            model.terms, outcome.incumbent.term_bounds, outcome.worst_cases, strict=True
-        ):
+        own = zip(model.terms, outcome.incumbent.term_bounds, outcome.worst_cases, strict=True)
+        for index, (read, bound, case) in enumerate(own):
             if (term := read.written) is not None:
                 # The rows of a joint chance constraint may have been reweighted, which changes its CVaR alone.
                 is_reweighted = term.risk.joint is not None and term.risk.measure.is_restriction
-                claims[term] = Claim(term, read.loss if is_reweighted else term.risk.loss, float(bound), case)
+                loss = read.loss if is_reweighted else term.risk.loss
+                rechecked = outcome.incumbent.rechecked.get(index)
+                claims[term] = Claim(term, loss, float(bound), case, rechecked_loss=rechecked)
         for pool in model.pools:
             table = pool.coefficients()
             bounds = table[:, 0] + pool.radius * np.linalg.norm(table[:, 1:], axis=1)
