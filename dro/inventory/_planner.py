@@ -146,16 +146,17 @@ class Planner:
         """The rule for other days, from the planned day's best ``stock`` without limits.
 
         On a quiet day, ``stock >= 0`` and ``demand >= 0`` distort the stock less the forecast. The safety stock is
-        then that of a busier day.
+        then that of a busier day. A location with no demand on record has nothing to distort.
         """
         day, scale = history.day, np.abs(history.errors).max() or 1.0
         reserve = need - day.sum() if need > NEGLIGIBLE * scale else -np.inf
-        safety, is_empty = stock - day, stock <= NEGLIGIBLE * scale
+        has_record = history.errors.any(axis=0) | (history.average_day != 0)
+        safety, is_empty = stock - day, has_record & (stock <= NEGLIGIBLE * scale)
         busier = np.maximum(day, history.average_day) if self.nonnegative or is_empty.any() else day
         busier = busier + HEADROOM * scale * is_empty
         if (busier > day).any():
             stock = criterion.best(busier, Limits.read(self.locations), busier.sum() + reserve)[0]
-            is_empty = stock <= NEGLIGIBLE * scale
+            is_empty = has_record & (stock <= NEGLIGIBLE * scale)
             safety = safety if is_empty.any() else stock - busier
         is_binding = bool(safety.sum() <= reserve + NEGLIGIBLE * scale)
         return StockingRule(
