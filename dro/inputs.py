@@ -39,11 +39,9 @@ def read_only(values: Array) -> Array:
 
 def with_labels(value: Any) -> Any:
     """A DataFrame of any library as pandas' own, with its column names. Anything else is returned as it is."""
-    frame = (
-        value
-        if isinstance(value, pd.DataFrame)
-        else nw.from_native(value, eager_only=True, pass_through=True)
-    )
+    if isinstance(value, pd.DataFrame) or not hasattr(value, "columns"):  # narwhals is slow to say no
+        return value
+    frame = nw.from_native(value, eager_only=True, pass_through=True)
     if not isinstance(frame, nw.DataFrame):
         return value
     return pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns})

@@ -21,6 +21,7 @@ from dro.losses import Loss
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.certify import certify, solved_or_failed
 from dro.solving.cones import NONNEG, ZERO, Rows
+from dro.solving.intervals import Inequalities
 from dro.solving.program import Program
 from dro.tolerances import FAR, LAST_DIGITS, MEMBER_TOLERANCE
 
@@ -142,6 +143,9 @@ def descends_far(
     for block in rows:
         is_near = (row_maxima(block.affine.matrix[:, 1:]) > 1 / FAR) | (block.cone != NONNEG)
         program.constrain(block.cone, slopes(block.affine[is_near]))
+    lower, upper = Inequalities.implied_by(program.rows, width).bounds
+    if (upper - lower <= LAST_DIGITS)[columns].all():  # the constraints leave no direction, as a budget does
+        return False
     for column, loss, features in zip(model.stand_ins, losses, model.decisions.features, strict=True):
         if loss is None or not loss.is_convex:
             program.constrain(ZERO, Affine.columns(np.setdiff1d([column, *features.indices], 0)))

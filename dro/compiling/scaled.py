@@ -137,6 +137,9 @@ class Scaled:
         """The decisions with a long range, if small or nearly cancelling coefficients may give them a tiny slope."""
         (least, largest), (lower, upper) = self.coefficient_range, self.limits.bounds
         columns = 1 + np.flatnonzero(~(largest * (upper - lower) <= FAR)[1 : 1 + self.decisions.count])
+        thresholds = (term.original.threshold for term in self.terms)
+        if set(columns) <= {self.decisions.columns(each).start for each in thresholds if each is not None}:
+            return columns[:0]  # a threshold goes far only with other decisions
         if least < SMALL_COEFFICIENT or largest > 1 / SMALL_COEFFICIENT:
             return columns
         losses = [term.payoff.loss if isinstance(term.payoff, Piecewise) else None for term in self.terms]
