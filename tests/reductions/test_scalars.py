@@ -1,4 +1,4 @@
-"""Sums over single coordinates, by Scarf's bound or by the split dual, held against the general dual."""
+"""The formulas for sums over single coordinates, held against the general dual."""
 
 import cvxpy as cp
 import numpy as np
@@ -69,7 +69,7 @@ def solved(ambiguity, loss):
 def test_the_formula_is_the_general_dual(name, loss, used, general_dual):
     ambiguity = sets(np.random.default_rng(len(name + loss)))[0][name]
     result, cost = solved(ambiguity, LOSSES[loss])
-    assert used() == ("variances" in name) and result.status == "optimal" and len(result.history) == 1
+    assert used() and result.status == "optimal" and len(result.history) == 1
     assert result.worst_case.expectation(cost) == pytest.approx(result.value, rel=1e-6)
     with general_dual():
         assert result.value == pytest.approx(solved(ambiguity, LOSSES[loss])[0].value, rel=2e-6)

@@ -56,10 +56,11 @@ class Ridges(ExpectationFact):
         return used.argmax(axis=1) if (used.sum(axis=1) <= 1).all() else None
 
     def deviations(self, frame: Frame) -> Deviations | None:
-        if self.profile.function is not np.square or (axes := self.own_axes(frame)) is None:
+        power, axes = {np.abs: 1, np.square: 2}.get(self.profile.function), self.own_axes(frame)  # type: ignore[call-overload]
+        if power is None or axes is None:
             return None
         forms = self._forms(frame)
-        return Deviations.of(2, forms[:, 0], forms[:, 1:].sum(axis=1), self._limits(), axes, frame.rank)
+        return Deviations.of(power, forms[:, 0], forms[:, 1:].sum(axis=1), self._limits(), axes, frame.rank)
 
     def _limits(self) -> Array:
         return np.broadcast_to(self.bounds, len(self.directions))

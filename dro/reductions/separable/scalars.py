@@ -1,9 +1,10 @@
-"""A sum over single coordinates, each with a known mean and a bound on its variance: Scarf's bound for each."""
+"""A sum over single coordinates, each with a known mean and one bound on its deviation: formulas replace the dual."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
 from dro.duality.standardized import StandardizedSet
 from dro.facts.coordinates import StandardAtoms
+from dro.losses.triplets import spread
 from dro.reductions.base import Reduction
 from dro.reductions.projection import LEAST_PROBABILITY, add_scarf_bounds
 from dro.reductions.separable.constraints import SplitConstraints
@@ -22,14 +24,17 @@ from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution
 
+# An end of the range this many deviations away has too little mass for a solver to see.
+REMOTE = 1e4
+
 
 def counterpart(standardized: StandardizedSet, maxima: MaxNetwork) -> Counterpart | None:
-    """None unless each coordinate is unbounded, has a variance of its own, and enters at most two pieces."""
+    """For variances and two pieces a coordinate, or absolute deviations in a box and any number."""
     frame, rank = standardized.frame, standardized.frame.rank
     others = [fact for fact in standardized.expectations if fact not in standardized.means]
     if len(others) != 1 or not standardized.has_mean or standardized.cell_fact is not None:
         return None
-    if (bound := others[0].deviations(frame)) is None or bound.power != 2 or not standardized.has_interior:
+    if (bound := others[0].deviations(frame)) is None or not standardized.has_interior:
         return None
     support = SplitConstraints.of(standardized.with_facts(standardized.supports))
     if not support.is_box or support.expected or (groups := find_groups(maxima, support)) is None:
@@ -37,8 +42,12 @@ def counterpart(standardized: StandardizedSet, maxima: MaxNetwork) -> Counterpar
     if (groups.sizes != 1).any() or support.size > rank:
         return None
     sizes, (lower, upper) = bound.sizes[groups.coordinates], (end[groups.coordinates] for end in support.box)
-    is_free = np.isinf(lower) & np.isinf(upper) & np.isfinite(sizes)
-    return ScarfSum(groups, sizes) if (is_free & (groups.pieces.counts <= 2)).all() else None
+    if bound.power == 2:
+        is_free = np.isinf(lower) & np.isinf(upper) & np.isfinite(sizes)
+        return Variances(groups, sizes) if (is_free & (groups.pieces.counts <= 2)).all() else None
+    if not ((lower < 0) & (upper > 0) & (upper - lower < REMOTE * sizes) & np.isfinite(sizes)).all():
+        return None
+    return AbsoluteDeviations(groups, np.minimum(sizes, 2 / (1 / upper - 1 / lower)), lower, upper)
 
 
 def _coupled(groups: Groups, masses: Array, values: Array) -> StandardAtoms:
@@ -50,7 +59,7 @@ def _coupled(groups: Groups, masses: Array, values: Array) -> StandardAtoms:
 
 
 @dataclass(frozen=True, eq=False)
-class ScarfSum(Reduction):
+class Variances(Reduction):
     """Scarf's bound for each coordinate. ``sizes`` are their standard deviations."""
 
     groups: Groups
@@ -77,3 +86,37 @@ class ScarfSum(Reduction):
             yield _coupled(self.groups, masses, values)
 
         return Dual(program.constrain(NONNEG, epigraph - total), realise)
+
+
+@dataclass(frozen=True, eq=False)
+class AbsoluteDeviations(Reduction):
+    """One law is the worst for every convex loss: it has mass ``size / 2 |end|`` at each end, and the rest at 0.
+
+    That is from Ben-Tal and Hochman, "More Bounds on the Expectation of a Convex Function of a Random Variable".
+    """
+
+    groups: Groups
+    sizes: Array
+    lower: Array
+    upper: Array
+
+    @cached_property
+    def _laws(self) -> tuple[Array, Array]:
+        """Each group's three masses, and its three values."""
+        low, high = self.sizes / 2 / -self.lower, self.sizes / 2 / self.upper
+        masses = np.column_stack([low, np.maximum(1 - low - high, 0), high])
+        return masses, np.column_stack([self.lower, 0 * low, self.upper])
+
+    def add(self, program: Program, epigraph: Affine) -> Dual:
+        pieces, (intercepts, slopes), (masses, values) = (
+            self.groups.pieces,
+            self.groups.coefficients,
+            self._laws,
+        )
+        atom, place = spread(pieces.counts.repeat(3))
+        piece, scales = pieces.firsts[atom // 3] + place, np.maximum(1, np.abs(values.ravel()))
+        losses = program.variable(values.size)  # each over its scale
+        rows = (intercepts[piece] + slopes[piece] * values.ravel()[atom]) * (1 / scales[atom])
+        program.constrain(NONNEG, losses[atom] - rows)
+        key = program.constrain(NONNEG, epigraph - pieces.constant - losses.mapped(masses.ravel() * scales))
+        return Dual(key, lambda solution, weight: iter([_coupled(self.groups, masses, values)]))
