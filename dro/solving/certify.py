@@ -106,20 +106,23 @@ def _with_ignored_slopes(solution: Solution, form: StandardForm) -> Bound:
     second = solved_or_failed(form.relaxation(_residual(form, kept) / released))
     lower, upper = Inequalities.implied_by(form.rows, len(point)).bounds
     distances, value = np.zeros(len(point)), -np.inf
-    terms, slopes = np.abs(form.cost) + np.abs(duals) @ abs(form.matrix), _residual(form, duals)
+    terms, slopes = _slopes(form, duals)
     is_real = np.abs(slopes) > SUM_ROUNDING * terms
     if second.status == "solved" and second.error <= MULTIPLIER_ERROR:
         value = min(solution.lower, form.cost[0] - form.constants @ kept + released * second.lower)
         distances[columns], point = np.abs(second.point - point)[columns], second.point
         # What is left is a real slope if it is large, or if it has not cancelled once the noise is taken out.
+        # Taking noise out can itself leave a slope, so it is done in two ways, which must agree.
         left = _residual(form, duals := kept + released * second.duals)
-        duals = duals * (np.abs(duals) > released * MULTIPLIER_ERROR)
-        terms, slopes = np.abs(form.cost) + np.abs(duals) @ abs(form.matrix), _residual(form, duals)
-        is_large = np.abs(left) > np.maximum(released * MULTIPLIER_ERROR, SUM_ROUNDING * terms)
-        is_real, slopes = (
-            is_large | (np.abs(slopes) > CANCELLED_SHARE * terms),
-            np.where(is_large, left, slopes),
+        terms, slopes = _slopes(
+            form, kept + released * second.duals * (np.abs(second.duals) > MULTIPLIER_ERROR)
         )
+        other_terms, others = _slopes(form, duals * (np.abs(duals) > released * MULTIPLIER_ERROR))
+        is_left = (np.abs(slopes) > CANCELLED_SHARE * terms) & (
+            np.abs(others) > CANCELLED_SHARE * other_terms
+        )
+        is_large = np.abs(left) > np.maximum(released * MULTIPLIER_ERROR, SUM_ROUNDING * terms)
+        is_real, slopes = is_large | is_left, np.where(is_large, left, slopes)
     columns = columns[is_real[columns]]
     room = np.abs(np.where(slopes > 0, lower, upper) - point)[columns]
     distances[columns] = np.minimum(room, 1 / np.abs(slopes[columns]))
@@ -129,6 +132,11 @@ def _with_ignored_slopes(solution: Solution, form: StandardForm) -> Bound:
 def _residual(form: StandardForm, duals: Array) -> Array:
     """``c - A' y`` over ``[1, v]``, with 0 for the constant."""
     return np.append(0, (form.cost - Affine(form.matrix).transposed(len(form.cost)).value(duals))[1:])
+
+
+def _slopes(form: StandardForm, duals: Array) -> tuple[Array, Array]:
+    """The size of the terms of each column's residual, and the residual."""
+    return np.abs(form.cost) + np.abs(duals) @ abs(form.matrix), _residual(form, duals)
 
 
 def solved_or_failed(program: Program) -> Solution:

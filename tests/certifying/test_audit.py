@@ -202,10 +202,11 @@ def test_a_robust_row_is_tried_at_its_worst_point(support, worst_cases, corrupt)
     is_caught(problem, "fails by 0.001")
 
 
-def test_bounds_that_cross(corrupt):
+def test_a_lower_bound_above_the_decisions_cost_is_dropped(corrupt):
     problem = dro.Problem(cp.Minimize(newsvendor(dro.MeanCovariance(100, 900), cp.Variable())))
     corrupt(lambda outcome, _: replace(outcome, lower=outcome.lower + 0.1))
-    is_caught(problem, "less than the lower bound")
+    assert problem.solve() == approx(100 + 30 * 3**0.5, rel=1e-6)
+    assert (problem.status, problem.result.lower) == ("conservative", -np.inf)
     corrupt(lambda outcome, _: replace(outcome, lower=outcome.lower + 0.1, upper=outcome.upper + 0.1))
     is_caught(problem, "less than the lower bound")
 
