@@ -208,7 +208,7 @@ def test_a_lower_bound_above_the_decisions_cost_is_dropped(corrupt):
     assert problem.solve() == approx(100 + 30 * 3**0.5, rel=1e-6)
     assert (problem.status, problem.result.lower) == ("conservative", -np.inf)
     corrupt(lambda outcome, _: replace(outcome, lower=outcome.lower + 0.1, upper=outcome.upper + 0.1))
-    is_caught(problem, "less than the lower bound")
+    assert problem.solve() >= 100 + 30 * 3**0.5 and problem.result.lower == -np.inf
 
 
 @pytest.mark.parametrize("integer", [False, True])
