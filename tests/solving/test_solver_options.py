@@ -72,7 +72,11 @@ def test_solver_verbose_prints_the_solvers_log(capfd):
         ({"max_iter": -3}, "max_iter"),
         ({"solver": "HIGHS", "highs_options": {"presolve": "maybe"}}, "presolve"),
         ({"highs_options": 3}, "highs_options"),
-        ({"solver": "CVXOPT", "abstol": "small"}, "abstol"),
+        pytest.param(
+            {"solver": "CVXOPT", "abstol": "small"},
+            "abstol",
+            marks=pytest.mark.skipif(cp.__version__.startswith("1.9."), reason="it hides CVXOPT's errors"),
+        ),
         ({"ignore_dpp": "yes"}, "ignore_dpp"),
         ({"canon_backend": "FORTRAN"}, "canon_backend"),
     ],

@@ -106,7 +106,8 @@ def test_random_and_integer_recourse_on_points():
     needed = np.ceil(np.maximum(points[:, 0] - stocks[:, None], 0) / points[:, 1] - 1e-9)
     best = np.argmin(costs := stocks + 2.4 * needed @ shares)
     assert_optimal(result, costs[best])
-    assert trucks.decide(points) == pytest.approx(needed[best])
+    chosen = np.argmin(np.abs(stocks - stock.value))  # two stocks are best
+    assert trucks.decide(points) == pytest.approx(needed[chosen])
     assert trucks.decide([stock.value + 2.5, 1.0]) == 3
 
 
