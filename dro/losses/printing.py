@@ -109,6 +109,4 @@ def _key(key: Any) -> str:
     if isinstance(key, slice):
         ends = ("" if end is None else str(end) for end in (key.start, key.stop, key.step))
         return ":".join(ends).removesuffix(":")
-    if np.ndim(key) == 1 and np.asarray(key).dtype == bool:
-        return _numbers(np.flatnonzero(key))
     return "..." if key is Ellipsis else "None" if key is None else _numbers(key)
