@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 
 from dro._typing import Array
+from dro.bisection import bisect
 from dro.duality.interior import deepest_candidates
 from dro.duality.mixture import Mixture, mixture_of
 from dro.duality.payoffs import Payoff
@@ -192,10 +193,10 @@ def _into_support(standardized: StandardizedSet, points: Array) -> Array:
         points = support.nearest(standardized.frame, points)
     strays = np.flatnonzero(outside(points))
     if len(strays):
-        low, high = np.full(len(strays), -23.0), np.zeros(len(strays))  # the logarithm of the share moved
-        for _ in range(16):
-            middle = (low + high) / 2
-            out = outside((1 - np.exp(middle))[:, None] * points[strays])
-            low, high = np.where(out, middle, low), np.where(out, high, middle)
-        points[strays] *= (1 - np.exp(high))[:, None]
+
+        def moved(log_share: Array) -> Array:
+            return (1 - np.exp(log_share))[:, None] * points[strays]
+
+        least = np.full(len(strays), -23.0)
+        points[strays] = moved(bisect(lambda log_share: ~outside(moved(log_share)), least, 0 * least, 16))
     return points

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.bisection import bisect
 from dro.solving.affine import Affine, repeated
 
 # The kinds of program, from the easiest to the hardest.
@@ -91,11 +92,9 @@ class Cone:
     def _steps_to_enter(self, values: Array) -> Array:
         """The shortest step along the interior direction, to within a few percent."""
         high = np.log(10 * np.abs(values).max(axis=1) + 1e-300)
-        low = high - 42
-        for _ in range(11):
-            middle = (low + high) / 2
-            inside = self._contains(values + np.exp(middle)[:, None] * self.interior())
-            low, high = np.where(inside, low, middle), np.where(inside, middle, high)
+        high = bisect(
+            lambda log: self._contains(values + np.outer(np.exp(log), self.interior())), high - 42, high, 11
+        )
         return np.where(self._contains(values), 0, np.exp(high))
 
     def _contains(self, values: Array) -> Array:

@@ -11,9 +11,11 @@ from tests.compiling.many_digits import DIGITS
 
 # Each of these once had a wrong `optimal`: a gap excused by an idle piece, a faint slope, or a fine integer step.
 ONCE_WRONG = [70, 206, 814, 982, 1173, 1202, 1460, 1684, 1989, 2031]
+# Their optima are 0 or nearly so, far below the solver's error.
+NEAR_ZERO = [10968, 11032, 31075, 40574, 40649, 41221]
 
 
-@pytest.mark.parametrize("seed", [*range(1, 9), *range(11, 20), *ONCE_WRONG, 10967, 11393, 20592])
+@pytest.mark.parametrize("seed", [*range(1, 9), *range(11, 20), *ONCE_WRONG, *NEAR_ZERO, 10967, 11393, 20592])
 def test_the_answer_is_right_and_optimal(seed):
     kind, line = judge(seed)
     assert kind == RIGHT, line

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from dro._typing import Array
+from dro.bisection import bisect
 from dro.facts.base import Fact, Hint
 from dro.facts.cells.base import CellFact, Layout
 from dro.facts.cells.masses import MassLimit, matches
@@ -18,7 +19,7 @@ from dro.facts.expectations.moments import speaks_of_squares
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, Solution, require_entries
-from dro.tolerances import COINCIDENT, MEMBER_TOLERANCE
+from dro.tolerances import MEMBER_TOLERANCE
 
 # An atom within this distance of its sample, in standard units, is that sample.
 ON_A_SAMPLE = 1e-9
@@ -192,7 +193,4 @@ def _within_limits(probabilities: Array, weights: Array, limits: Sequence[Diverg
 
     if not fits(0):
         anchor = weights
-    low, high = (1.0 if fits(1) else 0.0), 1.0
-    while high - low > COINCIDENT:
-        low, high = (middle, high) if fits(middle := (low + high) / 2) else (low, middle)
-    return mixed(low)
+    return mixed(1 if fits(1) else bisect(fits, 1.0, 0.0, 40))

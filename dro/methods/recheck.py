@@ -1,0 +1,123 @@
+"""Evaluate each term again at the fixed decision, in a scaling of its own.
+
+In the model's scaling, a solver's error can hide a large part of a term, or be all there is of an optimum of 0.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from dro.certifying.audit.claims import Claims, values_at
+from dro.certifying.audit.incumbent import NOISE_LEVELS, Audit, AuditFailure, set_decision
+from dro.certifying.audit.rows import violation
+from dro.compiling.model import Model, WorstCaseTerm
+from dro.compiling.outcome import Outcome, relative_gap
+from dro.compiling.standard_loss import spreads_of
+from dro.cvxpy_internals import AdaptiveLeaf
+from dro.errors import DROError
+from dro.losses import find, freeze, shorten
+from dro.methods import attempts, registry
+from dro.methods.conic import Conic
+from dro.methods.driver import Driver
+from dro.methods.options import Options
+from dro.methods.recourse.elimination import eliminated
+from dro.methods.registry import Route
+from dro.methods.search import ScaledSearch
+from dro.solving import clock
+
+# After the time limit, the seconds in which the terms may still be evaluated again.
+RECHECK_SECONDS = 1.0
+
+
+def is_near_zero(model: Model, outcome: Outcome, tol: float) -> bool:
+    """Whether the worst cases in the objective add up to less than the gap that counts as optimal."""
+    return bool(model.leading) and outcome.lower < outcome.upper and abs(outcome.upper) <= tol * outcome.floor
+
+
+def without_noise(model: Model, outcome: Outcome) -> Outcome:
+    """The outcome with its decisions set to 0 where they are within a solver's error of it.
+
+    A policy is built on the other decisions' values, so a model that has one keeps them.
+    """
+    incumbent = outcome.incumbent
+    if incumbent is None or not incumbent.units or model.waiting:
+        return outcome
+    pairs = zip(incumbent.decisions, incumbent.units, strict=True)
+    decisions = [np.where(np.abs(value) <= NOISE_LEVELS[-1] * unit, 0, value) for value, unit in pairs]
+    return replace(outcome, incumbent=replace(incumbent, decisions=decisions))
+
+
+def recheck(audit: Audit, route: Route, outcome: Outcome, options: Options, lowers: bool = False) -> Outcome:
+    """The outcome with a new bound for each term whose new worst case costs more than the old bound.
+
+    The audit then judges the constraints and the objective. With ``lowers``, a smaller bound is taken too. A small
+    recourse is evaluated as the maxima that it can be written out in.
+    """
+    model, incumbent = route.model, outcome.incumbent
+    assert incumbent is not None
+    set_decision(model, incumbent)
+    written = route.elimination or (eliminated(model) if model.waiting else None)
+    terms = (
+        enumerate(model.terms) if written is None else zip(written.places, written.model.terms, strict=True)
+    )
+    bounds, cases, raised = list(incumbent.term_bounds), list(outcome.worst_cases), {}
+    lowest = list(bounds)
+    for index, term in terms:
+        if (alone := _at_decision(term, options)) is None:
+            continue
+        is_condition = term.measure.is_pointwise and term.block is None
+        if alone.lower <= (0 if is_condition else bounds[index]):
+            if alone.incumbent is not None and not is_condition:
+                lowest[index] = min(alone.upper, bounds[index])
+        elif alone.incumbent is None:
+            if incumbent.scaling is not None and incumbent.scaling.rough:  # else it grows by rounding alone
+                raise AuditFailure(f"the worst case of {term} is infinite at the decision.")
+        elif not is_condition:
+            bounds[index] = lowest[index] = alone.upper
+            cases[index], raised[index] = alone.worst_cases[0], term.loss
+        elif (case := alone.worst_cases[0]) is not None and violation(
+            term.loss <= 0, Claims({}), audit.tolerance, term.variable, case._table
+        ):
+            raise AuditFailure(f"at some outcomes of {shorten(term.variable)}, no recourse is feasible.")
+    cost = audit.cost(
+        audit.claimed(model, replace(outcome, incumbent=replace(incumbent, term_bounds=lowest)))
+    )
+    if relative_gap(cost, outcome.lower, outcome.floor) > audit.tolerance:
+        outcome = replace(outcome, lower=-np.inf)  # the decision itself disproves it
+    if lowers:
+        bounds, outcome = lowest, replace(outcome, lower=min(outcome.lower, cost), upper=cost)
+    incumbent = replace(incumbent, term_bounds=bounds, rechecked=raised)
+    return replace(outcome, incumbent=incumbent, worst_cases=cases)
+
+
+def _at_decision(term: WorstCaseTerm, options: Options) -> Outcome | None:
+    """A term's own worst case; None if it follows a policy, or cannot be solved."""
+    if find(term.loss, AdaptiveLeaf) or term.measure.is_event:
+        return None
+    threshold = None if term.threshold is None else cp.Variable(name="threshold")
+    term = replace(term, loss=freeze(term.loss, variables=True), stand_in=cp.Variable(), threshold=threshold)
+    model = Model(1, term.stand_in, [], [term], 1, [] if threshold is None else [threshold])
+    options = replace(options.automatic().quiet(), settings=options.settings.automatic(), max_iters=None)
+    with suppress(DROError), clock.overtime(RECHECK_SECONDS):
+        best = attempts.solve(registry.routes(model, options), Driver(options), _unaudited)
+        alone, search = best.outcome, best.search
+        if alone is None or alone.incumbent is None or not isinstance(search, ScaledSearch):
+            return alone
+        loss, case = search.scaled.estimator.losses[0], alone.worst_cases[0]
+        if loss is not None and case is not None and not spreads_of(loss).nnz:
+            # No random piece acts, so any outcome gives the value, without the solver's error.
+            value = float(values_at(term.loss, term.variable, case._table[:1], {}).item())
+            return replace(alone, lower=value, upper=value)
+        if isinstance(search, Conic) and options.tol < alone.gap < np.inf:
+            # A member falls short where its mass must go very far. The dual's bound is then the one to hold to.
+            return replace(alone, lower=alone.upper)
+        return alone
+    return None
+
+
+def _unaudited(route: Route, outcome: Outcome, rechecks: bool) -> tuple[Outcome, Claims]:
+    return outcome, Claims({})
