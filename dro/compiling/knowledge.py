@@ -33,7 +33,7 @@ def knowledge_of(standardized: StandardizedSet, measure: Measure) -> Knowledge |
         return None
     is_averaged = _is_mean(measure) and standardized.has_mean and standardized.has_exact_covariance
     is_nonneg = partial(_is_nonneg, standardized)
-    order = standardized.cell_fact and standardized.cell_fact.transport_order()
+    order = ball.order if (ball := standardized.transport) and ball.keeps_weights else None
     is_smooth = (
         order is not None
         and len(standardized.facts) == 1 + len(standardized.supports)
@@ -48,7 +48,7 @@ def read_over(
     """The loss, about the set's centre. In a ball that has a formula for its squares, they are kept as soft nodes."""
     knowledge = knowledge_of(standardized, measure)
     read = partial(read_loss, loss, variable, standardized.frame.centre)
-    order = standardized.cell_fact and standardized.cell_fact.transport_order()
+    order = ball.order if (ball := standardized.transport) and ball.keeps_weights else None
     if knowledge is not None and knowledge.is_smooth and order != 1 and len(standardized.facts) == 1:
         with suppress(UnsupportedModelError):
             found = read(knowledge=replace(knowledge, softens_squares=True))

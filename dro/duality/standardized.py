@@ -225,10 +225,9 @@ class StandardizedSet:
 
     def values(self, atoms: StandardAtoms) -> Array:
         """The atoms (n, N) in the user's coordinates, with rounding past a bound removed."""
-        if self.cell_fact is not None and (exact := self.cell_fact.values(self.frame, atoms)) is not None:
-            return exact
         values = self.frame.to_user(atoms.points)
         for hint in (fact.hint() for fact in self.facts):
             if hint.lower is not None or hint.upper is not None:
                 values = np.clip(values, hint.lower, hint.upper)
-        return values
+        exact = None if self.cell_fact is None else self.cell_fact.values(self.frame, atoms)
+        return values if exact is None else np.where(np.isnan(exact), values, exact)

@@ -29,12 +29,18 @@ def steepest_move(slope: Array, norm: float) -> Array:
 
 
 def steps_of(standardized: StandardizedSet, ball: Transport) -> Array:
-    """(N, r): the standard displacement of a radius along each axis; none where a box holds the samples in place."""
+    """(k, r): the standard displacement of a radius along each axis of the ball's distance.
+
+    The moves within the radius are ``m @ steps`` for ``|m| <= 1`` in the ball's norm, so a slope a gains the dual norm
+    of ``steps @ a``. That allows for a metric and for held coordinates, but flips come on top. A box that holds the
+    samples in place along an axis leaves no step.
+    """
     is_free = np.ones(ball.samples.shape[1], dtype=bool)
     for hint in (fact.hint() for fact in standardized.supports):
         if hint.lower is not None and hint.upper is not None:
             is_free &= (hint.lower != hint.upper) | (ball.samples != hint.lower).any(axis=0)
-    return ball.radius * standardized.frame.inverse.T * (is_free | ~is_free.any())[:, None]
+    is_free |= not is_free[~ball.distance.held].any()
+    return ball.radius * ball.distance.axes @ (standardized.frame.inverse.T * is_free[:, None])
 
 
 def above_norms(program: Program, bounds: Affine, vectors: Affine, norm: float) -> MoveReader:

@@ -25,7 +25,7 @@ from dro.solving.program import Program
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
     standardized, payoff, ball = structure.set, structure.payoff, structure.set.transport
-    if not (ball and ball.order == 2 and len(standardized.facts) == 1):
+    if not (ball and ball.order == 2 and len(standardized.facts) == 1) or ball.has_flips:
         return
     if not (isinstance(payoff, Smooth) and payoff.loss.softness is not None and payoff.loss.is_one_square):
         return

@@ -43,7 +43,7 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
     """It is exact if the set says no more, or if the rest allows the one move that is always the worst."""
     standardized, frame = structure.set, structure.set.frame
     ball = standardized.transport
-    if not (ball and ball.order <= 2 and standardized.is_conic):
+    if not (ball and ball.order <= 2 and ball.keeps_weights and standardized.is_conic) or ball.has_flips:
         return
     payoff = with_merged_hinges(structure.payoff)
     if (loss := payoff.asymptote) is None or frame.rank < len(frame.centre):

@@ -35,7 +35,7 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
     """It ignores the rest of the set, so with any it is safe, and is kept if its worst case is a member."""
     standardized, payoff, frame = structure.set, structure.payoff, structure.set.frame
     ball, is_alone = standardized.transport, len(standardized.facts) == 1
-    if not (ball and ball.order > 1 and ball.keeps_weights and standardized.is_conic):
+    if not (ball and ball.order > 1 and ball.keeps_weights and standardized.is_conic) or ball.has_flips:
         return
     if not (isinstance(payoff, Piecewise | Smooth) and payoff.convex) or frame.rank < len(frame.centre):
         return

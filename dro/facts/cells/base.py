@@ -37,6 +37,7 @@ class Layout:
     exact : it admits only what the fact does; otherwise a later layout is tighter.
     auxiliaries : what a lifted rule may use of v. Each has a meaning only on the cells whose variables it holds.
     paired : its two cells share their variables, so a piece is a pair of the loss's own, one for each cell.
+    starts : (C, r). Given if each cell is a point that moves, and keeps the coordinates that the set holds.
     """
 
     cones: Sequence[tuple[Cone, int]]
@@ -51,6 +52,7 @@ class Layout:
     exact: bool = True
     auxiliaries: Callable[[], Iterable[Auxiliaries]] = tuple
     paired: bool = False
+    starts: Array | None = None
 
     @property
     def size(self) -> int:
@@ -109,7 +111,7 @@ class CellFact(Fact):
         return None
 
     def values(self, frame: Frame, atoms: StandardAtoms) -> Array | None:
-        """The atoms (n, N) in the user's coordinates, if their cells give them with no rounding."""
+        """The atoms (n, N) in the user's coordinates, if their cells give them with no rounding; NaN where not."""
         outcomes = self.outcomes()
         return None if outcomes is None or atoms.cells is None else outcomes[atoms.cells]
 
@@ -123,10 +125,6 @@ class CellFact(Fact):
 
     def reweighting(self) -> Any:
         """The fact as a `Reweighting` of fixed samples, if it is one; otherwise None."""
-        return None
-
-    def transport_order(self) -> float | None:
-        """For a ball that moves its samples: how the distances are averaged."""
         return None
 
     def narrowed(self, share: float) -> Self | None:

@@ -24,43 +24,49 @@ FEWER = "Use fewer samples or dimensions."
 
 @dataclass(frozen=True, eq=False)
 class Displacements:
-    """v packs ``E [1, m] [1, m]'`` for each sample i, whose outcomes are ``u = starts[i] + strides * m``.
+    """v packs ``E [1, m] [1, m]'`` for each sample i, whose outcomes are ``u = starts[i] + strides @ m``.
 
     The squared length of a move is ``|offsets[i] + steps @ m|^2``. The support is ``region``.
     """
 
     starts: Array
-    strides: Array
+    strides: sp.csr_array
     offsets: Array
     steps: Array
     region: Region
 
     @property
     def side(self) -> int:
-        return 1 + len(self.strides)
+        return 1 + int(self.strides.shape[1])
 
     @cached_property
     def squares(self) -> sp.csr_array:
         """From v to each sample's flattened ``E [1, u] [1, u]'``."""
-        count, side = len(self.starts), self.side
-        require_entries(4 * count * side**2, "Moving each sample", FEWER)
-        # Entry j of [1, u] takes two entries of [1, m]: the first, and its own.
-        weights = np.stack(
-            np.broadcast_arrays(np.insert(self.starts, 0, 1, axis=1), np.append(0, self.strides))
+        (count, rank), side, strides = self.starts.shape, self.side, sp.coo_array(self.strides)
+        # The entries of each sample's matrix T, with [1, u] = T [1, m]. The map is kron(T, T).
+        rows, columns = (
+            np.append(np.arange(1 + rank), 1 + strides.row),
+            np.pad(1 + strides.col, (1 + rank, 0)),
         )
-        places = np.outer([0, 1], np.arange(side))
-        values = np.einsum("aij,bik->ijkab", weights, weights)
-        columns = places.T[:, None, :, None] * side + places.T[None, :, None, :]
-        columns = columns + side**2 * np.arange(count).reshape(-1, 1, 1, 1, 1)
-        size = count * side**2
-        turn = sp.csr_array((values.ravel(), (np.arange(size).repeat(4), columns.ravel())), (size, size))
+        require_entries(count * len(rows) ** 2, "Moving each sample", FEWER)
+        entries = np.hstack([np.ones((count, 1)), self.starts, np.tile(strides.data, (count, 1))])
+
+        def paired(places: Array, size: int) -> Array:
+            return (np.arange(count)[:, None, None] * size**2 + places[:, None] * size + places).ravel()
+
+        values = (entries[:, :, None] * entries[:, None]).ravel()
+        turn = sp.csr_array(
+            (values, (paired(rows, 1 + rank), paired(columns, side))),
+            (count * (1 + rank) ** 2, count * side**2),
+        )
         turn.eliminate_zeros()
         return sp.csr_array(turn @ repeated(unpacking(side), count))
 
     @property
     def moments(self) -> sp.csr_array:
         """From v to each sample's ``E [1, u]``."""
-        rows = np.arange(len(self.starts))[:, None] * self.side**2 + np.arange(self.side)
+        side = 1 + self.starts.shape[1]
+        rows = np.arange(len(self.starts))[:, None] * side**2 + np.arange(side)
         return self.squares[rows.ravel()]
 
     @cached_property
@@ -81,10 +87,10 @@ class Displacements:
         require_entries(4 * count * int(np.count_nonzero(rows)), "The support at each sample", FEWER)
         return sp.csr_array(repeated(rows, count) @ self.squares)
 
-    def laws(self, values: Array, weights: Array, is_bounded: bool) -> Iterator[StandardAtoms]:
+    def laws(self, values: Array, weights: Array, rooms: Array | None) -> Iterator[StandardAtoms]:
         """Laws of m, from v for each piece: conditional means, and then atoms with the second moments too.
 
-        With ``is_bounded``, no move may be longer than 1.
+        With ``rooms``, no sample's move may be longer than its entry.
         """
         count = len(weights)
         cells = np.tile(np.arange(count), len(values))
@@ -96,18 +102,19 @@ class Displacements:
         for floor in NOISE_FLOORS[:2]:
             cleaned = (vectors * np.where(eigenvalues > floor, eigenvalues, 0)[:, None]) @ vectors.mT
             used = np.flatnonzero(cleaned.any(axis=(1, 2)))
-            parts = [factor(cleaned[index], self._region(cells[index], is_bounded)) for index in used]
+            parts = [factor(cleaned[index], self._region(cells[index], rooms)) for index in used]
             owners = cells[used].repeat([len(rows) for rows in parts])
             rows = np.vstack(parts)
             is_used = np.linalg.norm(rows, axis=1) > floor**0.5
             law = to_atoms(rows[is_used] * np.where(rows[is_used, :1] < 0, -1, 1))
             yield StandardAtoms(law.points, law.probabilities, owners[is_used])
 
-    def _region(self, cell: int, is_bounded: bool) -> Region:
+    def _region(self, cell: int, rooms: Array | None) -> Region:
         """Where one sample's m may lie."""
         clock.check()
-        turn = np.diag(np.append(1, self.strides))
-        turn[1:, 0] = self.starts[cell]
+        turn = np.vstack([np.eye(1, self.side), np.column_stack([self.starts[cell], self.strides.toarray()])])
         faces, balls = self.region.faces @ turn, [ball @ turn for ball in self.region.balls]
-        balls += [np.vstack([np.eye(1, self.side), self._moves[cell]])] * is_bounded
+        if rooms is not None:
+            balls.append(np.vstack([rooms[cell] * np.eye(1, self.side), self._moves[cell]]))
+        faces = faces[faces.any(axis=1)]  # a bound on a held coordinate may leave nothing
         return Region(faces / np.linalg.norm(faces, axis=1, keepdims=True), tuple(balls))

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.spatial.distance import cdist
+from scipy.linalg import null_space
 
 from dro._typing import Array
+from dro.errors import EmptySetError
 from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.base import Fact, Hint, conic_in
 from dro.facts.cells.base import CellFact, Layout
 from dro.facts.cells.displacements import Displacements
-from dro.facts.cells.masses import MassLimit, TransportLimit
-from dro.facts.coordinates import Frame, StandardAtoms, by_cell, conditional_means
+from dro.facts.cells.distance import Distance
+from dro.facts.cells.masses import LinearLimit, MassLimit, TransportLimit
+from dro.facts.coordinates import Frame, StandardAtoms, by_cell, cached_per_frame, conditional_means
 from dro.facts.supports.regions import Region
 from dro.solving.affine import Affine, repeated
 from dro.solving.cones import NONNEG, ZERO, Rows, psd, soc
 from dro.solving.program import require_entries
-from dro.tolerances import COINCIDENT, MULTIPLIER_NOISE, NOISE_FLOORS, TINY
+from dro.tolerances import COINCIDENT, MEMBER_TOLERANCE, MULTIPLIER_NOISE, NOISE_FLOORS, TINY
 
 # The probability of the atom that stands for a vanishing share of a sample, moved very far.
 FAR_SHARE = 1e-10
@@ -31,160 +33,261 @@ LEAST_BUDGET = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Transport(CellFact):
-    """``E |z - samples[i]|^order <= radius^order`` for some coupling with the samples (n, N).
+    """``E distance(z, samples[i])^order <= radius^order`` for some coupling with the samples (n, N).
 
-    Cell i is sample i's mass. The order is 1, 2 or infinity, which bounds every move. Without ``keeps_weights`` the
-    cells may have any masses, so that the fact says only where the outcomes lie.
+    A cell is the part of one sample's mass that makes one pattern of flips: cell ``p n + i`` is sample i's, and the
+    first n make none. The order is 1, 2 or infinity, which bounds every move. Without ``keeps_weights`` the cells may
+    have any masses, so that the fact says only where the outcomes lie.
     """
 
     samples: Array
     weights: Array
     radius: float
-    norm: float
+    distance: Distance
     order: float = 1.0
     keeps_weights: bool = True
 
+    @property
+    def norm(self) -> float:
+        return self.distance.norm
+
+    @cached_property
+    def _sign_changes(self) -> tuple[Array, Array]:
+        return self.distance.sign_changes(self.radius if self.order == np.inf else np.inf)
+
+    @cached_property
+    def starts(self) -> Array:
+        """(C, N): where each cell's mass is once it has flipped, and before it moves."""
+        return np.vstack([self.samples * signs for signs in self._sign_changes[0]])
+
+    @cached_property
+    def flip_costs(self) -> Array:
+        """(C,): the distance from each cell's sample to its start."""
+        return self._sign_changes[1].repeat(len(self.samples))
+
+    @cached_property
+    def owners(self) -> Array:
+        """(C,): each cell's sample."""
+        return np.arange(len(self.starts)) % len(self.samples)
+
+    @property
+    def has_flips(self) -> bool:
+        return len(self.starts) > len(self.samples)
+
+    @property
+    def _is_limited(self) -> bool:
+        """Otherwise the coordinates that move may be anywhere."""
+        return self.keeps_weights or self.order == np.inf
+
     def hint(self) -> Hint:
-        centre = self.weights @ self.samples
-        return Hint(centre=centre, spread=np.sqrt(self.weights @ (self.samples - centre) ** 2) + self.radius)
+        centre, held = self.weights @ self.samples, self.distance.held
+        spread = np.sqrt(self.weights @ (self.samples - centre) ** 2) + self.radius * self.distance.reach
+        if not held.any():
+            return Hint(centre=centre, spread=spread)
+        lower, upper = np.where(
+            held, [self.starts.min(axis=0), self.starts.max(axis=0)], [[-np.inf], [np.inf]]
+        )
+        spread = np.where(np.isfinite(self.distance.flips), 1, spread * (lower < upper))
+        return Hint(centre=np.clip(centre, lower, upper), spread=spread, lower=lower, upper=upper)
 
     def on_points(self, points: Array) -> Sequence[MassLimit]:
         TransportLimit.require_size(len(points), len(self.samples))
-        distances = cdist(points, self.samples, "minkowski", p=self.norm)
+        distances = self.distance.between(points, self.samples)
         if self.order == np.inf:
             return [TransportLimit((distances > (1 + COINCIDENT) * self.radius) * 1.0, self.weights, 0.0)]
-        return [TransportLimit(distances**self.order, self.weights, self.radius**self.order)]
+        # Samples that reach the same points form a group, whose mass is fixed. Given that, a move between groups
+        # needs only to cost more than any other, and no plan gains by it.
+        is_possible = np.isfinite(distances)
+        distances[~is_possible] = 2 * distances.max(where=is_possible, initial=self.radius)
+        plan = TransportLimit(distances**self.order, self.weights, self.radius**self.order)
+        if is_possible.all():
+            return [plan]
+        groups, members = np.unique(is_possible.T, axis=0, return_inverse=True)
+        masses, outside = np.bincount(members.ravel(), self.weights), np.flatnonzero(~groups.any(axis=0))
+        return [plan, LinearLimit(sp.csr_array(groups * 1.0), masses, masses, outside)]
 
     def transport(self) -> Transport:
         return self
-
-    def transport_order(self) -> float | None:
-        return self.order if self.keeps_weights else None
 
     def narrowed(self, share: float) -> Transport:
         return replace(self, radius=(1 - share) * self.radius)
 
     def support(self) -> Sequence[Fact]:
-        return (replace(self, keeps_weights=False),) if self.order == np.inf else ()
+        if self.order == np.inf:
+            return (replace(self, keeps_weights=False),)
+        if not self.distance.held.any():
+            return ()
+        kept = np.unique(self.samples[:, self.distance.held], axis=0, return_index=True)[1]
+        weights = np.full(len(kept), 1 / len(kept))
+        return (Transport(self.samples[kept], weights, self.radius, self.distance, 2.0, keeps_weights=False),)
+
+    def shows_nonempty(self, frame: Frame, facts: Sequence[Fact]) -> bool:
+        if not self._is_reachable(frame).reshape(-1, len(self.samples)).any(axis=0).all():
+            raise EmptySetError(
+                "The set is empty: a singular covariance rules out a sample's values in the coordinates that "
+                "cannot move."
+            )
+        return False
+
+    @cached_per_frame
+    def _directions(self, frame: Frame) -> sp.csr_array:
+        """(r, m): standard steps that span those which leave the held coordinates as they are."""
+        held = self.distance.held
+        if not held.any():
+            return sp.eye_array(frame.rank, format="csr")
+        if frame.is_diagonal:
+            return sp.eye_array(frame.rank, format="csr")[:, np.flatnonzero(~held)]
+        directions = null_space(self._held_rows(frame))
+        return sp.csr_array(directions if directions.size else np.zeros((frame.rank, 1)))
+
+    def _held_rows(self, frame: Frame) -> Array:
+        """From a standard step to what it adds to each held coordinate, in that one's own spread."""
+        return (frame.basis / np.maximum(frame.spreads, TINY)[:, None])[self.distance.held]
+
+    @cached_per_frame
+    def standard_starts(self, frame: Frame) -> Array:
+        """(C, r). A start outside the frame's range gives way to a point within it that has the same held values."""
+        points, held = frame.to_standard(self.starts), self.distance.held
+        if frame.rank == len(frame.centre) or not held.any():
+            return points
+        errors = (self.starts - frame.to_user(points))[:, held] / np.maximum(frame.spreads[held], TINY)
+        return points + errors @ np.linalg.pinv(self._held_rows(frame)).T
+
+    def _is_reachable(self, frame: Frame) -> Array:
+        """(C,): whether the frame's range has a point with the cell's held values."""
+        return frame.holds(
+            np.where(self.distance.held, self.starts, frame.to_user(self.standard_starts(frame)))
+        )
 
     def _unit(self, frame: Frame) -> float:
         """The unit of displacements: the radius; in order 1, the shortest standard step if that is more."""
-        if self.order > 1:
+        if self.order > 1 and self._is_limited:
             return self.radius
         return max(float(self._steps(frame).min()), min(self.radius, self._steps(frame).max())) or self.radius
 
+    @cached_per_frame
     def _steps(self, frame: Frame) -> Array:
-        return np.linalg.norm(frame.basis, self.norm, axis=0)
+        """The length of each of the `_directions`."""
+        return self.distance.lengths((frame.basis @ self._directions(frame)).T)
 
-    def _strides(self, frame: Frame) -> Array:
-        """A displacement's variables, times these, are in standard coordinates."""
-        return self._unit(frame) / np.maximum(self._steps(frame), self._unit(frame))
+    def _strides(self, frame: Frame) -> sp.csr_array:
+        """(r, m): from a displacement's variables to standard coordinates."""
+        sizes = self._unit(frame) / np.maximum(self._steps(frame), self._unit(frame))
+        return self._directions(frame) @ sp.diags_array(sizes)
 
     def _shifts(self, frame: Frame) -> sp.csr_array:
         """From a displacement's variables to what they add to ``E [1, u]``."""
-        return sp.eye_array(1 + frame.rank, frame.rank, k=-1, format="csr") @ sp.diags_array(
-            self._strides(frame)
-        )
+        return sp.eye_array(1 + frame.rank, frame.rank, k=-1, format="csr") @ self._strides(frame)
+
+    def _measured(self, frame: Frame) -> tuple[Array, Array]:
+        """A move's length is the norm of ``offsets[cell] + steps @ variables``, in the `_unit`.
+
+        The offsets (C, k) are 0, except for a start outside the frame's range, which has to travel to it first.
+        """
+        root = self.distance.root / self._unit(frame)
+        offsets = (frame.to_user(self.standard_starts(frame)) - self.starts) @ root.T
+        return offsets * ~frame.holds(self.starts)[:, None], root @ frame.basis @ self._strides(frame)
 
     def layouts(self, frame: Frame, facts: Sequence[Fact], kinks: Array) -> Iterator[Layout]:
-        yield self._pooled(frame)
-        yield self._by_sample(frame)
-        if self.order > 1 and (self.norm == 2 or self.samples.shape[1] == 1):
+        if self.order == 1 or not self.has_flips:
+            yield self._pooled(frame)
+        yield self.by_cell(frame)
+        if self.order > 1 and (self.norm == 2 or self._size == 1 or not self._is_limited):
             yield self._with_squares(frame, facts)
 
     def _pooled(self, frame: Frame) -> Layout:
-        """``v = (each sample's mass, one displacement d, its length)``.
+        """``v = (each cell's mass, one displacement d, its length)``.
 
         With no support, all of a piece's mass moves in the piece's steepest direction, so one norm
         constraint serves every sample. The displacement is a last cell, with no mass of its own.
         """
-        count, rank = len(self.samples), frame.rank
-        starts = np.column_stack([np.ones(count), frame.to_standard(self.samples)])
+        count, steps = len(self.starts), self._measured(frame)[1]
+        starts = np.column_stack([np.ones(count), self.standard_starts(frame)])
         moments = sp.block_diag([by_cell(starts), self._shifts(frame)], format="csr")
-        columns = Affine.columns(1 + np.arange(count + rank + self._lifted))
-        moved = columns[count : count + rank].mapped(frame.basis * self._strides(frame) / self._unit(frame))
-        return self._layout(frame, moments, columns, moved, partial(self._shared_moves, frame), alone=True)
+        columns = Affine.columns(1 + np.arange(moments.shape[1] + self._lifted))
+        moved = columns[count : moments.shape[1]].mapped(steps)
+        return replace(self._layout(frame, moments, columns, moved, self._shared_moves), alone=True)
 
-    def _by_sample(self, frame: Frame) -> Layout:
-        """``v = (each sample's mass, each sample's displacement, their lengths)``."""
-        count, rank = len(self.samples), frame.rank
+    def by_cell(self, frame: Frame) -> Layout:
+        """``v = (each cell's mass, each cell's displacement, their lengths)``."""
+        count, points, (offsets, steps) = len(self.starts), self.standard_starts(frame), self._measured(frame)
         require_entries(
-            count * int(np.count_nonzero(frame.basis)),
-            "Moving each sample",
-            "Use fewer samples or dimensions.",
+            count * int(np.count_nonzero(steps)), "Moving each sample", "Use fewer samples or dimensions."
         )
-        points = frame.to_standard(self.samples)
         masses = by_cell(np.column_stack([np.ones(count), points]))
         moments = sp.hstack([masses, repeated(self._shifts(frame), count)], format="csr")
-        size = count * (1 + rank + self._lifted)
+        size = moments.shape[1] + count * self._lifted
         columns = Affine.columns(1 + np.arange(size))
-        moved = columns[count : count * (1 + rank)].mapped(
-            repeated(frame.basis * self._strides(frame), count)
-        )
-        if rank < len(frame.centre):  # a sample outside the frame's range has to travel to it first
-            moved += columns[:count].mapped(by_cell(frame.to_user(points) - self.samples))
-        layout = self._layout(
-            frame, moments, columns, moved * (1 / self._unit(frame)), partial(self._own_moves, frame)
-        )
-        return replace(layout, auxiliaries=partial(self._auxiliaries, self._unit(frame), size))
+        moved = columns[count : moments.shape[1]].mapped(repeated(steps, count))
+        if offsets.any():
+            moved += columns[:count].mapped(by_cell(offsets))
+        layout = self._layout(frame, moments, columns, moved, self._own_moves)
+        return replace(layout, auxiliaries=partial(self._auxiliaries, self._unit(frame), size), starts=points)
 
     def _auxiliaries(self, unit: float, size: int) -> list[Auxiliaries]:
-        """The last of `_by_sample`'s variables: the distances from each sample, and in order 2 their squares."""
-        count, side = self.samples.shape
-        entries = np.tile(
-            np.eye(side, dtype=bool) if self.norm == 1 else np.ones(side, dtype=bool), (count, 1)
-        )
-        entries = np.vstack([entries, np.ones((count * (self.order == 2), side), dtype=bool)])
+        """The last of `by_cell`'s variables: the lengths of the moves from each start, and in order 2 their squares."""
+        count, parts = len(self.starts), self.distance.root.toarray() != 0
+        whole = np.tile(parts.any(axis=0), (count, 1))
+        entries = np.tile(parts, (count, 1)) if self.norm == 1 else whole
+        entries = np.vstack([entries, whole]) if self.order == 2 else entries
         rows = sp.eye_array(len(entries), size, k=size - len(entries), format="csr")
         return [Auxiliaries(rows, partial(self._distances, unit), entries)]
 
     def _distances(self, unit: float, outcomes: Array) -> Array:
-        moves = np.abs(outcomes[:, None] - self.samples) / unit
+        root = self.distance.root
+        moves = np.abs((outcomes @ root.T)[:, None] - self.starts @ root.T) / unit
         lengths = np.linalg.norm(moves, self.norm, axis=2)
         bounds = moves.reshape(len(outcomes), -1) if self.norm == 1 else lengths
         return np.hstack([bounds, lengths**2]) if self.order == 2 else bounds
 
     def _with_squares(self, frame: Frame, facts: Sequence[Fact]) -> Layout:
-        """v packs the moment matrix of each sample's displacement, in which a squared length is linear.
+        """v packs the moment matrix of each cell's displacement, in which a squared length t^2 is linear.
 
-        That is exact for quadratic losses, in order infinity by the S-lemma. With a support it is safe.
+        That is exact for quadratic losses, in order infinity by the S-lemma. With a support it is safe. So it is in
+        order 2 with a flip of cost c, where it charges only ``t^2 + c^2`` of ``(t + c)^2``.
         """
-        starts, strides, count = frame.to_standard(self.samples), self._strides(frame), len(self.samples)
-        offsets, steps = (
-            (frame.to_user(starts) - self.samples) / self.radius,
-            frame.basis * strides / self.radius,
-        )
+        count, flips = len(self.starts), self.flip_costs / self.radius
         moved = Displacements(
-            starts, strides, offsets * ~frame.holds(self.samples)[:, None], steps, Region.of(frame, facts)
+            self.standard_starts(frame), self._strides(frame), *self._measured(frame), Region.of(frame, facts)
         )
-        cone = psd(moved.side)
+        cone, rooms = psd(moved.side), None
         columns = Affine.columns(1 + np.arange(count * cone.size))
         masses, costs = columns[:: cone.size], columns.mapped(by_cell(moved.costs).T)
-        pointwise, expected = [Rows(NONNEG, columns.mapped(moved.products))], self._weighted(masses)
-        if self.order == 2:
-            expected.append(Rows(NONNEG, 1 - costs.sum()))
-        else:
-            pointwise.append(Rows(NONNEG, masses - costs))
-
-        def realise(values: Array) -> Iterator[StandardAtoms]:
-            return (self._placed(frame, law) for law in moved.laws(values, self.weights, self.order > 2))
-
+        pointwise, expected = [Rows(NONNEG, columns.mapped(moved.products))], self._weighted(frame, masses)
         exact = not any(
             fact.lift(frame).pointwise for fact in conic_in(facts) if fact.on_squares(frame) is None
         )
+        if self.order == np.inf:
+            rooms = 1 - flips
+            pointwise.append(Rows(NONNEG, masses * rooms**2 - costs))
+        elif self.keeps_weights:
+            expected.append(Rows(NONNEG, 1 - costs.sum() - masses.mapped(flips**2)))
+            exact &= not self.has_flips
+
+        def realise(values: Array) -> Iterator[StandardAtoms]:
+            return (self._placed(frame, law) for law in moved.laws(values, self.weights[self.owners], rooms))
+
         pointwise = [rows for rows in pointwise if rows.count]
         return Layout(
             [(cone, count)], moved.moments, realise, moved.squares, pointwise, expected, exact=exact
         )
 
     @property
+    def _size(self) -> int:
+        """How many coordinates move."""
+        return int(self.distance.root.shape[0])
+
+    @property
     def _lifted(self) -> int:
         """The variables that bound one displacement's length, and in order 2 its square."""
-        return (self.samples.shape[1] if self.norm == 1 else 1) + (self.order == 2)
+        return (self._size if self.norm == 1 else 1) + (self.order == 2)
 
-    def _weighted(self, masses: Affine) -> list[Rows]:
-        """The masses add up to 1 already, so the first sample's needs no row."""
-        return [Rows(ZERO, (self.weights - masses)[1:])] if len(masses) > 1 and self.keeps_weights else []
+    def _weighted(self, frame: Frame, masses: Affine) -> list[Rows]:
+        """Each sample's cells share its weight. The masses add up to 1 already, so the first sample needs no row."""
+        rows = [masses[~self._is_reachable(frame)]]
+        if self.keeps_weights:
+            rows.append((self.weights - masses.folded(len(self.weights)))[1:])
+        return [Rows(ZERO, each) for each in rows if len(each)]
 
     def _layout(
         self,
@@ -192,14 +295,15 @@ class Transport(CellFact):
         moments: sp.csr_array,
         columns: Affine,
         moved: Affine,
-        realise: partial,
-        alone: bool = False,
+        realise: Callable[[Frame, Array], Iterator[StandardAtoms]],
     ) -> Layout:
-        """A mass p that is displaced by d in all, of length t, costs t in order 1 and ``t^2 / p`` in order 2."""
-        (count, size), lifted = self.samples.shape, columns[moments.shape[1] :]
+        """A mass p that goes the distance t in all, flips included, costs t in order 1 and ``t^2 / p`` in order 2."""
+        count, size, lifted = len(self.starts), self._size, columns[moments.shape[1] :]
         moves = len(moved) // size
         bounds, masses = lifted[: len(lifted) - moves * (self.order == 2)], columns[:count].folded(moves)
         lengths = bounds.mapped(np.ones(len(bounds) // moves), moves)
+        if self.has_flips:
+            lengths += (columns[:count] * (self.flip_costs / self._unit(frame))).folded(moves)
         if self.norm == 2:
             pointwise = [Rows(soc(1 + size), Affine.interleave([bounds, moved], moves))]
         else:
@@ -215,15 +319,15 @@ class Transport(CellFact):
             pointwise, budget = [*pointwise, Rows(NONNEG, masses - lengths)], []
         cones, expected = (
             [(NONNEG, count), (ZERO, len(columns) - count)],
-            budget + self._weighted(columns[:count]),
+            budget * self._is_limited + self._weighted(frame, columns[:count]),
         )
         moments = Affine(moments).padded(len(columns))
-        return Layout(cones, moments, realise, pointwise=pointwise, expected=expected, alone=alone)
+        return Layout(cones, moments, partial(realise, frame), pointwise=pointwise, expected=expected)
 
     def _shared_moves(self, frame: Frame, values: Array) -> Iterator[StandardAtoms]:
-        count = len(self.samples)
-        masses, moves = values[:, :count], values[:, count : count + frame.rank]
-        kept = np.where(masses > NOISE_FLOORS[0] * self.weights, masses, 0)
+        count = len(self.starts)
+        masses, moves = values[:, :count], values[:, count : count + len(self._steps(frame))]
+        kept = np.where(masses > NOISE_FLOORS[0] * self.weights[self.owners], masses, 0)
         # A piece with no mass may still take the budget: a vanishing share of one sample, moved very far.
         is_moved = (np.linalg.norm(moves, axis=1) > MULTIPLIER_NOISE) & (self.order == 1)
         idle = np.flatnonzero(~kept.any(axis=1) & is_moved)
@@ -236,54 +340,86 @@ class Transport(CellFact):
         )
 
     def _own_moves(self, frame: Frame, values: Array) -> Iterator[StandardAtoms]:
-        count = len(self.samples)
+        count, size, weights = len(self.starts), len(self._steps(frame)), self.weights[self.owners]
         masses = np.column_stack(
-            [values[:, :count].ravel(), values[:, count : count * (1 + frame.rank)].reshape(-1, frame.rank)]
+            [values[:, :count].ravel(), values[:, count : count * (1 + size)].reshape(-1, size)]
         )
         # A sample whose weight is below the solver's accuracy cannot carry a displacement, so the heaviest does.
-        is_resolved = self.weights > MULTIPLIER_NOISE / count
-        cells = np.tile(np.where(is_resolved, np.arange(count), self.weights.argmax()), len(values))
+        is_resolved = weights > MULTIPLIER_NOISE / count
+        cells = np.tile(np.where(is_resolved, np.arange(count), weights.argmax()), len(values))
         # Judged against its sample's weight, a mass is noise or not whatever the number of samples.
-        for moves in conditional_means(masses / self.weights[cells, None] / 10, cells):
+        for moves in conditional_means(masses / weights[cells, None] / 10, cells):
             yield self._placed(frame, moves)
 
     def _placed(self, frame: Frame, moves: StandardAtoms) -> StandardAtoms:
-        """Displacements from the samples as atoms, with each sample's mass and the budget made exact."""
-        cells, masses = np.asarray(moves.cells), moves.probabilities
+        points = self.standard_starts(frame)[moves.cells] + moves.points @ self._strides(frame).T
+        return self.normalised(frame, moves.moved(points))
+
+    def normalised(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
+        """The atoms with each sample's mass and the budget made exact."""
+        masses = atoms.probabilities
         if self.keeps_weights:
-            masses = masses * (self.weights / np.maximum(self._masses(moves), TINY))[cells]
-        points = frame.to_standard(self.samples)[cells] + moves.points * self._strides(frame)
-        return self.repair(frame, StandardAtoms(points, masses / masses.sum(), cells))
+            masses = masses * (self.weights / np.maximum(self._masses(atoms), TINY))[self.owners[atoms.cells]]
+        return self.repair(frame, replace(atoms, probabilities=masses / masses.sum()))
 
     def _masses(self, atoms: StandardAtoms) -> Array:
-        return np.bincount(np.asarray(atoms.cells), atoms.probabilities, len(self.samples))
+        return np.bincount(self.owners[atoms.cells], atoms.probabilities, len(self.samples))
 
-    def _lengths(self, frame: Frame, atoms: StandardAtoms) -> Array:
-        moves = atoms.points @ frame.basis.T - (self.samples - frame.centre)[atoms.cells]
-        return np.linalg.norm(moves, self.norm, axis=1)
+    def _moves(self, frame: Frame, atoms: StandardAtoms) -> Array:
+        """(n, N): from each atom's start to the atom."""
+        return atoms.points @ frame.basis.T - (self.starts - frame.centre)[atoms.cells]
 
     def _cost(self, frame: Frame, atoms: StandardAtoms) -> float:
-        lengths = self._lengths(frame, atoms)
+        lengths = self.distance.lengths(self._moves(frame, atoms)) + self.flip_costs[atoms.cells]
         if self.order == np.inf:
             return float(lengths.max())
-        return float(atoms.probabilities @ lengths**self.order) ** (1 / self.order)
+        return float(atoms.probabilities @ lengths**self.order) ** (1 / self.order) * self._is_limited
+
+    def _drift(self, frame: Frame, atoms: StandardAtoms) -> float:
+        """The most that a held coordinate has moved, in its spread, and relative to its atom's size."""
+        if not (held := self.distance.held).any():
+            return 0.0
+        errors = (
+            np.abs(self._moves(frame, atoms)[:, held]) / np.where(frame.spreads > 0, frame.spreads, 1)[held]
+        )
+        return float((errors.max(axis=1) / (1 + np.abs(atoms.points).max(axis=1))).max())
+
+    def values(self, frame: Frame, atoms: StandardAtoms) -> Array | None:
+        return None if atoms.cells is None else np.where(self.distance.held, self.starts[atoms.cells], np.nan)
 
     def violation(self, frame: Frame, atoms: StandardAtoms) -> float:
         """Judged by the coupling that the atoms' cells give, which costs no less than the best one."""
-        if atoms.cells is None:
+        if atoms.cells is None or atoms.cells.max() >= len(self.starts):
             return np.inf
         size = max(
             np.clip(0.1 * self._unit(frame), self.radius, 10 * self.radius),
             LEAST_BUDGET * self._steps(frame).max(),
         )
         overspent = (self._cost(frame, atoms) - self.radius) / size
-        return max(overspent, float(np.abs(self._masses(atoms) - self.weights).sum()) * self.keeps_weights)
+        misplaced = float(np.abs(self._masses(atoms) - self.weights).sum()) * self.keeps_weights
+        return max(overspent, misplaced, self._drift(frame, atoms))
 
     def repair(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
-        if atoms.cells is None or (cost := self._cost(frame, atoms)) <= self.radius:
+        """Put the held coordinates back, and shorten the moves. In a finite order, undo a share of the flips too."""
+        if atoms.cells is None:
             return atoms
-        starts = frame.to_standard(self.samples)[atoms.cells]
-        costs = (
-            np.maximum(self._lengths(frame, atoms), self.radius)[:, None] if self.order == np.inf else cost
+        starts, flips = self.standard_starts(frame)[atoms.cells], self.flip_costs[atoms.cells]
+        if self.distance.held.any():
+            directions = self._directions(frame)
+            atoms = atoms.moved(starts + (atoms.points - starts) @ directions @ directions.T)
+        if (cost := self._cost(frame, atoms)) <= self.radius:
+            return atoms
+        if self.order == np.inf:
+            lengths, rooms = self.distance.lengths(self._moves(frame, atoms)), self.radius - flips
+            shares = np.divide(rooms, lengths, out=np.ones(len(rooms)), where=lengths > rooms)
+            return atoms.moved(starts + (atoms.points - starts) * shares[:, None])
+        moves = (atoms.points - starts) * (self.radius / cost)
+        if not flips.any() or cost < (1 + MEMBER_TOLERANCE / 100) * self.radius:
+            return atoms.moved(starts + moves)
+        undone = atoms.probabilities * (1 - (self.radius / cost) ** self.order) * (flips > 0)
+        owners = self.owners[atoms.cells][flips > 0]
+        return StandardAtoms(
+            np.vstack([starts + moves, self.standard_starts(frame)[owners] + moves[flips > 0]]),
+            np.append(atoms.probabilities - undone, undone[flips > 0]),
+            np.append(np.asarray(atoms.cells), owners),
         )
-        return atoms.moved(starts + (atoms.points - starts) * (self.radius / costs))

@@ -58,7 +58,10 @@ def _may_split(standardized: StandardizedSet) -> bool:
     """A covariance, even a diagonal one, says how the coordinates move together."""
     ball = standardized.transport
     is_split = standardized.cell_fact is None or (
-        ball is not None and ball.norm == ball.order and ball.keeps_weights
+        ball is not None
+        and ball.norm == ball.order
+        and ball.keeps_weights
+        and ball.distance.scales is not None
     )
     return is_split and standardized.is_conic and not speaks_of_squares(standardized.facts)
 
@@ -81,7 +84,8 @@ def _counterpart(
     """None if it would be too large."""
     ball, frame, weights, moves = standardized.transport, standardized.frame, np.ones(1), None
     if ball is not None:
-        weights, moves = ball.weights, (frame.to_standard(ball.samples), np.diag(frame.basis) / ball.radius)
+        prices = np.diag(frame.basis) * ball.distance.scales / ball.radius
+        weights, moves = ball.weights, (frame.to_standard(ball.samples), prices)
         if constraints.expected or not constraints.is_box or ball.order > 1:
             constraints, moves = constraints.with_transport(*moves, ball.order), None
     groups = []
