@@ -87,7 +87,9 @@ def read_decisions(model: Model) -> Decisions:
     epigraphs: list[cp.Constraint] = []
     variables += _defined(model)
     epigraphs += _definitions(model)
-    features = [[_column_holder(f, variables, epigraphs) for f in _features(term)] for term in model.terms]
+    distinct = {id(feature): feature for term in model.terms for feature in _features(term)}
+    columns_of = {key: _column_holder(feature, variables, epigraphs) for key, feature in distinct.items()}
+    features = [[columns_of[id(feature)] for feature in _features(term)] for term in model.terms]
     ends = np.cumsum([1, *(variable.size for variable in variables)])
     starts = {id(variable): int(start) for variable, start in zip(variables, ends, strict=False)}
 

@@ -46,14 +46,15 @@ def solve_mixed(program: Program, options: Options) -> Proof:
             point, bound = outcome.point, outcome.bound
     if point is None:
         return found, bound
-    if (fixed := _with_integers_at(program, point, options.settings.automatic())).status != "solved":
+    if (fixed := with_integers_at(program, point, options.settings.automatic())).status != "solved":
         raise SolverError(
             f"{found.solver}'s integers satisfy the constraints only while they are not rounded."
         )
     return replace(fixed, solver=found.solver), bound.capped(fixed.upper)
 
 
-def _with_integers_at(program: Program, point: Array, settings: Settings) -> Solution:
+def with_integers_at(program: Program, point: Array, settings: Settings) -> Solution:
+    """The solution of the continuous program that is left when the integers are those of ``point``."""
     integers = Affine.columns(list(program.steps)) * (1 / np.array(list(program.steps.values())))
     fixed = copy.copy(program)
     fixed.steps, fixed.rows = {}, [*program.rows, Rows(ZERO, integers - np.round(integers.value(point)))]

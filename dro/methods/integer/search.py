@@ -136,7 +136,8 @@ class OuterApproximation(ScaledSearch):
         """The master's best integers; or, if asked or if it has no best, the nearest to the continuous optimum."""
         scaled = self.scaled
         # With tiny slopes in the cutoff's row, an integer solver's "infeasible" would prove nothing.
-        cutoff = np.inf if len(scaled.long_columns) else self.cutoff(best)
+        # That row also denies the solver an incumbent to prune with, which an extensive form cannot do without.
+        cutoff = np.inf if len(scaled.long_columns) or not scaled.terms else self.cutoff(best)
         proposal = None if nearest else self._solve_master(scaled.objective, cutoff)
         is_best = proposal is not None and proposal.status != "unbounded"
         if proposal is None or not is_best:

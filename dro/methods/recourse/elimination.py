@@ -93,6 +93,7 @@ def eliminated(model: Model) -> Elimination | None:
             or safe.rules
             or not safe.free.all()
             or not stages.is_fixed
+            or stages.cones
             or stages.is_whole.any()
         ):
             return None

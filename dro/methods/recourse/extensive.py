@@ -35,8 +35,13 @@ class Tree:
 
 @dataclass(frozen=True, eq=False)
 class Extensive:
-    """``losses`` (L n) has each loss at every outcome. Each of ``trees`` has its ``coefficients``, entry by entry."""
+    """``rows`` (R n) has each row at all n ``outcomes``, and ``losses`` (L n) are the last of them.
 
+    Each of ``trees`` has its ``coefficients``, entry by entry.
+    """
+
+    outcomes: Array
+    rows: Affine
     losses: Affine
     trees: list[Tree]
     coefficients: list[Affine]
@@ -45,9 +50,8 @@ class Extensive:
 def add_extensive(program: Program, stages: Stages, outcomes: Array) -> Extensive:
     """Impose the constraints at each of the outcomes (n, N). Outcomes that look the same to a decision share it."""
     count, side, height = len(outcomes), stages.side, len(stages.equal)
-    require_entries(
-        count * (stages.first.nnz + stages.later.nnz), "The extensive form", "Use fewer outcomes."
-    )
+    stored = stages.first.nnz + stages.later.nnz + sum(each.affine.stored for each in stages.cones)
+    require_entries(count * stored, "The extensive form", "Use fewer outcomes.")
     monomials = stages.monomials(outcomes)
     nearness = (
         SAME_VALUE * stages.spread
@@ -73,7 +77,12 @@ def add_extensive(program: Program, stages: Stages, outcomes: Array) -> Extensiv
     )
     program.constrain(ZERO, rows[np.repeat(stages.equal, count)])
     program.constrain(NONNEG, -rows[np.repeat(~stages.equal & ~stages.is_loss, count)])
-    return Extensive(rows[np.repeat(stages.is_loss, count)], trees, coefficients)
+    copies = Affine.columns(
+        np.vstack([np.zeros(count, dtype=int), places]).T.ravel()
+    )  # [1, y] at each outcome
+    for each in stages.cones:
+        program.constrain(each.cone, copies.mapped(each.affine, count))
+    return Extensive(outcomes, rows, rows[np.repeat(stages.is_loss, count)], trees, coefficients)
 
 
 def _labels(values: Array, nearness: float) -> Array:

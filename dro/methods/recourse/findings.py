@@ -11,8 +11,9 @@ import numpy as np
 
 from dro._typing import Array
 from dro.certifying.members import best_member
-from dro.compiling.outcome import Incumbent
+from dro.compiling.outcome import Incumbent, Outcome
 from dro.compiling.scaled import Scaled
+from dro.compiling.vertices import on_vertices
 from dro.distribution import Distribution
 from dro.errors import SolverError
 from dro.facts.coordinates import StandardAtoms
@@ -41,6 +42,7 @@ class Findings:
         self.first, self.model, self.options = first, first.decisions.model, options
         self.members: dict[int, list[StandardAtoms]] = defaultdict(list)
         self.latest: tuple[Master, Solution] | None = None
+        self._binding: dict[int, Array] = {}
         self._sources: dict[Incumbent, tuple[Master, Solution, Sequence[Policy]]] = {}
 
     def incumbent_step(
@@ -61,17 +63,19 @@ class Findings:
             if place >= 0:
                 point[column := first.terms[place].column] += rise
                 value += rise * max(master.weight(solution, place), costs[column])
-        policies = [part.policy(solution) for part in master.parts]
         eager = replace(solution, point=self._with_low_thresholds(solution.point))
+        policies = [part.policy(eager) for part in master.parts]
         own = {
             id(each.decision): OwnPolicy(policy, each)
-            for policy in (part.policy(eager) for part in master.parts)
+            for policy in policies
             for each in policy.stages.waiting
             if each.decision is not None
         }
-        for policy in own.values():  # a later scaling is centred on these typical values
-            columns = first.decisions.columns(policy.waiting.decision)
-            typical = policy(_typical_outcome(policy.policy.stages))[0]
+        for policy in policies:  # a later scaling is centred on these typical values
+            stages, columns = policy.stages, policy.stages.columns
+            typical = (stages.origins + stages.units * policy.at(_typical_outcome(stages)[0])[0])[
+                : len(columns)
+            ]
             point[columns] = np.nan_to_num(
                 (typical - first.units.origin[columns]) / first.units.unit[columns]
             )
@@ -79,6 +83,9 @@ class Findings:
         incumbent = first.incumbent(value, point, tight, solver=solution.solver, notes=solution.notes)
         pairs = zip(self.model.variables, incumbent.decisions, strict=True)
         incumbent = replace(incumbent, decisions=[own.get(id(variable), value) for variable, value in pairs])
+        # Members are compared at the true thresholds.
+        is_same = np.array_equal(eager.point, solution.point)
+        policies = policies if is_same else [part.policy(solution) for part in master.parts]
         self._sources[incumbent] = master, solution, policies
         return replace(step, incumbent=incumbent, size=None if excess else step.size)
 
@@ -112,8 +119,21 @@ class Findings:
                     member = centre
                 self.members[place] += [] if member is None else [member]
 
-    def on_members(self, plans: Sequence[StagePlan], left_out: Collection[int]) -> Step:
-        """The lower bound from the extensive form on the atoms of each term's latest members."""
+    def take(self, outcome: Outcome) -> None:
+        """Keep the worst cases that another method found, for the same terms under other rules."""
+        for place, (found, case) in enumerate(zip(outcome.members, outcome.worst_cases, strict=False)):
+            if not self.model.terms[place].measure.is_pointwise:
+                self.members[place] += found[:1]
+            elif case is not None:
+                self._binding[place] = case._table
+
+    def on_members(
+        self, plans: Sequence[StagePlan], left_out: Collection[int], with_vertices: bool = False
+    ) -> Step:
+        """The lower bound from the extensive form on the atoms of each term's latest members.
+
+        The constraints also hold where they were found to bind, and if asked, at the support's vertices.
+        """
         program, terms = self.first.program(integer=True), self.model.terms
         for plan in plans:
             stages, standardized = plan.stages, plan.lifting.set
@@ -121,16 +141,25 @@ class Findings:
                 continue
             laws = [(place, law) for place in stages.terms if place >= 0 for law in self.members[place][-2:]]
             outcomes = [standardized.values(law) for _, law in laws]
-            if not laws:
+            outcomes += [own for p, own in self._binding.items() if terms[p].variable is stages.variable]
+            if with_vertices and (corners := on_vertices(standardized.support())) is not None:
+                outcomes.append(np.asarray(corners.outcomes))
+            if not outcomes:
                 continue
             starts = np.cumsum([0, *map(len, outcomes)])
             losses = add_extensive(program, stages, np.vstack(outcomes)).losses
-            for (place, law), start in zip(laws, starts, strict=False):
-                own = stages.terms.index(place) * starts[-1] + start + np.arange(len(law.points))
-                if place not in left_out:
-                    program.constrain(
-                        NONNEG, self.first.terms[place].epigraph - losses[own].mapped(law.probabilities)
-                    )
+            for index, place in enumerate(stages.terms):
+                if place < 0 or place in left_out:
+                    continue
+                own = losses[index * starts[-1] + np.arange(starts[-1])]
+                means = [
+                    own[start : start + len(law.points)].mapped(law.probabilities)
+                    for (owner, law), start in zip(laws, starts, strict=False)
+                    if owner == place
+                ]
+                # Each point of a bare support is a member too.
+                for mean in [own] if len(standardized.supports) == len(standardized.facts) else means:
+                    program.constrain(NONNEG, self.first.terms[place].epigraph - mean)
         with suppress(SolverError):
             solution, bound = solve_mixed(
                 program, replace(self.options, settings=self.options.settings.automatic())

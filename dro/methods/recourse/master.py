@@ -17,7 +17,7 @@ from dro.methods.recourse.lifting import Lifting, runs
 from dro.methods.recourse.plan import StagePlan
 from dro.methods.recourse.policy import Policy
 from dro.methods.recourse.recourse import Recourse
-from dro.methods.recourse.rules import Rule
+from dro.methods.recourse.rules import Basis, Rule
 from dro.solving.affine import Affine, row_maxima
 from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution, require_entries
@@ -128,7 +128,7 @@ class Part:
             add_extensive(program, stages, outcomes),
             matches(outcomes, np.asarray(lifting.set.outcomes)),
         )
-        self.rules, self.coefficients = extensive.trees, extensive.coefficients
+        self.extensive, self.rules, self.coefficients = extensive, extensive.trees, extensive.coefficients
         possible, cells = np.flatnonzero(places >= 0), np.arange(lifting.count)
         for index, (place, own) in enumerate(zip(stages.terms, prices, strict=True)):
             if own is not None and place >= 0:
@@ -152,12 +152,25 @@ class Part:
                 matrix.nnz * basis.rows.nnz, "The lifted rule", 'Use fewer samples, or rule="affine".'
             )
             added = self.coefficients[-1].mapped(sp.kron(matrix, basis.rows.T, format="coo"))
+            if stages.is_multiplied[basis.entries].any():
+                added += self.coefficients[-1].mapped(self._products(basis))
             if basis.is_plain:
                 self.plain += added
             else:
                 lifted += added
-                self.is_lifted |= np.diff(matrix.indptr) > 0
+                self.is_lifted |= np.diff(stages.pattern[:, basis.entries].indptr) > 0
         self.table = lifted + self.plain.mapped(lifting.outcome.T, height)
+
+    def _products(self, basis: Basis) -> sp.csr_array:
+        """What the random coefficients add to the rows, for a basis whose functions are 1 on some cells, or else 0."""
+        stages, lifting, later = self.plan.stages, self.plan.lifting, self.plan.stages.later[:, basis.entries]
+        if basis.is_plain:
+            return sp.diags_array(1.0 * (np.arange(later.shape[0]) % stages.side > 0)) @ later
+        on_cells = (abs(basis.rows) @ lifting.membership.T > 0) @ lifting.membership
+        return sum(
+            sp.kron(later[power :: stages.side], on_cells.multiply(lifting.outcome[[power]]).T, format="csr")
+            for power in range(1, stages.side)
+        )
 
     def _impose(self, program: Program, weights: sp.csr_array, equal: bool = False) -> None:
         """Constraints on every cell. Those that are affine in the outcome need only the support."""
@@ -182,8 +195,8 @@ class Part:
                 cover_sums(program, lifting, table, cuts.weights, cuts.cells, growth_only=True)
 
     def values(self, solution: Solution, without: Array) -> Array:
-        """The table (R, V) at a solution, with the entries that ``without`` marks left out."""
-        point = solution.point.copy()
+        """The table (R, V) at a solution, less the entries of ``without`` that a recourse can take."""
+        point, without = solution.point.copy(), without & ~self.plan.stages.is_multiplied
         for basis, columns in zip(self.plan.bases, self.coefficients, strict=True):
             point[columns.entries()[1]] *= not without[basis.entries].any()
         return self.table.value(point).reshape(-1, self.plan.lifting.size)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -18,18 +19,20 @@ from dro.errors import SolverError, UnsupportedModelError
 from dro.losses import find
 from dro.methods.integer.programs import solve_mixed
 from dro.methods.options import Options
+from dro.methods.recourse.affine_rule import solve_with_affine_rules
 from dro.methods.recourse.findings import Findings
 from dro.methods.recourse.master import Cuts, Master
+from dro.methods.recourse.pareto import pareto_optimal
 from dro.methods.recourse.plan import StagePlan, plans
 from dro.methods.recourse.recourse import Recourse, count_of, sums
 from dro.methods.recourse.rounds import Rounds
-from dro.methods.recourse.stages import read_stages, require_fixed_recourse, require_linear
+from dro.methods.recourse.stages import Stages, read_stages, require_linear, require_no_integers
 from dro.methods.search import SAFE_CHANCE, ScaledSearch, Step
 from dro.modeling.adaptive import Adaptive
 from dro.solving import clock
 from dro.solving.affine import Affine
 from dro.solving.certify import Bound
-from dro.solving.cones import NONNEG, Rows
+from dro.solving.cones import NONNEG, Rows, incidence
 from dro.solving.program import Solution
 from dro.tolerances import BINDING_WEIGHT, FAR, MEMBER_TOLERANCE
 
@@ -42,6 +45,8 @@ LIFTED_COLUMNS = 40_000
 NEARLY_SETTLED, PROOF_TIME = 1e-3, 0.5
 # The local search has settled when it finds no more than this share of the gap that is allowed, or that must stay.
 SETTLED_SHARE = 0.05
+# Affine rules take this share of the time that is left, and the lower bound takes the rest.
+AFFINE_TIME = 0.8
 # The fewest and the most columns in the programs of one round of subdivision, and the `Step.work` of each.
 ROUND_COLUMNS, WORK_PER_COLUMN = (10_000, 100_000), 8e-6
 
@@ -72,8 +77,8 @@ class RecourseSearch(ScaledSearch):
         self.model, self.rng = scaled.decisions.model, np.random.default_rng(options.seed)
         self.stages = read_stages(scaled.estimator, scaled.units, range(len(self.model.terms)))
         for stages in self.stages:
-            require_fixed_recourse(stages)
-        self.first = _first_stage(scaled)
+            require_no_integers(stages)
+        self.first = _first_stage(scaled, self.stages)
         self.places = [place for stages in self.stages for place in stages.terms if place >= 0]
         # A restriction may rule out valid decisions, so a program that has one bounds nothing from below.
         self.restricted = [
@@ -98,7 +103,12 @@ class RecourseSearch(ScaledSearch):
     @property
     def _is_exact(self) -> bool:
         """Whether a program that relaxes the recourses relaxes the model."""
-        return not self.restricted and self.is_set_exact
+        return not (self.restricted or self._is_multiplied) and self.is_set_exact
+
+    @property
+    def _is_multiplied(self) -> bool:
+        """Whether the outcome multiplies a decision that waits on a continuous set. A rule must stand for it."""
+        return any(not (plan.is_finite or plan.stages.is_fixed) for plan in self.plans[0])
 
     def _solve(
         self, chosen: Sequence[StagePlan], cuts: Mapping[Recourse, Cuts]
@@ -107,6 +117,28 @@ class RecourseSearch(ScaledSearch):
         return master, *solve_mixed(master.program, self.options)
 
     def steps(self, best: Outcome) -> Iterator[Step]:
+        if not self._is_multiplied:
+            yield from self._with_linear_rows(best)
+            return
+        # Constant decisions may be infeasible where affine rules are not, and the other way round.
+        for attempt in (self._with_linear_rows(best), self._with_affine_rules()):
+            with suppress(SolverError, UnsupportedModelError):
+                yield from (step for step in attempt if step.verdict is None or step.verdict.status)
+            clock.check()
+        yield self.findings.on_members(self.plans[0], self.restricted, with_vertices=True)
+
+    def _with_affine_rules(self) -> Iterator[Step]:
+        if any(plan.is_finite for plan in self.plans[0]):
+            return
+        with clock.until(clock.after(AFFINE_TIME)):
+            outcome = solve_with_affine_rules(self.first, self.plans[0], self.options)
+        self.findings.take(outcome)
+        verdict = UNBOUNDED if outcome.upper == -np.inf else None
+        yield Step(
+            outcome.incumbent, verdict=verdict, cone=outcome.cone, solver=outcome.solver, ends_round=False
+        )
+
+    def _with_linear_rows(self, best: Outcome) -> Iterator[Step]:
         (safe, relaxed), self.exhausted = self.plans, self._why_open()
         self.gains_by_accuracy = safe == relaxed and self._is_exact
         listed = {r: cuts for plan in (*safe, *relaxed) for r, cuts in _listed(plan).items()}
@@ -134,6 +166,7 @@ class RecourseSearch(ScaledSearch):
             if solution.status == "unbounded" or is_whole:
                 yield Step(verdict=self._verdict(solution, chosen, listed), solver=solution.solver)
             return
+        solution = pareto_optimal(self.first, master, solution, self.options)
         self._safe = master, solution
         yield self.findings.incumbent_step(master, solution)
         self.findings.keep_members(master, solution)
@@ -146,7 +179,8 @@ class RecourseSearch(ScaledSearch):
     def _lower(self, master: Master, bound: Bound, cuts: Mapping[Recourse, Cuts]) -> Step:
         """What a solved program that relaxes the recourses proves."""
         chosen = [part.plan for part in master.parts]
-        if not all(plan.lifting.is_exact for plan in chosen) or set(self.restricted) - set(self.places):
+        is_relaxed = all(plan.lifting.is_exact for plan in chosen) and not self._is_multiplied
+        if not is_relaxed or set(self.restricted) - set(self.places):
             return self.findings.on_members(self.plans[0], self.restricted)
         if self.restricted:
             kept = [place for place in self.places if place not in self.restricted]
@@ -246,10 +280,8 @@ class RecourseSearch(ScaledSearch):
         if not is_feasible([], []):
             return CONTRADICTORY
         if not is_feasible(chosen, []):
-            is_sure = all(plan.support.is_exact for plan in chosen) and set(self.restricted) <= set(
-                self.places
-            )
-            return INFEASIBLE if is_sure else UNDECIDED
+            is_sure = all(plan.support.is_exact for plan in chosen) and not self._is_multiplied
+            return INFEASIBLE if is_sure and set(self.restricted) <= set(self.places) else UNDECIDED
         for place in self.places:
             if not is_feasible(chosen, [place]):
                 return infinite_worst_case(self.model, place, self._is_exact)
@@ -258,9 +290,14 @@ class RecourseSearch(ScaledSearch):
     def _why_open(self) -> str:
         if self.restricted:
             return SAFE_CHANCE
+        if self._is_multiplied:
+            return (
+                "The outcome multiplies a decision that waits, so the guarantee is that of a rule: affine, or constant "
+                "for each sample or scenario. The other bound is on any policy."
+            )
         if self.plans[0] != self.plans[1]:
             return (
-                "A decision that sees only part of the outcome, or that enters several terms, follows a lifted rule. "
+                "A decision that sees only part of the outcome, or that enters different costs, follows a lifted rule. "
                 "The other bound is on any policy."
             )
         if not self._is_exact:
@@ -278,15 +315,14 @@ class RecourseSearch(ScaledSearch):
         return self.findings.worst_cases(best.incumbent)
 
 
-def _first_stage(scaled: Scaled) -> Scaled:
+def _first_stage(scaled: Scaled, stages: Sequence[Stages]) -> Scaled:
     """The stages have their own columns for the decisions that wait, and their own rows for robust inequalities."""
     is_unused = scaled.estimator.waiting.copy()
     is_unused[[term.column for term in scaled.terms if term.original.measure.is_pointwise]] = True
+    is_unused[np.concatenate([each.columns for each in stages])] = True
     rows = [
-        Rows(NONNEG, block.affine[abs(block.affine).value(is_unused * 1.0) == 0])
-        if block.cone == NONNEG
-        else block
-        for block in scaled.rows
+        Rows(b.cone, b.affine[np.repeat(incidence([b], len(is_unused)) @ is_unused == 0, b.cone.size)])
+        for b in scaled.rows
     ]
     unused = np.flatnonzero(is_unused)
     return replace(scaled, rows=rows).pinned(unused, np.zeros(len(unused)))

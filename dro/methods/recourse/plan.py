@@ -13,6 +13,7 @@ from dro._typing import Array
 from dro.methods.recourse.lifting import Lifting
 from dro.methods.recourse.recourse import Block, Recourse, blocks_of
 from dro.methods.recourse.rules import Basis, Rule, lifted_rule
+from dro.methods.recourse.sharing import blocks_by_loss, contested
 from dro.methods.recourse.stages import Stages
 
 
@@ -47,32 +48,39 @@ class StagePlan:
         return np.setdiff1d(np.arange(self.stages.losses[0]), taken)
 
     def filled(self, recourses: Sequence[Recourse], is_plain: bool) -> StagePlan:
-        """With an affine rule, or else one that is linear in all of v, in the place of these recourses."""
+        """With an affine rule, or else one that is linear in all of v, in the place of these recourses.
+
+        Recourses that share entries share the rule, so then it takes the place of all.
+        """
+        if not (ruled := [each for each in self.recourses if each in recourses]):
+            return self
+        entries = np.concatenate([each.whole.entries for each in self.recourses])
+        ruled = ruled if len(np.unique(entries)) == len(entries) else list(self.recourses)
+        entries = np.unique(np.concatenate([each.whole.entries for each in ruled]))
         rows = sp.eye_array(self.stages.side if is_plain else self.lifting.size, format="csr")
         return replace(
             self,
-            recourses=[replace(each, blocks=()) if each in recourses else each for each in self.recourses],
-            fillers=[
-                Basis(each.whole.entries, rows, is_plain) for each in self.recourses if each in recourses
-            ],
+            recourses=[replace(each, blocks=()) if each in ruled else each for each in self.recourses],
+            fillers=[*self.fillers, Basis(entries, rows, is_plain)],
         )
 
 
 def plans(stages: Stages, as_tree: bool = True) -> tuple[StagePlan, StagePlan]:
     """A plan that a policy can carry out, and one that relaxes the model. With two stages they are the same one.
 
-    A decision can be left to a linear program if it sees everything, and if at most one loss depends on it: there
-    is no one best way to trade two losses off. The relaxation lets each free decision see everything, and lets each
-    loss choose it for itself. Finitely many outcomes get a decision for each history, if ``as_tree``.
+    A decision can be left to a linear program if it sees everything, and if the losses agree on it: there is no one
+    best way to trade two costs off. The relaxation lets each free decision see everything, and lets each loss choose
+    it for itself. Finitely many outcomes get a decision for each history, if ``as_tree``.
+
+    An entry that the outcome multiplies is constant on each cell, which keeps the rows linear. The policy improves on
+    that, and no plan relaxes such a model: both are then the safe one.
     """
     standardized = stages.set
     lifting, support = Lifting(standardized, stages.spread), Lifting(standardized.support(), stages.spread)
     is_finite = as_tree and standardized.outcomes is not None
     unruled = [each for each in stages.waiting if each.rule == "any" or is_finite]
     last = [each for each in unruled if each.seen.all()]
-    shared = np.zeros(len(stages.units), dtype=bool)
-    for block in blocks_of(stages, stages.marked(last)):
-        shared[block.entries] = _touched(stages, [block]).sum() > 1
+    shared = contested(stages, stages.marked(last))
     free = [each for each in last if each.decision is None or not shared[each.entries].any()]
     if is_finite:
         return (StagePlan(stages, lifting, support, stages.marked(free)),) * 2
@@ -87,18 +95,15 @@ def plans(stages: Stages, as_tree: bool = True) -> tuple[StagePlan, StagePlan]:
     ]
 
     def plan(left: Array) -> StagePlan:
-        blocks = blocks_of(stages, left)
-        touched = np.array([_touched(stages, [block]) for block in blocks]).reshape(-1, len(stages.terms))
-        touched[~touched.any(axis=1), 0] = True
-        recourses = [
-            Recourse(stages, int(loss), [blocks[index] for index in np.flatnonzero(own)])
-            for loss, own in zip(stages.losses, touched.T, strict=True)
-        ]
+        pairs = zip(stages.losses.tolist(), blocks_by_loss(stages, left & ~stages.is_multiplied), strict=True)
+        recourses = [Recourse(stages, loss, blocks) for loss, blocks in pairs]
         kept = [rule for rule in rules if not left[rule.waiting.entries].any()]
-        return StagePlan(stages, lifting, support, left, kept, recourses)
+        multiplied, masses = np.flatnonzero(left & stages.is_multiplied), lifting.membership * lifting.mass
+        fillers = [Basis(multiplied, sp.csr_array(masses), False)] if len(multiplied) else []
+        return StagePlan(stages, lifting, support, left, kept, recourses, fillers)
 
     safe = plan(stages.marked(free))
-    return safe, safe if len(free) == len(unruled) else plan(stages.marked(unruled))
+    return safe, plan(stages.marked(unruled)) if stages.is_fixed and len(free) < len(unruled) else safe
 
 
 def _touched(stages: Stages, blocks: Sequence[Block]) -> Array:

@@ -16,11 +16,13 @@ from dro.duality.formulations import Shape
 from dro.duality.payoffs import Payoff
 from dro.facts.auxiliaries import Auxiliaries
 from dro.facts.coordinates import Embedding, Frame, StandardAtoms
+from dro.methods.recourse.convex import ConvexProgram
 from dro.methods.recourse.extensive import Tree
 from dro.methods.recourse.rules import Rule
 from dro.methods.recourse.stages import Stages, Waiting
 from dro.solving import clock
 from dro.solving.affine import Affine, repeated
+from dro.solving.cones import Rows
 from dro.solving.program import Program
 from dro.solving.repeated import RepeatedProgram
 from dro.tolerances import LAST_DIGITS
@@ -37,7 +39,7 @@ GRACE_SECONDS, EASY_SECONDS = 2.0, 0.25
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """The ``fitted`` rules decide first, and a linear program then gives the ``free`` entries their least loss.
+    """The ``fitted`` rules decide first, and a small program then gives the ``free`` entries their least loss.
 
     ``offsets`` (R, 1 + N) are the rows at the first stage. The answer for an outcome never depends on what was
     asked before, so that the decisions which are read one by one belong together.
@@ -80,8 +82,8 @@ class Policy:
             choices[:, rule.waiting.entries] = part
         offsets, reach = self.offsets @ monomials, np.abs(monomials).max()
         if self.free.any() and np.isfinite(choices).all():
-            program = self._fixed_program if stages.is_fixed else self._program(matrix)
             for choice in choices:
+                program = self._fixed_program if self._is_fixed else self._program(matrix, choice)
                 choice[self.free] = self._best(program, (offsets + matrix @ choice)[self._rows], reach)
         rows = offsets + (matrix @ choices.T).T
         sizes = reach + (abs(matrix) @ np.abs(choices.T)).T
@@ -91,7 +93,7 @@ class Policy:
         missing = 0 if excess[best] <= NEARLY_HOLDS else np.nan
         return choices[best] + missing, rows[best, stages.is_loss] + missing
 
-    def _best(self, program: RepeatedProgram, offsets: Array, reach: float) -> Array | float:
+    def _best(self, program: RepeatedProgram | ConvexProgram, offsets: Array, reach: float) -> Array | float:
         """An outcome on the support's edge may leave no room, so the rows are then eased by the solvers' error.
 
         That error is in the slopes too, and so it grows with the outcome's ``reach``.
@@ -111,14 +113,26 @@ class Policy:
     def _rows(self) -> Array:
         return np.flatnonzero((self.stages.pattern @ self.free > 0) & ~self.stages.is_loss)
 
-    @cached_property
-    def _fixed_program(self) -> RepeatedProgram:
-        return self._program(self.stages.matrix)
+    @property
+    def _is_fixed(self) -> bool:
+        """Whether one linear program serves every outcome."""
+        return self.stages.is_fixed and not self.stages.cones
 
-    def _program(self, matrix: sp.csr_array) -> RepeatedProgram:
-        stages, matrix = self.stages, matrix[:, np.flatnonzero(self.free)]
-        cost = matrix[stages.losses].sum(axis=0)
-        return RepeatedProgram(cost, matrix[self._rows], stages.equal[self._rows], stages.is_whole[self.free])
+    @cached_property
+    def _fixed_program(self) -> RepeatedProgram | ConvexProgram:
+        return self._program(self.stages.matrix, np.zeros(len(self.free)))
+
+    def _program(self, matrix: sp.csr_array, choice: Array) -> RepeatedProgram | ConvexProgram:
+        """Over the free entries, with the others as in ``choice``."""
+        stages, free = self.stages, np.flatnonzero(self.free)
+        cost, matrix = matrix[stages.losses].sum(axis=0)[free], matrix[self._rows][:, free]
+        linear = cost, matrix, stages.equal[self._rows], stages.is_whole[free]
+        if not stages.cones:
+            return RepeatedProgram(*linear)
+        whole = Affine.from_parts(
+            np.append(1, choice), sp.eye_array(1 + len(choice), format="csc")[:, 1 + free]
+        )
+        return ConvexProgram(*linear, [Rows(each.cone, whole.mapped(each.affine)) for each in stages.cones])
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,10 +162,11 @@ class OwnPolicy:
         else:
             rule, coefficients = next(pair for pair in self.policy.fitted if pair[0].waiting is self.waiting)
             rows = [rule.values(coefficients, each)[0] for each in self.policy.features(outcomes)]
-        return (
-            np.reshape(rows, (-1, len(self.units))) * self.units
-            + self.policy.stages.origins[self.waiting.entries]
-        )
+        origins, decision = self.policy.stages.origins[self.waiting.entries], self.waiting.decision
+        values = origins + np.reshape(rows, (-1, len(self.units))) * self.units
+        if decision is not None and decision.is_nonneg():  # a root or a logarithm of it may be asked for
+            values[(values < 0) & (values > -HOLDS * self.units)] = 0
+        return values
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,6 +62,7 @@ def lifted_rule(stages: Stages, lifting: Lifting, waiting: Waiting, by_cell: boo
     It has a feature only if that depends on seen entries alone, and means the same on every cell of a group. Cells
     are in separate groups only if the seen entries tell them apart, unless ``by_cell``. That is for a decision that
     sees everything and enters one loss: the cell whose rule is feasible and cheapest does as well as the true one.
+    A decision that the outcome multiplies gets only a constant for each group.
     """
     holding = int(np.count_nonzero(stages.pattern @ stages.marked([waiting])))
     if lifting.size > stages.side:  # each row that holds the rule is imposed on all the lifted variables
@@ -77,6 +78,7 @@ def lifted_rule(stages: Stages, lifting: Lifting, waiting: Waiting, by_cell: boo
     covered = np.bincount(pair[np.unique(features * lifting.count + cells, return_index=True)[1]])
     features, owners = np.divmod(pairs, count)
     is_common = (features < side) | (covered == np.bincount(groups)[owners])
+    is_common &= (features == 0) | ~stages.is_multiplied[waiting.entries].any()
     kept = np.flatnonzero(is_common & ~needs[features][:, ~waiting.seen].any(axis=1))
     features, owners = features[kept], owners[kept]
     if count == 1 and features.max() < side:

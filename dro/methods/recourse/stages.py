@@ -9,8 +9,10 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from dro._typing import Array
+from dro.compiling.decisions import Decisions
 from dro.compiling.model import WorstCaseTerm
 from dro.compiling.scaling import ScaleEstimator, Scaling
 from dro.compiling.standard_loss import propagate
@@ -20,6 +22,8 @@ from dro.losses import Loss, find, shorten
 from dro.modeling.adaptive import Adaptive
 from dro.modeling.random_variable import RandomVariable
 from dro.solving.affine import Affine, repeated, row_maxima
+from dro.solving.balance import normalised, shifted_exponents
+from dro.solving.cones import Rows, incidence
 from dro.tolerances import FAR, LEEWAY
 
 
@@ -27,7 +31,7 @@ from dro.tolerances import FAR, LEEWAY
 class Waiting:
     """Some ``entries`` of y, which see the entries of the outcome that ``seen`` (N,) marks.
 
-    They are a user's ``decision``, or with None the maxima inside the losses and the constraints.
+    They are a ``decision``, or with None the bounds on the convex functions inside the losses and the constraints.
     """
 
     decision: Adaptive | None
@@ -55,6 +59,8 @@ class Stages:
     first, later : (R (1 + N), 1 + len(x)) and (R (1 + N), len(y)).
     terms : the place in the model of each loss's term. With none there is one loss, which is 0, and its place is -1.
     origins, units : the user's y is ``origins + units * y``.
+    columns : the model's column for each entry of y, but for the last ones, which are maxima.
+    cones : further constraints, over ``[1, y]`` and the same at every outcome. A linear recourse has none.
     """
 
     variable: RandomVariable
@@ -67,6 +73,8 @@ class Stages:
     waiting: Sequence[Waiting]
     origins: Array
     units: Array
+    columns: Array
+    cones: Sequence[Rows]
 
     @property
     def side(self) -> int:
@@ -89,6 +97,19 @@ class Stages:
     @property
     def is_fixed(self) -> bool:
         return self.matrix.nnz == self.later.nnz
+
+    @cached_property
+    def is_multiplied(self) -> Array:
+        """The entries of y that have a random coefficient."""
+        return (
+            self.later[np.flatnonzero(np.arange(self.later.shape[0]) % self.side)].count_nonzero(axis=0) > 0
+        )
+
+    @cached_property
+    def arguments(self) -> sp.csr_array:
+        """(R, len(y)). It is 1 where a row puts a maximum above one of its arguments."""
+        is_maximum = np.arange(len(self.units)) >= len(self.columns)
+        return sp.csr_array((self.matrix < 0).multiply(is_maximum).multiply(~self.equal[:, None]) * 1.0)
 
     @cached_property
     def is_remote(self) -> Array:
@@ -123,21 +144,30 @@ class Stages:
 
 
 def require_linear(term: WorstCaseTerm) -> None:
-    """Raise `UnsupportedModelError` unless a term's loss is a convex network of affine pieces."""
+    """Raise `UnsupportedModelError` unless a term's loss is a convex network of affine pieces.
+
+    On finitely many outcomes, the pieces may hold convex functions of the decisions that wait.
+    """
     if term.measure.is_event:
         raise UnsupportedModelError(
             f"{term} is a probability, which is not a linear program in each outcome."
         )
-    advice = 'Use sums and maxima of affine terms, or rule="affine" for every decision that waits.'
-    if not term.is_readable and term.set.outcomes is not None:
-        raise UnsupportedModelError(f"{term} is not piecewise affine. {advice}")
+    is_finite = term.variable._standardized.listed.outcomes is not None
+    refusal = UnsupportedModelError(
+        f"{term} is not convex in the outcome and the decisions that wait together, by CVXPY's rules. The outcome may "
+        "multiply a decision, or a convex function if it keeps its sign. Make any other function of the outcome an "
+        "entry of the random variable."
+        if is_finite
+        else f"{term} is not convex and piecewise affine in the outcome and the decisions that wait. Use sums and "
+        'maxima of affine terms, a set with finitely many outcomes, or rule="affine" for every decision that waits.'
+    )
+    if not term.is_readable and (is_finite or find(term.loss, Adaptive)):
+        raise refusal
     loss = term.network
     curved = [*(each for each in loss.features if not isinstance(each, cp.Variable)), *loss.definitions]
     is_curved = loss.quadratic is not None or loss.softness is not None or loss.is_averaged
-    if is_curved or not loss.is_convex or find(curved, Adaptive):
-        raise UnsupportedModelError(
-            f"{term} is not convex and piecewise affine in the outcome and the decisions that wait. {advice}"
-        )
+    if is_curved or not loss.is_convex or (find(curved, Adaptive) and not is_finite):
+        raise refusal
     for decision in find(loss.features, Adaptive):
         if decision._variable is not term.variable:
             raise UnsupportedModelError(
@@ -146,19 +176,15 @@ def require_linear(term: WorstCaseTerm) -> None:
             )
 
 
-def require_fixed_recourse(stages: Stages) -> None:
-    """Random coefficients and integers among the decisions that wait need a decision for each outcome."""
-    if stages.set.outcomes is not None or (stages.is_fixed and not stages.is_whole.any()):
-        return
-    moving = abs(stages.later).sum(axis=0) > abs(stages.matrix).sum(axis=0)
-    culprit = next(each for each in stages.waiting if each.is_whole or moving[each.entries].any())
-    assert culprit.decision is not None
-    fault = "takes whole numbers" if culprit.is_whole else f"is multiplied by {shorten(stages.variable)}"
-    raise UnsupportedModelError(
-        f"{shorten(culprit.decision)} waits for the outcome and {fault}, which is supported only on finitely many "
-        "outcomes. Use FiniteSupport, Scenarios of those, or a set that stays on the samples, such as KullbackLeibler; "
-        "or make it an ordinary variable."
-    )
+def require_no_integers(stages: Stages) -> None:
+    """Integers among the decisions that wait need a decision for each outcome."""
+    for each in stages.waiting if stages.set.outcomes is None else ():
+        if each.decision is not None and each.is_whole:
+            raise UnsupportedModelError(
+                f"{shorten(each.decision)} waits for the outcome and takes whole numbers, which is supported only on "
+                "finitely many outcomes. Use FiniteSupport, Scenarios of those, or a set that stays on the samples, "
+                "such as KullbackLeibler; or make it an ordinary variable."
+            )
 
 
 def read_stages(estimator: ScaleEstimator, units: Scaling, places: Sequence[int]) -> list[Stages]:
@@ -198,22 +224,49 @@ def _read(
     rows = _normalised(Affine.stack(limits), side)
     matrix = Affine.stack([rows, *(losses or [Affine.of(0.0, side)])]).padded(width + nodes)
 
-    own = np.concatenate([*columns, width + np.arange(nodes)])
-    if nodes:
-        waiting.append(Waiting(None, np.arange(len(own) - nodes, len(own)), np.ones(side - 1, dtype=bool)))
+    decided = np.concatenate(columns)
+    bounds, cones = _curved(decisions, decided, Scaling(origin, unit))
+    own = np.concatenate([decided, bounds, width + np.arange(nodes)])
+    if len(own) > len(decided):
+        waiting.append(Waiting(None, np.arange(len(decided), len(own)), np.ones(side - 1, dtype=bool)))
     first = sp.csr_array(matrix[:, :width] @ sp.diags_array(1.0 * ~np.isin(np.arange(width), own)))
     first.eliminate_zeros()
     terms = [place for place in places if not decisions.model.terms[place].measure.is_pointwise] or [-1]
     standardized = variable._standardized
-    if len(own) > nodes and (cells := standardized.cell_fact) and (listed := cells.listed()) is not None:
+    if len(decided) and (cells := standardized.cell_fact) and (listed := cells.listed()) is not None:
         standardized = standardized.with_facts(
             listed if fact is cells else fact for fact in standardized.facts
         )
     equal = np.zeros(matrix.shape[0] // side, dtype=bool)
     scaling = np.append(origin, np.zeros(nodes))[own], np.append(unit, np.ones(nodes))[own]
-    return _paired(
-        Stages(variable, standardized, spread, first, matrix[:, own], equal, terms, waiting, *scaling)
+    later, held = matrix[:, own], own[own < width]
+    stages = Stages(
+        variable, standardized, spread, first, later, equal, terms, waiting, *scaling, held, cones
     )
+    return _paired(_merged(stages) if len(terms) > 1 and nodes else stages)
+
+
+def _curved(decisions: Decisions, decided: Array, scaling: Scaling) -> tuple[Array, list[Rows]]:
+    """The columns that bound convex functions of the ``decided`` ones, and the cones over ``[1, decided, those]``.
+
+    `dro.compiling.curved` has left no other decision in those functions.
+    """
+    width, held = decisions.width, incidence(decisions.rows, decisions.width)
+    if not held[:, decided].nnz:
+        return np.zeros(0, dtype=int), []
+    held = held @ sp.diags_array(1.0 * (np.arange(width) > 0))
+    labels = connected_components(sp.block_array([[None, held.T], [held, None]]), directed=False)[1]
+    is_linked, is_own = np.split(np.isin(labels, labels[decided]), [width])
+    bounds = np.setdiff1d(np.flatnonzero(is_linked), decided)
+    masks, cones = np.split(is_own, np.cumsum([block.count for block in decisions.rows])), []
+    for block, mask in zip(scaling.applied_to(decisions.rows), masks, strict=False):
+        if mask.any():
+            own = Rows(block.cone, block.affine[np.repeat(mask, block.cone.size)])
+            own = normalised(
+                shifted_exponents(own, np.ones(width, dtype=bool)) if scaling.origin.any() else own
+            )
+            cones.append(Rows(own.cone, Affine(own.affine.padded(width)[:, np.r_[0, decided, bounds]])))
+    return bounds, cones
 
 
 def _with_maxima(loss: Loss, polynomials: Affine, start: int, term: WorstCaseTerm) -> Affine:
@@ -249,6 +302,37 @@ def _normalised(rows: Affine, side: int) -> Affine:
     )
     sizes = np.maximum(constants, row_maxima(rows.matrix[:, 1:]).reshape(constants.shape)).max(axis=1)
     return rows * np.repeat(1 / np.where(sizes > 0, sizes, 1), side)
+
+
+def _merged(stages: Stages) -> Stages:
+    """Each term has read its own copy of a cost's maxima. Those with the same arguments become one entry."""
+    matrix, side, start = (
+        sp.hstack([stages.first, stages.later], format="csr"),
+        stages.side,
+        stages.first.shape[1],
+    )
+    matrix.sort_indices()
+    arguments, seen = sp.csc_array(stages.arguments), dict[tuple[bytes, ...], int]()
+    twins = np.arange(matrix.shape[1])
+    for entry in range(len(stages.columns), len(stages.units)):  # the inner maxima come first
+        rows = arguments.indices[arguments.indptr[entry] : arguments.indptr[entry + 1]]
+        ends = matrix.indptr[rows.min() * side : (rows.max() + 1) * side + 1]
+        held, values = matrix.indices[ends[0] : ends[-1]], matrix.data[ends[0] : ends[-1]]
+        names = np.where(held == start + entry, -1, twins[held])
+        key = np.diff(ends).tobytes(), names.tobytes(), values.tobytes()
+        twins[start + entry] = seen.setdefault(key, start + entry)
+    entries, places = np.unique(twins[start:] - start, return_inverse=True)
+    kept = stages.arguments @ ~np.isin(np.arange(len(places)), entries) == 0
+    rows, (*others, last) = np.flatnonzero(np.repeat(kept, side)), stages.waiting
+    return replace(
+        stages,
+        first=stages.first[rows],
+        later=stages.later[rows] @ sp.eye_array(len(entries), format="csr")[places],
+        equal=stages.equal[kept],
+        waiting=[*others, replace(last, entries=last.entries[last.entries < len(entries)])],
+        origins=stages.origins[entries],
+        units=stages.units[entries],
+    )
 
 
 def _paired(stages: Stages) -> Stages:

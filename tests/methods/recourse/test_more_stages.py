@@ -120,14 +120,10 @@ def test_a_divergence_takes_a_yes_or_no_decision():
     assert insured.decide(samples) == pytest.approx([0, 0, 1, 1])
 
 
-def test_they_are_refused_elsewhere_with_the_way_out():
+def test_integers_and_curves_are_refused_elsewhere_with_the_way_out():
     z = dro.RandomVariable(dro.Box(1, 2))
-    whole, scaled = dro.Adaptive(on=z, integer=True), dro.Adaptive(on=z)
-    for decision, row, fault in (
-        (whole, whole >= z, "whole numbers"),
-        (scaled, z * scaled >= 1, "multiplied"),
-    ):
-        with pytest.raises(dro.UnsupportedModelError, match=f"{fault}.*FiniteSupport"):
-            solved(dro.sup_expectation(decision), [row])
-    with pytest.raises(dro.UnsupportedModelError, match="piecewise affine"):
-        solved(dro.sup_expectation(cp.square(scaled - z)))
+    whole, plain = dro.Adaptive(on=z, integer=True), dro.Adaptive(on=z)
+    with pytest.raises(dro.UnsupportedModelError, match=r"whole numbers.*FiniteSupport"):
+        solved(dro.sup_expectation(whole), [whole >= z])
+    with pytest.raises(dro.UnsupportedModelError, match=r"piecewise affine.*finitely many"):
+        solved(dro.sup_expectation(cp.square(plain - z)))

@@ -1,0 +1,111 @@
+"""Affine rules for a recourse that the outcome multiplies. The conic method takes the quadratic rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro._typing import Array
+from dro.compiling.outcome import Incumbent, Outcome
+from dro.compiling.scaled import Compiled, Scaled
+from dro.cvxpy_internals import Seeing
+from dro.losses import evaluate_at, substitute
+from dro.methods.conic import Conic
+from dro.methods.driver import run_quietly
+from dro.methods.integer.master import distance_from
+from dro.methods.integer.search import OuterApproximation
+from dro.methods.options import Options
+from dro.methods.recourse.plan import StagePlan
+from dro.methods.recourse.policy import OwnPolicy, Policy
+from dro.methods.recourse.rules import Basis, Rule
+from dro.methods.recourse.stages import Stages, Waiting
+from dro.modeling.adaptive import Adaptive
+from dro.solving.conic_form import flat
+from dro.solving.solve import solve
+
+
+def solve_with_affine_rules(first: Scaled, plans: Sequence[StagePlan], options: Options) -> Outcome:
+    """The outcome with every decision that waits affine in what it sees. Its lower bound is only on such rules.
+
+    Its incumbent is one of the model itself, whose policy solves the recourse where the ``plans`` leave that free.
+    """
+    model = first.decisions.model
+    twins = {id(each): _affine_twin(each) for each in model.waiting if isinstance(each, Adaptive)}
+
+    def formula(node: Any) -> Any:
+        return twins[id(node.args[0])]._formula if isinstance(node, Seeing) else None
+
+    variables = [each for each in model.variables if id(each) not in twins]
+    variables += [each for twin in twins.values() for each in (twin._level, twin._slopes)]
+    terms = [replace(term, loss=substitute(term.loss, formula)) for term in model.terms]
+    scaled = Compiled(replace(model, terms=terms, variables=variables)).scaled
+    outcome = run_quietly((OuterApproximation if model.has_integers else Conic)(scaled, options), options.tol)
+    if (found := outcome.incumbent) is None:
+        return outcome
+
+    names = [id(each) for each in variables]
+    values, units = dict(zip(names, found.decisions, strict=True)), dict(zip(names, found.units, strict=True))
+    point = _point(first, values, found, options)
+    for plan in plans:
+        stages = plan.stages
+        fitted = [
+            _fitted(stages, each, twins[id(each.decision)], values)
+            for each in stages.waiting
+            if not plan.free[each.entries].any()
+        ]
+        policy = Policy(stages, (stages.first @ point).reshape(-1, stages.side), fitted, plan.free)
+        values |= {id(each.decision): OwnPolicy(policy, each) for each in stages.waiting}
+    incumbent = replace(
+        found,
+        decisions=[values[id(each)] for each in model.variables],
+        units=[units.get(id(each), np.ones(())) for each in model.variables],
+        worst_cases=outcome.worst_cases,
+        point=point,
+        scaling=first.units,
+        sets=None,
+    )
+    return replace(outcome, incumbent=incumbent)
+
+
+def _affine_twin(decision: Adaptive) -> Adaptive:
+    assert decision._variable is not None
+    seen = flat(decision._variable)[np.sort(decision._seen)]
+    return Adaptive(decision.shape, on=seen, rule="affine", name=decision.name())
+
+
+def _fitted(stages: Stages, waiting: Waiting, twin: Adaptive, values: dict[int, Any]) -> tuple[Rule, Array]:
+    """The twin's intercept and slopes, over ``[1, d]`` and in the units of y."""
+    features = np.flatnonzero(np.append(True, waiting.seen))
+    basis = Basis(waiting.entries, sp.eye_array(stages.side, format="csr")[features], True)
+    levels = values[id(twin._level)] - stages.origins[waiting.entries]
+    table = np.column_stack([levels, values[id(twin._slopes)] * stages.spread[waiting.seen]])
+    rule = Rule(waiting, basis, features, 0 * features, np.zeros(1, dtype=int), None)
+    return rule, table / stages.units[waiting.entries, None]
+
+
+def _point(first: Scaled, values: dict[int, Any], found: Incumbent, options: Options) -> Array:
+    """``[1, v]`` at these values of the first stage. A small program places CVXPY's auxiliaries."""
+    decisions, known = first.decisions, np.full(first.decisions.width, np.nan)
+    terms, given = decisions.model.terms, dict(values)
+    given |= {
+        id(term.stand_in): np.array(bound) for term, bound in zip(terms, found.term_bounds, strict=True)
+    }
+    for variable in decisions.variables:
+        known[decisions.columns(variable)] = np.ravel(given.get(id(variable), np.nan))
+    for term, selection in zip(terms, decisions.features, strict=True):
+        start = 1
+        for feature in term.network.features:
+            if not isinstance(feature, cp.Variable):
+                value = evaluate_at(feature, None, np.zeros((1, 0)), given)
+                known[selection.indices[start : start + feature.size]] = value.ravel()
+            start += feature.size
+    known = (known - first.units.origin) / first.units.unit
+    program = first.program()
+    program.objective = distance_from(program, np.flatnonzero(np.isfinite(known)), known)
+    solved = solve(program, options.settings.automatic()).point[: decisions.width]
+    return np.where(np.isfinite(known), known, solved)
