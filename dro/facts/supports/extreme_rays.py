@@ -5,18 +5,37 @@ from __future__ import annotations
 import numpy as np
 
 from dro._typing import Array
-from dro.facts.coordinates import CANCELLED
 from dro.solving import clock
+from dro.tolerances import TINY
 
 # Pairs of rays are tested for adjacency in batches of about this many comparisons.
 BATCH_COMPARISONS = 4_000_000
+# A sum is 0 below the first share of its terms' size, and has a sign above the second.
+ROUNDING, SIGNED = 1e-12, 1e-8
+# A term below this share of a sum is lost in it. Other sums keep it, so their zeros would be inconsistent.
+ABSORBED = 10 * ROUNDING
+
+
+class _AmbiguousSign(Exception):
+    """Rounding may have decided the sign of a sum."""
 
 
 def extreme_rays(matrix: Array, equal: Array, limit: int) -> Array | None:
-    """Rows that generate ``{w : w @ matrix = 0, w >= 0 except where equal}``; None if over ``limit`` are met.
+    """Rows that generate ``{w : w @ matrix = 0, w >= 0 except where equal}``.
 
-    This is Fourier-Motzkin elimination of the columns, keeping only the combinations of least support (Fukuda
-    and Prodon, "Double Description Method Revisited").
+    None if over ``limit`` are met, or if rounding may decide a sign, as it does for nearly parallel faces. Adjacency
+    is read from the pattern of zeros, so one wrong sign can lose rays that are far from all the others.
+    """
+    try:
+        return _eliminate(matrix, equal, limit)
+    except _AmbiguousSign:
+        return None
+
+
+def _eliminate(matrix: Array, equal: Array, limit: int) -> Array | None:
+    """Fourier-Motzkin elimination of the columns, keeping only the combinations of least support.
+
+    See Fukuda and Prodon, "Double Description Method Revisited".
     """
     rays, lines, left = np.eye(len(matrix))[~equal], np.eye(len(matrix))[equal], np.arange(matrix.shape[1])
     while (values := _products(lines, matrix)).any():
@@ -39,12 +58,25 @@ def extreme_rays(matrix: Array, equal: Array, limit: int) -> Array | None:
 
 
 def _products(weights: Array, matrix: Array) -> Array:
-    values = weights @ matrix
-    return np.where(np.abs(values) > CANCELLED * (np.abs(weights) @ np.abs(matrix)), values, 0)
+    sizes, reciprocals = np.abs(weights) @ np.abs(matrix), _reciprocals(weights) @ _reciprocals(matrix)
+    return _without_rounding(weights @ matrix, sizes, reciprocals)
 
 
 def _less(first: Array, second: Array) -> Array:
-    return np.where(np.abs(first - second) > CANCELLED * np.abs(first), first - second, 0)
+    sizes, reciprocals = np.abs(first) + np.abs(second), _reciprocals(first) + _reciprocals(second)
+    return _without_rounding(first - second, sizes, reciprocals)
+
+
+def _reciprocals(values: Array) -> Array:
+    return (values != 0) / np.maximum(np.abs(values), TINY**0.25)
+
+
+def _without_rounding(sums: Array, sizes: Array, reciprocals: Array) -> Array:
+    """``sizes`` adds up the absolute terms, and ``reciprocals`` their inverses, which the least one dominates."""
+    is_zero = np.abs(sums) <= ROUNDING * sizes
+    if (~is_zero & (np.abs(sums) < SIGNED * sizes)).any() or (ABSORBED * sizes * reciprocals > 1).any():
+        raise _AmbiguousSign
+    return np.where(is_zero, 0, sums)
 
 
 def _adjacent(supports: Array, values: Array, rank: int) -> tuple[Array, Array]:
