@@ -12,7 +12,7 @@ import numpy as np
 
 from dro._typing import Array
 from dro.compiling.idle import bounding_box
-from dro.cvxpy_internals import AtomType
+from dro.cvxpy_internals import AdaptiveLeaf, AtomType
 from dro.duality.bounded import least_on_support
 from dro.duality.standardized import StandardizedSet
 from dro.errors import UnsupportedModelError
@@ -47,6 +47,8 @@ def read_over(
 ) -> Loss:
     """The loss, about the set's centre. In a ball that has a formula for its squares, they are kept as soft nodes."""
     knowledge = knowledge_of(standardized, measure)
+    if standardized.outcomes is not None and find(loss, AdaptiveLeaf):  # a recourse cannot be a table
+        knowledge = Knowledge(standardized.frame.basis, False, False, partial(_is_nonneg, standardized))
     read = partial(read_loss, loss, variable, standardized.frame.centre)
     order = ball.order if (ball := standardized.transport) and ball.keeps_weights else None
     if knowledge is not None and knowledge.is_smooth and order != 1 and len(standardized.facts) == 1:
@@ -111,6 +113,8 @@ def _is_nonneg(standardized: StandardizedSet, weights: Array) -> Array:
     lower, upper = (limit - centre for limit in bounding_box(standardized))
     corners = np.where(slopes > 0, lower, np.where(slopes < 0, upper, 0))
     rounding = LAST_DIGITS * (np.abs(weights[:, 0]) + np.abs(slopes) @ np.abs(centre))
+    if standardized.outcomes is not None:
+        return weights[:, 0] + (slopes @ (standardized.outcomes - centre).T).min(axis=1) >= -rounding
     is_sure = weights[:, 0] + np.sum(slopes * corners, axis=1) >= -rounding
     for index in np.flatnonzero(~is_sure) if standardized.supports else ():
         row = np.append(weights[index, 0], slopes[index] @ standardized.frame.basis)
