@@ -11,6 +11,7 @@ from dro._typing import Array
 from dro.errors import SolverError
 from dro.solving import clock, highs
 from dro.solving.time_limits import SHORTEST_SECONDS
+from dro.tolerances import LAST_DIGITS
 
 # The data is of order 1, and a vertex is wanted to more digits than any gap.
 VERTEX_ACCURACY = 1e-9
@@ -52,21 +53,25 @@ class RepeatedProgram:
 
         Raises `SolverError` if the program is unbounded, or HiGHS gives up, and `OutOfTime` at the deadline.
         """
-        solver, states = self._solver, highs.Status
+        solver, states, unit = self._solver, highs.Status, 1.0
         lower, upper = np.where(self._equal, -offsets - slack, -np.inf), slack - offsets
-        solver.changeRowsBounds(len(upper), self._rows, lower, upper)
-        if (status := self._run()) not in (states.kOptimal, states.kInfeasible):
-            solver.clearSolver()  # a distant basis can stall the simplex method
-            status = self._run()
+        if (status := self._run(lower, upper)) not in (states.kOptimal, states.kInfeasible):
+            # A distant basis can stall the simplex method, and so can offsets whose rounding exceeds its tolerance.
+            # They are not scaled at first, because a huge limit that is not reached would cost the others digits.
+            solver.clearSolver()
+            if not self._is_integer:
+                unit = max(1.0, LAST_DIGITS * np.abs(offsets).max(initial=0) / VERTEX_ACCURACY)
+            status = self._run(lower / unit, upper / unit)
         if status == states.kOptimal:
             answer = solver.getSolution()
-            return BasicSolution(np.array(answer.col_value), -np.array(answer.row_dual))
+            return BasicSolution(unit * np.array(answer.col_value), -np.array(answer.row_dual))
         if status != states.kInfeasible:
             raise SolverError(f"HiGHS found no best recourse ({solver.modelStatusToString(status)}).")
         ray = np.zeros(len(upper)) if self._is_integer else np.array(solver.getDualRay()[-1])
         return BasicSolution(None, ray * np.sign(ray @ offsets))
 
-    def _run(self) -> highs.Status:
+    def _run(self, lower: Array, upper: Array) -> highs.Status:
+        self._solver.changeRowsBounds(len(upper), self._rows, lower, upper)
         clock.spend(WORK_PER_SOLVE)
         # HiGHS counts a linear program's time over all its runs, and an integer program's over each.
         spent = 0.0 if self._is_integer else self._solver.getRunTime()
