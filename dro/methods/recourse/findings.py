@@ -24,7 +24,6 @@ from dro.methods.recourse.lifting import REACH
 from dro.methods.recourse.master import Master, Part
 from dro.methods.recourse.plan import StagePlan
 from dro.methods.recourse.policy import OwnPolicy, Policy, PolicyLoss
-from dro.methods.recourse.stages import Stages
 from dro.methods.search import Step
 from dro.solving import clock
 from dro.solving.cones import NONNEG
@@ -72,13 +71,9 @@ class Findings:
             if each.decision is not None
         }
         for policy in policies:  # a later scaling is centred on these typical values
-            stages, columns = policy.stages, policy.stages.columns
-            typical = (stages.origins + stages.units * policy.at(_typical_outcome(stages)[0])[0])[
-                : len(columns)
-            ]
-            point[columns] = np.nan_to_num(
-                (typical - first.units.origin[columns]) / first.units.unit[columns]
-            )
+            columns = policy.stages.columns
+            typical = _typical_values(policy)[: len(columns)] - first.units.origin[columns]
+            point[columns] = np.nan_to_num(typical / first.units.unit[columns])
         tight = [master.weight(solution, place) > BINDING_WEIGHT for place in range(len(first.terms))]
         incumbent = first.incumbent(value, point, tight, solver=solution.solver, notes=solution.notes)
         pairs = zip(self.model.variables, incumbent.decisions, strict=True)
@@ -196,11 +191,15 @@ class Findings:
         return [cases.get(place) for place in range(len(self.model.terms))]
 
 
-def _typical_outcome(stages: Stages) -> Array:
-    """(1, N): the centre, or for a set with finitely many outcomes, the first."""
-    return (
-        stages.set.frame.centre[None] if stages.set.outcomes is None else stages.set.possible_outcomes()[:1]
-    )
+def _typical_values(policy: Policy) -> Array:
+    """y in the user's units: at the centre, or at the first of finitely many outcomes.
+
+    With cones it is the mean over them, since one outcome may be at a cone's tip, where there is only noise.
+    """
+    stages = policy.stages
+    outcomes = stages.set.frame.centre[None] if stages.set.outcomes is None else stages.set.possible_outcomes()
+    values = [policy.at(outcome)[0] for outcome in (outcomes if stages.cones else outcomes[:1])]
+    return stages.origins + stages.units * np.mean(values, axis=0)
 
 
 def _binding_outcomes(part: Part, solution: Solution) -> Array:

@@ -31,6 +31,9 @@ from dro.tolerances import BINDING_WEIGHT, DEFAULT_TOL
 # The cap on the objective is this share of the default gap above the guarantee, which leaves the program an interior.
 # With the solver's error, the guarantee may rise by the second share of the gap that is allowed.
 CAP_SHARE, RISE_SHARE = 0.01, 0.5
+# Under such a cap, curved cones leave too thin a set for a solver. The nominal cost is then added to the objective
+# with this weight, which raises a smooth guarantee by about its square.
+NOMINAL_WEIGHT = 1e-4
 # The second program takes at most this share of the time that is left.
 TIME_SHARE = 0.8
 MAY_WASTE = (
@@ -65,18 +68,22 @@ def _cheapest(
     first: Scaled, program: Program, solution: Solution, cost: Array, is_whole: bool, options: Options
 ) -> Solution | None:
     """Any optimal point pairs with any optimal multipliers, so the old ones measure the new point's residuals."""
-    room = CAP_SHARE * first.allowance(solution.upper, min(options.tol, DEFAULT_TOL))
-    cap, settings = Rows(NONNEG, solution.upper + room - program.objective), options.settings.automatic()
+    held, objective, settings = list[Rows](), Affine(cost[None]), options.settings.automatic()
+    if program.cone_name == "LP":
+        room = CAP_SHARE * first.allowance(solution.upper, min(options.tol, DEFAULT_TOL))
+        held.append(Rows(NONNEG, solution.upper + room - program.objective))
+    else:
+        objective = program.objective + objective * NOMINAL_WEIGHT
     if is_whole:
         second = copy.copy(program)
-        second.rows, second.objective = [*program.rows, cap], Affine(cost[None])
+        second.rows, second.objective = program.rows + held, objective
         if (found := solve_mixed(second, options)[0]).status != "solved":
             return None
         solution = replace(with_integers_at(program, found.point, settings), solver=solution.solver)
     if solution.form is None:
         return None
-    second = solution.form.relaxation(cost)
-    second.rows.append(cap)
+    second = solution.form.relaxation(objective.padded(len(cost)).toarray()[0])
+    second.rows += held
     if (found := solve(second, settings)).status != "solved":
         return None
     paired = check(solution.form, Reply("solved", "", found.point[1:], solution.duals), solution.solver)
