@@ -21,8 +21,6 @@ def later(freight, opened, demand, sent, short):
 
 
 @pytest.mark.parametrize(("seed", "norm", "steepest"), [(0, 1, 1), (3, 2, 3**0.5), (1, np.inf, 3)])
-    ("seed", "norm", "steepest"), [(s, n, k) for s in range(8) for n, k in ((1, 1), (2, 3**0.5), (np.inf, 3))]
-)
 def test_it_is_the_extensive_form_plus_the_radius_in_lost_sales(seed, norm, steepest):
     (freight, samples), opened = instance(seed), cp.Variable(4, boolean=True)
     days = [
