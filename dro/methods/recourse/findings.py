@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from dro._typing import Array
+from dro.certifying.diagnosis import INFEASIBLE
 from dro.certifying.members import best_member
 from dro.compiling.outcome import Incumbent, Outcome
 from dro.compiling.scaled import Scaled
@@ -161,6 +162,8 @@ class Findings:
             )
             if solution.status == "solved":
                 return Step(bound=bound.mapped(self.first.offset, self.first.unit))
+            if solution.status == "infeasible" and with_vertices:
+                return Step(verdict=INFEASIBLE)
         clock.check()
         return Step()
 
