@@ -178,10 +178,15 @@ class Adaptive(AdaptiveLeaf):
     def _checked(self, table: Array) -> Array:
         values = self._at(table)
         if (failed := np.isnan(values.reshape(len(table), -1)).any(axis=1)).any():
+            advice = (
+                "A decision that sees only part of the outcome, or that enters different costs, has a value only for "
+                "the set's own histories."
+                if self._policy is not None and self._policy.has_tree
+                else "Widen the set, or add a slack variable with a penalty."
+            )
             raise InputError(
                 f"{shorten(self)} has no decision that satisfies the constraints at outcome {np.argmax(failed)}, "
-                f"{table[np.argmax(failed), self._seen]}, which is outside the support of its set. "
-                "Widen the set, or add a slack variable with a penalty."
+                f"{table[np.argmax(failed), self._seen]}, which is outside the support of its set. {advice}"
             )
         is_formula = self._policy is None or not self._policy.checks_constraints
         if is_formula and len(self._seen) and (outside := self._outside(table)).any():

@@ -325,7 +325,7 @@ def _first_stage(scaled: Scaled, stages: Sequence[Stages]) -> Scaled:
         for b in scaled.rows
     ]
     unused = np.flatnonzero(is_unused)
-    return replace(scaled, rows=rows).pinned(unused, np.zeros(len(unused)))
+    return replace(scaled, rows=[each for each in rows if each.count]).pinned(unused, np.zeros(len(unused)))
 
 
 def _listed(plan: StagePlan) -> dict[Recourse, Cuts]:

@@ -152,6 +152,11 @@ class OwnPolicy:
         return self.units * (not self.waiting.is_whole)
 
     @property
+    def has_tree(self) -> bool:
+        """Whether some decision has a value only for the set's own histories."""
+        return any(isinstance(rule, Tree) for rule, _ in self.policy.fitted)
+
+    @property
     def checks_constraints(self) -> bool:
         """An early decision cannot know whether the constraints will hold."""
         return bool(self.waiting.seen.all())
