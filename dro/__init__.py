@@ -20,7 +20,14 @@ from dro.modeling.adaptive import Adaptive
 from dro.modeling.problem import Problem, evaluate
 from dro.modeling.radius import RadiusChoice, select_radius
 from dro.modeling.random_variable import RandomVariable
-from dro.modeling.terms import chance_constraint, inf_expectation, sup_cvar, sup_expectation, sup_probability
+from dro.modeling.terms import (
+    chance_constraint,
+    inf_expectation,
+    sup_cvar,
+    sup_expectation,
+    sup_probability,
+    sup_value_at_risk,
+)
 from dro.result import Result, Round
 from dro.sets.base import AmbiguitySet
 from dro.sets.box import Box
@@ -121,4 +128,5 @@ __all__ = [
     "sup_cvar",
     "sup_expectation",
     "sup_probability",
+    "sup_value_at_risk",
 ]

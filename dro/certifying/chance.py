@@ -16,7 +16,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -60,7 +59,6 @@ def sure_outcomes(scaled: Scaled, members: Members, point: Array) -> list[list[S
         low[scaled.decisions.columns(threshold).start] -= FAR
         for member in laws if term.payoff.loss.is_exact else ():
             outcomes += _costliest(term, member, low)
-            outcomes += [] if term.set.outcomes is None else _heavy_samples(term, member, low)
     return found
 
 
@@ -91,7 +89,7 @@ def _costliest(term: ScaledTerm, member: StandardAtoms, point: Array) -> list[St
     """The sure outcome, if any, with the largest loss at ``point``, among those of a member and its variants."""
     tail, is_ordered = term.original.tail, _has_fixed_order(term)
     losses = term.payoff.values(member, point)
-    level = term.original.measure.of(losses, member.probabilities)
+    level = term.original.imposed.of(losses, member.probabilities)
     enough = level - DEFAULT_TOL / 2 * (level - member.probabilities @ losses)
     best, largest = [], -np.inf
     for law, surplus in _with_surpluses(term, member, losses, is_ordered):
@@ -104,23 +102,6 @@ def _costliest(term: ScaledTerm, member: StandardAtoms, point: Array) -> list[St
         if largest >= enough or is_late():
             break
     return best
-
-
-def _heavy_samples(term: ScaledTerm, member: StandardAtoms, point: Array) -> Iterator[StandardAtoms]:
-    """On finitely many outcomes: those at the member's CVaR or above that some member makes likelier than the tail."""
-    losses, mass = term.payoff.values(member, point), term.original.tail + PLAIN_SURPLUS
-    level = term.original.measure.of(losses, member.probabilities)
-    base = next(term.set.known_members(), member)
-    if member.cells is None or base.cells is None or mass > 1:
-        return
-    for atom in np.flatnonzero(losses >= level - SLIVER * np.ptp(losses)):
-        held = base.probabilities[base.cells == member.cells[atom]].sum()
-        added = (mass - held) / (1 - held) if held < mass else 0.0
-        extra = StandardAtoms(member.points[[atom]], np.array([added]), member.cells[[atom]])
-        law = _joined([replace(base, probabilities=(1 - added) * base.probabilities), extra])
-        if is_late() or not term.set.contains(law):
-            return  # the CVaR form is then not shown to be tight, whatever the others allow
-        yield StandardAtoms(extra.points, np.ones(1))
 
 
 def _with_surpluses(

@@ -237,7 +237,7 @@ def worst_mixture(
     threshold, decisions = term.original.threshold, scaled.decisions
     if threshold is None or len(members) < 2 or term.original.table is not None:
         return next(iter(members), None)
-    free = [decisions.columns(variable).start for variable in (threshold, term.original.stand_in)]
+    free = np.r_[decisions.columns(threshold), decisions.columns(term.original.stand_in)]
     pinned = np.setdiff1d(np.arange(1, decisions.width), free)
     program = Program()
     program.width, program.objective = decisions.width, term.epigraph

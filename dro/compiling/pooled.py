@@ -115,7 +115,7 @@ def pooled(roots: Sequence[Any], leaves: Replacement) -> tuple[list[Any], list[P
 
 def _has_formula(term: Term) -> bool:
     risk, standardized = term.risk, term.risk.variable._standardized
-    if not risk.measure.has_threshold or risk.joint is not None:
+    if not risk.measure.has_threshold or risk.measure.is_mix or risk.joint is not None:
         return False
     if risk.measure.is_restriction and is_gaussian(risk.variable):  # it has no exact form, and is refused
         return False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -138,7 +139,9 @@ class Scaled:
         (least, largest), (lower, upper) = self.coefficient_range, self.limits.bounds
         columns = 1 + np.flatnonzero(~(largest * (upper - lower) <= FAR)[1 : 1 + self.decisions.count])
         thresholds = (term.original.threshold for term in self.terms)
-        if set(columns) <= {self.decisions.columns(each).start for each in thresholds if each is not None}:
+        if set(columns) <= {
+            c for each in thresholds if each is not None for c in np.r_[self.decisions.columns(each)]
+        }:
             return columns[:0]  # a threshold goes far only with other decisions
         if least < SMALL_COEFFICIENT or largest > 1 / SMALL_COEFFICIENT:
             return columns
@@ -177,6 +180,32 @@ class Scaled:
             long_columns=np.setdiff1d(self.long_columns, columns),
         )
         return model
+
+    def extended(self, program: Program, kept: Sequence[int]) -> Scaled:
+        """The model whose deterministic part is a `program` with further columns and rows, and with only some terms.
+
+        The new columns are their own units, and those in the program's ``steps`` are integers.
+        """
+        added, terms, model = (
+            (0, program.width - self.decisions.width),
+            [self.terms[i] for i in kept],
+            self.decisions.model,
+        )
+        estimator = copy.copy(self.estimator)
+        estimator.lower = np.pad(estimator.lower, added, constant_values=-np.inf)
+        estimator.upper = np.pad(estimator.upper, added, constant_values=np.inf)
+        estimator.decisions = replace(
+            self.decisions,
+            model=replace(
+                model, terms=[t.original for t in terms], leading=sum(i < model.leading for i in kept)
+            ),
+            cost=np.pad(self.decisions.cost, added),
+            integers=np.append(self.decisions.integers, np.array(list(program.steps), dtype=int)),
+        )
+        units = Scaling(np.pad(self.units.origin, added), np.pad(self.units.unit, added, constant_values=1))
+        wider = replace(self, estimator=estimator, units=units, rows=program.rows, terms=terms)
+        vars(wider).update(coefficient_range=self.coefficient_range, long_columns=self.long_columns)
+        return wider
 
     def is_only_a_cost(self, index: int) -> bool:
         """Whether a term is in no constraint, so that raising its bound only adds to the objective."""

@@ -98,7 +98,7 @@ def _at_decision(term: WorstCaseTerm, options: Options) -> Outcome | None:
     """A term's own worst case; None if it follows a policy, or cannot be solved."""
     if find(term.loss, AdaptiveLeaf) or term.measure.is_event:
         return None
-    threshold = None if term.threshold is None else cp.Variable(name="threshold")
+    threshold = term.measure.new_threshold()
     term = replace(term, loss=freeze(term.loss, variables=True), stand_in=cp.Variable(), threshold=threshold)
     model = Model(1, term.stand_in, [], [term], 1, [] if threshold is None else [threshold])
     options = replace(options.automatic().quiet(), settings=options.settings.automatic(), max_iters=None)

@@ -13,6 +13,7 @@ from dro.compiling.model import Model
 from dro.compiling.outcome import Outcome
 from dro.compiling.scaled import Compiled
 from dro.errors import InputError, SolverError, UnsupportedModelError
+from dro.methods.chance import search as chance
 from dro.methods.closed_form import method as closed_form
 from dro.methods.conic import Conic
 from dro.methods.greedy import method as greedy
@@ -58,7 +59,8 @@ class Method:
 
 
 def _begin_conic(compiled: Compiled, options: Options) -> Search:
-    return (OuterApproximation if compiled.model.has_integers else Conic)(compiled.scaled, options)
+    plain = OuterApproximation if compiled.model.has_integers else Conic
+    return chance.begin(compiled.scaled, options) or plain(compiled.scaled, options)
 
 
 METHODS = (

@@ -24,6 +24,7 @@ from dro.cvxpy_internals import declared
 from dro.losses import RandomLeaf, find
 from dro.losses.trees import current_value
 from dro.methods import registry
+from dro.methods.chance.search import is_around_samples
 from dro.methods.conic import Conic
 from dro.methods.options import Options
 from dro.methods.registry import Route
@@ -97,7 +98,9 @@ def _read(roots: Sequence[Any], options: Options) -> ShiftedModel | None:
     shifts = [Shift(p, current_value(p), cp.Variable(p.shape, name="shift")) for p in parameters]
     try:
         model = read_model(roots[0], roots[1:], shifts={shift.parameter: shift.variable for shift in shifts})
-        if model.has_integers or not (options.method == "conic" or registry.prefers_conic(model, options)):
+        if model.has_integers or any(map(is_around_samples, model.terms)):
+            return None
+        if not (options.method == "conic" or registry.prefers_conic(model, options)):
             return None
         return ShiftedModel(shifts, Compiled(model).scaled)
     except OutOfTime:

@@ -22,7 +22,10 @@ from dro.methods.options import Options
 from dro.solving.certify import Bound, certify
 from dro.solving.program import Solution
 
-SAFE_CHANCE = "A chance constraint was imposed in its safe CVaR form, which may exclude some valid decisions."
+SAFE_CHANCE = (
+    "A chance constraint or a value-at-risk was imposed in its safe CVaR form, which may exclude some valid "
+    "decisions."
+)
 SAFE_NORM = (
     "A robust inequality adds a Euclidean norm to another random part. It was imposed in a safe form, which may "
     "exclude some valid decisions."

@@ -21,7 +21,7 @@ from dro.cvxpy_internals import AdaptiveLeaf, OpaqueAtom, dense
 from dro.errors import UnsupportedModelError
 from dro.losses import evaluate_at, find, shorten, substitute
 from dro.losses.degrees import degrees_in
-from dro.modeling.measures import CVaR, Expectation, Measure
+from dro.modeling.measures import Chance, CVaR, CVaRMix, Expectation, Measure
 from dro.modeling.random_variable import RandomVariable
 
 
@@ -45,15 +45,22 @@ def restated(
         return term(measure)
     if measure.is_event:
         return OfMoments.of(name, _probability, loss, variable)
-    quantile = float(-ndtri(measure.tail))
-    k = quantile if measure.is_restriction else np.exp(-(quantile**2) / 2) / np.sqrt(2 * np.pi) / measure.tail
-    if k >= 0:
+    if (k := _of_standard_normal(measure)) >= 0:
         return term(CVaR(tail) if (tail := float(1 / (1 + k**2))) < 1 else Expectation())
     if _degree(loss, cp.Variable) > 1:
         return term(measure)
     # No decision changes the standard deviation, so its negative multiple is a constant.
     noise = substitute(loss, lambda n: cp.Constant(np.zeros(n.shape)) if isinstance(n, cp.Variable) else None)
     return term(Expectation()) + OfMoments.of(name, partial(_margin, k), noise, variable)
+
+
+def _of_standard_normal(measure: Measure) -> float:
+    if isinstance(measure, CVaRMix):
+        return float(np.dot(measure.weights, [_of_standard_normal(CVaR(tail)) for tail in measure.tails]))
+    quantile = float(-ndtri(measure.tail))
+    return (
+        quantile if measure.is_restriction else np.exp(-(quantile**2) / 2) / np.sqrt(2 * np.pi) / measure.tail
+    )
 
 
 def require_exact(name: str, measure: Measure, loss: cp.Expression) -> None:
@@ -63,15 +70,15 @@ def require_exact(name: str, measure: Measure, loss: cp.Expression) -> None:
         return
     if degree <= 1:
         raise UnsupportedModelError(
-            f"Under a Gaussian, {name} with a tail above 0.5 needs an inequality that is affine in the outcome and "
+            f"Under a Gaussian, {name} with a tail above 0.5 must be affine in the outcome and "
             "the decisions together, since it is otherwise not convex. Use a tail of at most 0.5."
         )
     raise UnsupportedModelError(
         f"Gaussian has no exact form for {name}. It takes the expectation of an affine or quadratic loss, and the "
-        "CVaR, chance constraint or probability of one affine function. Use MeanCovariance(mean, cov) for a safe "
-        "bound, or a Distribution of random draws for an estimate."
+        "CVaR, value-at-risk, chance constraint or probability of one affine function. Use MeanCovariance(mean, cov) "
+        "for a safe bound, or a Distribution of random draws for an estimate."
         + " For a joint chance constraint, give each row its own, with a share of the tail."
-        * measure.is_restriction
+        * isinstance(measure, Chance)
         + " Give an Adaptive the affine rule." * bool(find(loss, AdaptiveLeaf))
     )
 

@@ -23,7 +23,7 @@ from dro.modeling.random_variable import RandomVariable
 from dro.modeling.terms import Term
 from dro.sets.base import AmbiguitySet, break_down
 from dro.sets.scenarios import listed_in
-from dro.tolerances import COINCIDENT, DEFAULT_TOL, INPUT_ROUNDING, SINGLE_PRECISION
+from dro.tolerances import COINCIDENT, DEFAULT_TOL, SINGLE_PRECISION
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,13 +112,8 @@ class HeldOut:
         losses = np.where(
             np.isnan(losses), np.inf, losses
         )  # no feasible recourse, or outside an atom's domain
-        if (
-            risk.measure.is_restriction
-        ):  # the chance constraint itself, not its CVaR form: a quantile is at most 0
-            level = (1 - risk.measure.tail) * (1 - INPUT_ROUNDING)
-            value = np.quantile(losses, level, weights=shares, method="inverted_cdf")
-        else:
-            value = np.inf if np.isposinf(losses).any() else risk.measure.of(losses, shares)
+        is_infinite = np.isposinf(losses).any() and not risk.measure.is_restriction  # a quantile may spare it
+        value = np.inf if is_infinite else risk.measure.of(losses, shares)
         return Claim(term, risk.loss, float(value), risk.variable._distribution(samples.table, shares))
 
 

@@ -20,9 +20,10 @@ from dro.losses.trees import with_true_powers
 from dro.modeling.adaptive import Adaptive, require_no_hidden_recourse, with_formulas
 from dro.modeling.events import conditions
 from dro.modeling.gaussian import is_gaussian, restated
-from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability
+from dro.modeling.measures import Chance, Expectation, Measure, Probability, ValueAtRisk, mix_of
 from dro.modeling.random_variable import RandomVariable
 from dro.solving.conic_form import flat
+from dro.tolerances import SINGLE_PRECISION
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,15 +203,18 @@ def inf_expectation(gain: cp.Expression) -> cp.Expression:
     return _term("inf_expectation", Expectation(), gain, sign=-1)
 
 
-def sup_cvar(loss: cp.Expression, tail: float = 0.05) -> cp.Expression:
+def sup_cvar(loss: cp.Expression, tail: Any = 0.05, *, weights: Any = None) -> cp.Expression:
     """The largest mean of the worst ``tail`` share of ``loss``'s outcomes.
 
     Parameters
     ----------
     loss : scalar CVXPY expression
         As for `sup_expectation`.
-    tail : float in (0, 1]
-        0.05 means the worst 5%, which is also called CVaR at the 95% level.
+    tail : float in (0, 1], or a list of them
+        0.05 means the worst 5%, which is also called CVaR at the 95% level, and 1 means the mean. A list gives
+        a mix of CVaRs under one worst distribution, which is at most the same mix of separate terms.
+    weights : vector, optional
+        The share of each tail in the mix. They add up to 1, and are equal by default.
 
     Returns
     -------
@@ -222,9 +226,45 @@ def sup_cvar(loss: cp.Expression, tail: float = 0.05) -> cp.Expression:
     >>> demand = dro.RandomVariable(dro.MeanCovariance(100, 30**2))
     >>> round(dro.evaluate(dro.sup_cvar(demand, tail=0.1)).value, 2)
     190.0
+    >>> round(dro.evaluate(dro.sup_cvar(demand, tail=[1, 0.1], weights=[0.5, 0.5])).value, 2)
+    145.0
     """
-    tail = inputs.share(tail, "tail", allow_one=True)
-    return _term("sup_cvar", CVaR(tail) if tail < 1 else Expectation(), loss)
+    given, labels = inputs.vector(tail, "tail")
+    tails = np.array([inputs.share(each, "tail", allow_one=True) for each in given.ravel()])
+    shares = np.full(len(tails), 1 / len(tails))
+    if weights is not None:
+        shares = inputs.vector_like(weights, "weights", tails.shape, labels)[0]
+        inputs.require_nonnegative(shares, "weights")
+        if abs(shares.sum() - 1) > SINGLE_PRECISION:
+            raise InputError(f"weights must add up to 1, but add up to {shares.sum():g}.")
+    return _term("sup_cvar", mix_of(tails, shares), loss)
+
+
+def sup_value_at_risk(loss: cp.Expression, tail: float = 0.05) -> cp.Expression:
+    """The least level that ``loss`` exceeds with probability at most ``tail``, under every member.
+
+    Keeping it at most c is the `chance_constraint` on ``loss <= c``, and it is exact wherever that is. Elsewhere it
+    is bounded by `sup_cvar`, and the result is ``conservative`` unless a member shows that nothing was lost.
+
+    Parameters
+    ----------
+    loss : scalar CVXPY expression
+        As for `sup_expectation`.
+    tail : float in (0, 1)
+        0.05 gives the value-at-risk at the 95% level.
+
+    Returns
+    -------
+    cvxpy.Expression
+        A scalar that may be minimised or bounded above, for `Problem` or `evaluate`.
+
+    Examples
+    --------
+    >>> demand = dro.RandomVariable(dro.Distribution([60, 80, 100, 120, 200]))
+    >>> round(dro.evaluate(dro.sup_value_at_risk(demand, tail=0.2)).value, 2)
+    120.0
+    """
+    return _term("sup_value_at_risk", ValueAtRisk(inputs.share(tail, "tail")), loss)
 
 
 def _excesses(inequality: Any, name: str) -> list[cp.Expression]:
@@ -245,11 +285,12 @@ def _largest(excesses: Sequence[cp.Expression]) -> tuple[cp.Expression, cp.Expre
 def chance_constraint(inequality: Any, tail: float = 0.05) -> cp.Constraint:
     """The constraint that ``inequality`` fails with probability at most ``tail``, under every member.
 
-    It is imposed as a worst-case CVaR of the largest violation, which is always safe. For one inequality that is
-    affine in z, that is also exact under a mean and a covariance alone, and under any supports and ceilings on
-    convex expectations. Otherwise the result is ``optimal`` if a member shows that nothing was lost, and else
-    ``conservative``. A hinge such as ``cp.pos(demand - stock) <= 0`` is read as the inequality inside it. Under a
-    `Gaussian`, it is the normal quantile, which is exact.
+    On finitely many outcomes and in a `Wasserstein` ball of order 1 it is exact, by a search over the samples that
+    may fail. Under a `Gaussian` it is the normal quantile. On other sets it is imposed as a worst-case CVaR of the
+    largest violation, which is always safe. For one inequality that is affine in z, that is also exact under a mean
+    and a covariance alone, and under any supports and ceilings on convex expectations. Otherwise the result is
+    ``optimal`` if a member shows that nothing was lost, and else ``conservative``. A hinge such as
+    ``cp.pos(demand - stock) <= 0`` is read as the inequality inside it.
 
     Parameters
     ----------

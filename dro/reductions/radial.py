@@ -51,8 +51,13 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
         return
     if not isinstance(payoff, Piecewise) or (pieces := two_pieces(payoff)) is None:
         return
-    if structure.measure.has_threshold and (in_tail := _in_tail(payoff, structure.measure.tail)) is not None:
-        yield TailAtom(standardized, radial, _Pieces(payoff.loss, in_tail), structure.measure.tail)
+    measure = structure.measure
+    if (
+        measure.has_threshold
+        and not measure.is_mix
+        and (in_tail := _in_tail(payoff, measure.tail)) is not None
+    ):
+        yield TailAtom(standardized, radial, _Pieces(payoff.loss, in_tail), measure.tail)
     elif not any(fact in standardized.binding for fact in standardized.supports):
         mean, hinge = pieces
         unwhiten = np.linalg.inv(radial.inverse @ standardized.frame.basis)

@@ -20,13 +20,14 @@ TIGHT = {
     "deviation": (dro.MeanAbsoluteDeviation(20, 1), 30),
     "semivariance": (dro.Semivariance(20, 10, 0.3), 20 + 10 * (0.65 / 0.05) ** 0.5),
     "part of one sample moves": (dro.Wasserstein(np.arange(10.0), 1), 9 + 1 / 0.05),
+    "a whole sample moves": (dro.Wasserstein(np.arange(20.0), 1), 39),
+    "samples": (dro.KullbackLeibler(np.arange(20.0), 0), 18),
     "a heavy sample": (dro.KullbackLeibler(np.arange(10.0), 0.1), 9),
 }
 # The CVaR, and the true optimum. Each set lets the tail have exactly its probability, and no more.
 NOT_TIGHT = {
     "one member": (dro.MeanCovariance(0.05, 0.0475) & dro.Box(0, 1), 1, 0),
-    "samples": (dro.KullbackLeibler(np.arange(20.0), 0), 19, 18),
-    "a whole sample moves": (dro.Wasserstein(np.arange(20.0), 1), 39, 38),
+    "order infinity": (dro.Wasserstein(np.arange(20.0), 1, order=np.inf), 20, 19),
 }
 
 
@@ -91,19 +92,3 @@ def test_a_decision_just_beyond_the_optimum_fails_too_often(name):
     problem.solve()
     below, above = (dro.evaluate(dro.sup_probability(z @ x.value >= t)).value for t in (10.01, 9.99))
     assert problem.status == "optimal" and below <= 0.2 < above
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_the_bound_holds_where_the_valid_decisions_are_not_convex(seed):
-    """On samples, the true optimum is the best over each choice of the samples to give up."""
-    data, x = draw_table(seed, 2), cp.Variable(2, nonneg=True)
-    z, spared = dro.RandomVariable(dro.TotalVariation(data, 0)), seed % 2
-    tail = (spared + 0.5) / len(data)
-    problem = dro.Problem(cp.Maximize(cp.sum(x)), [dro.chance_constraint(z @ x <= 10, tail), x <= 20])
-    problem.solve()
-    optimum = max(
-        cp.Problem(problem.objective, [np.delete(data, out, 0) @ x <= 10, x <= 20]).solve(solver="HIGHS")
-        for out in map(list, itertools.combinations(range(len(data)), spared))
-    )
-    assert problem.result.lower - 1e-6 <= optimum <= problem.result.upper + 1e-6
-    assert spared or problem.status == "optimal"

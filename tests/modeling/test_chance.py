@@ -33,15 +33,6 @@ def test_a_joint_chance_constraint_is_safe_and_says_so():
     assert dro.evaluate(dro.sup_probability(cp.max(z - stock) >= 0)).value <= 0.1 + 1e-6
 
 
-def test_a_chance_constraint_on_samples_is_not_called_optimal():
-    samples = np.arange(1.0, 21)
-    z, stock = dro.RandomVariable(dro.KullbackLeibler(samples, 0)), cp.Variable()
-    problem = dro.Problem(cp.Minimize(stock), [dro.chance_constraint(z <= stock, 0.2)])
-    assert problem.solve() == approx(18.5)  # the mean of the four largest; the true optimum is 16
-    assert problem.status == "conservative"
-    assert problem.result.lower <= 16
-
-
 @pytest.mark.parametrize("corner", [[3, 5, 1], [2, 2.5, 6], [0, 0, 0]])
 def test_the_probability_of_a_polyhedron_is_marshall_and_olkin(corner):
     z, point = vector(), cp.Variable(3)

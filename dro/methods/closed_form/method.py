@@ -59,6 +59,8 @@ def _apply_formula(model: Model) -> Step:
     if len(model.terms) != 1 or model.leading != 1 or model.terms[0].measure.is_event:
         raise no_formula("it needs one worst-case expectation or CVaR, in the objective, and no other term")
     term = model.terms[0]
+    if term.measure.is_restriction and not term.is_exact:
+        raise no_formula("the value-at-risk may be below the CVaR here")
     family = formula_of(term.variable.ambiguity)
     if family is None:
         raise no_formula(f"there is none for the set {term.variable.ambiguity!r}")
@@ -222,11 +224,10 @@ def _checked(term: WorstCaseTerm, worst_case: Atoms, phi: Array, value: float) -
     network = term.network
     losses = network.evaluate(outcomes - network.centre, phi)
     if term.threshold is None:
-        reached = probabilities @ losses
+        reached = float(probabilities @ losses)
     else:
-        # A CVaR is attained only if no other threshold does better. The best is at one of the losses.
-        plain = evaluate_at(term.loss, term.variable, outcomes).ravel()
-        reached = np.min(plain + np.maximum(plain - plain[:, None], 0) @ probabilities / term.tail)
+        # A CVaR is attained only if no other threshold does better.
+        reached = term.imposed.of(evaluate_at(term.loss, term.variable, outcomes).ravel(), probabilities)
     sizes = (abs(network.coefficients) @ np.abs(phi)).reshape(len(network.owner), -1).max(axis=0)
     rounding = 1e-13 * (sizes[0] + sizes[1:] @ (probabilities @ np.abs(outcomes)))
     if abs(reached - value) > 1e-7 * (probabilities @ np.abs(losses)) + rounding * abs(network.links).max():

@@ -200,7 +200,9 @@ def _typical_values(policy: Policy) -> Array:
     With cones it is the mean over them, since one outcome may be at a cone's tip, where there is only noise.
     """
     stages = policy.stages
-    outcomes = stages.set.frame.centre[None] if stages.set.outcomes is None else stages.set.possible_outcomes()
+    outcomes = (
+        stages.set.frame.centre[None] if stages.set.outcomes is None else stages.set.possible_outcomes()
+    )
     values = [policy.at(outcome)[0] for outcome in (outcomes if stages.cones else outcomes[:1])]
     return stages.origins + stages.units * np.mean(values, axis=0)
 

@@ -14,7 +14,7 @@ from dro.compiling.outcome import Incumbent, Outcome
 from dro.facts.univariate import Statement
 from dro.losses import evaluate_at, substitute
 from dro.methods.options import Options
-from dro.methods.search import Search, Step
+from dro.methods.search import SAFE_CHANCE, Search, Step
 from dro.methods.univariate.curves import ScalarLoss, fixed_curve
 from dro.methods.univariate.worst_case import WorstCVaR, WorstExpectation
 from dro.solving.certify import Bound
@@ -55,7 +55,7 @@ class FixedDecisions(Search):
             # The thresholds and members come with the last step.
             upper = self._objective(uppers)
             bound = Incumbent(upper, [np.zeros(())] * len(self.model.variables), uppers, [True] * len(uppers))
-            yield Step(bound, Bound(min(self._objective(lowers), upper)), size=sum(sizes), is_final=True)
+            yield Step(bound, self._bound(lowers).capped(upper), size=sum(sizes), is_final=True)
 
     def last_step(self, best: Outcome) -> Step | None:
         if not self._latest:
@@ -63,7 +63,10 @@ class FixedDecisions(Search):
         terms, cases = self.model.terms, [refinement.conclude() for refinement in self._refinements]
         for index, case in enumerate(cases):
             if case.lower == np.inf:
-                return Step(verdict=infinite_worst_case(self.model, index, cause=case.message), is_final=True)
+                return Step(
+                    verdict=infinite_worst_case(self.model, index, terms[index].is_exact, cause=case.message),
+                    is_final=True,
+                )
         limits = [(0, 1) if term.measure.is_event else (-np.inf, np.inf) for term in terms]
         uppers = [float(np.clip(case.upper, *limit)) for case, limit in zip(cases, limits, strict=True)]
         thresholds = {
@@ -81,7 +84,14 @@ class FixedDecisions(Search):
             notes=list(dict.fromkeys(case.message for case in cases)),
             multipliers=cases[0].multipliers,
         )
-        return Step(incumbent, Bound(self._objective([case.lower for case in cases])), is_final=True)
+        return Step(incumbent, self._bound([case.lower for case in cases]), is_final=True)
+
+    def _bound(self, lowers: Sequence[float]) -> Bound:
+        """A CVaR says nothing of the value-at-risk below it."""
+        return Bound(self._objective(lowers)) if all(term.is_exact for term in self.model.terms) else Bound()
+
+    def caveats(self, best: Outcome) -> Sequence[str]:
+        return [SAFE_CHANCE for term in self.model.terms if not term.is_exact]
 
     def _objective(self, values: Sequence[float]) -> float:
         """The objective, which rises with every term, when the terms have these values."""

@@ -74,6 +74,10 @@ def _statements(model: Model) -> dict[int, Statement]:
 
 
 def _is_fixed(model: Model) -> bool:
-    """Whether the model only evaluates terms: its one kind of variable is a CVaR's threshold."""
-    thresholds = {id(term.threshold) for term in model.terms}
+    """Whether the model only evaluates terms: its one kind of variable is a CVaR's threshold.
+
+    A mix's thresholds are solved for like decisions. So is that of a value-at-risk, where cuts may give a lower bound.
+    """
+    plain = (t for t in model.terms if not t.measure.is_mix and (t.is_exact or not t.is_readable))
+    thresholds = {id(term.threshold) for term in plain}
     return not model.constraints and all(id(variable) in thresholds for variable in model.variables)

@@ -53,7 +53,9 @@ class Tree:
             return cp.max(costs) if self.kind == "support" else self.shares @ costs
         level = cp.Variable()
         if self.kind == "variation":  # the cheapest outcomes give their mass to the dearest
-            return self.radius * cp.max(costs) + (1 - self.radius) * level + self.shares @ cp.pos(costs - level)
+            return (
+                self.radius * cp.max(costs) + (1 - self.radius) * level + self.shares @ cp.pos(costs - level)
+            )
         rate, heights, bounds = cp.Variable(nonneg=True), *cp.Variable((2, len(self.paths)))
         self.cones += [bounds >= costs, cp.ExpCone(bounds - level, cp.promote(rate, bounds.shape), heights)]
         return level + rate * (self.radius - 1) + self.shares @ heights
@@ -96,20 +98,30 @@ class Tree:
             "variation": lambda: dro.TotalVariation(paths, self.radius, weights=self.shares),
             "entropy": lambda: dro.KullbackLeibler(paths, self.radius, weights=self.shares),
         }[self.kind]()
-        z, stock, unit = dro.RandomVariable(ambiguity), cp.Variable(nonneg=True), 1 if self.integer else units[0]
+        z, stock, unit = (
+            dro.RandomVariable(ambiguity),
+            cp.Variable(nonneg=True),
+            1 if self.integer else units[0],
+        )
         seen = [z[: t + 1] for t in range(self.stages)]
         made = [dro.Adaptive(2, on=each, nonneg=True, integer=self.integer) for each in seen]
         rushed = [dro.Adaptive(on=each, nonneg=True) for each in seen]
         cost, limits = self.model(
             stock / units[1], [q / unit for q in made], [r / units[2] for r in rushed], z / scale
         )
-        terms = [(self.mix, dro.sup_expectation(money * cost)), (1 - self.mix, dro.sup_cvar(money * cost, self.tail))]
+        terms = [
+            (self.mix, dro.sup_expectation(money * cost)),
+            (1 - self.mix, dro.sup_cvar(money * cost, self.tail)),
+        ]
         risk = sum(weight * term for weight, term in terms if weight)
         problem = dro.Problem(cp.Minimize(money * stock / units[1] + risk), limits)
         problem.solve()
         costs = []
         for row, path in zip(paths, self.paths, strict=True):
-            taken = [[cp.Constant(each.decide(row) / u) for each in own] for own, u in ((made, unit), (rushed, units[2]))]
+            taken = [
+                [cp.Constant(each.decide(row) / u) for each in own]
+                for own, u in ((made, unit), (rushed, units[2]))
+            ]
             cost, limits = self.model(stock.value / units[1], *taken, path)
             costs.append(cost.value if max(np.max(row.violation()) for row in limits) < 1e-5 else np.nan)
         return problem.result, money, stock.value / units[1], np.array(costs)

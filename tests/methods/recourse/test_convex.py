@@ -10,7 +10,11 @@ import dro
 from tests.methods.recourse.models import solved
 from tests.small_models import assert_optimal
 
-POINTS, SHARES, NEW_DAY = np.array([[1.0, 4], [3, 2], [6, 5]]), np.array([0.5, 0.3, 0.2]), np.array([2.5, 3.5])
+POINTS, SHARES, NEW_DAY = (
+    np.array([[1.0, 4], [3, 2], [6, 5]]),
+    np.array([0.5, 0.3, 0.2]),
+    np.array([2.5, 3.5]),
+)
 
 # From the first stage x, a decision y (2,) that waits and the outcome z (2,): the later cost and its constraints.
 RECOURSES = {

@@ -1,0 +1,238 @@
+"""The CVaR form gives the first incumbent. Dropping its worst samples improves it, and the integer search ends it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from dro._typing import Array
+from dro.certifying.diagnosis import CONTRADICTORY, INFEASIBLE, NO_INTEGERS, is_feasible
+from dro.certifying.lower_bound import member_program
+from dro.certifying.members import best_member
+from dro.compiling.model import WorstCaseTerm
+from dro.compiling.outcome import Diagnosis, Incumbent, Outcome
+from dro.compiling.scaled import Scaled, ScaledTerm
+from dro.duality.counterpart import Counterpart
+from dro.methods.chance.ball import in_ball
+from dro.methods.chance.base import SampleRisk
+from dro.methods.chance.bounds import Ranges
+from dro.methods.chance.finite import on_outcomes
+from dro.methods.chance.pieces import threshold_of
+from dro.methods.conic import Conic
+from dro.methods.driver import run_quietly
+from dro.methods.integer.search import INTEGER_SOLVERS, OuterApproximation
+from dro.methods.options import Options
+from dro.methods.search import ScaledSearch, Step
+from dro.solving import clock
+from dro.solving.cones import NONNEG, ZERO, Kind
+from dro.solving.program import Program
+
+# The most times in a row that the samples to drop are chosen anew.
+MOST_DROPS = 10
+# The big-Ms allow for decisions that cost this much more than the best, in scaled units, to cover its error.
+CUTOFF_MARGIN = 1e-4
+# The seconds in which a decision that was found as the time ran out may still be evaluated.
+GRACE_SECONDS = 1.0
+
+
+def begin(scaled: Scaled, options: Options) -> ScaledSearch | None:
+    """The search, if the model has a term for it."""
+    search = ChanceSearch(scaled, options)
+    return search if search.risks else None
+
+
+def is_around_samples(term: WorstCaseTerm) -> bool:
+    """Whether the term is a value-at-risk that this search may take."""
+    if not (term.measure.is_restriction and term.set.is_conic):
+        return False
+    if (ball := term.set.transport) is not None:
+        return ball.order == 1 and ball.keeps_weights and not ball.has_flips
+    return term.set.outcomes is not None
+
+
+class ChanceSearch(ScaledSearch):
+    """Each model that it solves has rows in place of the ``risks``, and keeps the other terms."""
+
+    method, gains_by_accuracy = "conic", True
+    default_rounds = OuterApproximation.default_rounds
+
+    def __init__(self, scaled: Scaled, options: Options) -> None:
+        super().__init__(scaled, options)
+        self._tried: set[bytes] = set()
+
+    def first_counterparts(self) -> dict[int, Counterpart]:
+        return Conic(self.scaled, self.options).first_counterparts()
+
+    @cached_property
+    def risks(self) -> dict[int, SampleRisk]:
+        """By the term's position."""
+        found = {
+            index: (in_ball if term.set.outcomes is None else on_outcomes)(self.scaled, term)
+            for index, term in enumerate(self.scaled.terms)
+            if is_around_samples(term.original)
+        }
+        return {index: risk for index, risk in found.items() if risk is not None}
+
+    @cached_property
+    def _others(self) -> list[int]:
+        return [index for index in range(len(self.scaled.terms)) if index not in self.risks]
+
+    @cached_property
+    def _searched(self) -> list[SampleRisk]:
+        """The risks whose failing samples depend on the decision."""
+        return [risk for risk in self.risks.values() if risk.convex_form is None]
+
+    def caveats(self, best: Outcome) -> Sequence[str]:
+        return Conic(self._model(self._program()), self.options).caveats(best)
+
+    def steps(self, best: Outcome) -> Iterator[Step]:
+        if not self._searched:
+            yield from self._solve(self._model(self._program()), best)
+            return
+        yield from self._solve(self.scaled, best)
+        yield from self._drop_samples(best.point, best)
+
+        model, reasons = self._with_booleans(best, is_root=True)
+        root, self.exhausted = self._continuous(model), reasons
+        verdict = self._verdict(root.verdict) if root.upper == np.inf else None
+        yield Step(bound=root.bound.capped(best.upper), verdict=verdict)
+        yield from self._drop_samples(root.point, best)
+        if reasons:
+            return
+
+        model, self.exhausted = self._with_booleans(best, is_root=False)
+        for step in () if self.exhausted else self._solve(model, best):
+            yield replace(step, bound=step.bound.capped(best.upper), dual_values=None)
+
+    def _program(self) -> Program:
+        """The deterministic part, and the risks that need no search."""
+        program = self.scaled.program()
+        for risk in self.risks.values():
+            program.constrain(ZERO, threshold_of(self.scaled, risk.term)[1] - risk.term.epigraph)
+            if risk.convex_form is not None:
+                program.constrain(NONNEG, -risk.convex_form)
+        return program
+
+    def _model(self, program: Program) -> Scaled:
+        return self.scaled.extended(program, self._others)
+
+    def _continuous(self, model: Scaled) -> Outcome:
+        """Solve a model whose integers, if it has any, are fixed or relaxed."""
+        options = self.options
+        if options.settings.solver in INTEGER_SOLVERS and len(model.decisions.integers):
+            options = replace(options, settings=options.settings.automatic())
+        found = run_quietly(Conic(model, options), options.tol / 2)
+        return replace(
+            found, incumbent=found.incumbent and replace(found.incumbent, worst_cases=found.worst_cases)
+        )
+
+    def _solve(self, model: Scaled, best: Outcome) -> Iterator[Step]:
+        """The steps of the search that suits the CVaR form or a `_model`, as steps of this one."""
+        if len(model.decisions.integers):
+            search = OuterApproximation(model, self.options)
+            steps, self.exhausted = search.steps(best), search.exhausted
+        else:
+            found = self._continuous(model)
+            step = Step(found.incumbent, found.bound, verdict=found.verdict, size=found.size, cone=found.cone)
+            steps, self.exhausted = (
+                iter([replace(step, dual_values=found.dual_values)]),
+                next(iter(found.notes), ""),
+            )
+        for step in steps:
+            incumbent = step.incumbent and self._completed(step.incumbent)
+            yield replace(step, incumbent=incumbent, members=(), verdict=self._verdict(step.verdict))
+
+    def _verdict(self, found: Diagnosis | None) -> Diagnosis | None:
+        """Only a proven one ends the search. To the user, the risks' rows are neither deterministic nor integer."""
+        if found is None or found.status is None:
+            return None
+        if found in (CONTRADICTORY, NO_INTEGERS):
+            return INFEASIBLE if is_feasible(self.scaled, [], self.options.settings) else CONTRADICTORY
+        return found
+
+    def _drop_samples(self, point: Array | None, best: Outcome) -> Iterator[Step]:
+        """One round: give up the samples that are worst at a point and solve again, until they repeat.
+
+        Integer decisions stay at the best values so far.
+        """
+        has_integers = len(self.scaled.decisions.integers) > 0
+        if point is None or (has_integers and best.point is None):
+            return
+        for _ in range(MOST_DROPS):
+            program, dropped = self._program(), [risk.at(point).fails for risk in self._searched]
+            if (key := np.concatenate(dropped).tobytes()) in self._tried:
+                break
+            self._tried.add(key)
+            for risk, fails in zip(self._searched, dropped, strict=True):
+                risk.add_restriction(program, fails)
+            model = self._model(program)
+            found = self._continuous(
+                model.with_integers_at(np.asarray(best.point)) if has_integers else model
+            )
+            if found.incumbent is None:
+                yield Step(verdict=found.verdict if found.upper == -np.inf else None, ends_round=False)
+                break
+            yield Step(self._completed(found.incumbent), cone=found.cone, ends_round=False)
+            point = np.asarray(found.point)
+        yield Step()
+
+    def _with_booleans(self, best: Outcome, is_root: bool) -> tuple[Scaled, str]:
+        """A model that admits every valid decision as good as the best, and why it admits others too, if it does."""
+        program, ranges = self._program(), self._ranges(best)
+        point = np.ones(program.width) if best.point is None else best.point
+        reasons = [risk.add_booleans(program, ranges, point, is_root) for risk in self._searched]
+        return self._model(program), next(filter(None, reasons), "")
+
+    def _ranges(self, best: Outcome) -> Ranges:
+        """Bounds on the decisions that are valid, and as good as the best."""
+        scaled, model = self.scaled, self._model(self._program())
+        program = member_program(model, [list(islice(term.set.known_members(), 1)) for term in model.terms])
+        if best.incumbent is not None:
+            cutoff = (best.upper - scaled.offset) / scaled.unit
+            program.constrain(NONNEG, cutoff + CUTOFF_MARGIN * (1 + abs(cutoff)) - scaled.objective)
+        ranges = Ranges(program)
+        for risk in self._searched:
+            risk.add_quantiles(program, ranges)
+            if np.isfinite(least := _least_epigraph(scaled, risk.term)):
+                program.constrain(NONNEG, risk.term.epigraph - least)
+        return Ranges(program)
+
+    def _completed(self, found: Incumbent) -> Incumbent:
+        """An incumbent of the CVaR form or of a `_model`, with each risk evaluated at its decision for the audit."""
+        scaled, point = self.scaled, np.asarray(found.point)[: self.scaled.decisions.width]
+        places = range(len(scaled.terms)) if len(found.tight) == len(scaled.terms) else self._others
+        own = zip(found.term_bounds, found.tight, found.worst_cases or (), strict=True)
+        known = dict(zip(places, own, strict=True))
+        for index, risk in self.risks.items():
+            term = risk.term
+            with clock.overtime(GRACE_SECONDS):
+                quantile = risk.at(point)
+                if not quantile.is_exact and index in known:
+                    continue
+                laws = [quantile.law] if quantile.law else []
+                member = (
+                    quantile.law
+                    if quantile.is_exact
+                    else best_member(term.set, laws, term.payoff, point, -np.inf)
+                )
+            bound = term.origin + term.unit * (point[term.column] + quantile.level)
+            is_tight = quantile.is_exact and not (term.original.table is None and term.original.has_slack)
+            known[index] = bound, is_tight, None if member is None else term.original.distribution(member)
+        bounds, tight, cases = zip(*(known[index] for index in sorted(known)), strict=True)
+        completed = replace(found, term_bounds=bounds, tight=tight, worst_cases=cases, sets=None)
+        return replace(completed, point=point, scaling=scaled.units)
+
+
+def _least_epigraph(scaled: Scaled, term: ScaledTerm) -> float:
+    """A value that the epigraph need not be below. If it only has a limit, it may as well be at that."""
+    column, limits = term.column, scaled.limits
+    is_beside = np.isin(limits.rows, limits.rows[limits.columns == column])
+    curved = (rows.affine for rows in scaled.rows if rows.cone.kind > Kind.NONNEG)
+    is_used = any(column in each.entries()[1] for each in (scaled.objective, *curved))
+    if not is_used and (limits.columns[is_beside] == column).all():
+        return float(limits.bounds[1][column])
+    return -term.origin / term.unit if term.original.loss.is_nonneg() else -np.inf
