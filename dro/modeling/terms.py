@@ -20,7 +20,7 @@ from dro.losses.trees import with_true_powers
 from dro.modeling.adaptive import Adaptive, require_no_hidden_recourse, with_formulas
 from dro.modeling.events import conditions
 from dro.modeling.gaussian import is_gaussian, restated
-from dro.modeling.measures import Chance, Expectation, Measure, Probability, ValueAtRisk, mix_of
+from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability, ValueAtRisk, mix_of
 from dro.modeling.random_variable import RandomVariable
 from dro.solving.conic_form import flat
 from dro.tolerances import SINGLE_PRECISION
@@ -45,6 +45,12 @@ class Risk:
     @cached_property
     def losses(self) -> Evaluator:
         return Evaluator(self.loss, self.variable)
+
+    @property
+    def bounded(self) -> Measure:
+        """The measure that every method bounds. For a value-at-risk it is the CVaR, unless the set may have samples."""
+        is_cvar = self.measure.is_restriction and self.variable._standardized.cell_fact is None
+        return CVaR(self.measure.tail) if is_cvar else self.measure
 
 
 class Term(OpaqueAtom):

@@ -14,7 +14,7 @@ from dro._typing import Array
 from dro.cvxpy_internals import AdaptiveLeaf
 from dro.distribution import Distribution
 from dro.losses import Evaluator, RandomLeaf, evaluate_at, find
-from dro.modeling.measures import CVaR, Expectation, Measure
+from dro.modeling.measures import Expectation
 from dro.modeling.terms import Term
 
 # The relative change in its inputs by which an expression's magnitude is measured, and how many such changes are
@@ -74,13 +74,6 @@ class Claim:
         return self if is_own else replace(self, loss=self.rechecked_loss)
 
     @property
-    def measure(self) -> Measure:
-        """What ``bound`` bounds. A value-at-risk is bounded through its CVaR, unless the set may have samples."""
-        risk = self.term.risk
-        is_cvar = risk.measure.is_restriction and risk.variable._standardized.cell_fact is None
-        return CVaR(risk.measure.tail) if is_cvar else risk.measure
-
-    @property
     def _noise_cancels(self) -> bool:
         """Under a fixed mean, what is linear in the outcome adds nothing to an expectation, however large it is.
 
@@ -122,13 +115,13 @@ class Claim:
         risk, claim = self.term.risk, self
         if self.row is not None:
             return self
-        if self.member is not None and (cost := self.measure.of(self.losses, self.sample[1])) > self.bound:
+        if self.member is not None and (cost := risk.bounded.of(self.losses, self.sample[1])) > self.bound:
             claim = replace(self, bound=cost)
             vars(claim)["losses"] = self.losses
         standardized = risk.variable._standardized
         for data in standardized.witnesses:
             shares = data.weights
-            if (cost := self.measure.of(self.losses_at(data.table, {}), shares)) > claim.bound:
+            if (cost := risk.bounded.of(self.losses_at(data.table, {}), shares)) > claim.bound:
                 atoms = data.atoms(standardized.frame)
                 if atoms is not None and standardized.contains(atoms):
                     claim = replace(self, bound=cost, member=risk.variable._distribution(data.table, shares))
@@ -177,10 +170,8 @@ class Claims:
                 change = moved(claim.size) - claim.size
                 if not risk.measure.is_event:  # a probability jumps, and is its own magnitude
                     points = points if waiting or claim._noise_cancels else moved(points)
-                    shift = claim.measure.of(claim.losses_at(points, given), shares)
-                    change += np.nan_to_num(
-                        shift - claim.measure.of(claim.losses, shares), posinf=0, neginf=0
-                    )
+                    shift = risk.bounded.of(claim.losses_at(points, given), shares)
+                    change += np.nan_to_num(shift - risk.bounded.of(claim.losses, shares), posinf=0, neginf=0)
                 given[id(claim.term)] = np.array(risk.sign * (claim.bound + change))
             yield given, outcomes if waiting else moved(outcomes)
 

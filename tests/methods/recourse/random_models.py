@@ -21,7 +21,9 @@ VARIANTS = ("mixed", "limited", "two costs", "multiplied")
 
 def least(cost, constraints=()):
     options = {"method": "highs", "mip_rel_gap": 0}
-    return cp.Problem(cp.Minimize(cost), constraints).solve(cp.SCIPY, scipy_options=options, canon_backend="SCIPY")
+    return cp.Problem(cp.Minimize(cost), constraints).solve(
+        cp.SCIPY, scipy_options=options, canon_backend="SCIPY"
+    )
 
 
 class TwoStage:
@@ -136,14 +138,18 @@ class TwoStage:
         x, y = decision / (1 if self.integer else units(2)), waiting / own
 
         def measure(cost, tail):
-            return (dro.sup_expectation(money * cost) if tail == 1 else dro.sup_cvar(money * cost, tail)) / money
+            return (
+                dro.sup_expectation(money * cost) if tail == 1 else dro.sup_cvar(money * cost, tail)
+            ) / money
 
         risk, limits = self.risk(measure, y)
         limits += self.limits(
             cp.multiply(units(len(self.base)), self.surplus(x, y, (outcome - shift) / scale))
         )
         limits += [y <= self.cap] if self.cap else []
-        problem = dro.Problem(cp.Minimize(money * self.price @ x + money * risk), [*limits, x >= 0, x <= self.most])
+        problem = dro.Problem(
+            cp.Minimize(money * self.price @ x + money * risk), [*limits, x >= 0, x <= self.most]
+        )
         if problem.solve(**options) == np.inf:
             return problem.result, money, np.inf
         taken = waiting.decide(shift + scale * self.grid()) / own
