@@ -41,7 +41,7 @@ def is_infinite(term: WorstCaseTerm) -> bool:
         return False
     if known.frame.rank > MAX_DIMENSION or not all(fact.polyhedral for fact in known.supports):
         return False
-    if not (term.is_readable and term.is_exact):
+    if not (term.is_readable and term.is_exact) or term.network.softness is not None:
         return False
     loss, size, sides = term.network, term.network.dimension, _open_sides(known)
     if loss.is_convex and loss.quadratic is None and _grows_along_a_line(loss, known):
@@ -102,7 +102,11 @@ def has_descent_ray(model: StandardModel) -> bool:
         return False
     slopes, terms = -np.abs(model.cost[columns]), np.abs(model.cost[columns])
     for index, (loss, column) in enumerate(zip(model.losses, model.stand_ins, strict=True)):
-        if loss is None or model.decisions.model.terms[index].measure.is_event:
+        if (
+            loss is None
+            or not _is_nearly_piecewise(loss)
+            or model.decisions.model.terms[index].measure.is_event
+        ):
             slopes[np.isin(columns, model.decisions.features[index].indices)] = np.inf
             continue
         rates, sizes = _rates(loss, intercepts_of(loss)[:, columns].toarray() * signs[columns])
@@ -154,6 +158,11 @@ def descends_far(
         owners = Affine.stack([maxima, Affine.columns([column])])[loss.owner % (1 + len(maxima))]
         program.constrain(NONNEG, owners - slopes(Affine(intercepts_of(loss))) - maxima.mapped(loss.links))
     return certify(solved_or_failed(program)).value == -np.inf
+
+
+def _is_nearly_piecewise(loss: Loss) -> bool:
+    """Whether the loss stays within a constant of the network in which every node is a maximum."""
+    return loss.softness is None or not (loss.softness.is_steep | loss.softness.is_norm).any()
 
 
 def _rates(loss: Loss, own: Array) -> tuple[Array, Array]:

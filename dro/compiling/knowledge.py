@@ -21,6 +21,9 @@ from dro.losses import Knowledge, Loss, find, read_loss, substitute
 from dro.losses.trees import fold, postorder
 from dro.modeling.measures import Measure
 from dro.modeling.random_variable import RandomVariable
+from dro.reductions import move_lengths
+from dro.reductions.comonotone import worst_marginals
+from dro.reductions.forms import Forms
 from dro.tolerances import LAST_DIGITS, PROOF_ACCURACY
 
 
@@ -33,31 +36,90 @@ def knowledge_of(standardized: StandardizedSet, measure: Measure) -> Knowledge |
         return None
     is_averaged = _is_mean(measure) and standardized.has_mean and standardized.has_exact_covariance
     is_nonneg = partial(_is_nonneg, standardized)
-    order = ball.order if (ball := standardized.transport) and ball.keeps_weights else None
-    is_smooth = (
-        order is not None
-        and len(standardized.facts) == 1 + len(standardized.supports)
-        and not measure.is_event
+    ball, is_convex = (
+        standardized.transport,
+        not (measure.is_event or measure.is_pointwise or measure.is_restriction),
     )
-    return Knowledge(standardized.frame.basis, is_averaged, measure.is_pointwise, is_nonneg, is_smooth)
+    rest = len(standardized.facts) - len(standardized.supports)
+    if ball is None:
+        is_smooth = is_convex and (not rest or worst_marginals(standardized) is not None)
+    else:
+        is_smooth = ball.keeps_weights and rest == 1 and not measure.is_event
+    is_pointwise = measure.is_pointwise or (is_convex and not rest)
+    held = None if ball is None else ball.distance.held
+    return Knowledge(standardized.frame.basis, is_averaged, is_pointwise, is_nonneg, is_smooth, held=held)
 
 
 def read_over(
     standardized: StandardizedSet, measure: Measure, loss: cp.Expression, variable: RandomVariable
 ) -> Loss:
-    """The loss, about the set's centre. In a ball that has a formula for its squares, they are kept as soft nodes."""
-    knowledge = knowledge_of(standardized, measure)
+    """The loss, about the set's centre. In a ball that has a better rule for its squares, they are soft nodes."""
+    knowledge, ball = knowledge_of(standardized, measure), standardized.transport
     if standardized.outcomes is not None and find(loss, AdaptiveLeaf):  # a recourse cannot be a table
         knowledge = Knowledge(standardized.frame.basis, False, False, partial(_is_nonneg, standardized))
     read = partial(read_loss, loss, variable, standardized.frame.centre)
-    order = ball.order if (ball := standardized.transport) and ball.keeps_weights else None
-    if knowledge is not None and knowledge.is_smooth and order != 1 and len(standardized.facts) == 1:
+    soft = None
+    if knowledge is not None and knowledge.is_smooth and ball is not None and ball.order > 1:
         with suppress(UnsupportedModelError):
-            found = read(knowledge=replace(knowledge, softens_squares=True))
-            has_square = found.softness is not None and found.softness.has_square
-            if not has_square or (found.is_one_square if order == 2 else found.is_chain):
-                return found
-    return read(knowledge=knowledge)
+            soft = read(knowledge=replace(knowledge, softens_squares=True))
+        if soft is not None and not _obstacle(standardized, soft):
+            is_exact = (
+                Forms.of(soft).exact if ball.order == np.inf else soft.is_chain and not standardized.supports
+            )
+            has_squares = soft.softness is not None and soft.softness.is_square.any()
+            if is_exact or not has_squares or not ball.has_squares:
+                return soft
+    try:
+        found = read(knowledge=knowledge)
+    except UnsupportedModelError:
+        if soft is None:
+            raise
+        found = soft
+    if not (measure.is_pointwise or found.is_exact):
+        raise UnsupportedModelError(
+            "Cannot read the loss: on this support, nothing random may be added to a Euclidean norm in a "
+            "term. Bound the loss by a new variable in a robust inequality, which is safe."
+        )
+    if reason := _obstacle(standardized, found):
+        raise UnsupportedModelError(f"Cannot read the loss: {reason}")
+    return found
+
+
+def _obstacle(standardized: StandardizedSet, loss: Loss) -> str | None:
+    """Why no rule takes a smooth loss over this set, if none does."""
+    ball, softness = standardized.transport, loss.softness
+    if softness is None or (ball is not None and ball.order == np.inf):
+        return None
+    if ball is None:
+        if standardized.has_mean and loss.multiples is None:
+            return "under a mean and a box with many corners, a smooth loss must be a function of one affine form."
+        return None
+    if (softness.is_steep > softness.outgrows(ball.order)).any() and not move_lengths.accepts(loss):
+        return "a ball of order 2 takes no power but squares, with maxima and norms. Use order=np.inf."
+    if standardized.supports and softness.outgrows(ball.order).any():
+        return (
+            f"it grows too fast for a ball of order {ball.order:g}, in which its worst case is infinite unless a "
+            "support holds it back, and has no reformulation if one does. Use order=np.inf, which is exact with any "
+            "support, or a set that stays on the samples, such as KullbackLeibler."
+        )
+    return None
+
+
+def why_too_steep(standardized: StandardizedSet, loss: Loss) -> str | None:
+    """For a loss with an infinite worst case: the cause and its remedy, if that is a curve which is not Lipschitz."""
+    if loss.softness is None or not loss.softness.is_steep.any():
+        return None
+    if (ball := standardized.transport) is None or ball.order == np.inf:
+        return (
+            "The loss grows without limit on the support, as a logarithm does where its argument reaches 0. Bound "
+            f"the outcome with a Box that keeps the loss finite{', or use a smaller radius' * (ball is not None)}."
+        )
+    order = "2" if (loss.softness.is_steep == loss.softness.is_square).all() else "np.inf"
+    return (
+        f"In a Wasserstein ball of order {ball.order:g} a little mass can go very far, and the loss grows faster "
+        f"than the cost of that. It can be finite with order={order}, under Mean & Box, or on a set that stays on "
+        "the samples, such as KullbackLeibler."
+    )
 
 
 def _is_mean(measure: Measure) -> bool:

@@ -219,7 +219,7 @@ class ScaleEstimator(StandardModel):
                 table = Affine(features) - origin[column]
                 ties.append((table - Affine(sp.eye_array(1, decisions.width, k=column))).matrix)
                 continue
-            intercepts = intercepts_of(loss)
+            intercepts = intercepts_of(loss := self.anchored(loss, point, prior))
             own = self.row_sizes(loss, point, prior)
             if at_solution and (held & self.levels).any():  # a level that had to grow takes its terms along
                 own = np.maximum(own, row_maxima(intercepts, prior * (held & self.levels)))

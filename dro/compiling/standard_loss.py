@@ -61,9 +61,9 @@ def standard_loss(loss: Loss, frame: Frame, features: sp.csr_array) -> Loss:
         quadratic = turned(half[transposed], basis)
     # The centre only tells the expansion how much rounding the constants carry.
     centre = frame.magnitudes(loss.centre)
-    return Loss(
-        (), np.zeros(width), rank, linear, quadratic, loss.links, loss.owner, centre, softness=loss.softness
-    )
+    held = loss.held if frame.is_diagonal or loss.held is None else np.zeros(rank, dtype=bool)
+    standard = Loss((), np.zeros(width), rank, linear, quadratic, loss.links, loss.owner, centre)
+    return replace(standard, softness=loss.softness, held=held)
 
 
 def _once_each(function: Callable[[Loss], T]) -> Callable[[Loss], T]:

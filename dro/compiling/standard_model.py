@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
@@ -69,6 +71,9 @@ class StandardModel:
             if loss is not None and self.slopes.any()
         ]
         self.slope_units = slope_units(decisions.rows, self.slopes, sizes, derived)
+        if any(loss and loss.softness and loss.softness.is_steep.any() for loss in self.losses):
+            origin = self.meeting_point(np.zeros(decisions.width), self.levels & ~self.waiting)
+            self.losses = [loss and self.anchored(loss, origin, self.slope_units[0]) for loss in self.losses]
 
     def _pruned(self, index: int) -> Loss:
         term, columns = self.decisions.model.terms[index], self.decisions.features[index].indices
@@ -83,6 +88,33 @@ class StandardModel:
         if (moving := self.slopes | self.waiting).any():
             sizes += row_maxima(spreads_of(loss) + abs(intercepts_of(loss)), np.where(moving, unit, 0))
         return sizes
+
+    def anchored(self, loss: Loss, origin: Array, unit: Array) -> Loss:
+        """The same loss, with each steep curve written about the argument that it is likely to have.
+
+        Its node is then close to the maximum of its rows, from which the units are read.
+        Until there is a solution, the slopes may be anywhere within their units.
+        """
+        if loss.softness is None or not len(nodes := np.flatnonzero(loss.softness.is_steep)):
+            return loss
+        point, intercepts, first = np.append(1, origin[1:]), intercepts_of(loss), loss.first_rows[nodes]
+        doubt = unit * self.slopes * (not point[self.slopes].any())
+        values = propagate(loss, intercepts @ point)[0]
+        doubts = propagate(loss, abs(intercepts) @ doubt)[0][first + 1]
+        spreads = propagate(loss, spread_at(loss, point) + row_maxima(spreads_of(loss), doubt))[0][first + 1]
+        softness, rates, shifts, heights = loss.softness.anchored(
+            nodes, values[first + 1] - values[first], doubts, spreads
+        )
+        # The rows a and b of a node become a + height, and a + height + rate (b - a - shift).
+        turn = sp.lil_array(sp.eye_array(len(values)))
+        turn[first + 1, first + 1], turn[first + 1, first] = rates, 1 - rates
+        constants = np.zeros((len(values), 1 + loss.dimension))
+        constants[first, 0], constants[first + 1, 0] = heights, heights - rates * shifts
+        linear, quadratic = loss.polynomials(turn := sp.csr_array(turn))
+        linear = (Affine(linear) + constants.ravel()).padded(len(point))
+        return replace(
+            loss, coefficients=linear, quadratic=quadratic, links=turn @ loss.links, softness=softness
+        )
 
     def meeting_point(self, start: Array, free: Array) -> Array:
         """Levels at which the arguments of each maximum agree at the centre, in least squares, within their bounds.

@@ -20,14 +20,17 @@ FARTHEST = 1e9
 
 
 def on_vertices(support: StandardizedSet) -> StandardizedSet | None:
-    """The distributions on the vertices of a support; None unless it is a polytope with few of them."""
+    """The distributions on the vertices of a support, with any mean; None unless it is a polytope with few of them.
+
+    Spreading each outcome over the vertices keeps the mean, and cannot lower a convex loss.
+    """
     if support.cell_fact is not None or not all(fact.polyhedral for fact in support.supports):
         return None
     if support.frame.rank >= MAX_VERTICES or (points := vertices(support.region.faces)) is None:
         return None
     outcomes = support.frame.to_user(points)
     outcomes[np.abs(outcomes) <= CANCELLED * np.abs(support.frame.centre)] = 0  # rounding would set a unit
-    return support.with_facts([Reweighting(outcomes, np.full(len(points), 1 / len(points)))])
+    return support.with_facts([Reweighting(outcomes, np.full(len(points), 1 / len(points))), *support.means])
 
 
 def vertices(faces: Array) -> Array | None:

@@ -81,6 +81,7 @@ class Shape:
     kinks: Array = field(default_factory=lambda: np.zeros(0))
     concave_pieces: bool = False
     can_pair: bool = False  # its costs follow `Layout.paired`
+    bilinear: bool = False  # it is quadratic, but not on the cells of a layout that has `Layout.starts`
 
 
 def formulations(standardized: StandardizedSet, shape: Shape) -> list[Formulation]:
@@ -173,7 +174,7 @@ def _with_cells(standardized: StandardizedSet, cells: CellFact, shape: Shape) ->
         else cells.layouts(standardized.frame, standardized.facts, shape.kinks)
     )
     for layout in layouts:
-        if shape.quadratic and layout.squares is None:
+        if shape.quadratic and layout.squares is None and not (shape.bilinear and layout.starts is not None):
             continue
         if not layout.alone:
             exact = not any(
@@ -187,7 +188,8 @@ def _with_cells(standardized: StandardizedSet, cells: CellFact, shape: Shape) ->
             break
     if not found:
         raise UnsupportedModelError(
-            "This set takes no loss that is quadratic in the random variable. Use a piecewise-affine loss, "
+            "This set takes no loss that is quadratic in the random variable; in a Wasserstein ball of order 1 "
+            "with no support, the worst case of a square is infinite. Use a piecewise-affine loss, "
             "MeanCovariance, Wasserstein with order=2 and norm=2, or a set that stays on the samples, such as "
             "KullbackLeibler."
         )

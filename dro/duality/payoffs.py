@@ -30,6 +30,8 @@ class Payoff(ABC):
 
     # Whether the loss is convex in the outcome, so that spreading a distribution cannot lower it.
     convex: bool = False
+    # The same for the outcomes of each cell, on which a ball's held coordinates are constant.
+    convex_on_cells: bool = False
     # Otherwise it is smooth: the general dual cannot take it, and its `epigraph` is not linear.
     has_pieces: bool = True
 
@@ -44,11 +46,6 @@ class Payoff(ABC):
     @abstractmethod
     def epigraph(self, program: Program, atoms: StandardAtoms, weights: Array) -> Affine:
         """Entries that the program can bring down to ``weights`` times the loss at each atom, and no lower."""
-
-    @property
-    def asymptote(self) -> Loss | None:
-        """For a convex Lipschitz loss: a piecewise-affine one that stays within a constant of it."""
-        return None
 
     @abstractmethod
     def within(self, embedding: Embedding, cells: slice) -> Payoff:
@@ -96,8 +93,8 @@ class Piecewise(Payoff):
         return self.loss.is_convex and self.loss.quadratic is None
 
     @property
-    def asymptote(self) -> Loss | None:
-        return self.loss if self.convex else None
+    def convex_on_cells(self) -> bool:  # type: ignore[override]
+        return self.loss.is_convex and not self.loss.is_curved
 
     @cached_property
     def _expansion(self) -> tuple[sp.csr_array, sp.csr_array | None, Array]:
@@ -153,6 +150,7 @@ class Piecewise(Payoff):
             kinks,
             self._has_choices,
             can_pair=True,
+            bilinear=self.loss.is_bilinear,
         )
 
     def costs(self, program: Program, layout: Layout) -> Affine:
@@ -179,6 +177,10 @@ class Piecewise(Payoff):
         if quadratic is not None and layout.squares is not None:
             products = np.arange(cells * side * side).reshape(cells, side, side)[:, 1:, 1:]
             costs += on_variables(quadratic, Affine(layout.squares)[products])
+        elif quadratic is not None and layout.starts is not None:
+            used = np.unique(quadratic.entries()[0] % (side - 1) ** 2)
+            places = np.arange(len(quadratic)).reshape(copies * count, -1)[:, used]
+            costs += on_variables(quadratic[places], _products(layout, used)) if len(used) else 0.0
         return costs
 
     @property
@@ -218,8 +220,11 @@ class Piecewise(Payoff):
         return self.loss.evaluate(atoms.points, self._phi(point))
 
     @cached_property
-    def _by_monomial(self) -> tuple[Array, Array, sp.csr_array]:
-        """The pairs of a row and a column that occur, and each one's coefficients on ``[1, u]`` and ``u u'``."""
+    def _by_monomial(self) -> tuple[Array, Array, sp.csr_array, Array]:
+        """The pairs of a row and a column that occur, and each one's coefficients on ``[1, u]`` and on products.
+
+        Those are the entries of the flattened ``u u'`` that occur, which are listed last.
+        """
         loss, side, width = self.loss, 1 + self.loss.dimension, len(self.loss.curvature)
         places, powers, values, start = [], [], [], 0
         for table, size in ((loss.coefficients, side), (loss.quadratic, loss.dimension**2)):
@@ -230,23 +235,23 @@ class Piecewise(Payoff):
                 values.append(entries)
                 start += size
         pairs, positions = np.unique(np.concatenate(places), return_inverse=True)
-        where = positions, np.concatenate(powers)
-        return (
-            pairs // width,
-            pairs % width,
-            sp.csr_array((np.concatenate(values), where), (len(pairs), start)),
+        used = np.union1d(np.arange(side), monomials := np.concatenate(powers))
+        table = sp.csr_array(
+            (np.concatenate(values), (positions, used.searchsorted(monomials))), (len(pairs), len(used))
         )
+        return pairs // width, pairs % width, table, used[side:] - side
 
     def polynomials_at(self, atoms: StandardAtoms, weights: Array) -> Affine:
         """Every row's polynomial at every atom, (n R), times the atom's weight."""
-        (rows, columns, table), count, height = self._by_monomial, len(weights), len(self.loss.owner)
+        (rows, columns, table, products), count, height = (
+            self._by_monomial,
+            len(weights),
+            len(self.loss.owner),
+        )
         require_entries(count * height, "The loss at every sample", limit=MAX_ROWS, unit="rows")
         require_entries(count * max(table.shape), "The loss at every sample")
-        monomials = atoms.homogeneous
-        if self.loss.quadratic is not None:
-            monomials = np.hstack(
-                [monomials, (atoms.points[:, :, None] * atoms.points[:, None, :]).reshape(count, -1)]
-            )
+        first, second = np.divmod(products, self.loss.dimension)
+        monomials = np.hstack([atoms.homogeneous, atoms.points[:, first] * atoms.points[:, second]])
         values = (table @ (weights[:, None] * monomials).T).T.ravel()
         rows = (np.arange(count)[:, None] * height + rows).ravel()
         return Affine.from_entries(
@@ -287,7 +292,7 @@ class Event(Piecewise):
     some ``lambda >= 0``. That makes one piece for each polyhedron, beside the piece 0.
     """
 
-    convex = False
+    convex = convex_on_cells = False
     _has_choices = True
 
     def shape(self, on_points: bool = False) -> Shape:
@@ -302,6 +307,7 @@ class Event(Piecewise):
             _roots(self._table()) if affine_line else np.zeros(0),
             concave_pieces=True,
             can_pair=True,
+            bilinear=self.loss.is_bilinear,
         )
 
     def _chosen(self, program: Program, copies: int) -> tuple[Affine, Affine | None]:
@@ -333,15 +339,33 @@ class Event(Piecewise):
 
     def event_faces(self, atoms: StandardAtoms, within: float) -> list[Array]:
         """The faces of the event's nearest polyhedron, drawn in a little, for the atoms in it or near it."""
-        if self.loss.quadratic is not None:
+        if self.loss.is_curved:
             return []
-        table, groups = self._table(), self._expansion[2]
-        norms = np.linalg.norm(table[:, 1:], axis=1)
-        table = table / np.where(norms > 0, norms, 1)[:, None]
-        table[:, 0] -= INSIDE_EVENT * (norms > 0)
+        (_, quadratic, groups), table, points = self._expansion, self._table()[None], atoms.points
+        if (
+            self.loss.held is not None
+        ):  # each atom has faces of its own, over the coordinates that it can move
+            levels, slopes = atoms.homogeneous @ table[0].T, table[:, :, 1:]
+            if quadratic is not None:
+                turns = (
+                    quadratic[:, [0]].toarray().reshape(len(groups), *[self.loss.dimension] * 2) @ points.T
+                )
+                levels, slopes = (
+                    levels + np.einsum("jin,ni->nj", turns, points),
+                    slopes + 2 * turns.transpose(2, 0, 1),
+                )
+            slopes = np.broadcast_to(slopes * ~self.loss.held, (*levels.shape, self.loss.dimension))
+            table = np.dstack([levels - np.einsum("nji,ni->nj", slopes, points), slopes])
+        norms = np.linalg.norm(table[:, :, 1:], axis=2)
+        table = table / np.where(norms > 0, norms, 1)[:, :, None]
+        table[:, :, 0] -= INSIDE_EVENT * (norms > 0)
         starts = np.flatnonzero(np.diff(groups, prepend=-1))
-        margins = np.minimum.reduceat(atoms.homogeneous @ table.T, starts, axis=1)
-        return [table[(groups == np.argmax(row)) & (row.max() > -within)] for row in margins]
+        margins = np.minimum.reduceat((table @ atoms.homogeneous[:, :, None])[:, :, 0], starts, axis=1)
+        tables = np.broadcast_to(table, (len(points), *table.shape[1:]))
+        return [
+            own[(groups == np.argmax(row)) & (row.max() > -within)]
+            for own, row in zip(tables, margins, strict=True)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -361,6 +385,19 @@ class Tabulated(Payoff):
 
     def within(self, embedding: Embedding, cells: slice) -> Payoff:
         return Tabulated(Affine(self.table.matrix[cells]))
+
+
+def _products(layout: Layout, used: Array) -> Affine:
+    """Each cell's ``E u_i u_j`` for the places ``i r + j``, as the tangent at its start. That suits a bilinear loss."""
+    starts = np.asarray(layout.starts)
+    (first, second), moments = np.divmod(used, starts.shape[1]), Affine(layout.moments)
+    masses = np.arange(len(starts))[:, None] * (1 + starts.shape[1]) + 0 * used
+    left, right = starts[:, first], starts[:, second]
+    return (
+        moments[masses + 1 + first] * right
+        + moments[masses + 1 + second] * left
+        - moments[masses] * (left * right)
+    )
 
 
 def _membership(groups: Array) -> sp.csr_array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
@@ -16,7 +16,7 @@ from dro.facts.coordinates import Embedding, StandardAtoms
 from dro.losses import Loss
 from dro.losses.softness import Curve
 from dro.solving.affine import Affine
-from dro.solving.cones import EXP, NONNEG, soc
+from dro.solving.cones import EXP, NONNEG, power, soc
 from dro.solving.program import Program
 
 
@@ -29,7 +29,7 @@ class Smooth(Payoff):
     """A convex network in which some nodes are soft. Its ``phi`` is the program's ``[1, columns]``."""
 
     loss: Loss
-    convex = True
+    convex_on_cells = True
     has_pieces = False
 
     @cached_property
@@ -37,14 +37,13 @@ class Smooth(Payoff):
         return Piecewise(self.loss)
 
     @property
-    def asymptote(self) -> Loss | None:
-        assert self.loss.softness is not None
-        return None if self.loss.softness.has_square else replace(self.loss, softness=None)
+    def convex(self) -> bool:  # type: ignore[override]
+        return self.loss.quadratic is None
 
     def shape(self, on_points: bool = False) -> Shape:
         raise UnsupportedModelError(
-            "A smooth loss has no conic dual over this set. A Wasserstein ball of order 1 has an exact "
-            "reformulation for one, unless a support constraint is active."
+            "A smooth loss has no conic dual over this set. A Wasserstein ball of order 1 has an exact reformulation "
+            "unless a support is active, and one of order infinity for a function of one affine form."
         )
 
     def within(self, embedding: Embedding, cells: slice) -> Payoff:
@@ -54,43 +53,77 @@ class Smooth(Payoff):
         return self._network.values(atoms, point)
 
     def tangent(self, atoms: StandardAtoms, point: Array, beyond: int = 2000) -> Affine | None:
-        """Always, since the programs that ask for one may be linear."""
-        if (linear := self._network.tangent(atoms, point, beyond=0)) is None:
+        """Wherever the loss is finite, since the programs that ask for one may be linear."""
+        if self._network.is_constant:
             return None
-        return linear + (self.expectation(atoms, point) - linear.value(point))
+        weights = self.loss.active(atoms.points, point[: len(self.loss.curvature)]).toarray().ravel()
+        if not (np.isfinite(value := self.expectation(atoms, point)) and np.isfinite(weights).all()):
+            return None
+        linear = self._network.polynomials_at(atoms, atoms.probabilities).mapped(weights)
+        return Affine(linear.matrix) + (value - linear.value(point))
 
     def epigraph(self, program: Program, atoms: StandardAtoms, weights: Array) -> Affine:
-        loss, softness, count = self.loss, self.loss.softness, len(weights)
-        if softness is None or self._network.is_constant:
-            return self._network.epigraph(program, atoms, weights)
-        columns = program.variable(count * len(softness.curves))
-        rows = self._network.polynomials_at(atoms, weights) + columns.mapped(loss.links, count)
-        positions, places = (np.arange(len(each)).reshape(count, -1) for each in (rows, columns))
-        kinked = np.flatnonzero(softness.curves[loss.owner[:-1]] == Curve.KINK)
-        program.constrain(NONNEG, columns[places[:, loss.owner[kinked]]] - rows[positions[:, kinked]])
-        for curve in np.setdiff1d(softness.curves, Curve.KINK):
-            nodes = np.flatnonzero(softness.curves == curve)
-            starts = positions[:, np.searchsorted(loss.owner[:-1], nodes)]
-            inverse = np.tile(1 / softness.widths[nodes], count)
-            heights, steps = (
-                (each - rows[starts]) * inverse for each in (columns[places[:, nodes]], rows[starts + 1])
-            )
-            _above_curve(program, curve, heights, steps, Affine.of(weights.repeat(len(nodes))))
+        if self._network.is_constant and np.isfinite(values := self.values(atoms, np.ones(1))).all():
+            return Affine.of(weights * values)
+        return add_network(program, self.loss, self._network.polynomials_at(atoms, weights), weights)
+
+
+def add_network(program: Program, loss: Loss, own: Affine, weights: Array) -> Affine:
+    """Bounds on n copies of a loss, each times its weight, given the rows' ``own`` parts (n R) times the same."""
+    count, curves, softness = len(weights), loss.curves, loss.softness
+    columns = program.variable(count * len(curves))
+    rows = own + columns.mapped(loss.links, count)
+    positions, places = (np.arange(len(each)).reshape(count, -1) for each in (rows, columns))
+    kinked = np.flatnonzero(curves[loss.owner[:-1]] == Curve.KINK)
+    program.constrain(NONNEG, columns[places[:, loss.owner[kinked]]] - rows[positions[:, kinked]])
+    if softness is None:
         return rows[positions[:, -1]]
+    add_norms(program, loss, columns, rows)
+    for curve, exponent in sorted(set(zip(curves.tolist(), softness.powers.tolist(), strict=True))):
+        if curve in (Curve.KINK, Curve.NORM):
+            continue
+        nodes = np.flatnonzero((curves == curve) & (softness.powers == exponent))
+        starts, inverse = positions[:, loss.first_rows[nodes]], np.tile(1 / softness.widths[nodes], count)
+        heights, steps = (
+            (each - rows[starts]) * inverse for each in (columns[places[:, nodes]], rows[starts + 1])
+        )
+        _above_curve(program, curve, exponent, heights, steps, Affine.of(weights.repeat(len(nodes))))
+    return rows[positions[:, -1]]
 
 
-def _above_curve(program: Program, curve: Curve, heights: Affine, steps: Affine, units: Affine) -> None:
-    """``heights >= units * g(steps / units)``."""
+def add_norms(program: Program, loss: Loss, nodes: Affine, rows: Affine) -> None:
+    """Put the entries of ``nodes`` (n M) that are norms above their values, given the ``rows`` (n R)."""
+    positions = np.arange(len(rows)).reshape(-1, len(loss.owner))
+    for node in np.flatnonzero(loss.curves == Curve.NORM):
+        own = positions[:, loss.first_rows[node] : loss.first_rows[node + 1]]
+        entries = Affine.interleave([nodes[node :: len(loss.curves)], rows[own[:, 1:]]], len(own))
+        program.constrain(soc(own.shape[1]), entries - rows[own[:, 0].repeat(own.shape[1])])
+
+
+def _above_curve(
+    program: Program, curve: Curve, p: float, heights: Affine, steps: Affine, units: Affine
+) -> None:
+    """``heights >= units * g(steps / units)``, for the curve g with the power p."""
     count = len(units)
     if curve == Curve.LOGISTIC:  # exp(-h) + exp(t - h) <= 1
         shares = program.variable(count)
         program.constrain(EXP, Affine.interleave([-heights, units, shares]))
         program.constrain(EXP, Affine.interleave([steps - heights, units, units - shares]))
-        return
-    # The step is at most a curved part, which is squared, and for Huber's function a straight one.
-    curved = program.variable(count)
-    if curve == Curve.HUBER:
-        straight = program.multipliers(NONNEG, count)
-        heights, steps = (heights - straight) * 2, steps - straight
-    program.constrain(NONNEG, curved - steps)
-    program.constrain(soc(3), Affine.interleave([heights + units, heights - units, curved * 2]))
+    elif curve == Curve.EXPONENTIAL:
+        program.constrain(EXP, Affine.interleave([steps, units, heights]))
+    elif curve == Curve.UTILITY and p == 0:  # exp(-h) <= -t
+        program.constrain(EXP, Affine.interleave([-heights, units, -steps]))
+    elif curve == Curve.UTILITY and p > 0:  # (-t)^p >= -p h
+        program.constrain(power(p), Affine.interleave([-steps, units, heights * p]))
+    elif curve == Curve.UTILITY:  # -p h (-t)^-p >= 1
+        program.constrain(power(1 / (1 - p)), Affine.interleave([heights * -p, -steps, units]))
+    else:  # the step is at most a curved part, and for Huber's function a straight one
+        curved = program.variable(count)
+        if curve == Curve.HUBER:
+            straight = program.multipliers(NONNEG, count)
+            heights, steps = (heights - straight) * 2, steps - straight
+        program.constrain(NONNEG, curved - steps)
+        if curve == Curve.HUBER or p == 2:
+            program.constrain(soc(3), Affine.interleave([heights + units, heights - units, curved * 2]))
+        else:
+            program.constrain(power(1 / p), Affine.interleave([heights, units, curved]))

@@ -17,11 +17,13 @@ class Knowledge:
     is_averaged : bool
         Only the loss's expectation is used, and every member has ``E u = 0`` and ``E u u' = I``.
     is_pointwise : bool
-        Only the loss's largest value is used.
+        Only the loss's largest value is used, and a norm is to be bounded by a quadratic.
     is_nonneg : callable
         From (K, 1 + N) affine functions of d, which of them are known to be at least 0 on the whole support.
     is_smooth, softens_squares : bool
         Whether smooth atoms may be read as soft nodes; and whether the square of one entry is read as one too.
+    held : ndarray of shape (N,), or None
+        The coordinates that are constant on each of the set's cells.
     """
 
     basis: Array
@@ -30,3 +32,4 @@ class Knowledge:
     is_nonneg: Callable[[Array], Array]
     is_smooth: bool = False
     softens_squares: bool = False
+    held: Array | None = None

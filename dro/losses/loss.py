@@ -14,6 +14,7 @@ from dro.errors import UnsupportedModelError
 from dro.losses.expansion import Expansion
 from dro.losses.softness import Curve, Softness
 from dro.losses.triplets import Triplets, add, from_csr
+from dro.tolerances import COINCIDENT, TINY
 
 # Points are evaluated in batches whose arrays hold about this many numbers.
 _BATCH_NUMBERS = 4_000_000
@@ -67,6 +68,8 @@ class Loss:
         Whether a quadratic part was replaced by its mean, so that only expectations under members are right.
     softness : Softness or None
         Given if some nodes are smooth, and not maxima. The loss is then convex, and has no pieces.
+    held : ndarray of shape (N,), or None
+        Marks coordinates that are constant on each cell of the set. Given only if the rows are then affine there.
     """
 
     features: tuple[cp.Expression, ...]
@@ -81,6 +84,7 @@ class Loss:
     is_exact: bool = True
     is_averaged: bool = False
     softness: Softness | None = None
+    held: Array | None = None
 
     @property
     def is_convex(self) -> bool:
@@ -89,24 +93,66 @@ class Loss:
 
     @cached_property
     def is_sloped(self) -> Array:
-        """(R,): which rows' own polynomials have a part that is linear in d."""
-        return np.diff(self.coefficients.indptr).reshape(len(self.owner), -1)[:, 1:].any(axis=1)
+        """(R,): which rows' own polynomials depend on d."""
+        is_linear = np.diff(self.coefficients.indptr).reshape(len(self.owner), -1)[:, 1:].any(axis=1)
+        if self.quadratic is None:
+            return is_linear
+        return is_linear | np.diff(self.quadratic.indptr).reshape(len(self.owner), -1).any(axis=1)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether some row is quadratic even on one cell of its set."""
+        return self.quadratic is not None and self.held is None
+
+    @property
+    def is_bilinear(self) -> bool:
+        """Whether it is quadratic, but only by products with held coordinates."""
+        return self.quadratic is not None and self.held is not None
+
+    @property
+    def curves(self) -> Array:
+        """(M,): each node's `Curve`."""
+        return np.zeros(self.links.shape[1], dtype=int) if self.softness is None else self.softness.curves
+
+    @cached_property
+    def first_rows(self) -> Array:
+        """(M + 1,): where each node's rows begin, and then the last row."""
+        return np.searchsorted(self.owner[:-1], np.arange(self.links.shape[1] + 1))
+
+    def rows_beneath(self, is_marked: Array) -> Array:
+        """(R,): the rows that the marked nodes (M,) depend on."""
+        links, is_beneath = abs(self.links), np.append(is_marked, False)[self.owner]
+        for _ in range(links.shape[1]):
+            is_beneath = is_beneath | np.append(is_beneath @ links > 0, False)[self.owner]
+        return is_beneath
 
     @property
     def is_chain(self) -> bool:
-        """Whether no random parts are added or softly blended, so that the loss follows one row at a time."""
+        """Whether no random parts are added or softly blended, so that it follows one row or norm at a time."""
         parts = self.is_sloped + np.diff(self.links.indptr)
-        is_soft = np.zeros(0, dtype=bool) if self.softness is None else self.softness.curves != Curve.KINK
-        blended = np.bincount(self.owner[:-1], parts[:-1])[np.flatnonzero(is_soft)]
-        return self.quadratic is None and bool(parts.max() <= 1 and (blended <= 1).all())
+        blended = np.bincount(self.owner[:-1], parts[:-1])[self.curves == Curve.LOGISTIC]
+        return not self.is_curved and bool(parts.max() <= 1 and (blended <= 1).all())
 
-    @property
-    def is_one_square(self) -> bool:
-        """Whether its only random part is a soft node that squares one affine function."""
-        curves = [] if self.softness is None else self.softness.curves.tolist()
-        return curves == [Curve.KINK, Curve.SQUARE] and self.is_chain
+    @cached_property
+    def multiples(self) -> Array | None:
+        """(R,): if each row's random part is a multiple of one and the same row's, those multiples."""
+        linear, square = self._tables
+        parts = [linear.where(linear.columns >= len(self.curvature))]
+        if square is not None:
+            columns = square.columns + (1 + self.dimension) * len(self.curvature)
+            parts.append(Triplets(square.size, square.rows, columns, square.values))
+        table = add(parts)
+        if not len(table.rows) or self.is_curved or (self.curves == Curve.NORM).any():
+            return None
+        first = table.rows == table.rows[0]
+        columns, values, count = table.columns[first], table.values[first], np.count_nonzero(self.is_sloped)
+        if not np.array_equal(table.columns, np.tile(columns, count)):
+            return None
+        ratios, multiples = table.values.reshape(count, -1) / values, np.zeros(len(self.owner))
+        multiples[self.is_sloped] = ratios[:, 0]
+        return multiples if np.allclose(ratios, ratios[:, :1], rtol=COINCIDENT, atol=0) else None
 
-    def evaluate(self, displacements: Array, phi: Array) -> Array:
+    def evaluate(self, displacements: Array, phi: Array, raises: Array | None = None) -> Array:
         """Evaluate the loss.
 
         Parameters
@@ -115,15 +161,17 @@ class Loss:
             The outcomes less the centre.
         phi : ndarray, shape (1 + F,)
             The values of the features.
+        raises : ndarray, shape (n, R), optional
+            What to add to each row's polynomial at each outcome.
 
         Returns
         -------
         ndarray, shape (n,)
             The loss at each outcome.
         """
-        return np.concatenate([values[-1].copy() for values, _ in self._forward(displacements, phi)])
+        return np.concatenate([values[-1].copy() for values, _ in self._forward(displacements, phi, raises)])
 
-    def active(self, displacements: Array, phi: Array) -> sp.csr_array:
+    def active(self, displacements: Array, phi: Array, raises: Array | None = None) -> sp.csr_array:
         """Find the piece that is active at each outcome, the first one where several are.
 
         Parameters
@@ -132,6 +180,8 @@ class Loss:
             The outcomes less the centre.
         phi : ndarray, shape (1 + F,)
             The values of the features.
+        raises : ndarray, shape (n, R), optional
+            What to add to each row's polynomial at each outcome.
 
         Returns
         -------
@@ -140,21 +190,19 @@ class Loss:
             loss, to its tangent, but for a constant.
         """
         batches = []
-        for values, nodes in self._forward(displacements, phi):
+        for values, nodes in self._forward(displacements, phi, raises):
             weights, node_weights = np.zeros_like(values), np.zeros_like(nodes)
             weights[-1] = 1
             for level in reversed(self._levels):
                 if len(level.starts):
                     rows = np.arange(level.rows.start, level.rows.stop)[:, None]
-                    soft, first = self._soft(level)
-                    nodes[soft] = values[first]
+                    soft = level.nodes.start + np.flatnonzero(self.curves[level.nodes])
+                    nodes[soft] = values[self.first_rows[soft]]
                     beaten = values[level.rows] < nodes[self.owner[level.rows]]
                     winners = np.minimum.reduceat(np.where(beaten, len(values), rows), level.starts)
                     np.put_along_axis(weights, winners, node_weights[level.nodes], axis=0)
                     if self.softness is not None:
-                        rates = self.softness.rates(soft, values[first], values[first + 1])
-                        weights[first + 1] = node_weights[soft] * rates
-                        weights[first] -= weights[first + 1]
+                        self._share_weights(level, values, node_weights, weights)
                 node_weights[level.children] += level.links.T @ weights[level.rows]
             batches.append(sp.csr_array(weights.T))
         return batches[0] if len(batches) == 1 else sp.vstack(batches, format="csr")
@@ -275,8 +323,7 @@ class Loss:
 
     @cached_property
     def _levels(self) -> list[_Level]:
-        count = self.links.shape[1]
-        first_row = np.searchsorted(self.owner[:-1], np.arange(count + 1))
+        count, first_row = self.links.shape[1], self.first_rows
         links = from_csr(self.links)
         latest = np.full(count + 1, -1)
         np.maximum.at(latest, self.owner[links.rows], links.columns)
@@ -290,7 +337,9 @@ class Loss:
             top, bottom = first_row[start], first_row[stop] + (start == stop)
             block = links.take(np.arange(top, bottom))
             children, columns = np.unique(block.columns, return_inverse=True)
-            if min(block.size, len(children)) > _DENSE_SIDE:
+            # A steep node may be infinite, and the zeros of a dense matrix would turn that into NaN.
+            is_steep = self.softness is not None and self.softness.is_steep[children].any()
+            if is_steep or min(block.size, len(children)) > _DENSE_SIDE:
                 matrix = Triplets(block.size, block.rows, columns, block.values).to_csr(len(children))
             else:
                 matrix = np.zeros((block.size, len(children)))
@@ -300,12 +349,33 @@ class Loss:
             )
         return levels
 
-    def _soft(self, level: _Level) -> tuple[Array, Array]:
-        """A level's soft nodes, and the first row of each."""
-        own = level.starts[:0] if self.softness is None else np.flatnonzero(self.softness.curves[level.nodes])
-        return level.nodes.start + own, level.rows.start + level.starts[own]
+    def _rounded(self, level: _Level) -> tuple[Array, Array]:
+        """A level's soft nodes of two rows, and the first row of each."""
+        curves = self.curves[level.nodes]
+        nodes = level.nodes.start + np.flatnonzero((curves != Curve.KINK) & (curves != Curve.NORM))
+        return nodes, self.first_rows[nodes]
 
-    def _forward(self, displacements: Array, phi: Array) -> Iterator[tuple[Array, Array]]:
+    def _norms(self, level: _Level, values: Array) -> Iterator[tuple[int, int, Array]]:
+        """Each norm in a level, its first row, and its vector (m, n), given the rows' values (R, n)."""
+        for node in level.nodes.start + np.flatnonzero(self.curves[level.nodes] == Curve.NORM):
+            first, stop = self.first_rows[node : node + 2]
+            yield node, first, values[first + 1 : stop] - values[first]
+
+    def _share_weights(self, level: _Level, values: Array, node_weights: Array, weights: Array) -> None:
+        """Pass the weight of each soft node, which is on its first row, to the others by its derivatives."""
+        assert self.softness is not None
+        soft, first = self._rounded(level)
+        weights[first + 1] = node_weights[soft] * self.softness.rates(soft, values[first], values[first + 1])
+        weights[first] -= weights[first + 1]
+        for node, row, vector in self._norms(level, values):
+            vector[0] += ~vector.any(axis=0)  # any unit vector is a subgradient at 0
+            shares = node_weights[node] * vector / np.maximum(np.linalg.norm(vector, axis=0), TINY)
+            weights[row + 1 : row + 1 + len(vector)] = shares
+            weights[row] -= shares.sum(axis=0)
+
+    def _forward(
+        self, displacements: Array, phi: Array, raises: Array | None = None
+    ) -> Iterator[tuple[Array, Array]]:
         """Yield the values of the rows (R, n) and of the nodes (M, n), for one batch of points at a time."""
         displacements, size = np.asarray(displacements, dtype=float), len(self.owner)
         count, side = len(displacements), 1 + self.dimension
@@ -322,6 +392,8 @@ class Loss:
             values = affine @ np.vstack([np.ones(points.shape[1]), points])
             if square is not None:
                 values += square @ (points[:, None] * points).reshape(self.dimension**2, points.shape[1])
+            if raises is not None:
+                values += raises[start : start + step].T
             nodes = np.empty((self.links.shape[1], points.shape[1]))
             for level in self._levels:
                 if len(level.children):
@@ -329,8 +401,10 @@ class Loss:
                 if len(level.starts):
                     nodes[level.nodes] = _maxima(values[level.rows], level.starts)
                 if self.softness is not None:
-                    soft, first = self._soft(level)
+                    soft, first = self._rounded(level)
                     nodes[soft] = self.softness.values(soft, values[first], values[first + 1])
+                    for node, row, vector in self._norms(level, values):
+                        nodes[node] = values[row] + np.linalg.norm(vector, axis=0)
             yield values, nodes
 
 

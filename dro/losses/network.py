@@ -8,6 +8,7 @@ after the last d_i d_j mark squares and norms that were set aside.
 
 from bisect import bisect_right
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -23,7 +24,7 @@ from dro.losses.loss import Loss
 from dro.losses.printing import shorten
 from dro.losses.softness import Curve, Softness
 from dro.losses.trees import find, fold, freeze
-from dro.losses.triplets import Triplets, add, merge, single, stack
+from dro.losses.triplets import Triplets, add, merge, single, spread, stack
 
 MAX_DEPTH = 200
 """The deepest nesting of a non-affine term in the decisions alone, which CVXPY compiles by recursion."""
@@ -53,8 +54,8 @@ def unsupported(source: Any, reason: str) -> UnsupportedModelError:
         f"Cannot read {shorten(source)}: {reason}. A loss may consist of sums, maxima and minima of terms that are "
         "affine or quadratic in the random variable, such as squares of decisions times outcomes. Sets on samples "
         "(KullbackLeibler, ChiSquare, TotalVariation) take any convex loss, Wasserstein alone or with a support "
-        "takes logistic, huber and log_sum_exp, and dro.evaluate takes any loss of "
-        "one scalar at fixed decisions."
+        "takes logistic, huber, log_sum_exp and a Euclidean norm, in order infinity exp, log and powers too, and "
+        "dro.evaluate takes any loss of one scalar at fixed decisions."
     )
 
 
@@ -103,7 +104,7 @@ class Network:
         self._node_sizes: list[int] = []
         self._node_sources: list[Any] = []
         self._node_numbers: dict[tuple[bytes, ...], int] = {}
-        self._soft: dict[int, tuple[Curve, float]] = {}
+        self._soft: dict[int, tuple[Curve, float, float]] = {}
 
     @property
     def is_piecewise(self) -> bool:
@@ -146,6 +147,25 @@ class Network:
         """Tell whether a vector is affine in d, and affine in the decisions."""
         monomials, entries = parts_of(form.columns)
         return not ((monomials < 0) | (monomials > len(self._centre)) | self.is_opaque(entries)).any()
+
+    def is_affine_on_cells(self, form: Triplets) -> bool:
+        """Like `is_biaffine`, but a held coordinate may multiply another."""
+        monomials, entries = parts_of(form.columns)
+        return self.is_biaffine(form.where(~self._is_held_product(monomials) | self.is_opaque(entries)))
+
+    @cached_property
+    def _held(self) -> Array:
+        held = None if self.knowledge is None else self.knowledge.held
+        return np.zeros(len(self._centre), dtype=bool) if held is None else held
+
+    def _is_held_product(self, monomials: Array) -> Array:
+        """Mark the monomials ``d_i d_j`` in which i or j is held."""
+        count = len(self._centre)
+        is_product = (monomials > count) & (monomials < self.first_mark)
+        if not (is_product.any() and self._held.any()):
+            return np.zeros(len(monomials), dtype=bool)
+        first, second = np.divmod(np.where(is_product, monomials - 1 - count, 0), count)
+        return is_product & (self._held[first] | self._held[second])
 
     def set_aside(self, vectors: Triplets, owners: Array, source: Any, is_norm: bool) -> Triplets:
         """Express a new mark for each run of rows with one owner. The owners ascend from 0."""
@@ -191,14 +211,27 @@ class Network:
         return result if len(nodes) == len(picks) else stack([candidates, result]).take(np.array(picks))
 
     def soft_maximum(
-        self, first: Triplets, second: Triplets, curve: Curve, width: float, source: Any
+        self,
+        first: Triplets,
+        second: Triplets,
+        source: Any,
+        curve: Curve,
+        width: float = 1.0,
+        power: float = 0.0,
     ) -> Triplets:
         """Express a soft node for each pair of entries."""
-        nodes = len(self._node_sizes) + np.arange(first.size, dtype=np.int64)
-        self._blocks.append(stack([first, second]).take(np.arange(2 * first.size).reshape(2, -1).T.ravel()))
-        self._node_sizes += [2] * first.size
-        self._node_sources += [source] * first.size
-        self._soft |= dict.fromkeys(nodes.tolist(), (curve, width))
+        rows = stack([first, second]).take(np.arange(2 * first.size).reshape(2, -1).T.ravel())
+        return self.soft_nodes(rows, first.size, source, curve, width, power)
+
+    def soft_nodes(
+        self, rows: Triplets, count: int, source: Any, curve: Curve, width: float = 1.0, power: float = 0.0
+    ) -> Triplets:
+        """Express a soft node for each of ``count`` equal runs of rows."""
+        nodes = len(self._node_sizes) + np.arange(count, dtype=np.int64)
+        self._blocks.append(rows)
+        self._node_sizes += [rows.size // count] * count
+        self._node_sources += [source] * count
+        self._soft |= dict.fromkeys(nodes.tolist(), (curve, width, power))
         return single((-1 - nodes) << _SHIFT)
 
     def absolute(self, form: Triplets, source: Any) -> Triplets:
@@ -211,6 +244,15 @@ class Network:
     ) -> Triplets:
         """Express sums of products: for each (k, i, j) in ``places``, entry k gains left[i] right[j]."""
         targets, from_left, from_right = places
+        for weights, others, own, their in ((left, right, *places[1:]), (right, left, from_right, from_left)):
+            if (others.columns < 0).any() and self._is_held_weight(weights):
+                maxima = others.where(others.columns < 0).take(their)
+                rest = self.product(
+                    weights, others.where(others.columns >= 0), size, (targets, own, their), source
+                )
+                return add(
+                    [rest, self._weighted_maxima(weights.take(own), maxima, source).summed(size, targets)]
+                )
         taken = left.take(from_left)
         names, compact = np.unique(taken.columns, return_inverse=True)
         width = max(len(names), 1)
@@ -222,7 +264,9 @@ class Network:
         count = len(self._centre)
         if ((low < 0) & (first != 0) & (second != 0)).any():
             raise unsupported(
-                source, "a maximum or minimum of the random variable may be multiplied by constants only"
+                source,
+                "a maximum or minimum of the random variable may be multiplied by constants only, or by "
+                "coordinates that a Wasserstein ball has fixed",
             )
         if ((first & _MASK != 0) & (second & _MASK != 0)).any():
             raise unsupported(source, "it multiplies decisions by decisions")
@@ -232,6 +276,54 @@ class Network:
             raise unsupported(source, f"it is quadratic in more than {MAX_DIMENSION} coordinates")
         monomials = np.where(low > 0, low * count + high, low + high)
         return merge(size, rows, (monomials << _SHIFT) + (first & _MASK) + (second & _MASK), terms.values)
+
+    def _is_held_weight(self, form: Triplets) -> bool:
+        """Tell whether a vector is random, and affine in the held coordinates alone."""
+        columns = columns_of(1 + np.flatnonzero(self._held), 0)
+        return bool(form.columns.any() and np.isin(form.columns, np.append(0, columns)).all())
+
+    def _weighted_maxima(self, weights: Triplets, maxima: Triplets, source: Any) -> Triplets:
+        """Multiply entry by entry, as ``w max(a, b) = max(w a, w b)`` for a weight w that is never negative."""
+        assert self.knowledge is not None
+        weights, nodes = weights.take(maxima.rows), -1 - (maxima.columns >> _SHIFT)
+        table = np.zeros((weights.size, 1 + len(self._centre)))
+        table[weights.rows, weights.columns >> _SHIFT] = weights.values
+        signs = np.where(self.knowledge.is_nonneg(table), 1.0, -1.0)
+        if not self.knowledge.is_nonneg(-table[signs < 0]).all():
+            raise unsupported(
+                source, "the weight of a maximum or minimum must have one sign at every outcome"
+            )
+        if any(node in self._soft for node in nodes.tolist()):
+            raise unsupported(
+                source, "a smooth function of the random variable may be multiplied by constants only"
+            )
+        rows, owners = self._rows_of(nodes)
+        entries = np.arange(rows.size)
+        rows = self.product(weights.scaled(signs), rows, rows.size, (entries, owners, entries), source)
+        found = self.maximum(rows, np.bincount(owners), source)
+        return found.scaled(signs * maxima.values).summed(maxima.size, maxima.rows)
+
+    def _rows_of(self, nodes: Array) -> tuple[Triplets, Array]:
+        """Return the rows of these nodes, and the position in ``nodes`` of each one's owner."""
+        sizes = np.array(self._node_sizes)
+        owners, offsets = spread(sizes[nodes])
+        return stack(self._blocks).take((np.cumsum(sizes) - sizes)[nodes][owners] + offsets), owners
+
+    def without_floor(self, form: Triplets) -> Triplets:
+        """Replace each entry that is a positive multiple of ``max(a, 0)`` by that multiple of a."""
+        is_sole = (np.bincount(form.rows)[form.rows] == 1) & (form.columns < 0) & (form.values > 0)
+        nodes = -1 - (form.columns >> _SHIFT)
+        is_sole &= ~np.isin(nodes, list(self._soft))
+        if not is_sole.any():
+            return form
+        rows, owners = self._rows_of(nodes[is_sole])
+        kept = np.unique(rows.rows)
+        found = self.maximum(
+            rows.take(kept), np.bincount(owners[kept]), self._node_sources[nodes[is_sole][0]]
+        )
+        return add(
+            [form.where(~is_sole), found.scaled(form.values[is_sole]).summed(form.size, form.rows[is_sole])]
+        )
 
     def split_decisions(self, form: Triplets, whole: bool) -> tuple[Triplets, Triplets]:
         """Split off the part without d of the entries that hold decisions, or of all if any does."""
@@ -273,7 +365,7 @@ class Network:
             return Triplets(table.size * block, rows, renumbered[keep], table.values[keep] * weights)
 
         linear, square = (monomials >= 0) & (monomials <= count), monomials > count
-        quadratic = None
+        quadratic, is_curved = None, not self._is_held_product(monomials[square]).all()
         if square.any():
             i, j = np.divmod(monomials[square] - 1 - count, count)
             halves = [part(square, count**2, places, 0.5) for places in (i * count + j, j * count + i)]
@@ -298,7 +390,8 @@ class Network:
             definitions=tuple(self.definitions),
             is_exact=self.is_exact,
             is_averaged=self.is_averaged,
-            softness=self._softness(nodes, quadratic is not None, bool((links.values < 0).any())),
+            softness=self._softness(nodes, is_curved, bool((links.values < 0).any())),
+            held=self._held if self._held.any() and not is_curved else None,
         )
 
     def _softness(self, nodes: Array, is_quadratic: bool, subtracts: bool) -> Softness | None:
@@ -308,13 +401,11 @@ class Network:
         if is_quadratic or subtracts:
             raise UnsupportedModelError(
                 f"Cannot read the loss: with {shorten(self._node_sources[soft[0]])} in it, it must be convex, and "
-                "must not multiply the random variable by itself. For classification, multiply each row of "
-                "features by its label (1 or -1) first, and build the ball around those rows."
+                "must not multiply the random variable by itself. For classification, name the label in the "
+                "ball's `fixed` or `flips`, or multiply each row of features by its label (1 or -1) first."
             )
-        curves, widths = zip(
-            *(self._soft.get(node, (Curve.KINK, 1.0)) for node in nodes.tolist()), strict=True
-        )
-        return Softness(np.array(curves), np.array(widths))
+        kinds = (self._soft.get(node, (Curve.KINK, 1.0, 0.0)) for node in nodes.tolist())
+        return Softness(*map(np.array, zip(*kinds, strict=True)))
 
     def links(self, table: Triplets, nodes: Array) -> Triplets:
         """Return the weight of each of ``nodes`` in each of the `used_rows`."""

@@ -1,4 +1,4 @@
-"""Maxima of two rows with the kink rounded off, which is how smooth atoms enter a network."""
+"""Nodes that are smooth functions of their rows, which is how smooth atoms enter a network."""
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -8,43 +8,112 @@ from scipy.special import expit
 
 from dro._typing import Array
 
+# An exponential is anchored no further out than this, well within a float's range.
+LARGEST_EXPONENT = 200.0
+
 
 class Curve(IntEnum):
-    """A rising convex function g, which takes the place of ``pos``."""
+    """A rising convex function g, which takes the place of ``pos``; or a norm.
+
+    From `POWER` on, a node's first row is a constant.
+    """
 
     KINK = 0  # pos(t) itself
     LOGISTIC = 1  # log(1 + exp(t))
     HUBER = 2  # pos(t)^2 / 2 up to 1, and then t - 1 / 2
-    SQUARE = 3  # pos(t)^2. It is not Lipschitz, and its node's first row is never random.
+    POWER = 3  # pos(t)^p, for p > 1
+    EXPONENTIAL = 4  # exp(t)
+    UTILITY = 5  # -(-t)^p / p for p < 1, and -log(-t) for p = 0. It is infinite for t > 0.
+    NORM = (
+        6  # the node has any number of rows: it is the first, plus the Euclidean norm of the others less that
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Softness:
-    """A node with the rows a and b is ``a + w g((b - a) / w)``, for its entry of ``curves`` and of ``widths``.
+    """A node with the rows a and b is ``a + w g((b - a) / w)``, for its entry of ``curves``, ``widths`` and ``powers``.
 
-    Like a maximum, it moves with a number that is added to both rows, and scales with the rows and w together.
+    Like a maximum, it moves with a number that is added to all its rows, and scales with the rows and w together.
     """
 
     curves: Array
     widths: Array
+    powers: Array
 
     def scaled(self, factors: Array | float) -> "Softness":
         return replace(self, widths=self.widths * factors)
 
     @property
-    def has_square(self) -> bool:
-        return bool((self.curves == Curve.SQUARE).any())
+    def is_norm(self) -> Array:
+        return self.curves == Curve.NORM
+
+    @property
+    def is_square(self) -> Array:
+        return (self.curves == Curve.POWER) & (self.powers == 2)
+
+    @property
+    def is_steep(self) -> Array:
+        """Which nodes are not Lipschitz."""
+        return np.isin(self.curves, [Curve.POWER, Curve.EXPONENTIAL, Curve.UTILITY])
+
+    def outgrows(self, order: float) -> Array:
+        """Which nodes grow faster than this power of their argument."""
+        return self.is_steep & ((self.curves != Curve.POWER) | (self.powers > order))
+
+    def anchored(
+        self, nodes: Array, steps: Array, doubts: Array, spreads: Array
+    ) -> tuple["Softness", Array, Array, Array]:
+        """Write ``w g(s / w)`` as ``height + w' g(rate (s - shift) / w')`` for some steep nodes.
+
+        Each s is about its entry of ``steps``, give or take its ``doubts`` for the decisions and its ``spreads`` for
+        the outcome. Returns the softness with the widths w', and the rates, the shifts and the heights.
+        """
+        curves, widths, powers = self.curves[nodes], self.widths[nodes], self.powers[nodes]
+        t, doubts, spreads = steps / widths, doubts / widths, spreads / widths
+        is_exponential, is_log = curves == Curve.EXPONENTIAL, (curves == Curve.UTILITY) & (powers == 0)
+        # An exponential's argument is shifted toward 0, and any other is divided by its size.
+        shifts = is_exponential * np.clip(
+            np.clip(0, t - doubts, t + doubts), -LARGEST_EXPONENT, LARGEST_EXPONENT
+        )
+        sizes = spreads + np.where(curves == Curve.POWER, np.maximum(t, 0), np.abs(t) + doubts)
+        sizes[is_exponential | (sizes == 0)] = 1
+        factors, heights, changed = (
+            np.exp(shifts) * sizes**powers,
+            -np.log(sizes) * is_log,
+            self.widths.copy(),
+        )
+        changed[nodes] *= factors
+        return replace(self, widths=changed), factors / sizes, shifts * widths, heights * widths
 
     def values(self, nodes: Array, first: Array, second: Array) -> Array:
-        """Some soft nodes, given their rows (m, n) at n outcomes."""
-        curves, widths = self.curves[nodes, None], self.widths[nodes, None]
-        steps = (second - first) / widths
-        inner = np.clip(steps, 0, np.where(curves == Curve.HUBER, 1, np.inf))
-        curved = np.where(curves == Curve.HUBER, inner * (steps - inner / 2), inner**2)
-        return first + widths * np.where(curves == Curve.LOGISTIC, np.logaddexp(0, steps), curved)
+        """Some nodes of two rows, given those rows (m, n) at n outcomes."""
+        widths = self.widths[nodes, None]
+        return first + widths * self.shapes(nodes, (second - first) / widths)[0]
 
     def rates(self, nodes: Array, first: Array, second: Array) -> Array:
         """The derivative of `values` in the second row."""
-        curves, steps = self.curves[nodes, None], (second - first) / self.widths[nodes, None]
-        curved = np.where(curves == Curve.HUBER, np.clip(steps, 0, 1), 2 * np.maximum(steps, 0))
-        return np.where(curves == Curve.LOGISTIC, expit(steps), curved)
+        return self.shapes(nodes, (second - first) / self.widths[nodes, None])[1]
+
+    def shapes(self, nodes: Array, steps: Array) -> Array:
+        """(2, m, n): g and its derivative for each of m nodes, at its n ``steps``."""
+        found = np.zeros((2, *steps.shape))
+        for curve in np.unique(self.curves[nodes]):
+            own = self.curves[nodes] == curve
+            with np.errstate(all="ignore"):
+                found[:, own] = _shape(curve, steps[own], self.powers[nodes[own], None])
+        return found
+
+
+def _shape(curve: Curve, t: Array, p: Array) -> tuple[Array, Array]:
+    if curve == Curve.LOGISTIC:
+        return np.logaddexp(0, t), expit(t)
+    if curve == Curve.HUBER:
+        inner = np.clip(t, 0, 1)
+        return inner * (t - inner / 2), inner
+    if curve == Curve.POWER:
+        return np.maximum(t, 0) ** p, p * np.maximum(t, 0) ** (p - 1)
+    if curve == Curve.EXPONENTIAL:
+        return np.exp(t), np.exp(t)
+    return np.where(t <= 0, -np.where(p == 0, np.log(-t), (-t) ** p / p), np.inf), np.maximum(-t, 0) ** (
+        p - 1
+    )

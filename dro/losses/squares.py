@@ -28,8 +28,9 @@ MAX_FACTORED = 20_000_000
 
 def squares(network: Network, node: Any, form: Triplets, targets: Array, size: int) -> Triplets:
     """Add the square of each entry into its target."""
-    if network.knowledge is not None and network.knowledge.softens_squares and form.size == 1:
-        return smooth.square(network, node, form).summed(size, targets)
+    is_soft = network.knowledge is not None and network.knowledge.softens_squares and form.size == 1
+    if is_soft or (smooth.is_allowed(network) and (form.columns < 0).any()):
+        return smooth.power(network, node, form, 2.0).summed(size, targets)
     is_late = are_set_aside(network, form)
     if not is_late.any():
         return _expanded(network, node, form, targets, size)
@@ -205,7 +206,14 @@ def _lifted(network: Network, vector: Triplets, divisor: Triplets, source: Any) 
 def norms(network: Network, node: Any, form: Triplets, groups: Array) -> Triplets:
     """Express the Euclidean norm of each group of entries."""
     if network.knowledge is None or not network.knowledge.is_pointwise:
-        where = f"a robust inequality, on up to {MAX_DIMENSION} coordinates"
+        if smooth.is_allowed(network):
+            if not network.is_affine_on_cells(form):
+                raise unsupported(node, "the argument of a Euclidean norm must be affine")
+            return smooth.norms(network, node, form, groups)
+        where = (
+            "a robust inequality, or in a term over a Wasserstein ball, a support alone, or a mean on a small "
+            f"polytope, on up to {MAX_DIMENSION} coordinates"
+        )
         raise unsupported(node, f"a Euclidean norm of the random variable is supported only in {where}")
     if not network.is_biaffine(form):
         raise unsupported(node, "the argument of a Euclidean norm must be affine")

@@ -11,6 +11,7 @@ from dro.compiling.outcome import Outcome
 from dro.compiling.scaled import Scaled
 from dro.compiling.standard_loss import intercepts_of, row_weights, spreads_of
 from dro.duality.payoffs import Piecewise
+from dro.duality.smooth import Smooth
 from dro.facts.coordinates import StandardAtoms
 from dro.solving.affine import row_maxima
 from dro.tolerances import FLOOR_SHARE
@@ -54,7 +55,7 @@ def _spread(scaled: Scaled, outcome: Outcome, point: Array) -> float:
     """
     total, count = 0.0, scaled.decisions.model.leading
     for term, case in zip(scaled.terms[:count], outcome.worst_cases, strict=False):
-        if not isinstance(term.payoff, Piecewise) or term.original.network.is_averaged:
+        if not isinstance(term.payoff, Piecewise | Smooth) or term.original.network.is_averaged:
             return np.inf
         if term.original.measure.is_event:  # a probability is measured against 1, whatever its slopes
             return np.inf

@@ -16,18 +16,21 @@ from dro._typing import Array
 from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
 from dro.duality.payoffs import Payoff, Piecewise
+from dro.duality.smooth import Smooth
 from dro.duality.standardized import StandardizedSet
-from dro.facts.cells.transport import FAR_SHARE
+from dro.facts.cells.transport import FAR_SHARE, Transport
 from dro.facts.coordinates import StandardAtoms
 from dro.losses import MAX_PIECES
 from dro.reductions.base import Structure, first_is_member
 from dro.reductions.dual_norms import steps_of
-from dro.reductions.lipschitz_constant import FEW_PIECES, Premium, premium_of
+from dro.reductions.forms import CellSlopes, largest_by_sample, needs_cells
+from dro.reductions.lipschitz_constant import FEW_PIECES, Largest, Premium, premium_of
 from dro.reductions.merged_hinges import with_merged_hinges
 from dro.reductions.working_set import WorkingSet
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution
+from dro.tolerances import NOISE_FLOORS
 
 # A sample nearer than this to a kink, in scaled units, may owe a share of its multiplier to either side.
 CLEAR_OF_KINKS = 1e-4
@@ -41,25 +44,35 @@ NEARER_SHARES = (1e-6, 1e-4, 1e-2, 0.1, 1.0)
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
     """It is exact if the set says no more, or if the rest allows the one move that is always the worst."""
-    standardized, frame = structure.set, structure.set.frame
-    ball = standardized.transport
-    if not (ball and ball.order <= 2 and ball.keeps_weights and standardized.is_conic) or ball.has_flips:
+    standardized, frame, ball = structure.set, structure.set.frame, structure.set.transport
+    if not (ball and ball.keeps_weights and standardized.is_conic) or frame.rank < len(frame.centre):
         return
     payoff = with_merged_hinges(structure.payoff)
-    if (loss := payoff.asymptote) is None or frame.rank < len(frame.centre):
+    if not (isinstance(payoff, Piecewise | Smooth) and payoff.convex_on_cells):
         return
-    count = loss.piece_count() if isinstance(payoff, Piecewise) else np.inf
-    if ball.order == 2 and count <= MAX_PIECES:
+    loss, steps = payoff.loss, steps_of(standardized, ball)
+    count = loss.piece_count() if payoff.has_pieces else np.inf
+    # Every sample gains the same from an affine loss, so the order makes no difference.
+    is_affine = len(loss.owner) == 1 and not needs_cells(loss, ball)
+    if not (ball.order == 1 or is_affine or (ball.order == 2 and count > MAX_PIECES)):
         return
-    whole = WorkingSet.whole(frame.to_standard(ball.samples), ball.weights)
-    few, others = whole.first(payoff), len(standardized.facts) - (ball.order == 1)
+    if loss.softness is not None and (loss.softness.is_steep > loss.softness.outgrows(ball.order)).any():
+        return
+    whole = WorkingSet(ball.cells(frame), np.ones(len(ball.starts), bool))
+    few = None if ball.has_flips else whole.first(payoff)
+    others = len(standardized.facts) - (ball.order == 1 or is_affine)
     is_worth_a_round = few is not None and others == len(standardized.supports)
     if others and not is_worth_a_round and count <= FEW_PIECES:
         return  # the general dual is as small, and knows the rest of the set
-    premium = premium_of(loss, steps_of(standardized, ball), ball.norm)
-    found = Regularised(standardized, payoff, premium, whole, exact=premium.exact and not others)
+    slopes = None
+    if payoff.has_pieces and not needs_cells(loss, ball):
+        premium = premium_of(loss, steps, ball.norm)
+    else:
+        premium = Largest.of(slopes := CellSlopes.of(loss, whole.samples.points, steps, ball.norm))
+        others = len(standardized.facts) - (ball.order == 1 or premium.is_zero)
+    found = Regularised(standardized, ball, payoff, premium, whole, slopes, premium.exact and not others)
     if others and (move := premium.fixed_move) is not None:
-        found = replace(found, exact=standardized.contains(found.escaping(move[None])))
+        found = replace(found, exact=standardized.contains(found.escaping(move[None], whole.samples)))
     if few is not None:
         yield replace(found, working=few)
     if few is None or found.exact or count > FEW_PIECES:
@@ -68,12 +81,19 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
 
 @dataclass(frozen=True, eq=False)
 class Regularised(Counterpart):
-    """The average of ``payoff`` over the ``working`` set's atoms, plus the ``premium``."""
+    """The average of ``payoff`` over the ``working`` set's atoms, plus the ``premium``.
+
+    The premium is also the price of a radius of distance. So with flips, a sample counts at the worst of its cells'
+    losses less the price of their flips (Shafieezadeh-Abadeh, Mohajerin Esfahani and Kuhn, "Distributionally Robust
+    Logistic Regression"). ``slopes`` are given if the premium does not know which samples earn it.
+    """
 
     set: StandardizedSet
+    ball: Transport
     payoff: Payoff
     premium: Premium
     working: WorkingSet
+    slopes: CellSlopes | None
     exact: bool = True
     has_far_kinks = False  # the premium stands for all the mass that escapes
 
@@ -82,17 +102,31 @@ class Regularised(Counterpart):
         return self.working.is_partial
 
     def add(self, program: Program, epigraph: Affine) -> Dual:
-        atoms = self.working.atoms
-        if isinstance(self.payoff, Piecewise) and len(self.payoff.loss.owner) == 1:  # it is affine
+        atoms, ball, flips = self.working.atoms, self.ball, self.ball.flip_costs / self.ball.radius
+        if (
+            isinstance(self.premium, Largest) and self.premium.is_zero
+        ):  # nothing gains by a move, in any order
+            flips = flips**ball.order
+        if self.slopes is None and len(self.premium.loss.owner) == 1:  # it is affine
             atoms = StandardAtoms((atoms.probabilities @ atoms.points)[None], np.ones(1))
         losses = self.payoff.epigraph(program, atoms, np.ones(len(atoms.points)))
-        premium, moves_in = self.premium.add(program)
-        key = program.constrain(NONNEG, epigraph - losses.mapped(atoms.probabilities) - premium)
+        (premium, moves_in), by_cell = self.premium.add(program), None
+        if ball.has_flips:
+            losses, by_cell = largest_by_sample(program, losses - premium * flips, len(ball.weights))
+        mean = losses.mapped(atoms.probabilities[: len(losses)])
 
         def realise(solution: Solution, weight: float) -> Iterator[StandardAtoms]:
-            return self._worst_cases(self._in_budget(moves_in(solution, weight)), solution.point)
+            start = self.working.samples
+            if by_cell is not None:
+                masses = solution.multipliers(by_cell) / weight
+                cells = np.flatnonzero(masses > NOISE_FLOORS[0] * start.probabilities)
+                start = ball.normalised(
+                    self.set.frame, StandardAtoms(start.points[cells], masses[cells], cells)
+                )
+            left = max(1 - float(start.probabilities @ flips[start.cells]), 0)
+            return self._worst_cases(self._in_budget(moves_in(solution, weight), left), start, solution.point)
 
-        return Dual(key, realise)
+        return Dual(program.constrain(NONNEG, epigraph - mean - premium), realise)
 
     def proves(self, solution: Solution, dual: Dual) -> bool:
         return self.exact or (self.premium.exact and first_is_member(self.set, solution, dual))
@@ -106,53 +140,67 @@ class Regularised(Counterpart):
             solution.point
         )
 
-    def _in_budget(self, moves: Array) -> Array:
-        """Moves whose lengths add up to at most 1."""
+    def _in_budget(self, moves: Array, budget: float) -> Array:
+        """Moves whose lengths add up to at most the budget."""
         lengths = np.linalg.norm(moves, self.premium.norm, axis=1)
         moves, spent = moves * (lengths > LEAST_MOVE)[:, None], lengths[lengths > LEAST_MOVE].sum()
-        return moves / spent if spent > 1 - UNSPENT else moves
+        return moves * (budget / spent) if spent > max(budget - UNSPENT, 0) else moves
 
-    def _worst_cases(self, moves: Array, point: Array) -> Iterator[StandardAtoms]:
+    def _worst_cases(self, moves: Array, start: StandardAtoms, point: Array) -> Iterator[StandardAtoms]:
         """Each move is made by the samples that are on its piece already, or else by a vanishing mass."""
-        samples, used = self.working.samples, np.flatnonzero(moves.any(axis=1))
-        weights, shifts = samples.probabilities, np.zeros(samples.points.shape)
-        escapes = moves.copy()
-        for move in used.tolist() if isinstance(self.payoff, Piecewise) else ():
-            if (on := self.premium.is_steepest(samples, move, point, CLEAR_OF_KINKS)).any():
+        used, weights = np.flatnonzero(moves.any(axis=1)), start.probabilities
+        shifts, escapes = np.zeros(start.points.shape), moves.copy()
+        for move in used.tolist() if self.slopes is None else ():
+            if (on := self.premium.is_steepest(start, move, point, CLEAR_OF_KINKS)).any():
                 shifts[on], escapes[move] = moves[move] @ self.premium.steps / weights[on].sum(), 0
-        yield self.escaping(escapes, samples.moved(samples.points + shifts), point)
+        if self.slopes is not None and (own := self._steepest_moves(self.slopes, point)[start.cells]).any():
+            spent = np.linalg.norm(moves, self.premium.norm, axis=1).sum()
+            shifts, escapes = own * (spent / weights[own.any(axis=1)].sum()), 0 * moves
+        yield self.escaping(escapes, start, point, shifts)
         if shifts.any():
-            yield self.escaping(moves, point=point)
+            yield self.escaping(moves, start, point)
         if not self.exact and len(used):
-            yield from self._nearer(moves[used], point)
+            yield from self._nearer(moves[used], start, point)
+
+    def _steepest_moves(self, slopes: CellSlopes, point: Array) -> Array:
+        """(C, r): each cell's own best move, or 0 unless the loss fell at the full rate on a step back along it."""
+        cells, share = self.working.samples, CLEAR_OF_KINKS / slopes.unit
+        moves = slopes.steepest_moves(cells.points, point)
+        falls = self.payoff.values(cells, point) - self.payoff.values(
+            cells.moved(cells.points - share * moves), point
+        )
+        return moves * (falls >= share * self.premium.value(point) * (1 - LEAST_MOVE))[:, None]
 
     def escaping(
-        self, moves: Array, start: StandardAtoms | None = None, point: Array | None = None
+        self, moves: Array, start: StandardAtoms, point: Array | None = None, shifts: Array | float = 0.0
     ) -> StandardAtoms:
-        """``start``, or the samples, with a vanishing share of one sample taken far along each move.
+        """``start`` with its ``shifts``, and with a vanishing share of a sample taken far along each move.
 
-        That is the sample which gains most by the longest move at ``point``: for a CVaR, one in its tail.
+        That leaves from the cell which gains most by the move at ``point``: for a CVaR, one in its tail.
         """
-        samples, moves = self.working.samples, moves[moves.any(axis=1)]
-        start, source = start or samples, int(np.argmax(samples.probabilities))
+        cells, moves, owners = self.working.samples, moves[moves.any(axis=1)], self.ball.owners
         shares = FAR_SHARE * np.linalg.norm(moves, self.premium.norm, axis=1)
-        weights, steps = samples.probabilities.copy(), moves @ self.premium.steps / shares[:, None]
+        weights, steps = start.probabilities.copy(), moves @ self.premium.steps / shares[:, None]
+        sources = np.full(len(moves), np.argmax(cells.probabilities))
         if point is not None and len(moves):
-            ends = samples.moved(samples.points + steps[np.argmax(shares)])
-            gains = self.payoff.values(ends, point) - self.payoff.values(samples, point)
-            source = int(np.argmax(np.where(weights > shares.sum(), gains, -np.inf)))
-        weights[source] -= shares.sum()
+            before = self.payoff.values(cells, point)
+            # Without products of coordinates, every cell has the same slopes far out, and the longest move decides.
+            ends = steps[[np.argmax(shares)]] if self.payoff.convex else steps
+            gains = [self.payoff.values(cells.moved(cells.points + end), point) - before for end in ends]
+            sources[:] = np.argmax(np.where(cells.probabilities > shares.sum(), gains, -np.inf), axis=1)
+        for source, share in zip(sources, shares, strict=True):
+            weights[np.argmax(weights * (owners[start.cells] == owners[source]))] -= share
         return StandardAtoms(
-            np.vstack([start.points, samples.points[source] + steps]),
+            np.vstack([start.points + shifts, cells.points[sources] + steps]),
             np.append(weights, shares),
-            np.append(np.arange(len(weights)), np.full(len(shares), source)),
+            np.append(np.asarray(start.cells), sources),
         )
 
-    def _nearer(self, moves: Array, point: Array) -> Iterator[StandardAtoms]:
+    def _nearer(self, moves: Array, samples: StandardAtoms, point: Array) -> Iterator[StandardAtoms]:
         """Laws that make the longest move with more mass over less distance, for a support that stops the others."""
-        samples, lengths = self.working.samples, np.linalg.norm(moves, self.premium.norm, axis=1)
-        step = moves[np.argmax(lengths)] @ self.premium.steps / lengths.max()
-        weights, cells = samples.probabilities, np.arange(len(samples.points))
+        lengths = np.linalg.norm(moves, self.premium.norm, axis=1)
+        step = moves[np.argmax(lengths)] @ self.premium.steps * (lengths.sum() / lengths.max())
+        weights, cells = samples.probabilities, np.asarray(samples.cells)
         before = self.payoff.values(samples, point)
         for share in NEARER_SHARES:
             ends = samples.moved(samples.points + step / share)

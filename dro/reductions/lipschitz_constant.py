@@ -7,21 +7,25 @@ is the loss without its intercepts. It is also the largest dual norm of a piece'
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from dro._typing import Array
 from dro.duality.payoffs import Piecewise
+from dro.duality.smooth import Smooth, add_network, payoff_of
 from dro.facts.coordinates import StandardAtoms
 from dro.losses import MAX_PIECES, Loss
-from dro.reductions.dual_norms import MoveReader, above_norms, dual_exponent, steepest_move
+from dro.reductions.dual_norms import MoveReader, above_norms, corners, dual_exponent, steepest_move, stretch
+from dro.reductions.forms import CellSlopes, Forms
 from dro.solving.affine import Affine
-from dro.solving.cones import NONNEG
-from dro.solving.program import Program
-from dro.tolerances import COINCIDENT
+from dro.solving.cones import NONNEG, ZERO
+from dro.solving.program import Program, Solution
+from dro.tolerances import COINCIDENT, MULTIPLIER_NOISE, TINY
 
 # A loss with at most this many pieces is expanded without looking for a shorter way.
 FEW_PIECES = 16
@@ -67,8 +71,8 @@ class Premium(ABC):
         return float(np.linalg.norm(self.steps, axis=1).max())
 
     @cached_property
-    def recession(self) -> Piecewise:
-        return Piecewise(_recession(self.loss))
+    def recession(self) -> Piecewise | Smooth:
+        return payoff_of(_recession(self.loss))
 
     def at_moves(self, moves: Array, point: Array) -> Array:
         return self.recession.values(StandardAtoms(moves @ self.steps, np.ones(len(moves))), point)
@@ -83,13 +87,16 @@ class Premium(ABC):
         axes = np.eye(len(self.steps))
         return self.at_moves(np.vstack([axes, -axes]), point).reshape(2, -1).max(axis=0)
 
-    def ascend(self, point: Array) -> Array:
+    def ascend(self, point: Array, guesses: Sequence[Array] = ()) -> Array:
         """A good move: alternate between the piece that is steepest along a move, and the best move for a piece."""
         size, slopes, phi = len(self.steps), self.slopes(point), point[: len(self.loss.curvature)]
-        moves, reached = np.vstack([np.eye(size), -np.eye(size), np.ones(size), -np.ones(size)]), -np.inf
+        moves, reached = (
+            np.vstack([np.eye(size), -np.eye(size), np.ones(size), -np.ones(size), *guesses]),
+            -np.inf,
+        )
         for _ in range(ASCENT_STEPS):
             pieces = self.recession.loss.active(moves @ self.steps, phi) @ slopes
-            moves = np.unique([steepest_move(piece, self.norm) for piece in pieces], axis=0)
+            moves = np.unique(steepest_move(pieces, self.norm), axis=0)
             earlier, reached = reached, (gains := self.at_moves(moves, point)).max()
             if reached <= earlier:
                 break
@@ -103,6 +110,8 @@ def _recession(loss: Loss) -> Loss:
 
 def premium_of(loss: Loss, steps: Array, norm: float) -> Premium:
     """The cheapest exact form of the premium, or else a safe one."""
+    if loss.softness is not None:
+        return (ByAxis if norm == 1 or len(steps) == 1 else ByBlock)(loss, steps, norm)
     if not _recession(loss).coefficients.indices.any():
         return FixedSlopes(loss, steps, norm)
     count = loss.piece_count()
@@ -220,3 +229,132 @@ class ByAxis(Premium):
         program.constrain(NONNEG, Affine.stack([largest, largest]) - gains)
         above_norms(program, price := program.variable(), largest, self.norm)
         return price * self.unit, lambda solution, _: self.ascend(solution.point)[None]
+
+
+class ByBlock(Premium):
+    """For a loss with Euclidean norms. The axes fall into blocks, such that no norm depends on two.
+
+    Within a block, a move adds at most the loss of the rows' own gains, which is exact for a chain. A sublinear
+    function of the whole move is at most the sum over its blocks, so their dual norm bounds the premium.
+    """
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Array, CellSlopes]]:
+        def along(axes: Array) -> CellSlopes:
+            return CellSlopes.of(
+                self.recession.loss, np.zeros((1, self.loss.dimension)), self.steps[axes], self.norm
+            )
+
+        size = len(self.steps)
+        norms = along(np.ones(size, dtype=bool)).norms
+        uses = np.array([np.isin(np.arange(size), own.entries()[0] % size) for _, (own,) in norms])
+        uses = sp.csr_array(np.vstack([uses, ~uses.any(axis=0)]) * 1.0)
+        count, labels = connected_components(uses.T @ uses)
+        blocks = [labels == label for label in range(count)]
+        return [(axes, along(axes)) for axes in blocks if self.steps[axes].any()]
+
+    @cached_property
+    def exact(self) -> bool:  # type: ignore[override]
+        if not self.recession.loss.coefficients.indices.any():
+            point = np.eye(1, len(self.loss.curvature))[0]
+            return bool(
+                self.at_moves(self._move(point)[None], point)[0] >= (1 - COINCIDENT) * self.value(point)
+            )
+        has_formula = self.norm == 2 or corners(len(self.steps), self.norm) is not None
+        return has_formula and self.loss.is_chain and len(self._blocks) == 1
+
+    def _by_block(self, point: Array) -> tuple[Array, Array]:
+        """Each block's bound, and (blocks, k) moves that stretch the blocks' steepest norms most."""
+        bounds, moves = np.zeros(len(self._blocks)), np.zeros((len(self._blocks), len(self.steps)))
+        flat = replace(self.loss, dimension=0, curvature=np.zeros(1))
+        for index, (axes, slopes) in enumerate(self._blocks):
+            table = slopes.along_axes.value(point).reshape(len(flat.owner), -1) * slopes.unit
+            gains = np.linalg.norm(table, dual_exponent(self.norm), axis=1)
+            found = [stretch(table[rows[1:]], self.norm) for rows, _ in slopes.norms]
+            for (rows, _), (gain, _) in zip(slopes.norms, found, strict=True):
+                gains[rows] = gain
+            moves[index, axes] = max(found, key=lambda pair: pair[0])[1]
+            bounds[index] = replace(flat, coefficients=sp.csr_array(gains[:, None])).evaluate(
+                np.zeros((1, 0)), np.ones(1)
+            )[0]
+        return bounds, moves
+
+    def _move(self, point: Array) -> Array:
+        bounds, moves = self._by_block(point)
+        guess = steepest_move(bounds, self.norm) @ moves
+        return self.ascend(point, [guess, -guess])
+
+    def value(self, point: Array) -> float:
+        return float(np.linalg.norm(self._by_block(point)[0], dual_exponent(self.norm)))
+
+    def add(self, program: Program) -> tuple[Affine, MoveReader]:
+        loss, price = self.recession.loss, program.variable()
+        raises = [slopes.raises(program, Forms.of(loss))[0] for _, slopes in self._blocks]
+        gains = add_network(program, loss, Affine.stack(raises) * (1 / self.unit), np.ones(len(raises)))
+        above_norms(program, price, gains, self.norm)
+        return price * self.unit, lambda solution, _: self._move(solution.point)[None]
+
+
+@dataclass(frozen=True, eq=False)
+class Largest(Premium):
+    """The largest premium of any group of cells, as a column that may rise above it.
+
+    Far out, a Lipschitz curve is a kink. Any other makes the premium infinite, unless the slopes in ``flat`` are 0.
+    """
+
+    parts: Sequence[Premium]
+    flat: Affine
+
+    @staticmethod
+    def of(slopes: CellSlopes) -> Largest:
+        loss, values, softness = slopes.loss, slopes.multipliers, slopes.loss.softness
+        # The premium is convex in a multiplier, so of a single one only the ends matter.
+        groups = np.unique([0, len(values) - 1]) if values.shape[1] == 1 else np.arange(len(values))
+        is_flat = (
+            np.zeros(len(loss.owner), bool) if softness is None else loss.rows_beneath(softness.is_steep)
+        )
+        if softness is not None:
+            softness = (
+                replace(softness, curves=softness.curves * softness.is_norm)
+                if softness.is_norm.any()
+                else None
+            )
+        tables, parts = np.arange(len(slopes.table)).reshape(len(values), -1), []
+        for group in groups:
+            own = slopes.table[tables[group]] * (~is_flat).repeat(loss.dimension)
+            table = Affine.interleave([Affine.of(0.0, len(is_flat)), own], len(is_flat)).padded(
+                len(loss.curvature)
+            )
+            far = replace(loss, coefficients=table, quadratic=None, softness=softness)
+            parts.append(premium_of(far, slopes.steps, slopes.norm))
+        flat = Affine.stack([slopes.rows(int(group), np.flatnonzero(is_flat)) for group in groups])
+        return Largest(loss, slopes.steps, slopes.norm, parts, flat)
+
+    @property
+    def exact(self) -> bool:
+        """Slopes that are added inside a steep curve might cancel, without being 0."""
+        loss = self.loss
+        is_flat = (
+            loss.rows_beneath(loss.softness.is_steep) if loss.softness else np.zeros(len(loss.owner), bool)
+        )
+        may_cancel = ((loss.is_sloped + np.diff(loss.links.indptr))[is_flat] > 1).any()
+        return not may_cancel and all(part.exact for part in self.parts)
+
+    @property
+    def is_zero(self) -> bool:
+        return not any(part.loss.coefficients.count_nonzero() for part in self.parts)
+
+    def value(self, point: Array) -> float:
+        return max(part.value(point) for part in self.parts)
+
+    def add(self, program: Program) -> tuple[Affine, MoveReader]:
+        program.constrain(ZERO, self.flat)
+        price, added = program.variable(), [part.add(program) for part in self.parts]
+        key = program.constrain(NONNEG, price - Affine.stack([own for own, _ in added]) * (1 / self.unit))
+
+        def read(solution: Solution, weight: float) -> Array:
+            prices = np.maximum(solution.multipliers(key) / self.unit, TINY)
+            used = np.flatnonzero(prices >= MULTIPLIER_NOISE * prices.max())
+            return np.vstack([added[k][1](solution, prices[k]) * (prices[k] / weight) for k in used])
+
+        return price * self.unit, read

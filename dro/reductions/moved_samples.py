@@ -1,4 +1,4 @@
-"""A convex loss in a ball of order 2 or infinity: the sample average of the loss with its rows raised."""
+"""A maximum of few pieces in a ball of order 2 or infinity: the sample average of the loss with its pieces raised."""
 
 from __future__ import annotations
 
@@ -12,13 +12,12 @@ from dro._typing import Array
 from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
 from dro.duality.payoffs import Piecewise
-from dro.duality.smooth import Smooth, payoff_of
 from dro.duality.standardized import StandardizedSet
 from dro.facts.cells.transport import Transport
 from dro.facts.coordinates import StandardAtoms
-from dro.losses import MAX_PIECES, Loss
+from dro.losses import Loss
 from dro.reductions.base import Structure, first_is_member
-from dro.reductions.dual_norms import steepest_move, steps_of
+from dro.reductions.dual_norms import steps_of
 from dro.reductions.lipschitz_constant import FEW_PIECES
 from dro.reductions.raising import Raised, one_maximum, raised
 from dro.reductions.working_set import WorkingSet
@@ -27,9 +26,6 @@ from dro.solving.cones import NONNEG
 from dro.solving.program import Program, Solution
 from dro.tolerances import NOISE_FLOORS
 
-# Of moves that tie to within this, in scaled units, the one along the higher row is taken.
-TIE = 1e-9
-
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
     """It ignores the rest of the set, so with any it is safe, and is kept if its worst case is a member."""
@@ -37,19 +33,15 @@ def rule(structure: Structure) -> Iterator[Counterpart]:
     ball, is_alone = standardized.transport, len(standardized.facts) == 1
     if not (ball and ball.order > 1 and ball.keeps_weights and standardized.is_conic) or ball.has_flips:
         return
-    if not (isinstance(payoff, Piecewise | Smooth) and payoff.convex) or frame.rank < len(frame.centre):
+    if not (isinstance(payoff, Piecewise) and payoff.convex) or frame.rank < len(frame.centre):
         return
-    whole, loss = WorkingSet.whole(frame.to_standard(ball.samples), ball.weights), payoff.loss
-    count = loss.piece_count() if loss.softness is None else np.inf
-    if count <= FEW_PIECES:
-        loss = one_maximum(loss)
-        kind = ByPieces if loss.links.shape[1] else ByRows
-        if (few := whole.first(Piecewise(loss))) is not None:
-            yield kind(standardized, ball, loss, few, exact=is_alone)
-        if is_alone:  # otherwise the general dual is as small, and knows the rest of the set
-            yield kind(standardized, ball, loss, whole, exact=True)
-    elif count > MAX_PIECES and ball.order == np.inf:
-        yield ByRows(standardized, ball, loss, whole, exact=is_alone and loss.is_chain)
+    if payoff.loss.piece_count() > FEW_PIECES or not payoff.loss.links.shape[1]:
+        return
+    whole, loss = WorkingSet.whole(frame.to_standard(ball.samples), ball.weights), one_maximum(payoff.loss)
+    if (few := whole.first(Piecewise(loss))) is not None:
+        yield ByPieces(standardized, ball, loss, few, exact=is_alone)
+    if is_alone:  # otherwise the general dual is as small, and knows the rest of the set
+        yield ByPieces(standardized, ball, loss, whole, exact=True)
 
 
 @dataclass(frozen=True)
@@ -58,7 +50,9 @@ class _RaisedDual(Dual):
 
 
 @dataclass(frozen=True, eq=False)
-class _Moved(Counterpart):
+class ByPieces(Counterpart):
+    """For one maximum, over a working set. All the mass of a piece makes the same move."""
+
     set: StandardizedSet
     ball: Transport
     loss: Loss
@@ -69,19 +63,13 @@ class _Moved(Counterpart):
     def steps(self) -> Array:
         return steps_of(self.set, self.ball)
 
-    def _raised(self, program: Program) -> Raised:
-        return raised(program, self.loss, self.steps, self.ball.norm, self.ball.order)
-
-
-class ByPieces(_Moved):
-    """For one maximum, over a working set. All the mass of a piece makes the same move."""
-
     @property
     def is_partial(self) -> bool:  # type: ignore[override]
         return self.working.is_partial
 
     def add(self, program: Program, epigraph: Affine) -> Dual:
-        lifted, atoms, count = self._raised(program), self.working.atoms, len(self.loss.owner) - 1
+        lifted = raised(program, self.loss, self.steps, self.ball.norm, self.ball.order)
+        atoms, count = self.working.atoms, len(self.loss.owner) - 1
         rows = Piecewise(lifted.loss).polynomials_at(atoms, np.ones(len(atoms.points)))
         losses, places = program.variable(len(atoms.points)), np.arange(len(rows)).reshape(-1, count + 1)
         above = program.constrain(NONNEG, losses[np.arange(len(losses)).repeat(count)] - rows[places[:, :-1]])
@@ -116,34 +104,3 @@ class ByPieces(_Moved):
         lifted = cast(_RaisedDual, dual).lifted
         average = Piecewise(lifted.loss).expectation(self.working.samples, solution.point)
         return average + float(solution.value(lifted.price)[0])
-
-
-class ByRows(_Moved):
-    """For any network in order infinity, or an affine loss. It is exact for a chain, where one row acts at a time."""
-
-    def add(self, program: Program, epigraph: Affine) -> Dual:
-        lifted, samples = self._raised(program), self.working.samples
-        losses = payoff_of(lifted.loss).epigraph(program, samples, np.ones(len(samples.points)))
-        key = program.constrain(NONNEG, epigraph - losses.mapped(samples.probabilities) - lifted.price)
-        return Dual(key, lambda solution, _: self._worst_cases(lifted.loss, solution.point))
-
-    def proves(self, solution: Solution, dual: Dual) -> bool:
-        return self.exact
-
-    def _worst_cases(self, higher: Loss, point: Array) -> Iterator[StandardAtoms]:
-        """Each sample makes the best move for one row; or for the raised loss's own slope there."""
-        samples, loss, steps, norm = self.working.samples, self.loss, self.steps, self.ball.norm
-        table = (loss.coefficients @ point[: len(loss.curvature)]).reshape(len(loss.owner), -1)
-        if loss.is_chain and loss.is_sloped.any():
-            rows, payoff = table[loss.is_sloped], payoff_of(loss)
-            moves = np.array([steepest_move(steps @ row[1:], norm) for row in rows]) @ steps
-            ends = [samples.moved(samples.points + move) for move in moves]
-            scores = [
-                payoff.values(end, point) + TIE * end.homogeneous @ row
-                for end, row in zip(ends, rows, strict=True)
-            ]
-            yield samples.moved(samples.points + moves[np.argmax(scores, axis=0)])
-        slopes = higher.active(samples.points, point[: len(higher.curvature)]) @ table[:, 1:] @ steps.T
-        yield samples.moved(
-            samples.points + np.array([steepest_move(slope, norm) for slope in slopes]) @ steps
-        )

@@ -33,7 +33,7 @@ class Raised:
 
 
 def raised(program: Program, loss: Loss, steps: Array, norm: float, order: float) -> Raised:
-    """Row j of ``steps`` is the standard displacement of a radius along axis j. Order 2 needs `one_maximum`."""
+    """Row j of ``steps`` is the standard displacement of a radius along axis j. The loss is `one_maximum`."""
     rows, side, table = np.flatnonzero(loss.is_sloped), 1 + loss.dimension, Affine(loss.coefficients)
     if not len(rows):
         return Raised(loss, Affine.of(0.0), lambda *_: np.zeros((len(loss.owner), len(steps))))
@@ -58,9 +58,6 @@ def raised(program: Program, loss: Loss, steps: Array, norm: float, order: float
 def one_maximum(loss: Loss) -> Loss:
     """A convex piecewise-affine loss with a row for each piece, and nothing added to their maximum."""
     pieces = loss.pieces()
-    if (count := pieces.shape[0]) == 1:
-        links, owner = sp.csr_array((1, 0)), np.array([-1])
-    else:
-        pieces = sp.vstack([pieces, sp.csr_array((1, pieces.shape[1]))], format="csr")
-        links, owner = sp.csr_array(np.eye(count + 1, 1, -count)), np.append(np.zeros(count, dtype=int), -1)
+    count, pieces = pieces.shape[0], sp.vstack([pieces, sp.csr_array((1, pieces.shape[1]))], format="csr")
+    links, owner = sp.csr_array(np.eye(count + 1, 1, -count)), np.append(np.zeros(count, dtype=int), -1)
     return replace(loss, coefficients=loss.polynomials(pieces)[0], links=links, owner=owner)

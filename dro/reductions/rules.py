@@ -8,16 +8,19 @@ from functools import partial
 from dro.duality.counterpart import Counterpart
 from dro.reductions import (
     at_the_mean,
+    comonotone,
     divergence,
     frechet,
     half_space,
     least_squares,
     lipschitz,
     marginals,
+    move_lengths,
     moved_moments,
     moved_samples,
     projection,
     radial,
+    raised_rows,
     scenarios,
     support_function,
     symmetric,
@@ -53,5 +56,9 @@ RULES: tuple[ReductionRule, ...] = (
     divergence.rule,
     least_squares.rule,
     moved_samples.rule,
+    move_lengths.rule,
     lipschitz.rule,
+    # Smooth losses where the outcomes are bounded.
+    comonotone.rule,
+    raised_rows.rule,
 )

@@ -11,7 +11,7 @@ from dro.compiling.scaled import Compiled
 from dro.reductions import working_set
 from dro.reductions.divergence import Reweighted
 from dro.reductions.lipschitz import Regularised
-from dro.reductions.moved_samples import ByPieces, ByRows
+from dro.reductions.moved_samples import ByPieces
 
 E = dro.sup_expectation
 LOSSES = {
@@ -83,7 +83,7 @@ def test_raised_pieces_agree_with_the_general_dual(seed, name, general_dual, few
     )
     problem = model(name, dro.Wasserstein(table, 0.3, norm, weights, order))
     found = first_counterpart(problem)
-    assert isinstance(found, ByPieces | ByRows) and found.is_partial == (seed < 3)
+    assert isinstance(found, ByPieces | Regularised) and found.is_partial == (seed < 3)
     assert_agrees(problem, general_dual)
 
 

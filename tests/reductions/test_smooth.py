@@ -150,12 +150,10 @@ def test_order_infinity_raises_each_samples_error(norm, curve):
 
 
 def test_order_infinity_only_bounds_a_sum_whose_parts_pull_apart():
-    z = dro.RandomVariable(dro.Wasserstein([0.0], 1, order=np.inf))
-    result = dro.evaluate(E(cp.logistic(z) + cp.logistic(-z)))
-    assert (
-        result.status == "conservative"
-        and result.lower <= np.logaddexp(0, [1, -1]).sum() + 1e-9 < result.value
-    )
+    z = dro.RandomVariable(dro.Wasserstein([[0.0, 0]], 1, order=np.inf))
+    result = dro.evaluate(E(cp.logistic(z[0]) + cp.logistic(z[1])))
+    assert result.status == "conservative"
+    assert result.lower <= 2 * np.logaddexp(0, 0.5**0.5) + 1e-9 < result.value
 
 
 @pytest.mark.parametrize(("norm", "scale"), [(1, 1), (2, 1e4), (np.inf, 1e-4)])

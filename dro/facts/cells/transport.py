@@ -75,6 +75,11 @@ class Transport(CellFact):
         return len(self.starts) > len(self.samples)
 
     @property
+    def has_squares(self) -> bool:
+        """Whether it has a layout for quadratic losses."""
+        return self.order > 1 and (self.norm == 2 or self._size == 1 or not self._is_limited)
+
+    @property
     def _is_limited(self) -> bool:
         """Otherwise the coordinates that move may be anywhere."""
         return self.keeps_weights or self.order == np.inf
@@ -153,6 +158,12 @@ class Transport(CellFact):
         errors = (self.starts - frame.to_user(points))[:, held] / np.maximum(frame.spreads[held], TINY)
         return points + errors @ np.linalg.pinv(self._held_rows(frame)).T
 
+    def cells(self, frame: Frame) -> StandardAtoms:
+        """An atom at each cell's start, with its sample's whole weight. Without flips, that is a member."""
+        return StandardAtoms(
+            self.standard_starts(frame), self.weights[self.owners], np.arange(len(self.starts))
+        )
+
     def _is_reachable(self, frame: Frame) -> Array:
         """(C,): whether the frame's range has a point with the cell's held values."""
         return frame.holds(
@@ -192,7 +203,7 @@ class Transport(CellFact):
         if self.order == 1 or not self.has_flips:
             yield self._pooled(frame)
         yield self.by_cell(frame)
-        if self.order > 1 and (self.norm == 2 or self._size == 1 or not self._is_limited):
+        if self.has_squares:
             yield self._with_squares(frame, facts)
 
     def _pooled(self, frame: Frame) -> Layout:
@@ -225,7 +236,7 @@ class Transport(CellFact):
         return replace(layout, auxiliaries=partial(self._auxiliaries, self._unit(frame), size), starts=points)
 
     def _auxiliaries(self, unit: float, size: int) -> list[Auxiliaries]:
-        """The last of `by_cell`'s variables: the lengths of the moves from each start, and in order 2 their squares."""
+        """The last of `by_cell`'s variables: the lengths of the moves, and in order 2 the squared distances."""
         count, parts = len(self.starts), self.distance.root.toarray() != 0
         whole = np.tile(parts.any(axis=0), (count, 1))
         entries = np.tile(parts, (count, 1)) if self.norm == 1 else whole
@@ -238,7 +249,7 @@ class Transport(CellFact):
         moves = np.abs((outcomes @ root.T)[:, None] - self.starts @ root.T) / unit
         lengths = np.linalg.norm(moves, self.norm, axis=2)
         bounds = moves.reshape(len(outcomes), -1) if self.norm == 1 else lengths
-        return np.hstack([bounds, lengths**2]) if self.order == 2 else bounds
+        return np.hstack([bounds, (lengths + self.flip_costs / unit) ** 2]) if self.order == 2 else bounds
 
     def _with_squares(self, frame: Frame, facts: Sequence[Fact]) -> Layout:
         """v packs the moment matrix of each cell's displacement, in which a squared length t^2 is linear.
@@ -355,12 +366,16 @@ class Transport(CellFact):
         points = self.standard_starts(frame)[moves.cells] + moves.points @ self._strides(frame).T
         return self.normalised(frame, moves.moved(points))
 
-    def normalised(self, frame: Frame, atoms: StandardAtoms) -> StandardAtoms:
-        """The atoms with each sample's mass and the budget made exact."""
+    def normalised(self, frame: Frame, atoms: StandardAtoms, spend: bool = False) -> StandardAtoms:
+        """The atoms with each sample's mass made exact, within the budget. With ``spend``, moves grow to use it all."""
         masses = atoms.probabilities
         if self.keeps_weights:
             masses = masses * (self.weights / np.maximum(self._masses(atoms), TINY))[self.owners[atoms.cells]]
-        return self.repair(frame, replace(atoms, probabilities=masses / masses.sum()))
+        atoms = replace(atoms, probabilities=masses / masses.sum())
+        if spend and 0 < (cost := self._cost(frame, atoms)) < self.radius:
+            starts = self.standard_starts(frame)[atoms.cells]
+            atoms = atoms.moved(starts + (atoms.points - starts) * (self.radius / cost))
+        return self.repair(frame, atoms)
 
     def _masses(self, atoms: StandardAtoms) -> Array:
         return np.bincount(self.owners[atoms.cells], atoms.probabilities, len(self.samples))
