@@ -26,7 +26,7 @@ from dro.methods.constant_terms import ConstantTerms
 from dro.methods.driver import Driver, Stop
 from dro.methods.options import Options, accuracy_for
 from dro.methods.reuse import Reuse
-from dro.modeling.measures import CVaR
+from dro.modeling.measures import Chance
 from dro.modeling.outcomes import at_each_outcome
 from dro.modeling.supports import require_private_helpers
 from dro.modeling.terms import Term
@@ -114,8 +114,8 @@ def _run(
 def _alone(term: Term, options: Options, tol: float) -> Result:
     """A term's own worst case at the current decisions."""
     settings = replace(options.settings, accuracy=min(options.settings.accuracy, accuracy_for(tol)))
-    if term.risk.measure.is_restriction and term.risk.joint is None:  # its CVaR is all that is asked for
-        term = Term(replace(term.risk, measure=CVaR(term.risk.measure.tail)))
+    if isinstance(term.risk.measure, Chance) and term.risk.joint is None:  # only its sign is asked for
+        term = Term(replace(term.risk, measure=term.risk.bounded))
     objective = cp.Minimize(term) if term.risk.sign > 0 else cp.Maximize(term)
     return _run(objective, (), options.quiet(tol=tol, settings=settings), fixed=True)[0]
 

@@ -71,7 +71,9 @@ def _is_bounded_by_centre(term: WorstCaseTerm) -> bool:
     """Whether the set's centre is a member, or by Jensen's inequality costs no more than one."""
     if term.set.cell_fact is None and term.set.contains(term.set.point_mass()):
         return True
-    if term.measure.is_event or term.table is not None or not term.network.is_convex:
+    if term.measure.is_event or term.measure.is_restriction:  # a quantile can be below the mean
+        return False
+    if term.table is not None or not term.network.is_convex:
         return False
     means = (np.abs(atoms.probabilities @ atoms.points).max() for atoms in term.set.known_members())
     is_piecewise = term.network.quadratic is None and not term.network.is_averaged
