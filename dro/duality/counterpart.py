@@ -27,6 +27,11 @@ class Counterpart(ABC):
     # A far atom of its worst case is a kink of its rows too, which a decision could follow on too slight a slope.
     has_far_kinks: bool = True
 
+    @property
+    def dual_rows(self) -> int:
+        """About how many rows it spends on a copy of the whole set for each piece, as only the general dual does."""
+        return 0
+
     @abstractmethod
     def add(self, program: Program, epigraph: Affine) -> Dual:
         """Add the rows. The `Dual` reads candidate worst cases from a solution's multipliers."""
@@ -68,6 +73,12 @@ class GeneralDual(Counterpart):
     @property
     def exact(self) -> bool:  # type: ignore[override]
         return self.formulation.exact
+
+    @property
+    def dual_rows(self) -> int:
+        system = self.formulation.system
+        rows = system.size + sum(len(block.affine) for block in system.pointwise)
+        return self.payoff.piece_count(self.formulation.layout) * rows
 
     def add(self, program: Program, epigraph: Affine) -> Dual:
         return add_dual(program, epigraph, self.payoff, self.formulation)

@@ -25,6 +25,7 @@ from dro.errors import SolverError, UnsupportedModelError
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.options import Options
 from dro.methods.search import ScaledSearch, Step, listed, no_member
+from dro.sizes import require_entries
 from dro.solving import clock
 from dro.solving import solve as solving
 from dro.solving.program import Program, Solution
@@ -46,11 +47,20 @@ class Built(NamedTuple):
     duals: Sequence[Dual]
 
 
+def within_limit(counterpart: Counterpart, options: Options) -> Counterpart:
+    """The same counterpart. Raises `UnsupportedModelError` if it is to be left to another method."""
+    if options.max_dual_rows < np.inf:
+        require_entries(
+            counterpart.dual_rows, "Listing every piece", limit=int(options.max_dual_rows), unit="rows"
+        )
+    return counterpart
+
+
 class Ladder:
     """A term's ``current`` counterpart, and the tighter ones that can follow it."""
 
-    def __init__(self, term: ScaledTerm) -> None:
-        self._rungs = term.counterparts()
+    def __init__(self, term: ScaledTerm, options: Options) -> None:
+        self._rungs = (within_limit(each, options) for each in term.counterparts())
         self.current = next(self._rungs)
         self.refusal: UnsupportedModelError | None = None
 
@@ -80,7 +90,9 @@ class Conic(ScaledSearch):
 
     def __init__(self, scaled: Scaled, options: Options, earlier: Conic | None = None) -> None:
         super().__init__(scaled, options)
-        self.ladders: list[Ladder] = earlier.ladders if earlier else [Ladder(term) for term in scaled.terms]
+        self.ladders: list[Ladder] = (
+            earlier.ladders if earlier else [Ladder(term, options) for term in scaled.terms]
+        )
         self._built: Built | None = earlier._built if earlier else None
         self.latest: Solution | None = earlier.latest if earlier else None
 

@@ -26,6 +26,7 @@ class Options:
     """The arguments of `Problem.solve`, checked. ``start`` and ``cuts`` steer the greedy method.
 
     ``weighs_cost`` if the user chose neither a method nor how long to try: the driver then judges what a gap is worth.
+    The conic method leaves a general dual of more than ``max_dual_rows`` to the method that follows it.
     """
 
     method: str = "auto"
@@ -40,6 +41,7 @@ class Options:
     cuts: str | None = None
     weighs_cost: bool = False
     is_inner: bool = False
+    max_dual_rows: float = np.inf
 
     @property
     def is_steered(self) -> bool:

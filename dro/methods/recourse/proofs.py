@@ -15,8 +15,10 @@ from dro.solving import clock
 from dro.solving.affine import Affine
 from dro.solving.cones import Rows, incidence
 
-# The most columns in the programs that try every piece on every cell.
-MAX_TRIED_COLUMNS = 400_000
+# The most entries in the table of every piece on every cell, and the most columns in the programs that try them.
+MAX_LISTED_ENTRIES, MAX_TRIED_COLUMNS = 5_000_000, 400_000
+# Each block's choices are compared with each other first if that takes less than this share of the work.
+SCREENING_SHARE = 0.25
 
 
 def search_balls(separator: Separator, table: Array) -> Array | None:
@@ -60,22 +62,43 @@ def search_listing(separator: Separator, table: Array) -> Array | None:
         return None
     lifting, choices = separator.lifting, listing.choices
     groups = [[choices[b] for b in cluster] for cluster in _clusters(lifting, table, choices)]
-    if sum(map(count_of, groups)) * lifting.size > MAX_TRIED_COLUMNS:
+    if sum(map(count_of, groups)) * lifting.size > MAX_LISTED_ENTRIES:
         return None
     start, cells = sums(separator.recourse.base, [each[[0]] for each in choices]), lifting.centres[1]
+    contenders = [_contenders(lifting, table, group) for group in groups]
+    if sum(each.sum(axis=0) for each in contenders) @ np.diff(lifting.starts)[cells] > MAX_TRIED_COLUMNS:
+        return None
     best, gains = np.tile(start.toarray(), (len(cells), 1)), np.zeros(len(cells))
-    for group in groups:
+    for group, is_tried in zip(groups, contenders, strict=True):
         changes = sums(start * 0, [each - each[[0] * each.shape[0]] for each in group])
-        pieces, (picks, places) = (
-            sums(start, [changes]),
-            np.indices((changes.shape[0], len(cells))).reshape(2, -1),
-        )
+        pieces, (picks, places) = sums(start, [changes]), np.nonzero(is_tried)
         found = lifting.maximise(pieces @ table, picks, cells[places])
         separator.add(pieces, picks, cells[places], found.scores)
-        values = found.values.reshape(-1, len(cells))
+        values = np.full(is_tried.shape, -np.inf)
+        values[is_tried] = found.values
         best += changes[values.argmax(axis=0)].toarray()
         gains += np.inf if found.is_rising.any() else values.max(axis=0) - values[0]
     return _if_feasible(separator, table, listing, separator.take(best, cells, values[0] + gains))
+
+
+def _contenders(lifting: Lifting, table: Array, choices: Sequence[sp.csr_array]) -> Array:
+    """(sums, occupied cells): the first of the choices' `sums`, and those with no part that another beats on the cell.
+
+    In a small cell, such as a sample's own ball, most blocks have one choice that is best throughout.
+    """
+    cells = lifting.centres[1]
+    is_screened = sum(each.shape[0] ** 2 for each in choices) < SCREENING_SHARE * count_of(choices)
+    kept = np.ones((1, len(cells)), dtype=bool)
+    for each in choices:
+        is_beaten = np.zeros((each.shape[0], len(cells)), dtype=bool)
+        if is_screened and each.shape[0] > 1:
+            own, rival = np.nonzero(1 - np.eye(each.shape[0]))
+            picks, places = np.indices((len(own), len(cells))).reshape(2, -1)
+            leads = lifting.maximise((each[own] - each[rival]) @ table, picks, cells[places]).scores
+            np.logical_or.at(is_beaten, (own[picks], places), leads < -BROKEN)
+        kept = (kept[:, None] & ~is_beaten).reshape(-1, len(cells))
+    kept[0] = True
+    return kept
 
 
 def _clusters(lifting: Lifting, table: Array, choices: Sequence[sp.csr_array]) -> list[list[int]]:
