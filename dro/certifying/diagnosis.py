@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dro.compiling.knowledge import why_too_steep
 from dro.compiling.model import Model
 from dro.compiling.outcome import Diagnosis
 from dro.compiling.scaled import Scaled
@@ -70,6 +71,8 @@ def _lacking(model: Model, index: int) -> str:
     term = model.terms[index]
     if term.measure.is_pointwise:
         return "The support is unbounded in a direction that breaks it: add a Box, or use chance_constraint."
+    if term.is_readable and (cause := why_too_steep(term.set, term.network)):
+        return cause
     if not term.set.has_mean:
         return (
             "The set lacks a mean and a bound on the support in the direction in which the loss grows: "
