@@ -23,7 +23,7 @@ from dro.duality.counterpart import Counterpart, GeneralDual
 from dro.duality.dual import Dual
 from dro.duality.formulations import Formulation, formulations
 from dro.duality.payoffs import Event, Payoff, Piecewise, Tabulated
-from dro.duality.smooth import payoff_of
+from dro.duality.smooth import Smooth, payoff_of
 from dro.duality.standardized import StandardizedSet
 from dro.losses import Loss
 from dro.reductions import rules
@@ -118,7 +118,7 @@ class Scaled:
             )
             np.maximum.at(largest, cones, values)
             sizes.append(values[values > 0] / largest[cones[values > 0]])
-        for loss in (term.payoff.loss for term in self.terms if isinstance(term.payoff, Piecewise)):
+        for loss in (term.payoff.loss for term in self.terms if isinstance(term.payoff, Piecewise | Smooth)):
             spreads, levels = spreads_of(loss), abs(intercepts_of(loss))
             levels = levels.multiply(levels > LAST_DIGITS * spreads)[:, 1:]  # a mean of 0 is rounded
             sizes += [
@@ -306,7 +306,9 @@ def scale(estimator: ScaleEstimator, units: Scaling) -> Scaled:
         elif term.measure.is_event:
             payoff = Event(_rescaled(loss, change, 0, row_maxima(loss.coefficients).max() or 1.0))
         else:
-            payoff = payoff_of(_rescaled(loss, change, origin, unit))
+            payoff = payoff_of(
+                _rescaled(estimator.anchored(loss, units.origin, units.unit), change, origin, unit)
+            )
         epigraph = Affine.columns([column])
         terms.append(ScaledTerm(term, term.set, payoff, epigraph, origin, unit, column))
     cost = estimator.cost @ change

@@ -15,10 +15,11 @@ from dro.compiling.scaled import Compiled
 from dro.errors import InputError, SolverError, UnsupportedModelError
 from dro.methods.chance import search as chance
 from dro.methods.closed_form import method as closed_form
-from dro.methods.conic import Conic
+from dro.methods.conic import Conic, within_limit
 from dro.methods.greedy import method as greedy
 from dro.methods.integer.search import OuterApproximation
 from dro.methods.options import Options
+from dro.methods.recourse import choice
 from dro.methods.recourse import method as recourse
 from dro.methods.recourse.elimination import Elimination, eliminated
 from dro.methods.relaxation import choice as relaxation
@@ -59,6 +60,10 @@ class Method:
 
 
 def _begin_conic(compiled: Compiled, options: Options) -> Search:
+    if options.method == "auto" and choice.beats_general_dual(compiled.model):
+        options = replace(options, max_dual_rows=choice.MAX_DUAL_ROWS)
+        for term in compiled.scaled.terms if compiled.model.has_integers else ():
+            within_limit(term.tightest(), options)  # the integer search starts from that one
     plain = OuterApproximation if compiled.model.has_integers else Conic
     return chance.begin(compiled.scaled, options) or plain(compiled.scaled, options)
 
@@ -71,7 +76,7 @@ METHODS = (
     Method("gip", greedy.is_preferred, greedy.begin),
     Method("relaxation", relaxation.is_preferred, begin_relaxation),
     Method("conic", lambda model, options: True, _begin_conic, may_fall_short=True),
-    Method("recourse", recourse.is_preferred, recourse.begin, may_fall_short=True, takes_waiting=True),
+    Method("recourse", choice.is_preferred, recourse.begin, may_fall_short=True, takes_waiting=True),
 )
 NAMES = ("auto", *(method.name for method in METHODS))
 
@@ -157,7 +162,8 @@ def _infinite_outcome(model: Model, search: Search, options: Options) -> Outcome
 
 def prefers_conic(model: Model, options: Options) -> bool:
     """Whether ``auto`` would go to the conic method, unless a shortcut applies."""
-    return next(m for m in METHODS if not m.is_shortcut and m.suits(model, options)).name == "conic"
+    first = next(m for m in METHODS if not m.is_shortcut and m.suits(model, options))
+    return first.name == "conic" and not choice.beats_general_dual(model)
 
 
 def objection(
