@@ -222,9 +222,11 @@ class Scaled:
             for b in self.rows
         ]
         terms = [replace(term, epigraph=term.epigraph + slack) for term in self.terms]
-        return replace(
+        model = replace(
             self, rows=[*rows, Rows(NONNEG, slack + 1)], objective=slack, offset=1.0, unit=1.0, terms=terms
         )
+        vars(model).update(coefficient_range=self.coefficient_range, long_columns=self.long_columns)
+        return model
 
     @cached_property
     def limits(self) -> Inequalities:

@@ -87,7 +87,8 @@ class ChanceSearch(ScaledSearch):
         return [risk for risk in self.risks.values() if risk.convex_form is None]
 
     def caveats(self, best: Outcome) -> Sequence[str]:
-        return Conic(self._model(self._program()), self.options).caveats(best)
+        others = replace(self.scaled, terms=[self.scaled.terms[index] for index in self._others])
+        return Conic(others, self.options).caveats(best)
 
     def steps(self, best: Outcome) -> Iterator[Step]:
         if not self._searched:
