@@ -191,7 +191,7 @@ def _with_cells(standardized: StandardizedSet, cells: CellFact, shape: Shape) ->
             "This set takes no loss that is quadratic in the random variable; in a Wasserstein ball of order 1 "
             "with no support, the worst case of a square is infinite. Use a piecewise-affine loss, "
             "MeanCovariance, Wasserstein with order=2 and norm=2, or a set that stays on the samples, such as "
-            "KullbackLeibler."
+            "KullbackLeibler. A coordinate in a ball's `fixed` or `flips` may multiply the others."
         )
     return found
 

@@ -9,28 +9,23 @@ signs of the slopes settle the worst case.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from itertools import product
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from dro._typing import Array
 from dro.duality.counterpart import Counterpart
 from dro.duality.dual import Dual
-from dro.duality.smooth import Smooth
+from dro.duality.smooth import Smooth, add_network
 from dro.duality.standardized import StandardizedSet
 from dro.facts.coordinates import StandardAtoms
-from dro.losses import Loss
 from dro.reductions.base import Reduction, Structure
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
-from dro.solving.program import Program, Solution
-from dro.tolerances import LAST_DIGITS, MULTIPLIER_NOISE, TINY
-
-# Up to this many coordinates, the program holds every pattern of signs from the start.
-FEW_COORDINATES = 4
-# A pattern that adds less than this to the term, in scaled units, differs by slopes that are the solver's noise.
-NO_WORSE = 1e-9
+from dro.solving.program import Program
+from dro.tolerances import LAST_DIGITS, TINY
 
 
 def worst_marginals(standardized: StandardizedSet) -> tuple[Array, Array] | None:
@@ -59,82 +54,57 @@ def worst_marginals(standardized: StandardizedSet) -> tuple[Array, Array] | None
 
 
 def rule(structure: Structure) -> Iterator[Counterpart]:
-    """With many coordinates it starts from a guess. If that leaves the program unbounded, its neighbours join it."""
     payoff = structure.payoff
-    if not isinstance(payoff, Smooth) or payoff.loss.multiples is None:
-        return
-    if (marginals := worst_marginals(structure.set)) is None:
-        return
-    if (
-        rank := payoff.loss.dimension
-    ) <= FEW_COORDINATES:  # a pattern and its opposite give the same distribution
-        yield Comonotone(
-            payoff, *marginals, np.array(list(product([True], *[(True, False)] * (rank - 1)))), False
-        )
-        return
-    guess = _pattern(payoff.loss, np.ones(len(payoff.loss.curvature)))
-    yield Comonotone(payoff, *marginals, guess[None], True)
-    yield Comonotone(payoff, *marginals, guess ^ np.eye(1 + rank, rank, dtype=bool), True)
-
-
-def _pattern(loss: Loss, point: Array) -> Array:
-    """Which of the form's slopes are positive at a decision."""
-    table = (loss.coefficients @ point[: len(loss.curvature)]).reshape(len(loss.owner), -1)
-    return np.asarray(table[np.argmax(loss.is_sloped), 1:] >= 0)
+    is_one_form = isinstance(payoff, Smooth) and payoff.loss.multiples is not None
+    if is_one_form and (marginals := worst_marginals(structure.set)) is not None:
+        yield Comonotone(cast(Smooth, payoff), *marginals)
 
 
 @dataclass(frozen=True, eq=False)
 class Comonotone(Reduction):
-    """The largest expectation over some ``patterns`` (K, r), each of which says which slopes are positive."""
+    """With the slopes split as ``up - down``, the form is a sum of terms ``up_j u_j`` and ``down_j (-u_j)``.
+
+    Letting all of those be high together is safe for any split, and exact where one of each pair is 0.
+    """
 
     payoff: Smooth
     ends: Array
     shares: Array
-    patterns: Array
-    is_partial: bool = field()  # with no default
 
-    def member(self, pattern: Array) -> StandardAtoms:
-        """As one uniform number grows, each coordinate goes from the end that lowers the form to the other."""
-        (low, high), (below, above) = (
-            np.where(pattern, each, each[::-1]) for each in (self.ends, self.shares)
-        )
-        cuts = np.unique(np.concatenate([[0, 1], below, 1 - above]))
+    @cached_property
+    def _quantiles(self) -> tuple[Array, Array]:
+        """Probabilities (K,) and every coordinate's quantiles (K, r), on steps that are the same in reverse."""
+        cuts = np.unique(np.append([0, 1], [self.shares, 1 - self.shares]))
         cuts = cuts[np.append(True, np.diff(cuts) > LAST_DIGITS)]
         middles = (cuts[:-1, None] + cuts[1:, None]) / 2
-        return StandardAtoms(np.select([middles < below, middles > 1 - above], [low, high]), np.diff(cuts))
+        return np.diff(cuts), np.select(
+            [middles < self.shares[0], middles > 1 - self.shares[1]], list(self.ends)
+        )
+
+    @cached_property
+    def _slopes(self) -> Affine:
+        loss = self.payoff.loss
+        start = np.argmax(loss.is_sloped) * (1 + loss.dimension)
+        return Affine(loss.coefficients)[start + 1 + np.arange(loss.dimension)]
 
     def add(self, program: Program, epigraph: Affine) -> Dual:
-        members, bound = [self.member(pattern) for pattern in self.patterns], program.variable()
-        means = [
-            self.payoff.epigraph(program, each, np.ones(len(each.points))).mapped(each.probabilities)
-            for each in members
+        loss, (probabilities, quantiles) = self.payoff.loss, self._quantiles
+        up = program.multipliers(NONNEG, loss.dimension)
+        program.constrain(NONNEG, down := up - self._slopes)
+        form, count = up.mapped(quantiles) - down.mapped(quantiles[::-1]), len(probabilities)
+        intercepts = Affine(loss.coefficients)[
+            np.tile(np.arange(len(loss.owner)) * (1 + loss.dimension), count)
         ]
-        above = program.constrain(NONNEG, bound - Affine.stack(means))
-
-        def realise(solution: Solution, weight: float) -> Iterator[StandardAtoms]:
-            shares = solution.multipliers(above) / weight
-            used = np.flatnonzero(shares > 100 * MULTIPLIER_NOISE)
-            points, places = np.unique(
-                np.vstack([members[k].points for k in used]), axis=0, return_inverse=True
-            )
-            masses = np.bincount(
-                places.ravel(), np.concatenate([shares[k] * members[k].probabilities for k in used])
-            )
-            yield StandardAtoms(points, masses / masses.sum())
-            yield self.worst_case(solution.point)[1]
-
-        return Dual(program.constrain(NONNEG, epigraph - bound), realise)
+        rows = intercepts + form.mapped(np.asarray(loss.multiples)[:, None], count)
+        mean = add_network(program, loss, rows, np.ones(count)).mapped(probabilities)
+        return Dual(
+            program.constrain(NONNEG, epigraph - mean),
+            lambda solution, _: [self.worst_case(solution.point)[1]],
+        )
 
     def worst_case(self, point: Array) -> tuple[float, StandardAtoms]:
-        member = self.member(_pattern(self.payoff.loss, point))
+        probabilities, quantiles = self._quantiles
+        points = np.where(self._slopes.value(point) >= 0, quantiles, quantiles[::-1])
+        points, places = np.unique(points, axis=0, return_inverse=True)
+        member = StandardAtoms(points, np.bincount(places.ravel(), probabilities))
         return self.payoff.expectation(member, point), member
-
-    def grown(self, solution: Solution, dual: Dual) -> Counterpart | None:
-        point = solution.point
-        held = max(self.payoff.expectation(self.member(pattern), point) for pattern in self.patterns)
-        if not self.is_partial or self.worst_case(point)[0] <= held + NO_WORSE:
-            return None
-        return replace(self, patterns=np.vstack([self.patterns, _pattern(self.payoff.loss, point)]))
-
-    def ceiling(self, solution: Solution, dual: Dual) -> float:
-        return self.worst_case(solution.point)[0]

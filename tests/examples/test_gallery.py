@@ -44,7 +44,8 @@ def test_regression():
     plain, robust = example.main()
     assert robust < plain
     table, slopes = example.simulate(20, np.random.default_rng(1)), cp.Variable(15)
-    lasso = cp.norm1(table[:, -1] - table[:, :-1] @ slopes) / 20 + 0.1 * (1 + cp.norm1(slopes))
+    margins = cp.multiply(table["label"].to_numpy(), table.to_numpy()[:, :-1] @ slopes + cp.Variable())
+    lasso = cp.mean(cp.logistic(-margins)) + 0.1 * cp.norm1(slopes)
     assert example.build(table, 0.1).solve() == pytest.approx(
         cp.Problem(cp.Minimize(lasso)).solve(), rel=1e-5
     )
