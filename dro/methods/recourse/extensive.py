@@ -37,10 +37,11 @@ class Tree:
 class Extensive:
     """``rows`` (R n) has each row at all n ``outcomes``, and ``losses`` (L n) are the last of them.
 
-    Each of ``trees`` has its ``coefficients``, entry by entry.
+    Each of ``trees`` has its ``coefficients``, entry by entry. ``columns`` (len(y), n) are those of y at each outcome.
     """
 
     outcomes: Array
+    columns: Array
     rows: Affine
     losses: Affine
     trees: list[Tree]
@@ -82,7 +83,7 @@ def add_extensive(program: Program, stages: Stages, outcomes: Array) -> Extensiv
     )  # [1, y] at each outcome
     for each in stages.cones:
         program.constrain(each.cone, copies.mapped(each.affine, count))
-    return Extensive(outcomes, rows, rows[np.repeat(stages.is_loss, count)], trees, coefficients)
+    return Extensive(outcomes, places, rows, rows[np.repeat(stages.is_loss, count)], trees, coefficients)
 
 
 def _labels(values: Array, nearness: float) -> Array:

@@ -5,6 +5,8 @@ from itertools import product
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.optimize import minimize_scalar
+from scipy.special import logsumexp
 
 import dro
 from tests.catalogue import SETS, draw_table
@@ -118,6 +120,28 @@ def test_a_divergence_takes_a_yes_or_no_decision():
     truth = dro.evaluate(dro.sup_expectation(cp.minimum(z, 3))).value
     assert_optimal(solved(dro.sup_expectation(3 * insured + z * (1 - insured))), truth)
     assert insured.decide(samples) == pytest.approx([0, 0, 1, 1])
+
+
+def test_a_knapsack_in_each_of_many_scenarios_under_a_divergence():
+    """Against every first stage and every packing. The worst mean is the least of ``t r + t log E exp(cost / t)``."""
+    rooms = np.array(list(product(np.linspace(4, 14, 4), repeat=2)))
+    sizes, gains, prices = (
+        np.array([[2, 3, 4, 6], [5, 1, 4, 2]]),
+        np.array([15, 18, 24, 27]),
+        np.array([2, 3.5]),
+    )
+    packings = np.array(list(product([0, 1], repeat=4)))
+
+    def worst_cost(sold):
+        costs = -((packings @ sizes.T + sold <= rooms[:, None]).all(axis=2) * (packings @ gains)).max(axis=1)
+        dual = minimize_scalar(lambda t: t * (0.2 + logsumexp(costs / t, b=1 / 16)), bounds=(0.01, 1e3))
+        return dual.fun - prices @ sold
+
+    z, sold = dro.RandomVariable(dro.KullbackLeibler(rooms, 0.2)), cp.Variable(2, integer=True)
+    packed = dro.Adaptive(4, on=z, boolean=True)
+    limits = [sold >= 0, sold <= 4, sizes @ packed + sold <= z]
+    result = solved(dro.sup_expectation(-gains @ packed) - prices @ sold, limits)
+    assert_optimal(result, min(map(worst_cost, np.array(list(product(range(5), repeat=2))))))
 
 
 def test_integers_and_curves_are_refused_elsewhere_with_the_way_out():
