@@ -117,45 +117,38 @@ class RecourseSearch(ScaledSearch):
         return master, *solve_mixed(master.program, self.options)
 
     def steps(self, best: Outcome) -> Iterator[Step]:
-        if not self._is_multiplied:
-            yield from self._with_linear_rows(best)
-            return
-        # Constant decisions may be infeasible where affine rules are not, and the other way round.
-        for attempt in (self._with_linear_rows(best), self._with_affine_rules()):
-            with suppress(SolverError, UnsupportedModelError):
-                yield from (step for step in attempt if step.verdict is None or step.verdict.status)
-            clock.check()
-        yield self.findings.on_members(self.plans[0], self.restricted, with_vertices=True)
-
-    def _with_affine_rules(self) -> Iterator[Step]:
-        if any(plan.is_finite for plan in self.plans[0]):
-            return
-        with clock.until(clock.after(AFFINE_TIME)):
-            outcome = solve_with_affine_rules(self.first, self.plans[0], self.options)
-        self.findings.take(outcome)
-        verdict = UNBOUNDED if outcome.upper == -np.inf else None
-        yield Step(
-            outcome.incumbent, verdict=verdict, cone=outcome.cone, solver=outcome.solver, ends_round=False
-        )
-
-    def _with_linear_rows(self, best: Outcome) -> Iterator[Step]:
         (safe, relaxed), self.exhausted = self.plans, self._why_open()
         self.gains_by_accuracy = safe == relaxed and self._is_exact
         listed = {r: cuts for plan in (*safe, *relaxed) for r, cuts in _listed(plan).items()}
         unlisted = [(r, plan) for plan in safe for r in plan.recourses if r.blocks and r not in listed]
         work = sum(len(r.whole.rows) * plan.lifting.work for r, plan in unlisted)
         yield from self._with_rules([r for r, _ in unlisted], listed, is_plain=work > LIFTED_COLUMNS)
+        if self._is_multiplied:
+            yield from self._with_affine_rules()
         if unlisted or safe != relaxed:
             yield from self._with_cuts(best, listed)
         if best.incumbent is None and LIFTED_COLUMNS < work <= MAX_ROWS:
             yield from self._with_rules([r for r, _ in unlisted], listed, is_plain=False)
+
+    def _with_affine_rules(self) -> Iterator[Step]:
+        """Where the outcome multiplies a decision, they may do better than the plans' constants, or be all there is."""
+        safe = self.plans[0]
+        with suppress(SolverError, UnsupportedModelError):
+            if not any(plan.is_finite for plan in safe):
+                with clock.until(clock.after(AFFINE_TIME)):
+                    outcome = solve_with_affine_rules(self.first, safe, self.options)
+                self.findings.take(outcome)
+                verdict = UNBOUNDED if outcome.upper == -np.inf else None
+                yield Step(outcome.incumbent, verdict=verdict, cone=outcome.cone, ends_round=False)
+        yield self.findings.on_members(safe, self.restricted, with_vertices=True)
 
     def _with_rules(
         self, ruled: Sequence[Recourse], listed: Mapping[Recourse, Cuts], is_plain: bool
     ) -> Iterator[Step]:
         """The safe program, in which rules stand for the ``ruled`` recourses."""
         safe, relaxed = self.plans
-        chosen, is_whole = [plan.filled(ruled, is_plain) for plan in safe], not ruled and safe == relaxed
+        chosen = [plan.filled(ruled, is_plain) for plan in safe]
+        is_whole = not (ruled or self._is_multiplied) and safe == relaxed
         try:
             master, solution, bound = self._solve(chosen, listed)
         except SolverError:
