@@ -48,7 +48,7 @@ def steps_of(standardized: StandardizedSet, ball: Transport) -> Array:
         if hint.lower is not None and hint.upper is not None:
             is_free &= (hint.lower != hint.upper) | (ball.samples != hint.lower).any(axis=0)
     is_free |= not is_free[~ball.distance.held].any()
-    return ball.radius * ball.distance.axes @ (standardized.frame.inverse.T * is_free[:, None])
+    return ball.distance.axes @ (ball.radius * standardized.frame.inverse.T * is_free[:, None])
 
 
 def above_norms(program: Program, bounds: Affine, vectors: Affine, norm: float) -> MoveReader:

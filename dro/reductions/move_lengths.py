@@ -28,7 +28,7 @@ from dro.reductions.forms import CellSlopes, Forms, needs_cells
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO, psd, soc
 from dro.solving.program import Program, Solution
-from dro.tolerances import MULTIPLIER_NOISE
+from dro.tolerances import MULTIPLIER_NOISE, NOISE_FLOORS
 
 # A cell that moves all but this share of its mass was meant to move it all: a solver stops inside its cones.
 UNMOVED = 1e-3
@@ -94,11 +94,8 @@ class MoveLengths(Reduction):
 
     def add(self, program: Program, epigraph: Affine) -> Dual:
         ball, starts = self.ball, self.ball.cells(self.frame)
-        flips, price, heights = (
-            ball.flip_costs / ball.radius,
-            program.variable(),
-            program.variable(len(ball.weights)),
-        )
+        price, heights = program.variable(), program.variable(len(ball.weights))
+        flips = ball.flip_costs / ball.radius
         bound = [heights[ball.owners] + price * flips**2, price * (2 * flips), price * np.ones(len(flips))]
         levels = Piecewise(self.slopes.loss).polynomials_at(starts, np.ones(len(flips)))
         sides = [self.slopes.by_cell(raises) for raises in self.slopes.raises(program, self.forms)]
@@ -122,12 +119,9 @@ class MoveLengths(Reduction):
         """Bound every node on every cell, given the rows' own ``levels + gains t``. Returns the bound on the loss."""
         loss, count = self.slopes.loss, len(self.ball.starts)
         is_affine = _in_squares(loss) | (loss.curves == Curve.NORM)
+        curvatures = program.variable(count * int(np.sum(~is_affine)))
         bounds = [program.variable(count * len(is_affine)) for _ in range(2)]
-        bounds.append(
-            program.variable(count * int(np.sum(~is_affine))).mapped(
-                np.eye(len(is_affine))[:, ~is_affine], count
-            )
-        )
+        bounds.append(curvatures.mapped(np.eye(len(is_affine))[:, ~is_affine], count))
         owns = levels, gains, Affine.of(0.0)
         rows = [own + each.mapped(loss.links, count) for own, each in zip(owns, bounds, strict=True)]
 
@@ -147,10 +141,8 @@ class MoveLengths(Reduction):
         program.constrain(ZERO, pick(bounds, norms)[1] - pick(rows, loss.first_rows[norms])[1])
 
         squares = np.flatnonzero(loss.softness.is_square)
-        first, inverse = (
-            pick(rows, loss.first_rows[squares]),
-            np.tile(1 / loss.softness.widths[squares], count),
-        )
+        first = pick(rows, loss.first_rows[squares])
+        inverse = np.tile(1 / loss.softness.widths[squares], count)
         heights, steps = (
             [(part - floor) * inverse for part, floor in zip(quadratic, first, strict=True)]
             for quadratic in (pick(bounds, squares), pick(rows, loss.first_rows[squares] + 1))
@@ -167,20 +159,22 @@ class MoveLengths(Reduction):
         """
         total, difference, first = multipliers.reshape(-1, 3).T
         masses, second = np.maximum(total + difference, 0), np.maximum(total - difference, 0)
-        floors, starts = (
-            MULTIPLIER_NOISE * self.ball.weights[self.ball.owners],
-            self.ball.standard_starts(self.frame),
-        )
-        first = np.maximum(first * (not escapes), np.maximum(second, floors) / LONGEST)
-        moving = first**2 / np.maximum(second, floors)
-        is_whole = moving > (1 - UNMOVED) * masses
-        moving = np.where(is_whole, np.maximum(masses, moving * (moving < floors)), moving) * (
-            second > floors
-        )
+        noise = MULTIPLIER_NOISE * self.ball.weights[self.ball.owners]
+        is_moved, second = second > noise, np.maximum(second, noise)
+        first = np.maximum(0 if escapes else first, second / LONGEST)
+        # A mass m that goes the length t has the moments m t and m t^2.
+        moving = first**2 / second * is_moved
+        moving = np.where((moving > (1 - UNMOVED) * masses) & (masses > noise), masses, moving)
         lengths = np.divide(first, moving, out=np.zeros(len(first)), where=moving > 0)
-        raises = gains.reshape(len(lengths), -1) * lengths[:, None]
+        starts, raises = (
+            self.ball.standard_starts(self.frame),
+            gains.reshape(len(lengths), -1) * lengths[:, None],
+        )
         moves = lengths[:, None] * self.slopes.steepest_moves(starts, point, raises)
-        moved, stays = np.flatnonzero(moving > 0), np.flatnonzero(masses - moving > 100 * floors)
+        moved, stays = (
+            np.flatnonzero(moving > 0),
+            np.flatnonzero(masses - moving > NOISE_FLOORS[0] * self.ball.weights[self.ball.owners]),
+        )
         return (
             np.vstack([moves[moved], 0 * moves[stays]]),
             np.append(moving[moved], (masses - moving)[stays]),

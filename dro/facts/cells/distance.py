@@ -35,7 +35,10 @@ class Distance:
         """From a `Wasserstein` ball's attributes. ``root' root`` is the metric of the coordinates that move."""
         flips = np.full(size, np.inf) if flips is None else flips
         held = np.isfinite(flips) | (False if fixed is None else fixed)
-        root = axes = sp.eye_array(size, format="csr")[np.flatnonzero(~held)]
+        moving = np.flatnonzero(~held)
+        root = axes = sp.csr_array(
+            (np.ones(len(moving)), moving, np.arange(len(moving) + 1)), (len(moving), size)
+        )
         if metric is not None:
             lower = np.linalg.cholesky(metric[np.ix_(~held, ~held)])
             root, axes = sp.csr_array(lower.T @ root), sp.csr_array(np.tril(np.linalg.inv(lower)) @ axes)
@@ -46,14 +49,14 @@ class Distance:
         """(N,): the length of a unit move of each coordinate, if all move and the metric is diagonal."""
         return self.root.diagonal() if self.root.nnz == len(self.held) and not self.held.any() else None
 
-    @property
+    @cached_property
     def reach(self) -> Array:
         """(N,): how far each coordinate can go in a move of length 1."""
-        return np.sqrt(self.axes.power(2).sum(axis=0))
+        return np.sqrt(np.bincount(self.axes.indices, self.axes.data**2, len(self.held)))
 
     def lengths(self, moves: Array) -> Array:
         """The lengths of moves (n, N), whose held coordinates are ignored."""
-        return np.linalg.norm(moves @ self.root.T, self.norm, axis=1)
+        return np.linalg.norm(self.root @ moves.T, self.norm, axis=0)
 
     def sign_changes(self, limit: float) -> tuple[Array, Array]:
         """The P patterns of signs (P, N) that cost at most ``limit``, and their costs. The first changes none."""

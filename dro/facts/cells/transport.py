@@ -179,8 +179,9 @@ class Transport(CellFact):
     @cached_per_frame
     def _steps(self, frame: Frame) -> Array:
         """The length of each of the `_directions`."""
-        return self.distance.lengths((frame.basis @ self._directions(frame)).T)
+        return self.distance.lengths(self._directions(frame).T @ frame.basis.T)
 
+    @cached_per_frame
     def _strides(self, frame: Frame) -> sp.csr_array:
         """(r, m): from a displacement's variables to standard coordinates."""
         sizes = self._unit(frame) / np.maximum(self._steps(frame), self._unit(frame))
@@ -190,6 +191,7 @@ class Transport(CellFact):
         """From a displacement's variables to what they add to ``E [1, u]``."""
         return sp.eye_array(1 + frame.rank, frame.rank, k=-1, format="csr") @ self._strides(frame)
 
+    @cached_per_frame
     def _measured(self, frame: Frame) -> tuple[Array, Array]:
         """A move's length is the norm of ``offsets[cell] + steps @ variables``, in the `_unit`.
 
