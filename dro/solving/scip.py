@@ -16,7 +16,7 @@ from dro.solving.cones import Kind
 from dro.solving.program import StandardForm
 from dro.solving.solver_options import native
 from dro.solving.time_limits import limited
-from dro.solving.work import STEPS_PER_NODE
+from dro.solving.work import steps_per_node
 
 # A cone is given in squares, so SCIP's default of 1e-6 would let its tip be missed by 1e-3.
 FEASIBILITY = 1e-8
@@ -38,7 +38,7 @@ def run_scip(form: StandardForm, request: Request) -> Reply:
         model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
         model.disablePropagation()
     parameters = {"limits/gap": request.accuracy, "numerics/feastol": FEASIBILITY}
-    parameters |= {"limits/totalnodes": 1 + request.steps // STEPS_PER_NODE}
+    parameters |= {"limits/totalnodes": 1 + request.steps // steps_per_node(form)}
     parameters |= (WITH_CONES if form.cone_name == "SOCP" else {}) | options
     _set(model, parameters)
     if not form.steps and form.cone_name != "LP":
@@ -115,7 +115,7 @@ def _reply(model: Any, form: StandardForm, columns: list[Any], linear: list[Any]
         return Reply("solved", status, point, np.array([model.getDualSolVal(row) for row in linear]))
     spacing, integer = form.spacing()
     bound = -np.inf if model.isInfinity(abs(model.getDualbound())) else model.getDualbound()
-    steps = max(model.getNLPIterations(), STEPS_PER_NODE * model.getNTotalNodes())
+    steps = max(model.getNLPIterations(), steps_per_node(form) * model.getNTotalNodes())
     return Reply(
         "solved", status, np.where(integer, np.round(point), point) * spacing, bound=bound, steps=steps
     )

@@ -8,8 +8,15 @@ from __future__ import annotations
 from dro.solving.cones import Kind
 from dro.solving.program import StandardForm
 
-# The steps of a solver that reports none, and the simplex steps in one node of a branch-and-bound tree.
+# The steps of a solver that reports none, and the fewest simplex steps in one node of a branch-and-bound tree.
 TYPICAL_STEPS, STEPS_PER_NODE = 20, 20
+# A node of a tall program takes more: one step for this many rows.
+ROWS_PER_STEP = 100
+
+
+def steps_per_node(form: StandardForm) -> int:
+    """Integer solvers can limit only their nodes, so this turns a limit on steps into one."""
+    return max(STEPS_PER_NODE, form.matrix.shape[0] // ROWS_PER_STEP)
 
 
 def setup_work(form: StandardForm) -> float:

@@ -157,7 +157,7 @@ class InBall(SampleRisk):
         for piece, ratio in zip(self.pieces, self._ratios, strict=True):
             is_held = ~fails
             if piece.is_additive:  # the least t keeps the samples beyond the quantile at their distance
-                order = piece.worst_samples(self.weights, self.capacity)
+                order = piece.ranking(self.weights, self.capacity)
                 is_held &= np.isin(np.arange(len(fails)), order)
                 program.constrain(NONNEG, -piece.rows(program)[order[-1:]] - reach * ratio)
             program.constrain(NONNEG, ((shortfalls - reach) * ratio - piece.rows(program))[is_held])

@@ -65,7 +65,17 @@ class SampleRisk(ABC):
 
     @abstractmethod
     def add_restriction(self, program: Program, fails: Array) -> None:
-        """Add safe convex rows that give up the samples ``fails`` of a `Quantile`. They admit its decision."""
+        """Add safe convex rows that give up the samples in a mask from `worst_samples`."""
+
+    def worst_samples(self, point: Array, share: float) -> Array:
+        """A mask of the worst samples at a decision, with this share of the weight of those above its quantile.
+
+        Giving up all of those leaves the decision feasible.
+        """
+        fails, excess = self.at(point).fails, self.values(point).max(axis=0)
+        if share == 1:
+            return fails
+        return fails & (excess > quantile(excess, self.weights, share * self.weights[fails].sum()))
 
     @abstractmethod
     def add_booleans(self, program: Program, ranges: Ranges, point: Array, is_root: bool) -> str:
@@ -114,7 +124,7 @@ class SampleRisk(ABC):
         for piece, own in zip(self.pieces, found, strict=True):
             if piece in self.additive:
                 assert isinstance(piece, AffinePiece)
-                order = piece.worst_samples(self.weights, capacity)
+                order = piece.ranking(self.weights, capacity)
                 own[order] = piece.table[order, 0] - piece.table[order[-1], 0]
                 continue
             own[:] = piece.big_m(ranges, self.weights, capacity, point)

@@ -75,6 +75,15 @@ class Reweighted(OnOutcomes):
     def allows(self, fails: Array) -> bool:
         return bool(self.weights[fails].sum() <= self.capacity)
 
+    def add_restriction(self, program: Program, fails: Array) -> None:
+        """While others may fail too, the CVaR of the rest at the capacity that is left."""
+        if (spare := self.capacity - self.weights[fails].sum()) < self.weights[~fails].mean():
+            return super().add_restriction(program, fails)
+        threshold, excess = program.variable(), program.multipliers(NONNEG, np.count_nonzero(~fails))
+        program.constrain(NONNEG, -threshold - excess.mapped(self.weights[~fails] / spare))
+        for piece in self.pieces:
+            program.constrain(NONNEG, threshold + excess - piece.rows(program)[~fails])
+
     def likeliest(self, mask: Array) -> StandardAtoms | None:
         weights, weight = self.weights, float(self.weights[mask].sum())
         if weights[~mask].any():

@@ -115,7 +115,7 @@ class AffinePiece(Piece):
         which implies every mixing inequality (Luedtke, Ahmed and Nemhauser, "An Integer Programming Approach for
         Linear Programs with Probabilistic Constraints").
         """
-        order = self.worst_samples(weights, capacity)
+        order = self.ranking(weights, capacity)
         heights, passed = self.table[order, 0], program.variable(len(order) - 1)
         slack = -self.shared - raised - heights[0]
         if len(passed):
@@ -124,7 +124,7 @@ class AffinePiece(Piece):
             slack += passed.mapped(-np.diff(heights))
         program.constrain(NONNEG, slack)
 
-    def worst_samples(self, weights: Array, capacity: float) -> Array:
+    def ranking(self, weights: Array, capacity: float) -> Array:
         """For an additive piece: the samples that may fail, worst first, and then the worst that may not."""
         order = np.argsort(-self.table[:, 0], kind="stable")
         return order[: 1 + np.count_nonzero(np.cumsum(weights[order])[:-1] <= capacity)]

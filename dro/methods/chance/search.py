@@ -31,8 +31,10 @@ from dro.solving import clock
 from dro.solving.cones import NONNEG, ZERO, Kind
 from dro.solving.program import Program
 
-# The most times in a row that the samples to drop are chosen anew.
+# The most times in a row that all the samples to drop are chosen anew.
 MOST_DROPS = 10
+# Before that, each stage leaves this share of the samples that the last left still to be dropped.
+LEFT_BY_STAGE = 0.65
 # The big-Ms allow for decisions that cost this much more than the best, in scaled units, to cover its error.
 CUTOFF_MARGIN = 1e-4
 # The seconds in which a decision that was found as the time ran out may still be evaluated.
@@ -95,7 +97,7 @@ class ChanceSearch(ScaledSearch):
             yield from self._solve(self._model(self._program()), best)
             return
         yield from self._solve(self.scaled, best)
-        yield from self._drop_samples(best.point, best)
+        yield from self._drop_samples(best.point, best, self._stages())
 
         model, reasons = self._with_booleans(best, is_root=True)
         root, self.exhausted = self._continuous(model), reasons
@@ -155,19 +157,33 @@ class ChanceSearch(ScaledSearch):
             return INFEASIBLE if is_feasible(self.scaled, [], self.options.settings) else CONTRADICTORY
         return found
 
-    def _drop_samples(self, point: Array | None, best: Outcome) -> Iterator[Step]:
+    def _stages(self) -> list[float]:
+        """Where decisions multiply the outcome, they change which samples are the worst, so those are dropped gradually.
+
+        See Larsen, Mausser and Uryasev, "Algorithms for Optimization of Value-at-Risk".
+        """
+        moving = [risk for risk in self._searched if len(risk.additive) < len(risk.pieces)]
+        count = max([1, *(risk.capacity * len(risk.weights) for risk in moving)])
+        return list(1 - LEFT_BY_STAGE ** np.arange(1, np.log(1 / count) / np.log(LEFT_BY_STAGE)))
+
+    def _drop_samples(
+        self, point: Array | None, best: Outcome, stages: Sequence[float] = ()
+    ) -> Iterator[Step]:
         """One round: give up the samples that are worst at a point and solve again, until they repeat.
 
-        Integer decisions stay at the best values so far.
+        The ``stages`` come first, and each gives up only that share. Integers stay at the best values so far.
         """
         has_integers = len(self.scaled.decisions.integers) > 0
         if point is None or (has_integers and best.point is None):
             return
-        for _ in range(MOST_DROPS):
-            program, dropped = self._program(), [risk.at(point).fails for risk in self._searched]
+        for share in (*stages, *[1.0] * MOST_DROPS):
+            dropped = [risk.worst_samples(point, share) for risk in self._searched]
             if (key := np.concatenate(dropped).tobytes()) in self._tried:
-                break
+                if share == 1:
+                    break
+                continue
             self._tried.add(key)
+            program = self._program()
             for risk, fails in zip(self._searched, dropped, strict=True):
                 risk.add_restriction(program, fails)
             model = self._model(program)
