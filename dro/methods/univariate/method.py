@@ -22,7 +22,7 @@ def is_preferred(model: Model, options: Options) -> bool:
 
 
 def _is_better(term: WorstCaseTerm, statement: Statement, fixed: bool) -> bool:
-    if term.set.black_boxes or (fixed and not term.is_readable):
+    if term.set.black_boxes or (fixed and (not term.is_readable or _is_smooth(term))):
         return True
     if statement.unstated or not term.is_readable:
         return False
@@ -44,14 +44,18 @@ def begin(compiled: Compiled, options: Options) -> Search:
     if statements and _is_fixed(model) and len(statements) == len(model.terms):
         return FixedDecisions(model, statements, options)
     statements = {
-        index: each for index, each in statements.items() if not model.terms[index].measure.is_event
+        index: each
+        for index, each in statements.items()
+        if not (model.terms[index].measure.is_event or _is_smooth(model.terms[index]))
     }
     if not statements:
         for term in model.terms:
             state(term.set.frame, term.set.facts)  # it says why the set does not qualify
             if term.set.black_boxes:
                 _ = term.network  # and this why the loss does not, since no other method will
-        raise UnsupportedModelError("It needs an expectation or a CVaR to optimise against.")
+        raise UnsupportedModelError(
+            "It needs an expectation or a CVaR of a piecewise loss to optimise against."
+        )
     return CuttingPlanes(compiled.scaled, options, statements)
 
 
@@ -71,6 +75,10 @@ def _statements(model: Model) -> dict[int, Statement]:
                         "a superset, so it gives an upper bound."
                     ) from error
     return statements
+
+
+def _is_smooth(term: WorstCaseTerm) -> bool:
+    return term.is_readable and term.network.softness is not None
 
 
 def _is_fixed(model: Model) -> bool:
