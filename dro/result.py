@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from dro._typing import Array
@@ -97,6 +98,8 @@ class Result:
         From every term to its own worst case.
     multipliers : ndarray or None
         The dual multipliers of the moment constraints, from ``method="moments"``.
+    conflict : list of CVXPY constraints
+        After ``infeasible``, a few of the problem's own constraints that cannot hold together. Otherwise empty.
 
     Examples
     --------
@@ -119,6 +122,7 @@ class Result:
     worst_case: Distribution | None = None
     worst_cases: Mapping[Any, Distribution | None] = field(default_factory=dict)
     multipliers: Array | None = None
+    conflict: list[cp.Constraint] = field(default_factory=list)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the bounds by round with Matplotlib. Needs the ``plot`` extra.

@@ -19,7 +19,7 @@ LAYERS = [
     "compiling",
     "certifying",
     "methods",
-    "modeling.problem modeling.radius modeling.held_out",
+    "modeling.problem modeling.radius modeling.held_out modeling.comparison",
     "inventory",
 ]
 HEIGHT = {package: height for height, layer in enumerate(LAYERS) for package in layer.split()}

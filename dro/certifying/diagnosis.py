@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from dro.compiling.dual_values import of_program
 from dro.compiling.knowledge import why_too_steep
 from dro.compiling.model import Model
 from dro.compiling.outcome import Diagnosis
 from dro.compiling.scaled import Scaled
 from dro.duality.counterpart import Counterpart
+from dro.errors import SolverError
 from dro.solving.affine import Affine
+from dro.solving.cones import Rows
+from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
+
+# The multipliers of a ray add up to about 1. One below this is the solver's noise.
+RAY_NOISE = 1e-6
 
 CONTRADICTORY = Diagnosis("infeasible", np.inf, "No decision satisfies the deterministic constraints.")
 INFEASIBLE = Diagnosis("infeasible", np.inf, "No decision satisfies the constraints in the worst case.")
@@ -49,6 +60,23 @@ def is_feasible(scaled: Scaled, counterparts: Sequence[Counterpart], settings: S
     for counterpart in counterparts:
         counterpart.add(program, program.variable())
     return solve(program, settings.automatic()).status == "solved"
+
+
+def deepest_ray(scaled: Scaled, program: Program, settings: Settings) -> dict[int, Any]:
+    """Each constraint's multiplier, by its id, in a ray that proves a program infeasible. Empty if none is found.
+
+    An interior-point solver's own ray uses every row that it can. Here the model's inequalities are all eased by the
+    least amount that leaves a solution, so only those that then bind have a multiplier.
+    """
+    eased, count = copy.copy(program), len(scaled.rows)
+    eased.objective = slack = eased.variable()
+    own = [Rows(r.cone, r.affine + slack * np.tile(r.cone.interior(), r.count)) for r in program.rows[:count]]
+    eased.rows = own + program.rows[count:]
+    with suppress(SolverError):
+        if (solution := solve(eased, settings.automatic())).status == "solved":
+            duals = solution.duals * (np.abs(solution.duals) > RAY_NOISE)
+            return of_program(scaled, replace(solution, duals=duals))
+    return {}
 
 
 def infinite_worst_case(

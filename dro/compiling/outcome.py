@@ -80,7 +80,8 @@ class Outcome:
     floor : the size below which the gap is no longer relative to the value.
     worst_cases : for each term, a checked member or None. Empty without a guarantee.
     members : those that prove ``lower``, where the method keeps them.
-    dual_values : those of the program that proves ``lower``, where the method keeps them.
+    dual_values : those of the program that proves ``lower``, or the ray of an infeasible one, where the method
+        keeps them.
     distances : as in `Bound`, from the latest that had any.
     size : how many constraints, members or atoms are in use.
     is_exhausted : the search ended of itself, and not on a limit.

@@ -6,6 +6,7 @@ import copy
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice, zip_longest
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from dro._typing import Array
 from dro.certifying.chance import may_be_proven
-from dro.certifying.diagnosis import diagnose
+from dro.certifying.diagnosis import deepest_ray, diagnose
 from dro.certifying.lower_bound import is_own_proof, lower_bound
 from dro.certifying.members import best_member, members_reaching
 from dro.compiling.outcome import Incumbent, Outcome
@@ -129,7 +130,9 @@ class Conic(ScaledSearch):
                     continue
                 if is_unbounded and suspects:
                     raise next(each.refusal for each in suspects if each.refusal is not None)
-                yield replace(step, verdict=diagnose(scaled, solution.status, chosen, self.options.settings))
+                verdict = diagnose(scaled, solution.status, chosen, self.options.settings)
+                ray = partial(deepest_ray, scaled, program, self.options.settings)
+                yield replace(step, verdict=verdict, dual_values=ray)
                 return
             if ceilings := self._grow(solution, duals):
                 start = None  # the round goes on, so that every round ends with a safe decision

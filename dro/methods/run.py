@@ -13,6 +13,7 @@ import numpy as np
 
 from dro.certifying.audit.claims import Claims
 from dro.certifying.audit.incumbent import Audit, feasibility_tolerance
+from dro.certifying.conflicts import explained, in_the_ray
 from dro.compiling import dual_values
 from dro.compiling.domains import assign
 from dro.compiling.model import Model
@@ -26,8 +27,10 @@ from dro.methods.constant_terms import ConstantTerms
 from dro.methods.driver import Driver, Stop
 from dro.methods.options import Options, accuracy_for
 from dro.methods.reuse import Reuse
+from dro.modeling.adaptive import Adaptive
 from dro.modeling.measures import Chance
 from dro.modeling.outcomes import at_each_outcome
+from dro.modeling.rewriting import rewritten, with_rule
 from dro.modeling.supports import require_private_helpers
 from dro.modeling.terms import Term
 from dro.result import Result, WorstCases
@@ -47,13 +50,17 @@ def run(
     options: Options,
     fixed: bool = False,
     reuse: Reuse | None = None,
+    written: Sequence[Any] = (),
 ) -> tuple[Result, Sequence[StandardizedSet] | None]:
-    """Solve, set the variables unless they are ``fixed``, and return the result with the last finite sets."""
+    """Solve, set the variables unless they are ``fixed``, and return the result with the last finite sets.
+
+    Given the objective and the constraints as they were ``written``, an infeasible result names a conflict.
+    """
     require_private_helpers([objective, *constraints])
     with clock.started(options.time_limit):
         try:
             with _cleared_on_failure([] if fixed else decisions_of([objective, *constraints])):
-                return _run(objective, at_each_outcome(constraints), options, fixed, reuse)
+                return _run(objective, at_each_outcome(constraints), options, fixed, reuse, written)
         except clock.OutOfTime:
             if clock.was_interrupted():
                 raise KeyboardInterrupt from None
@@ -81,10 +88,13 @@ def _run(
     options: Options,
     fixed: bool,
     reuse: Reuse | None = None,
+    written: Sequence[Any] = (),
 ) -> tuple[Result, Sequence[StandardizedSet] | None]:
     """The one way to a `Result`, so that none is made without the audit."""
 
     def is_safe() -> bool:
+        if waiting := find([objective, *constraints], Adaptive):
+            return bool(_is_feasible(with_rule([objective, *constraints], waiting, "affine"), options))
         return np.isfinite(_run(objective, constraints, options.automatic().quiet(), fixed=True)[0].value)
 
     driver = Driver(options, 1 if isinstance(objective, cp.Minimize) else -1)
@@ -106,9 +116,27 @@ def _run(
         WorstCases(worst_cases) if model.pools else worst_cases,
         next(iter(find(objective, Term)), None),
     )
-    if result.status == "optimal" and not fixed:
+    if result.status == "optimal" and not (fixed or options.is_inner):
         dual_values.publish(constraints, model, outcome.dual_values)
+    if result.status == "infeasible" and written:
+        result = explained(
+            result, written, in_the_ray(model, outcome), partial(_is_feasible, options=options)
+        )
     return result, outcome.incumbent.sets if outcome.incumbent else None
+
+
+def _is_feasible(roots: Sequence[Any], options: Options) -> bool | None:
+    """Whether an objective and constraints have a decision of finite cost; None if that is not settled."""
+    objective, *constraints = rewritten(roots, {})  # the user's own terms must not remember this solve
+    inner = options.automatic().quiet(settings=options.settings.automatic(), max_iters=None)
+    try:
+        result = _run(objective, at_each_outcome(constraints), inner, fixed=False)[0]
+    except DROError:
+        return None
+    finally:
+        for variable in decisions_of(roots):
+            assign(variable, None)
+    return True if np.isfinite(result.value) else False if result.status == "infeasible" else None
 
 
 def _alone(term: Term, options: Options, tol: float) -> Result:

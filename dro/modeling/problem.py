@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from dro import inputs
 from dro.compiling import dual_values, export
@@ -20,6 +21,7 @@ from dro.methods.options import Options, accuracy_for
 from dro.methods.registry import NAMES
 from dro.methods.reuse import Reuse
 from dro.methods.run import decisions_of, run
+from dro.modeling.comparison import compare
 from dro.modeling.outcomes import at_each_outcome
 from dro.modeling.supports import require_private_helpers
 from dro.modeling.terms import written_out
@@ -156,9 +158,51 @@ class Problem:
         for variable in decisions_of(self._roots):
             assign(variable, None)
         with within_memory():
-            self.result, self._sets = run(self._roots[0], self._roots[1:], options, reuse=self._reuse)
+            self.result, self._sets = run(
+                self._roots[0],
+                self._roots[1:],
+                options,
+                reuse=self._reuse,
+                written=[self._objective, *self._constraints],
+            )
         self._reuse.last_method = self.result.method
         return self.result.value
+
+    def compare(self, samples: Any = None, **options: Any) -> pd.DataFrame:
+        """What robustness costs on ordinary days, what it saves in the worst case, and what foresight would be worth.
+
+        Each plan is solved afresh, and the problem's own solution stays as it was. A plan fixes the decisions that
+        are made now. Those that wait are chosen anew for each column.
+
+        Parameters
+        ----------
+        samples : table or Distribution, optional
+            The nominal distribution, with a row for each outcome. The default is the set's own samples.
+        **options
+            As for `solve`, for each of the solves.
+
+        Returns
+        -------
+        DataFrame
+            The objective under the ``nominal`` distribution and in the ``worst case``, for the plans ``robust`` (this
+            model's), ``nominal`` (the best for the samples), ``mean`` (the best for their mean) and ``foresight``
+            (the best for each outcome, once it is known). It is infinite where a plan breaks a constraint, and NaN
+            where there is no plan, or foresight cannot be computed. A warning names any row that is only safe.
+
+        Examples
+        --------
+        >>> demand, stock = dro.RandomVariable(dro.TotalVariation([10.0, 20, 60], 0.2)), cp.Variable()
+        >>> cost = stock + dro.sup_expectation(2.5 * cp.pos(demand - stock))
+        >>> dro.Problem(cp.Minimize(cost)).compare().round(1)
+                   nominal  worst case
+        plan
+        robust        60.0        60.0
+        nominal       53.3        73.3
+        mean          55.0        70.0
+        foresight     30.0        40.0
+        """
+        with within_memory():
+            return compare([self._objective, *self._constraints], samples, _options(**options))
 
     def to_cvxpy(self) -> cp.Problem:
         """The compiled plain CVXPY problem, over the same variables, at the parameters' current values.

@@ -44,14 +44,16 @@ def require_no_counterexample(
     """Raise `AuditFailure` if the verdict is shown to be wrong. The variables are left with no values.
 
     ``is_safe`` tells whether the variables' current values meet the uncertain constraints in the worst case, at a
-    finite cost.
+    finite cost. One outcome's decisions are no policy, so where some wait, it tells whether affine rules do.
     """
     decisions = find([audit.objective, *audit.constraints], cp.Variable)
     finding = None
     with suppress(DROError):  # a search that fails shows nothing either way
         if verdict.value == -np.inf:
             finding = _finite_optimum(audit, model)
-        elif not model.waiting:  # one outcome's decisions are no policy
+        elif model.waiting:
+            finding = "an affine rule meets every constraint at a finite cost" if is_safe() else None
+        else:
             finding = _safe_decision(audit, model, decisions, is_safe)
     for variable in decisions:
         assign(variable, None)
