@@ -236,3 +236,14 @@ def test_two_norms_on_an_ellipsoid_are_refused():
     z, x = Z(dro.Ellipsoid([1, 1], np.diag([4, 1]))), cp.Variable(2)
     with pytest.raises(dro.UnsupportedModelError, match="robust inequality"):
         minimise(E(cp.norm(z - x) + cp.norm(z - 3)))
+
+
+def test_a_smooth_term_beside_one_of_the_moments_method():
+    demand, order, stake = (
+        Z(dro.Unimodal(0) & dro.MeanCovariance(0, 1)),
+        cp.Variable(),
+        cp.Variable(nonneg=True),
+    )
+    cost, payoff = order + 3 * E(cp.pos(demand - order)), Z(dro.Mean(0.2) & dro.Box(-1, 1))
+    wanted = minimise(cost).value - 0.6 * np.log(1.2) - 0.4 * np.log(0.8)
+    assert_optimal(minimise(cost + E(-cp.log(1 + payoff * stake))), wanted)
