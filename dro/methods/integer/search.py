@@ -41,7 +41,7 @@ FAR = 4.0
 CUTOFF_SHARE = 0.8
 # Integers that are this near to whole, in steps or in their units, are rounded before any master is asked.
 NEARLY_WHOLE = 1e-3
-# After Ctrl-C, the seconds in which the integer solver's best point may still be made safe.
+# After Ctrl-C or the work budget, the seconds in which the integer solver's best point may still be made safe.
 GRACE_SECONDS = 1.0
 
 
@@ -198,7 +198,8 @@ class OuterApproximation(ScaledSearch):
 
     def evaluate(self, fixed: Scaled, tol: float, in_full: bool = False) -> Generator[Step, None, Outcome]:
         """`learn_from` a model whose integers are fixed, and hand over its guarantee first."""
-        with clock.overtime(GRACE_SECONDS) if clock.was_interrupted() else nullcontext():
+        is_over = clock.was_interrupted() or clock.allowance_left() <= 0
+        with clock.overtime(GRACE_SECONDS) if is_over else nullcontext():
             answer = self.continuous(fixed, self._options_for(tol))
         if answer.incumbent is not None:
             incumbent = replace(answer.incumbent, worst_cases=answer.worst_cases)
