@@ -16,19 +16,21 @@ from dro.compiling.outcome import Incumbent, Outcome
 from dro.compiling.scaled import Scaled
 from dro.compiling.vertices import on_vertices
 from dro.distribution import Distribution
-from dro.errors import SolverError
+from dro.duality.standardize import standardize
+from dro.errors import InputError, SolverError, UnsupportedModelError
 from dro.facts.coordinates import StandardAtoms
 from dro.methods.integer.programs import solve_mixed
 from dro.methods.options import Options
 from dro.methods.recourse.extensive import add_extensive
-from dro.methods.recourse.lifting import REACH
+from dro.methods.recourse.lifting import REACH, Lifting
 from dro.methods.recourse.master import Master, Part
 from dro.methods.recourse.plan import StagePlan
 from dro.methods.recourse.policy import OwnPolicy, Policy, PolicyLoss
 from dro.methods.search import Step
+from dro.sets.finite_support import FiniteSupport
 from dro.solving import clock
 from dro.solving.cones import NONNEG
-from dro.solving.program import Solution
+from dro.solving.program import Program, Solution
 from dro.tolerances import BINDING_WEIGHT, FAR, MEMBER_TOLERANCE
 
 # The audit tries the constraints where the largest this many multipliers say that they bind.
@@ -123,13 +125,8 @@ class Findings:
             elif case is not None:
                 self._binding[place] = case._table
 
-    def on_members(
-        self, plans: Sequence[StagePlan], left_out: Collection[int], with_vertices: bool = False
-    ) -> Step:
-        """The lower bound from the extensive form on the atoms of each term's latest members.
-
-        The constraints also hold where they were found to bind, and if asked, at the support's vertices.
-        """
+    def on_members(self, plans: Sequence[StagePlan], left_out: Collection[int]) -> Step:
+        """The lower bound from the extensive form on the atoms of each term's latest members."""
         program, terms = self.first.program(integer=True), self.model.terms
         for plan in plans:
             stages, standardized = plan.stages, plan.lifting.set
@@ -137,32 +134,60 @@ class Findings:
                 continue
             laws = [(place, law) for place in stages.terms if place >= 0 for law in self.members[place][-2:]]
             outcomes = [standardized.values(law) for _, law in laws]
-            outcomes += [own for p, own in self._binding.items() if terms[p].variable is stages.variable]
-            if with_vertices and (corners := on_vertices(standardized.support())) is not None:
-                outcomes.append(np.asarray(corners.outcomes))
-            if not outcomes:
+            if not laws:
                 continue
             starts = np.cumsum([0, *map(len, outcomes)])
             losses = add_extensive(program, stages, np.vstack(outcomes)).losses
-            for index, place in enumerate(stages.terms):
-                if place < 0 or place in left_out:
+            for (place, law), start in zip(laws, starts, strict=False):
+                own = stages.terms.index(place) * starts[-1] + start + np.arange(len(law.points))
+                if place not in left_out:
+                    program.constrain(
+                        NONNEG, self.first.terms[place].epigraph - losses[own].mapped(law.probabilities)
+                    )
+        return self._bound_of(program)
+
+    def on_points(self, plans: Sequence[StagePlan], left_out: Collection[int]) -> Step:
+        """The lower bound from each set's members on a few points: the atoms found so far, and the support's vertices.
+
+        A rule's worst case can be far from the recourse's own, which this weighs anew.
+        """
+        terms, chosen = self.model.terms, []
+        with suppress(UnsupportedModelError, InputError, SolverError):
+            for plan in plans:
+                variable, standardized = plan.stages.variable, plan.lifting.set
+                own = [place for place, term in enumerate(terms) if term.variable is variable]
+                if any(terms[place].measure.is_pointwise for place in set(own) & set(left_out)):
                     continue
-                own = losses[index * starts[-1] + np.arange(starts[-1])]
-                means = [
-                    own[start : start + len(law.points)].mapped(law.probabilities)
-                    for (owner, law), start in zip(laws, starts, strict=False)
-                    if owner == place
+                laws = [*standardized.known_members(), *(law for place in own for law in self.members[place])]
+                points = [
+                    *map(standardized.values, laws),
+                    *(self._binding[p] for p in own if p in self._binding),
                 ]
-                # Each point of a bare support is a member too.
-                for mean in [own] if len(standardized.supports) == len(standardized.facts) else means:
-                    program.constrain(NONNEG, self.first.terms[place].epigraph - mean)
+                if (corners := on_vertices(standardized.support())) is not None:
+                    points.append(np.asarray(corners.outcomes))
+                if plan.is_finite:
+                    chosen.append(plan)
+                elif points and (plan.stages.terms[0] >= 0 or len(plan.stages.columns)):
+                    finite = FiniteSupport(np.vstack(points).reshape(-1, *variable.shape))
+                    subset = standardize(variable.ambiguity & finite, variable.shape)
+                    chosen.append(
+                        StagePlan(plan.stages, *[Lifting(subset, plan.stages.spread)] * 2, plan.free)
+                    )
+            if all(plan.lifting.is_exact for plan in chosen):
+                kept = set(range(len(terms))) - set(left_out)
+                return self._bound_of(Master(self.first, chosen, {}, kept, kept).program, may_be_empty=True)
+        clock.check()
+        return Step()
+
+    def _bound_of(self, program: Program, may_be_empty: bool = False) -> Step:
+        """What a program that relaxes the model proves."""
         with suppress(SolverError):
             solution, bound = solve_mixed(
                 program, replace(self.options, settings=self.options.settings.automatic())
             )
             if solution.status == "solved":
                 return Step(bound=bound.mapped(self.first.offset, self.first.unit))
-            if solution.status == "infeasible" and with_vertices:
+            if solution.status == "infeasible" and may_be_empty:
                 return Step(verdict=INFEASIBLE)
         clock.check()
         return Step()

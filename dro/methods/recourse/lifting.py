@@ -113,7 +113,8 @@ class Lifting:
             rows = Affine(self.outcome[0 * entries]) * (first - slopes * left) - Affine(each.rows[features])
             rows += Affine(self.outcome[1 + entries]) * slopes
             own = sp.csr_array(rows.padded(self.size).multiply(self.membership[cells]))
-            yield Affine(own) * (1 / row_maxima(own))
+            sizes = row_maxima(own)  # on a cell that is an end of its chord, nothing is left
+            yield Affine(own[np.flatnonzero(sizes)]) * (1 / sizes[sizes > 0])
 
     @cached_property
     def membership(self) -> sp.csr_array:

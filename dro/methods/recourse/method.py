@@ -140,7 +140,8 @@ class RecourseSearch(ScaledSearch):
                 self.findings.take(outcome)
                 verdict = UNBOUNDED if outcome.upper == -np.inf else None
                 yield Step(outcome.incumbent, verdict=verdict, cone=outcome.cone, ends_round=False)
-        yield self.findings.on_members(safe, self.restricted, with_vertices=True)
+        yield replace(self.findings.on_members(safe, self.restricted), ends_round=False)
+        yield self.findings.on_points(safe, self.restricted)
 
     def _with_rules(
         self, ruled: Sequence[Recourse], listed: Mapping[Recourse, Cuts], is_plain: bool

@@ -19,8 +19,7 @@ def test_the_policy_improves_on_the_affine_rule():
     """The best recourse is 1 / z. By convexity its worst mean is on the ends, where the chord is an affine rule."""
     z = dro.RandomVariable(dro.Mean(2) & dro.Box(1, 4))
     y = dro.Adaptive(on=z)
-    result = solved(dro.sup_expectation(y), [z * y >= 1])
-    assert 1 / 2 - 1e-6 <= result.lower <= result.value == pytest.approx(2 / 3 + 1 / 12, rel=2e-6)
+    assert_optimal(solved(dro.sup_expectation(y), [z * y >= 1]), 2 / 3 + 1 / 12, rel=2e-6)
     assert y.decide([1.0, 2, 8]) == pytest.approx([1, 1 / 2, 1 / 8])
 
 
