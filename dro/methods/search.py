@@ -86,6 +86,8 @@ class Search(ABC):
     solver: str | None = None
     # The most rounds, unless the user says otherwise.
     default_rounds: float = np.inf
+    # The most work that its next round may take at the default effort, however wide the gap.
+    longest_round: float = np.inf
     # It is given up when neither bound has moved in this many rounds.
     patience: int | None = None
     # It goes on until the gap is this share of ``tol``.

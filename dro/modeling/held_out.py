@@ -20,6 +20,7 @@ from dro.facts.base import Witness
 from dro.losses import find, shorten, substitute
 from dro.modeling.gaussian import is_gaussian
 from dro.modeling.random_variable import RandomVariable
+from dro.modeling.rewriting import variables_in
 from dro.modeling.terms import Term
 from dro.sets.base import AmbiguitySet, break_down
 from dro.sets.scenarios import listed_in
@@ -41,7 +42,7 @@ class HeldOut:
         """
         from joblib import hash as digest
 
-        variables, others = _variables(fitted), _variables(extended)
+        variables, others = variables_in(fitted), variables_in(extended)
         if [each.shape for each in variables] != [each.shape for each in others]:
             raise refusal("its random variables change with the rows")
         samples = {}
@@ -77,7 +78,7 @@ class HeldOut:
 
     def holds(self, constraint: cp.Constraint) -> bool:
         """Whether it holds with its terms taken likewise, and at every sample of its other random variables."""
-        if not any(id(variable) in self.samples for variable in _variables(constraint)):
+        if not any(id(variable) in self.samples for variable in variables_in(constraint)):
             return True  # the solve has checked it
         claims, variables = self._claims(constraint), find(constraint, RandomVariable)
         if not variables:
@@ -126,13 +127,6 @@ def refusal(cause: str) -> UnsupportedModelError:
 
 def _replacement(replacements: Mapping[int, cp.Expression], node: Any) -> Any:
     return node if isinstance(node, Term) else replacements.get(id(node))
-
-
-def _variables(roots: Any) -> list[RandomVariable]:
-    found = (
-        each.risk.variable if isinstance(each, Term) else each for each in find(roots, (Term, RandomVariable))
-    )
-    return list({id(variable): variable for variable in found}.values())
 
 
 def _samples(ambiguity: AmbiguitySet, shape: tuple[int, ...]) -> Iterator[Witness]:
