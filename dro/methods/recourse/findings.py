@@ -169,10 +169,10 @@ class Findings:
                     chosen.append(plan)
                 elif points and (plan.stages.terms[0] >= 0 or len(plan.stages.columns)):
                     finite = FiniteSupport(np.vstack(points).reshape(-1, *variable.shape))
-                    subset = standardize(variable.ambiguity & finite, variable.shape)
-                    chosen.append(
-                        StagePlan(plan.stages, *[Lifting(subset, plan.stages.spread)] * 2, plan.free)
+                    subset = Lifting(
+                        standardize(variable.ambiguity & finite, variable.shape), plan.stages.spread
                     )
+                    chosen.append(StagePlan(plan.stages, subset, subset, plan.free))
             if all(plan.lifting.is_exact for plan in chosen):
                 kept = set(range(len(terms))) - set(left_out)
                 return self._bound_of(Master(self.first, chosen, {}, kept, kept).program, may_be_empty=True)
