@@ -117,7 +117,7 @@ def lower_bound(
     """
     settings = replace(settings.automatic(), accuracy=min(settings.accuracy, 1e-8))
     pairs = [(term, atoms) for term, found in zip(scaled.terms, members, strict=True) for atoms in found]
-    best, reach, sure = NO_PROOF, _reach(members), sure_outcomes(scaled, members, point)
+    best, reach, sure = NO_PROOF, reach_of(members), sure_outcomes(scaled, members, point)
 
     def least(tangent_at: Array | None) -> Proof:
         program = member_program(scaled, members, tangent_at=tangent_at)
@@ -144,7 +144,7 @@ def lower_bound(
 def is_own_proof(scaled: Scaled, solution: Solution, members: Sequence[Sequence[StandardAtoms]]) -> bool:
     """Whether a program's own multipliers bound the model: no decision could follow a slight slope far away."""
     near = NEAR * max(1.0, abs(scaled.in_user_units(solution.upper)) / scaled.unit)  # the gap is relative
-    return not _far_distances(scaled, solution.point, _reach(members), near).any()
+    return not _far_distances(scaled, solution.point, reach_of(members), near).any()
 
 
 def better_proof(first: Proof, second: Proof) -> Proof:
@@ -199,7 +199,7 @@ def _minimum(scaled: Scaled, program: Program, settings: Settings, point: Array,
         return best
 
 
-def _reach(members: Sequence[Sequence[StandardAtoms]]) -> float:
+def reach_of(members: Sequence[Sequence[StandardAtoms]]) -> float:
     """How far out the members' kinks lie, if they have mass that escapes; otherwise 0."""
     reach = max((np.abs(atoms.points).max() for found in members for atoms in found), default=0.0)
     return float(reach) if reach > ESCAPING else 0.0

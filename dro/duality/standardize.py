@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.linalg import lsqr
 
 from dro._typing import Array
 from dro.duality.formulations import tightest
@@ -19,7 +20,8 @@ from dro.facts.coordinates import Frame, require_dense, whiten
 from dro.facts.expectations.moments import means_in, second_moments_in
 from dro.facts.supports.base import supports_in
 from dro.sets.base import AmbiguitySet, break_down
-from dro.tolerances import MEMBER_TOLERANCE
+from dro.solving.affine import Affine
+from dro.tolerances import LAST_DIGITS, LEEWAY, MEMBER_TOLERANCE
 
 # A ceiling on the standard deviation that is this many times what other facts allow no longer sets the scale.
 LOOSE = 100
@@ -31,6 +33,8 @@ ON_THE_EDGE = 1e-10
 AT_THE_CENTRE = 1e-10
 # A coordinate of the centre below this share of the others' spread is a solver's zero, and gives no scale.
 AT_ZERO = 1e-9
+# A row that is this small at a centre which the solver has placed would be 0 but for the solver's error.
+CENTRE_NOISE = 1e-5
 # Up to this many coordinates, a semidefinite program on the moments takes no time to speak of.
 QUICK_RANK = 12
 
@@ -252,10 +256,31 @@ def _require_mean_fits(standardized: StandardizedSet) -> None:
         )
 
 
+def _without_noise(standardized: StandardizedSet, point: Array) -> Array:
+    """A solver's point, moved so that the supports' rows which are nearly 0 there are 0.
+
+    The axis of a cone is such a place. About a centre just beside it, every dual would have coefficients of 1e-10.
+    """
+    frame = standardized.frame
+    lifts = [fact.lift(frame) for fact in standardized.supports if not fact.polyhedral]
+    blocks = [rows.affine for lift in lifts for rows in lift.pointwise]
+    rows = Affine.stack([Affine.of(0.0, 0), *blocks]).padded(
+        max([1 + frame.rank, *(b.width for b in blocks)])
+    )
+    values = rows[:, : 1 + frame.rank] @ np.append(1, point)
+    if not values[near := np.flatnonzero(np.abs(values) < CENTRE_NOISE)].any():
+        return point
+    step, _, _, residual, *_ = lsqr(rows[near][:, 1 : 1 + frame.rank], values[near], atol=0, btol=0)
+    is_axis = (
+        residual < LAST_DIGITS and np.abs(step).max() < LEEWAY * CENTRE_NOISE
+    )  # not a thin set's two sides
+    return point - step if is_axis else point
+
+
 def _inner_point(standardized: StandardizedSet) -> Array:
     """The mean of a member far from the set's boundary. If there is none, name the sets that conflict."""
     if (mean := deepest_mean(standardized)) is not None:
-        return standardized.frame.to_user(mean)
+        return standardized.frame.to_user(_without_noise(standardized, mean))
     sources = standardized.sources
     culprits = list(dict.fromkeys(sources.values()))
     flat = standardized.frame.rank < len(

@@ -15,7 +15,7 @@ import numpy as np
 from dro._typing import Array
 from dro.certifying.chance import may_be_proven
 from dro.certifying.diagnosis import deepest_ray, diagnose
-from dro.certifying.lower_bound import is_own_proof, lower_bound
+from dro.certifying.lower_bound import is_own_proof, lower_bound, reach_of
 from dro.certifying.members import best_member, members_reaching
 from dro.compiling.outcome import Incumbent, Outcome
 from dro.compiling.scaled import Scaled, ScaledTerm
@@ -140,7 +140,9 @@ class Conic(ScaledSearch):
                 continue
             self.latest = solution
             weights = np.array([dual.weight(solution) for dual in duals])
-            incumbent = self.incumbent(solution, list(weights > BINDING_WEIGHT), sets=self._sets(solution))
+            # The noise in a slack term's weight grows with the objective.
+            binds = weights > BINDING_WEIGHT * max(1, abs(solution.upper))
+            incumbent = self.incumbent(solution, list(binds), sets=self._sets(solution))
             yield replace(step, incumbent=incumbent, ends_round=False)
 
             members, shortfalls = self._worst_members(solution, duals)
@@ -264,7 +266,8 @@ class Conic(ScaledSearch):
         """
         scaled, allowance = self.scaled, self.scaled.allowance(solution.upper, self.options.tol)
         proves = (each.current.proves(solution, dual) for each, dual in zip(self.ladders, duals, strict=True))
-        far = [m for m, each in zip(members, self.ladders, strict=True) if each.current.has_far_kinks]
+        pairs = zip(members, self.ladders, strict=True)
+        far = [m for m, each in pairs if m is not None and reach_of([[m]]) and each.current.has_far_kinks]
         if (
             scaled.is_exact
             and shortfall <= allowance

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from dro.duality.dual import Dual
 from dro.duality.formulations import formulations
 from dro.duality.mixture import Mixture, mixture_of
 from dro.facts.coordinates import Frame, StandardAtoms
+from dro.losses import MAX_PIECES
 from dro.modeling.measures import Expectation
+from dro.reductions import support_function
 from dro.reductions.base import ReductionRule, Structure
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG
@@ -36,7 +39,8 @@ def rule(reductions: ReductionRule, structure: Structure) -> Iterator[Counterpar
 
 
 def _ladder(reductions: ReductionRule, structure: Structure) -> Iterator[Counterpart]:
-    for found in reductions(structure):
+    # Support functions are no larger than the general dual, and prove a bound even where mass escapes along a ray.
+    for found in chain(reductions(structure), support_function.rule(structure, MAX_PIECES)):
         if not found.is_partial:
             yield found
             if found.exact:
@@ -64,6 +68,10 @@ class ByScenario(Counterpart):
     @property
     def exact(self) -> bool:  # type: ignore[override]
         return self.mixture.shares.is_ample and all(part.exact for part in self.parts.values())
+
+    @property
+    def has_far_kinks(self) -> bool:  # type: ignore[override]
+        return any(part.has_far_kinks for part in self.parts.values())
 
     def require_size(self) -> None:
         for part in self.parts.values():

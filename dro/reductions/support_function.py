@@ -7,12 +7,13 @@ functions add up.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
 
 from dro._typing import Array
 from dro.duality.counterpart import Counterpart
@@ -26,20 +27,33 @@ from dro.reductions.factoring import factors_of
 from dro.reductions.factors import Factor
 from dro.reductions.slopes import Slopes
 from dro.solving.affine import Affine
-from dro.solving.cones import NONNEG
+from dro.solving.cones import NONNEG, Kind, Rows
 from dro.solving.program import Program, Solution
+from dro.tolerances import COINCIDENT
 
 
-def rule(structure: Structure) -> Iterator[Counterpart]:
-    """It matches a convex piecewise-affine loss on a set that restricts nothing but the outcomes."""
+def rule(structure: Structure, most_pieces: int = 0) -> Iterator[Counterpart]:
+    """It matches a convex piecewise-affine loss on a set that restricts nothing but the outcomes.
+
+    A sum of maxima is left to later rules if it has many pieces, and more than ``most_pieces``.
+    """
     standardized, payoff = structure.set, structure.payoff
     if len(standardized.supports) < len(standardized.facts):
         return
     if not (isinstance(payoff, Piecewise) and payoff.convex):
         return
     loss = payoff.loss
-    if loss.links.shape[1] <= 1 or loss.piece_count() <= PIECES_PER_ROW * len(loss.owner):
+    if loss.links.shape[1] <= 1 or loss.piece_count() <= max(PIECES_PER_ROW * len(loss.owner), most_pieces):
         yield SupportFunctions(standardized, loss.polynomials(loss.pieces())[0])
+
+
+def _is_ruled(blocks: Sequence[Rows]) -> bool:
+    """Whether the rows are linear, or else all 0 at one point, which is then the apex of a cone."""
+    if all(rows.cone.kind <= Kind.NONNEG for rows in blocks):
+        return True
+    matrix = Affine.stack([rows.affine for rows in blocks]).matrix
+    residual = lsqr(matrix[:, 1:], matrix[:, [0]].toarray()[:, 0], atol=0, btol=0)[3]
+    return bool(residual < COINCIDENT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +66,11 @@ class SupportFunctions(Counterpart):
     @cached_property
     def factors(self) -> list[Factor]:
         return factors_of(self.set)
+
+    @cached_property
+    def has_far_kinks(self) -> bool:  # type: ignore[override]
+        """Mass escapes from a polyhedron or a cone along a ray, and the rows state that ray's limit exactly."""
+        return not all(_is_ruled(fact.lift(self.set.frame).pointwise) for fact in self.set.supports)
 
     def add(self, program: Program, epigraph: Affine) -> Dual:
         rank = self.set.frame.rank
