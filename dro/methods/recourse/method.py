@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from dro.certifying.diagnosis import CONTRADICTORY, INFEASIBLE, UNBOUNDED, UNDECIDED, infinite_worst_case
-from dro.compiling.model import Members, Model
+from dro.compiling.model import Members
 from dro.compiling.outcome import Diagnosis, Outcome
 from dro.compiling.scaled import Compiled, Scaled
 from dro.distribution import Distribution
@@ -49,12 +49,6 @@ SETTLED_SHARE = 0.05
 AFFINE_TIME = 0.8
 # The fewest and the most columns in the programs of one round of subdivision, and the `Step.work` of each.
 ROUND_COLUMNS, WORK_PER_COLUMN = (10_000, 100_000), 8e-6
-
-
-def is_preferred(model: Model, options: Options) -> bool:
-    """With no decision that waits, it is the last resort for a loss with many pieces."""
-    losses = [term.network for term in model.terms if term.is_readable]
-    return any(loss.softness is None and loss.piece_count() > LISTED_PIECES for loss in losses)
 
 
 def begin(compiled: Compiled, options: Options) -> RecourseSearch:
