@@ -61,11 +61,15 @@ class FirstTry(dict[str, Any]):
 
 @dataclass(frozen=True)
 class Settings:
-    """How to solve: the user's solver and its options, and the error to aim for."""
+    """How to solve: the user's solver and its options, and the error to aim for.
+
+    ``prefers_simplex`` is for linear programs whose factorization in an interior-point method would be dense.
+    """
 
     solver: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     accuracy: float = 1e-7
+    prefers_simplex: bool = False
 
     def options_for(self, solver: str) -> dict[str, Any]:
         """The user's options for a solver: all of them if it was named, and if none was, those that it has."""
@@ -215,7 +219,7 @@ def _attempts(form: StandardForm, settings: Settings) -> list[tuple[str, dict[st
     if form.steps:
         attempts = [("HIGHS" if linear else "SCIP", {})]
     elif linear:
-        attempts = [("CLARABEL", {}), ("HIGHS", {})]
+        attempts = [(name, {}) for name in ("CLARABEL", "HIGHS")[:: -1 if settings.prefers_simplex else 1]]
     elif work <= CLARABEL_PREFERRED or side <= SMALL_BLOCK_SIDE:
         attempts = [("CLARABEL", {}), ("CLARABEL", CAUTIOUS), ("SCS", {})]
         # Where a block of middling size is most of the program, SCS is usually done before Clarabel would be.
