@@ -98,7 +98,8 @@ class Driver:
 
     def _round(self, run: _Run) -> Stop | None:
         """Run and record one round. Returns the reason to stop, if there is one."""
-        if not run.advance(run.effort.next_round if self.options.weighs_cost else np.inf):
+        work = min(run.effort.next_round, run.search.longest_round) if self.options.weighs_cost else np.inf
+        if not run.advance(work):
             return Stop.EXHAUSTED
         if run.best.verdict is not None:
             return Stop.VERDICT
