@@ -146,6 +146,7 @@ class StandardModel:
                 point[placed] = _least_squares(system[:, np.flatnonzero(placed)], -np.concatenate(targets))
                 point[placed] = np.clip(point, self.lower, self.upper)[placed]
                 free &= ~placed
+        point[free] = np.clip(point, self.lower, self.upper)[free]
         point[0], point[self.decisions.integers] = 0, np.round(point[self.decisions.integers])
         return point
 

@@ -123,6 +123,8 @@ def _attempt(route: Route, search: Search, driver: Driver, check: Check, is_retr
         found = route.known or driver.run(search)
         if route.model.has_imposed_domain and found.upper > -np.inf:
             found = _without_proof(found, IMPOSED_DOMAIN)
+        if isinstance(search, ScaledSearch) and search.is_beyond_proof and not route.known:
+            found = _without_proof(found, WIDE_SCALES)
         if scaled is not None:  # a coarser scale must not raise the floor
             found = with_gap_floor(scaled, replace(found, floor=min(found.floor, route.search.floor)))
         is_wide = scaled is not None and scaled.spans_many_orders(found.point)
@@ -141,11 +143,12 @@ def better(first: Attempt, second: Attempt, tol: float) -> Attempt:
     """The better of two attempts, with the better of their lower bounds.
 
     An audited decision beats a claim that there is none. Otherwise the later claim stands, since its scaling was
-    chosen to test the earlier one; and a point that fails the audit withdraws a claim that there is no point.
+    chosen to test the earlier one. A test that fails withdraws the claim, and so does a point that fails the audit.
     """
     if second.outcome is None:
         is_refusal = isinstance(first.error, UnsupportedModelError)
-        is_withdrawn = isinstance(second.error, AuditFailure) and not first.has_decision
+        is_tested = first.outcome is not None and first.route is second.route
+        is_withdrawn = not first.has_decision and (is_tested or isinstance(second.error, AuditFailure))
         return second if is_refusal or is_withdrawn else first
     if first.outcome is None or not first.has_decision or first.hides_violation:
         return second

@@ -18,7 +18,7 @@ from dro.compiling.model import Model, WorstCaseTerm
 from dro.compiling.outcome import Outcome, relative_gap
 from dro.compiling.standard_loss import spreads_of
 from dro.cvxpy_internals import AdaptiveLeaf
-from dro.errors import DROError
+from dro.errors import DROError, UnsupportedModelError
 from dro.losses import find, freeze, shorten
 from dro.methods import attempts, registry
 from dro.methods.conic import Conic
@@ -60,7 +60,9 @@ def recheck(audit: Audit, route: Route, outcome: Outcome, options: Options, lowe
     model, incumbent = route.model, outcome.incumbent
     assert incumbent is not None
     set_decision(model, incumbent)
-    written = route.elimination or (eliminated(model) if model.waiting else None)
+    written = route.elimination
+    with suppress(UnsupportedModelError):
+        written = written or (eliminated(model) if model.waiting else None)
     terms = (
         enumerate(model.terms) if written is None else zip(written.places, written.model.terms, strict=True)
     )

@@ -22,6 +22,8 @@ from dro.methods.options import Options
 from dro.solving.certify import Bound, certify
 from dro.solving.program import Solution
 
+# A solver's residual, times a scaled coefficient above this, is as large as the objective.
+LARGEST_COEFFICIENT = 1e12
 SAFE_CHANCE = (
     "A chance constraint or a value-at-risk was imposed in its safe CVaR form, which may exclude some valid "
     "decisions."
@@ -124,8 +126,16 @@ class Search(ABC):
 class ScaledSearch(Search):
     """A search whose programs are in the columns of ``scaled``."""
 
+    # If the largest coefficient is more than this times the smallest, its lower bounds and verdicts are discarded.
+    widest_span: float = np.inf
+
     def __init__(self, scaled: Scaled, options: Options) -> None:
         self.scaled, self.options, self.floor = scaled, options, scaled.floor
+
+    @property
+    def is_beyond_proof(self) -> bool:
+        least, largest = self.scaled.coefficient_range
+        return largest > min(self.widest_span * least, LARGEST_COEFFICIENT)
 
     def again(self, scaled: Scaled, options: Options) -> ScaledSearch:
         """A new search of the same kind on the same model, in another scaling or to another accuracy."""

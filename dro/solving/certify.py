@@ -108,7 +108,9 @@ def _with_ignored_slopes(solution: Solution, form: StandardForm) -> Bound:
     distances, value = np.zeros(len(point)), -np.inf
     terms, slopes = _slopes(form, duals)
     is_real = np.abs(slopes) > SUM_ROUNDING * terms
-    if second.status == "solved" and second.error <= MULTIPLIER_ERROR:
+    # Where another solver failed, SCS too stops short of a long descent, although its residuals are small.
+    is_fallback = second.solver == "SCS" and second.notes
+    if second.status == "solved" and second.error <= MULTIPLIER_ERROR and not is_fallback:
         value = min(solution.lower, form.cost[0] - form.constants @ kept + released * second.lower)
         distances[columns], point = np.abs(second.point - point)[columns], second.point
         # What is left is a real slope if it is large, or if it has not cancelled once the noise is taken out.

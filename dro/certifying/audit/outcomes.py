@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -27,6 +28,8 @@ PROBED_ROWS = 10
 OPEN_SIDE = 10.0
 # Slopes are found by a step along each axis in up to this many coordinates. The work is their square.
 STEPPED_COORDINATES = 500
+# A box with up to this many coordinates is tried at every corner.
+CORNER_COORDINATES = 5
 
 
 def telling_outcomes(
@@ -49,6 +52,7 @@ def telling_outcomes(
         data = np.vstack(
             [support.frame.centre, *(witness.table for witness in variable._standardized.witnesses)]
         )
+        data = np.vstack([data, *_corners(support)])
         shared.append(data[_is_inside(support, data)])
         if support.supports and variable.size > STEPPED_COORDINATES:
             shared.append(_wide_probes(constraints, variable, support, answer))
@@ -70,6 +74,14 @@ def probed(claim: Claim) -> Claim:
         return claim
     member = risk.variable._distribution(outcomes[[losses.argmax()]], np.ones(1))
     return replace(claim, bound=float(losses.max()), member=member)
+
+
+def _corners(support: StandardizedSet) -> Iterator[Array]:
+    """Those of each small box. A slope at the centre does not show a hinge that acts only near one."""
+    for hint in (fact.hint() for fact in support.supports):
+        if hint.lower is not None and hint.upper is not None and len(hint.lower) <= CORNER_COORDINATES:
+            corners = np.array(list(product(*zip(hint.lower, hint.upper, strict=True))))
+            yield corners[np.isfinite(corners).all(axis=1)]
 
 
 def _is_inside(support: StandardizedSet, outcomes: Array) -> Array:
