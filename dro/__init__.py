@@ -57,6 +57,7 @@ from dro.sets.polyhedron import Polyhedron
 from dro.sets.power_moment import PowerMoment
 from dro.sets.scenarios import Scenarios
 from dro.sets.semivariance import Semivariance
+from dro.sets.stagewise import Stagewise
 from dro.sets.stochastic_dominance import StochasticDominance
 from dro.sets.sub_gaussian import SubGaussian
 from dro.sets.support import Support
@@ -110,6 +111,7 @@ __all__ = [
     "Scenarios",
     "Semivariance",
     "SolverError",
+    "Stagewise",
     "StochasticDominance",
     "SubGaussian",
     "Support",

@@ -148,6 +148,10 @@ class Distribution(AmbiguitySet):
     def _table(self) -> Array:
         return np.asarray(self.atoms, dtype=float).reshape(len(self.probabilities), -1)
 
+    def _for_audit(self) -> tuple[Distribution, Array | float]:
+        """The outcomes at which a bound is checked. If they are a sample, also the part of each loss that is chance."""
+        return self, 0.0
+
     def expectation(self, expr: cp.Expression) -> Any:
         """The mean of any CVXPY expression of the random variable, at the decisions' current values.
 

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from dro._typing import Array
-from dro.duality.formulations import assemble, tightest
+from dro.duality.formulations import System, tightest
 from dro.duality.standardized import StandardizedSet
 from dro.facts.cells.base import Layout
 from dro.facts.coordinates import StandardAtoms
+from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program
 from dro.solving.solve import Settings, solve
@@ -38,23 +39,24 @@ def _deepest(standardized: StandardizedSet, shared: bool) -> tuple[Layout, Array
     If the rows of a block have the margin ``shared`` among them, many samples cannot hide a shortfall.
     """
     formulation = tightest(standardized.finite())
-    system = assemble(formulation)
     program = Program()
-    columns, shortfall = program.variable(system.size + system.extra), program.variable()
-    start = 0
-    for cone, count in system.cones:
-        if cone != ZERO:
-            program.constrain(cone, columns[start : start + count * cone.size])
-        start += count * cone.size
-    for rows in (*system.pointwise, *system.expected):
-        program.constrain(
-            rows.cone,
-            rows.affine
-            + shortfall * np.tile(rows.cone.interior() / (rows.count if shared else 1), rows.count),
-        )
+    columns, shortfall = add_variables(program, formulation.system), program.variable()
+    for rows in (*formulation.system.pointwise, *formulation.system.expected):
+        margins = np.tile(rows.cone.interior() / (rows.count if shared else 1), rows.count)
+        program.constrain(rows.cone, rows.affine + shortfall * margins)
     program.constrain(NONNEG, shortfall + 0.25)
     program.objective = shortfall
     solution = solve(program, Settings(accuracy=PROOF_ACCURACY))
     if solution.status != "solved" or solution.lower > MEMBER_TOLERANCE:
         return None
     return formulation.layout, solution.value(columns)[: formulation.layout.size]
+
+
+def add_variables(program: Program, system: System) -> Affine:
+    """The variables of one piece, each in its cone, as the first columns of a new program."""
+    columns, start = program.variable(system.size + system.extra), 0
+    for cone, count in system.cones:
+        if cone != ZERO:
+            program.constrain(cone, columns[start : start + count * cone.size])
+        start += count * cone.size
+    return columns

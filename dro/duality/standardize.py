@@ -11,10 +11,11 @@ from scipy.sparse.linalg import lsqr
 from dro._typing import Array
 from dro.duality.formulations import tightest
 from dro.duality.interior import deepest_mean
+from dro.duality.nested import with_stages
 from dro.duality.scenarios import with_mixture
 from dro.duality.standardized import AMPLE_CLEARANCE, StandardizedSet, clearance_of
 from dro.errors import EmptySetError, UnsupportedModelError
-from dro.facts.base import Fact, conic_in
+from dro.facts.base import Fact, Role, conic_in, with_role
 from dro.facts.cells.base import CellFact, cells_in
 from dro.facts.coordinates import Frame, require_dense, whiten
 from dro.facts.expectations.moments import means_in, second_moments_in
@@ -56,6 +57,12 @@ def standardize(
                 "scenario. Use MeanCovariance(mean, cov) in its place for a safe bound, or a Distribution of random "
                 "draws for an estimate."
             )
+    if with_role(sources, Role.STAGES):
+        if joined is not None:
+            raise UnsupportedModelError(
+                "Stagewise cannot be a scenario. Give each stage its own Scenarios instead."
+            )
+        return with_stages(sources, lambda own: standardize(own, shape[1:]))
     sources = with_mixture({**sources, **(joined or {})}, lambda own, more: standardize(own, shape, more))
     for fact in cells_in(sources):
         sources = dict(fact.absorbed(sources)) if fact in sources else sources

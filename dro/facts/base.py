@@ -88,6 +88,7 @@ class Role(Enum):
     OTHER_EXPECTATION = auto()
     CELLS = auto()
     SCENARIOS = auto()  # other sets, which become cells once they are standardized
+    STAGES = auto()  # the same, with a set for each stage
     FAMILY = auto()
     BLACK_BOX = auto()  # of a scalar, with no conic form: NumPy functions, or a mode
 

@@ -111,6 +111,11 @@ class Network:
         """Whether its nodes are plain maxima, and its forms say all that was read."""
         return not (self._soft or self._aside or self.definitions)
 
+    @property
+    def features(self) -> list[cp.Expression]:
+        """The expressions whose entries, after the number 1, make up phi."""
+        return self._features
+
     def outcome(self) -> Triplets:
         """Express the random variable, centre + d."""
         count = len(self._centre)
@@ -414,10 +419,10 @@ class Network:
         return merge(table.size, linked.rows, position[-1 - (linked.columns >> _SHIFT)], linked.values)
 
     def used_rows(self, root: Triplets) -> tuple[Triplets, Array, Array]:
-        """Return the rows that the root needs, their owners, and the old numbers of the nodes, by level."""
+        """Return the rows that the root needs and its own, their owners, and the nodes' old numbers, by level."""
         table = stack([*self._blocks, root])
         count = len(self._node_sizes)
-        owner = np.arange(count + 1).repeat([*self._node_sizes, 1])
+        owner = np.arange(count + 1).repeat([*self._node_sizes, root.size])
         linked = table.where(table.columns < 0)
         edges = list(
             zip(owner[linked.rows].tolist(), (-1 - (linked.columns >> _SHIFT)).tolist(), strict=True)
@@ -433,7 +438,7 @@ class Network:
         owner = position[owner]
         order = owner.argsort(kind="stable")[(owner < 0).sum() :]
         owner = owner[order]
-        owner[-1] = -1
+        owner[-root.size :] = -1
         return table.take(order), owner, nodes
 
     def _used_features(self, table: Triplets) -> tuple[tuple[cp.Expression, ...], Array, Array]:

@@ -24,6 +24,8 @@ from dro.methods.recourse import method as recourse
 from dro.methods.recourse.elimination import Elimination, eliminated
 from dro.methods.relaxation import choice as relaxation
 from dro.methods.relaxation.integers import begin as begin_relaxation
+from dro.methods.sddp.horizon import is_stagewise
+from dro.methods.sddp.method import Sddp
 from dro.methods.search import ScaledSearch, Search
 from dro.methods.univariate import method as univariate
 from dro.solving.clock import OutOfTime
@@ -41,6 +43,7 @@ class Method:
     is_shortcut : ``auto`` tries it first on every model, so its refusal is not worth reporting.
     may_fall_short : if it fails or leaves a gap, ``auto`` lets the next method try too.
     takes_waiting : it takes decisions that wait for the outcome, and follow no affine rule.
+    takes_stages : it takes `Stagewise` sets, and no others.
     """
 
     name: str
@@ -49,11 +52,16 @@ class Method:
     is_shortcut: bool = False
     may_fall_short: bool = False
     takes_waiting: bool = False
+    takes_stages: bool = False
 
     def suits(self, model: Model, options: Options) -> bool:
+        if self.takes_stages or is_stagewise(model):
+            return self.takes_stages and is_stagewise(model)
         return self.takes_waiting if model.waiting else self.is_preferred(model, options)
 
     def search(self, compiled: Compiled, options: Options) -> Search:
+        if not self.takes_stages and is_stagewise(compiled.model):
+            raise UnsupportedModelError("A Stagewise set is solved stage by stage.")
         if not self.takes_waiting:
             compiled.model.require_no_waiting()
         return self.begin(compiled, options)
@@ -77,6 +85,7 @@ METHODS = (
     Method("relaxation", relaxation.is_preferred, begin_relaxation),
     Method("conic", lambda model, options: True, _begin_conic, may_fall_short=True),
     Method("recourse", choice.is_preferred, recourse.begin, may_fall_short=True, takes_waiting=True),
+    Method("sddp", lambda model, options: True, Sddp, takes_waiting=True, takes_stages=True),
 )
 NAMES = ("auto", *(method.name for method in METHODS))
 

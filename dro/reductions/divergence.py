@@ -78,7 +78,4 @@ class Reweighted(Counterpart):
     def ceiling(self, solution: Solution, dual: Dual) -> float:
         samples = self.working.samples
         losses, weights = self.payoff.values(samples, solution.point), samples.probabilities
-        if self.limit.radius == 0 or np.ptp(losses) == 0:
-            return float(weights @ losses)
-        levels, positions = np.unique(losses, return_inverse=True)
-        return self.limit.ceiling(levels, np.bincount(positions, weights))
+        return float(self.limit.worst(losses, weights) @ losses)

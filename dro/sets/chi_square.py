@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from dro._typing import Array
 from dro.facts.cells.reweighting import Divergence, MassReader
@@ -29,13 +28,8 @@ class Pearson(Divergence):
         bound = level + excess.mapped(weights) + spread * np.sqrt(self.radius)
         return bound, lambda solution: solution.multipliers(key)
 
-    def ceiling(self, losses: Array, weights: Array) -> float:
-        def bound(floor: float) -> float:
-            mean = weights @ (raised := np.maximum(losses, floor))
-            return float(mean + np.sqrt(self.radius * weights @ (raised - mean) ** 2))
-
-        found = minimize_scalar(bound, bounds=(losses[0], losses[-1]))
-        return min(found.fun, bound(losses[0]), bound(losses[-1]))
+    def tilted(self, gaps: Array, weights: Array) -> Array:
+        return weights * np.maximum(1 + gaps, 0)
 
 
 class ChiSquare(DivergenceBall):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 from scipy.special import rel_entr
 
 from dro._typing import Array
@@ -17,8 +16,6 @@ from dro.solving.program import Program
 TINY_RADIUS = 1e-3
 # Below this relative change of a probability, the divergence's formula cancels, and its series is exact to 1e-13.
 SERIES_BELOW = 1e-4
-# The logarithms of the dual scales that are searched, as multiples of the losses' range. Any scale gives a bound.
-LOG_SCALES = (-25.0, 10.0)
 
 
 class RelativeEntropy(Divergence):
@@ -64,14 +61,8 @@ class RelativeEntropy(Divergence):
         program.constrain(NONNEG, scale - tilts.sum() * (1 / len(weights)))
         return level + scale * self.radius, lambda solution: -solution.multipliers(key)[::3]
 
-    def ceiling(self, losses: Array, weights: Array) -> float:
-        def bound(logarithm: float) -> float:
-            scale = np.exp(logarithm) * np.ptp(losses)
-            return losses[-1] + scale * (
-                self.radius + np.log(weights @ np.exp((losses - losses[-1]) / scale))
-            )
-
-        return float(minimize_scalar(bound, bounds=LOG_SCALES).fun)
+    def tilted(self, gaps: Array, weights: Array) -> Array:
+        return weights * np.exp(gaps)
 
 
 class KullbackLeibler(DivergenceBall):

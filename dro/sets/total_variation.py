@@ -30,9 +30,12 @@ class HalfDistance(Divergence):
         bound = values.mapped(weights) + (largest - least) * min(self.radius, 1)
         return bound, lambda solution: solution.multipliers(key)
 
-    def ceiling(self, losses: Array, weights: Array) -> float:
-        least = losses[np.searchsorted(np.cumsum(weights)[:-1], self.radius)]
-        return float(weights @ np.maximum(losses, least) + self.radius * (losses[-1] - least))
+    def worst(self, losses: Array, weights: Array) -> Array:
+        """The cheapest mass moves to the dearest sample."""
+        order, masses = np.argsort(losses), np.zeros(len(weights))
+        masses[order] = np.diff(np.maximum(np.cumsum(weights[order]) - self.radius, 0), prepend=0)
+        masses[order[-1]] += 1 - masses.sum()
+        return masses
 
 
 class TotalVariation(DivergenceBall):

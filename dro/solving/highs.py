@@ -53,12 +53,15 @@ def configure(solver: highspy.Highs, options: Mapping[str, Any]) -> None:
             raise InputError(f"HiGHS does not take the option {name}={value!r}.")
 
 
-def run(solver: Any) -> Status:
-    """Solve until the solver's ``time_limit`` or a Ctrl-C."""
+def run(solver: Any, is_quick: bool = False) -> Status:
+    """Solve until the solver's ``time_limit`` or a Ctrl-C. One that ``is_quick`` ends before a Ctrl-C is raised."""
     # A forked process inherits the pool without its threads, and would wait for them for ever.
     if getattr(_THREAD, "process", _FIRST_PROCESS) != os.getpid():
         highspy.Highs.resetGlobalScheduler(False)
         _THREAD.process = os.getpid()
+    if is_quick:
+        solver.run()
+        return solver.getModelStatus()
 
     def poll(kind: int, message: str, progress: Any, orders: Any, data: None) -> None:
         orders.user_interrupt = watch.should_stop()

@@ -58,6 +58,7 @@ class Claim:
 
     A pooled term has none. Its bound is its formula's, and ``row`` is its loss on ``[1, u]``.
     If the bound was evaluated again at the decision, ``rechecked_loss`` is the loss that it was evaluated for.
+    If ``member`` is only a sample of one, ``chance`` is the part of each atom's loss that averages to 0.
     """
 
     term: Term
@@ -66,6 +67,7 @@ class Claim:
     member: Distribution | None
     row: Array | None = None
     rechecked_loss: cp.Expression | None = None
+    chance: Array | float = 0.0
 
     @cached_property
     def for_sizes(self) -> Claim:
@@ -115,7 +117,10 @@ class Claim:
         risk, claim = self.term.risk, self
         if self.row is not None:
             return self
-        if self.member is not None and (cost := risk.bounded.of(self.losses, self.sample[1])) > self.bound:
+        if (
+            self.member is not None
+            and (cost := risk.bounded.of(self.losses - self.chance, self.sample[1])) > self.bound
+        ):
             claim = replace(self, bound=cost)
             vars(claim)["losses"] = self.losses
         standardized = risk.variable._standardized

@@ -132,7 +132,10 @@ class Audit:
                 is_reweighted = term.risk.joint is not None and term.risk.measure.is_restriction
                 loss = read.loss if is_reweighted else term.risk.loss
                 rechecked = outcome.incumbent.rechecked.get(index)
-                claims[term] = Claim(term, loss, float(bound), case, rechecked_loss=rechecked)
+                member, chance = (None, 0.0) if case is None else case._for_audit()
+                claims[term] = Claim(
+                    term, loss, float(bound), member, rechecked_loss=rechecked, chance=chance
+                )
         for pool in model.pools:
             table = pool.coefficients()
             bounds = table[:, 0] + pool.radius * np.linalg.norm(table[:, 1:], axis=1)

@@ -143,6 +143,10 @@ class CellFact(Fact):
         """The fact as a mixture of other sets, if it is one. Ask through `mixture_of`."""
         return None
 
+    def nested(self) -> Self | None:
+        """The fact as a set for each stage, if it is that. Ask through `nested_of`."""
+        return None
+
     def lifted_covariance(self) -> LiftedCovariance | None:
         """The fact as the covariance of a longer vector, if it is one."""
         return None

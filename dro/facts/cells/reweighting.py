@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.optimize import brentq
 
 from dro._typing import Array
 from dro.bisection import bisect
@@ -19,7 +20,7 @@ from dro.facts.expectations.moments import speaks_of_squares
 from dro.solving.affine import Affine
 from dro.solving.cones import NONNEG, ZERO
 from dro.solving.program import Program, Solution, require_entries
-from dro.tolerances import MEMBER_TOLERANCE
+from dro.tolerances import COINCIDENT, MEMBER_TOLERANCE
 
 # An atom within this distance of its sample, in standard units, is that sample.
 ON_A_SAMPLE = 1e-9
@@ -27,6 +28,8 @@ ON_A_SAMPLE = 1e-9
 LEAST_RADIUS = 1e-7
 # A worst case can move mass to samples of tiny weight, so the scale is at least this share of the unweighted one.
 LEAST_SPREAD = 1e-2
+# The logarithms of the factors on the losses' range between which the worst probabilities are sought.
+LOG_TILTS = (-35.0, 45.0)
 
 # From a solution to the worst probabilities, times the multiplier of the bound on their average.
 MassReader = Callable[[Solution], Array]
@@ -50,9 +53,26 @@ class Divergence(ABC):
     def add_dual(self, program: Program, losses: Affine, weights: Array) -> tuple[Affine, MassReader]:
         """For a positive radius: an entry that the program can bring down to the largest average of ``losses``."""
 
-    @abstractmethod
-    def ceiling(self, losses: Array, weights: Array) -> float:
-        """For a positive radius: that average or a little more, for two or more losses in ascending order."""
+    def tilted(self, gaps: Array, weights: Array) -> Array:
+        """For `worst`: its masses up to a factor, for losses that are at most 0. Scaling those up moves further."""
+        raise NotImplementedError
+
+    def worst(self, losses: Array, weights: Array) -> Array:
+        """The probabilities within the radius that give ``losses`` the largest average."""
+        if not self.radius or not (spread := np.ptp(losses)):
+            return weights
+
+        def probabilities(logarithm: float) -> Array:
+            masses = self.tilted((losses - losses.max()) * (np.exp(logarithm) / spread), weights)
+            return masses / masses.sum()
+
+        def excess(logarithm: float) -> float:
+            return self.distance(probabilities(logarithm), weights) - self.radius
+
+        low, high = LOG_TILTS
+        if excess(high) <= 0:
+            return probabilities(high)
+        return probabilities(low if excess(low) >= 0 else brentq(excess, low, high, xtol=COINCIDENT))
 
     def excess(self, probabilities: Array, weights: Array) -> float:
         """How far the divergence is above the radius, relative to the radius."""
