@@ -157,6 +157,9 @@ class Scaled:
         program = Program()
         program.width, program.rows, program.objective = self.decisions.width, list(self.rows), self.objective
         program.long_columns, program.least_coefficient = self.long_columns, self.coefficient_range[0]
+        if (distances := np.abs(self.units.origin) / self.units.unit).max() > FAR:
+            errors = np.finfo(float).eps * distances
+            program.rounding = {id(rows): abs(rows.affine).value(errors) for rows in self.rows}
         if integer:
             steps = {int(column): 1 / self.units.unit[column] for column in self.decisions.integers}
             program.steps = {column: step for column, step in steps.items() if step > FINEST_STEP}

@@ -123,8 +123,10 @@ def _attempt(route: Route, search: Search, driver: Driver, check: Check, is_retr
         found = route.known or driver.run(search)
         if route.model.has_imposed_domain and found.upper > -np.inf:
             found = _without_proof(found, IMPOSED_DOMAIN)
-        if isinstance(search, ScaledSearch) and search.is_beyond_proof and not route.known:
-            found = _without_proof(found, WIDE_SCALES)
+        if isinstance(search, ScaledSearch) and isinstance(route.search, ScaledSearch) and not route.known:
+            found = (
+                _without_proof(found, WIDE_SCALES) if search.is_beyond_proof(route.search.scaled) else found
+            )
         if scaled is not None:  # a coarser scale must not raise the floor
             found = with_gap_floor(scaled, replace(found, floor=min(found.floor, route.search.floor)))
         is_wide = scaled is not None and scaled.spans_many_orders(found.point)

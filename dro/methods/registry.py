@@ -143,8 +143,8 @@ def routes(model: Model, options: Options) -> Iterator[Route]:
 
 
 def _with_elimination(route: Route, search: recourse.RecourseSearch, options: Options) -> Iterator[Route]:
-    """A small recourse can be written out as maxima. That comes first if the recourse method would relax the set."""
-    if search.is_set_exact:
+    """A small recourse can be written out as maxima. That comes first if the recourse method could prove less."""
+    if is_first := search.is_set_exact and not search.is_beyond_proof(search.scaled):
         yield route
         if search.has_many_pieces:
             return
@@ -153,7 +153,7 @@ def _with_elimination(route: Route, search: recourse.RecourseSearch, options: Op
             yield from (
                 replace(own, model=route.model, elimination=written) for own in routes(written.model, options)
             )
-    if not search.is_set_exact:
+    if not is_first:
         yield route
 
 

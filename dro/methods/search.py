@@ -126,16 +126,18 @@ class Search(ABC):
 class ScaledSearch(Search):
     """A search whose programs are in the columns of ``scaled``."""
 
-    # If the largest coefficient is more than this times the smallest, its lower bounds and verdicts are discarded.
+    # The largest ratio of two scaled coefficients at which its programs still prove anything.
     widest_span: float = np.inf
 
     def __init__(self, scaled: Scaled, options: Options) -> None:
         self.scaled, self.options, self.floor = scaled, options, scaled.floor
 
-    @property
-    def is_beyond_proof(self) -> bool:
-        least, largest = self.scaled.coefficient_range
-        return largest > min(self.widest_span * least, LARGEST_COEFFICIENT)
+    def is_beyond_proof(self, first: Scaled) -> bool:
+        """Whether to discard its lower bounds and verdicts. A later scaling can only hide the span of the ``first``."""
+        ranges = first.coefficient_range, self.scaled.coefficient_range
+        return ranges[1][1] > LARGEST_COEFFICIENT or any(
+            most > self.widest_span * least for least, most in ranges
+        )
 
     def again(self, scaled: Scaled, options: Options) -> ScaledSearch:
         """A new search of the same kind on the same model, in another scaling or to another accuracy."""

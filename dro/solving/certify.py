@@ -66,7 +66,13 @@ def certify(solution: Solution) -> Bound:
         return Bound(np.inf if solution.status == "infeasible" else -np.inf)
     if form.steps and (len(form.long_columns) or form.least_coefficient < LEAST_FOR_INTEGERS):
         return _with_integers(solution, form)
-    return _with_ignored_slopes(solution, form) if len(form.long_columns) else Bound(solution.lower)
+    bound = _with_ignored_slopes(solution, form) if len(form.long_columns) else Bound(solution.lower)
+    errors = [
+        (key, form.rounding[id(rows)]) for key, rows in enumerate(form.rows) if id(rows) in form.rounding
+    ]
+    if not (errors and len(solution.duals)):
+        return bound
+    return bound.mapped(-sum(float(np.abs(solution.multipliers(key)) @ error) for key, error in errors), 1)
 
 
 def _with_integers(solution: Solution, form: StandardForm) -> Bound:

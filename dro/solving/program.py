@@ -33,6 +33,7 @@ class Program:
     of the constraints that belong to duals of worst cases, where no residual is too small to matter. The
     ``long_columns`` are decisions that may have a slope below a solver's tolerance, and a range on which it matters.
     ``least_coefficient`` is the smallest that the scaled model itself brings: anything smaller is rounding.
+    ``rounding`` has, by the ``id`` of some of the rows, how far a change of origin may have moved each row's constant.
     """
 
     def __init__(self) -> None:
@@ -41,6 +42,7 @@ class Program:
         self.objective = Affine.of(0.0)
         self.steps: dict[int, float] = {}
         self.growth: list[int] = []
+        self.rounding: dict[int, Array] = {}
         self.long_columns, self.least_coefficient = np.zeros(0, dtype=int), 1.0
 
     def variable(self, size: int = 1) -> Affine:
@@ -90,7 +92,11 @@ class StandardForm:
         )
         _, columns, values = program.objective.entries()
         self.cost = np.bincount(columns, values, program.width).astype(float)
-        self.steps, self.long_columns = dict(program.steps), program.long_columns
+        self.steps, self.long_columns, self.rounding = (
+            dict(program.steps),
+            program.long_columns,
+            program.rounding,
+        )
         self.cone_name, self.least_coefficient = program.cone_name, program.least_coefficient
 
     def relaxation(self, cost: Array) -> Program:

@@ -65,7 +65,7 @@ class RecourseSearch(ScaledSearch):
     """Each round solves one program. The first is safe, and the later ones relax the model less and less."""
 
     method = "recourse"
-    widest_span = 1e14  # `certify` charges for faint slopes in the first stage's columns alone
+    widest_span = 1e10  # `certify` charges for faint slopes in the first stage's columns alone
 
     def __init__(self, scaled: Scaled, options: Options) -> None:
         super().__init__(scaled, options)
