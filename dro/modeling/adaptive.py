@@ -232,10 +232,14 @@ class Adaptive(AdaptiveLeaf):
         if (variable := self._variable) is None:
             count = len(outcomes) if np.ndim(outcomes) > 1 else 1
             return np.zeros((count, 0)), np.ndim(outcomes) > 1
-        seen, labels = self._seen, variable._labels
+        seen, labels = self._seen, variable._coordinate_labels
         outcomes = pd.Series(outcomes) if isinstance(outcomes, dict) else inputs.with_labels(outcomes)
         is_labelled = labels is not None and isinstance(outcomes, pd.Series | pd.DataFrame)
         if labels is not None and is_labelled:
+            if (
+                variable.ndim == outcomes.ndim == 2 and outcomes.columns.nlevels == 1
+            ):  # one outcome of a matrix
+                outcomes = pd.Series(outcomes.to_numpy().ravel(), pd.MultiIndex.from_product(outcomes.axes))
             places = inputs.positions(outcomes.axes[-1], list(labels[seen]))
             if (places < 0).any():
                 raise InputError(

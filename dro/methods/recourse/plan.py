@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro._typing import Array
+from dro.methods.recourse.foresight import require_shared_histories
 from dro.methods.recourse.lifting import Lifting
 from dro.methods.recourse.recourse import Block, Recourse, blocks_of
 from dro.methods.recourse.rules import Basis, Rule, lifted_rule
@@ -83,6 +84,8 @@ def plans(stages: Stages, as_tree: bool = True) -> tuple[StagePlan, StagePlan]:
     shared = contested(stages, stages.marked(last))
     free = [each for each in last if each.decision is None or not shared[each.entries].any()]
     if is_finite:
+        for each in stages.waiting:
+            require_shared_histories(stages, each)
         return (StagePlan(stages, lifting, support, stages.marked(free)),) * 2
 
     seeing = stages.marked([each for each in stages.waiting if each.seen.all()])

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dro._typing import Array
+from dro.methods.recourse.foresight import require_shared_histories
 from dro.methods.recourse.lifting import Lifting
 from dro.methods.recourse.stages import Stages, Waiting
 from dro.sizes import MAX_ROWS, require_entries
@@ -71,6 +72,7 @@ def lifted_rule(stages: Stages, lifting: Lifting, waiting: Waiting, by_cell: boo
     extents = None if by_cell or lifting.count == 1 else lifting.extents
     groups = np.arange(lifting.count) if extents is None else _told_apart(*extents, waiting.seen)
     count, side, auxiliaries = groups.max() + 1, stages.side, lifting.auxiliaries
+    require_shared_histories(stages, waiting, count)
     rows = sp.coo_array(sp.vstack([lifting.outcome, *(each.rows for each in auxiliaries)]))
     needs = np.vstack([np.eye(side, side - 1, k=-1, dtype=bool), *(each.entries for each in auxiliaries)])
     cells, features = lifting.cells[rows.col], rows.row.astype(int)

@@ -63,9 +63,13 @@ class FirstStage:
         return program
 
     def with_cuts(self, later: CostToGo, radius: float | None = None) -> Proof:
-        """With a ``radius``, the decisions are within it, and the later cost is 0 until there is a cut."""
+        """With a ``radius``, the decisions are within it, and so is the later cost until there is a cut."""
         program, start = self._program(), Affine.stack([Affine.of(1.0), self.state])
-        cuts = later.cuts if radius is None or len(later.cuts) else np.zeros((1, 1 + later.size))
+        cuts = (
+            later.cuts
+            if radius is None or len(later.cuts)
+            else -radius * self.cost_unit * np.eye(1, 1 + later.size)
+        )
         program.constrain(NONNEG, Affine.of(self._room, len(cuts)) - start.mapped(cuts / self.cost_unit))
         program.constrain(NONNEG, -start.mapped(later.limits))
         if radius is not None:

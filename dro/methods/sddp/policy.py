@@ -136,7 +136,7 @@ class StageDecision:
     policy: StagePolicy
     stages: int
     entries: Array
-    checks_constraints = True
+    checks_constraints, has_tree = True, False
 
     @property
     def noise(self) -> Array:
