@@ -1,6 +1,7 @@
 """Each script of the gallery runs, and its model gives what a formula or a plain program does."""
 
 import runpy
+from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -65,3 +66,13 @@ def test_network(capsys):
         + example.RUSH * rush.sum(axis=1)
     )
     assert result.worst_case.probabilities @ costs == pytest.approx(result.value, rel=1e-5)
+
+
+def test_reservoir(tmp_path):
+    example = load("reservoir")
+    costs = example.main(weeks=6, years=20, figure=tmp_path / "reservoir.png")
+    assert costs.loc["guarantee", "robust"] > costs.loc["guarantee", "nominal"]
+    history = example.inflows(2, 6, np.random.default_rng(1))
+    result, releases = example.plan(history, 0, tol=1e-6)
+    levels, paid = example.simulate(releases, np.array(list(product(*history.T))))
+    assert paid.mean() == pytest.approx(result.value, rel=1e-5) and levels.min() >= -1e-6

@@ -167,5 +167,6 @@ class Sddp(Search):
         paths = np.unique(np.hstack(columns), axis=0)
         tried = variable._distribution(paths, np.full(len(paths), 1 / len(paths)))
         count = max(AUDIT_SOLVES // sum(len(each.outcomes) for each in sets), LEAST_AUDITED)
-        worst = WorstPaths(variable, policy, policy.draw(count, self.rng))
+        with clock.overtime(np.inf):
+            worst = WorstPaths(variable, policy, policy.draw(count, self.rng))
         return [tried if term.written is None else worst for term in self.model.terms]

@@ -13,6 +13,7 @@ from dro.duality.nested import StageSet
 from dro.errors import SolverError
 from dro.methods.sddp.programs import CostToGo, StageProgram, WithCuts, WithPoints
 from dro.methods.sddp.scaling import ScaledStage
+from dro.solving import clock
 from dro.tolerances import MEMBER_TOLERANCE
 
 
@@ -47,7 +48,8 @@ class StagePolicy:
             done.append(known)
         for time in range(len(done), paths.shape[1]):
             states = done[-1].states if done else np.tile(self.start, (len(paths), 1))
-            done.append(self._decide(time, states, paths[:, time].copy()))
+            with clock.overtime(np.inf):  # the audit must finish, however the search ended
+                done.append(self._decide(time, states, paths[:, time].copy()))
             self._latest[:] = done
         return done[-1]
 
