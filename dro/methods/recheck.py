@@ -66,12 +66,14 @@ def recheck(audit: Audit, route: Route, outcome: Outcome, options: Options, lowe
     terms = (
         enumerate(model.terms) if written is None else zip(written.places, written.model.terms, strict=True)
     )
-    bounds, cases, raised = list(incumbent.term_bounds), list(outcome.worst_cases), {}
+    bounds, cases, losses = list(incumbent.term_bounds), list(outcome.worst_cases), {}
     lowest = list(bounds)
     for index, term in terms:
+        is_condition = term.measure.is_pointwise and term.block is None
+        if written is not None and not is_condition:  # a policy's magnitudes are only those of its scaling
+            losses[index] = term.loss
         if (alone := _at_decision(term, options)) is None:
             continue
-        is_condition = term.measure.is_pointwise and term.block is None
         if alone.lower <= (0 if is_condition else bounds[index]):
             if alone.incumbent is not None and not is_condition:
                 lowest[index] = min(alone.upper, bounds[index])
@@ -80,7 +82,7 @@ def recheck(audit: Audit, route: Route, outcome: Outcome, options: Options, lowe
                 raise AuditFailure(f"the worst case of {term} is infinite at the decision.")
         elif not is_condition:
             bounds[index] = lowest[index] = alone.upper
-            cases[index], raised[index] = alone.worst_cases[0], term.loss
+            cases[index], losses[index] = alone.worst_cases[0], term.loss
         elif (case := alone.worst_cases[0]) is not None and violation(
             term.loss <= 0, Claims({}), audit.tolerance, term.variable, case._table
         ):
@@ -92,7 +94,7 @@ def recheck(audit: Audit, route: Route, outcome: Outcome, options: Options, lowe
         outcome = replace(outcome, lower=-np.inf)  # the decision itself disproves it
     if lowers:
         bounds, outcome = lowest, replace(outcome, lower=min(outcome.lower, cost), upper=cost)
-    incumbent = replace(incumbent, term_bounds=bounds, rechecked=raised)
+    incumbent = replace(incumbent, term_bounds=bounds, rechecked=losses)
     return replace(outcome, incumbent=incumbent, worst_cases=cases)
 
 

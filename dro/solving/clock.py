@@ -89,8 +89,10 @@ def after(share: float, at_most: float = math.inf) -> float:
 
 def overtime(seconds: float) -> AbstractContextManager[None]:
     """At least this long, even past the deadline: for the short work that makes an answer in hand safe."""
-    deadline = time.monotonic() + max(seconds, seconds_left())
-    return _running(replace(_CLOCK.get(), deadline=deadline, is_overtime=is_late(), allowance=math.inf))
+    clock, deadline = _CLOCK.get(), time.monotonic() + max(seconds, seconds_left())
+    return _running(
+        replace(clock, deadline=deadline, is_overtime=clock.is_overtime or is_late(), allowance=math.inf)
+    )
 
 
 def seconds_left() -> float:

@@ -86,7 +86,7 @@ def read_horizon(model: Model) -> Horizon:
     size, network = variable.size // len(sets), Network(variable._standardized.frame.centre)
     waiting = [each for each in model.variables if isinstance(each, Adaptive)]
     seen = [_stages_seen(each, variable, size) for each in waiting]
-    excesses, equal = _constraints(model)
+    excesses, masks = _constraints(model)
     loss = cp.Constant(0.0) if place is None else model.terms[place].loss
     rows = cp.hstack([part if part.ndim == 1 else flat(part) for part in (*excesses, loss)])
     try:
@@ -96,7 +96,7 @@ def read_horizon(model: Model) -> Horizon:
     checked(table.values, rows)
     links, table = network.links(table, nodes), table.where(table.columns >= 0)
     monomials, phi = parts_of(table.columns)
-    equal = np.concatenate([np.zeros(np.count_nonzero(owner >= 0), dtype=bool), *equal, [False]])
+    equal = np.concatenate([np.zeros(np.count_nonzero(owner >= 0), dtype=bool), *masks, [False]])
     # A convex function of the first stage is replaced by a bound on it, which is exact only where less is better.
     signs = np.repeat(
         [0, *map(_curvature, network.features)], [1, *(each.size for each in network.features)]

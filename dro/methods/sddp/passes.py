@@ -93,7 +93,7 @@ class Link:
             return False
         probabilities = self.worst(found.lower)
         value, slope = (
-            probabilities @ found.lower,
+            float(probabilities @ found.lower),
             probabilities @ self.cuts.slopes(self.monomials, found.duals),
         )
         if value <= (self.own.cuts @ np.append(1, state)).max(initial=-np.inf) + self._rounding(value):

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.sparse as sp
 
 from dro._typing import Array
 from dro.methods.sddp.scaling import ScaledStage
@@ -57,57 +56,15 @@ class StageProgram(ABC):
     """
 
     def __init__(self, scaled: ScaledStage, later: CostToGo, accuracy: float = VERTEX_ACCURACY) -> None:
-        stage, self.later, self.unit = scaled.stage, later, scaled.unit
-        (rows, columns, table), height = stage.coefficients, stage.shape[0]
-        self.count, known = len(stage.columns), 1 + stage.states[0]
-        is_equal, is_random = (
-            np.append(stage.equal, np.ones(later.size + 1, dtype=bool)),
-            table[:, 1:].any(axis=1),
+        self.later, self.unit, self.matrices = later, scaled.unit, scaled.matrices
+        self.count, self.height, self.bounds = (
+            len(scaled.units),
+            len(self.matrices.equal),
+            self.matrices.bounds,
         )
-
-        # A row with one decision and fixed numbers is a bound on it, which the simplex method takes for free.
-        is_bound = (
-            np.bincount(
-                rows, np.where((columns < known) | is_random, 2 * (is_random | (columns > 0)), 1), height
-            )
-            == 1
-        )
-        is_bound[len(stage.equal) :] = False
-        constants, own = (
-            np.bincount(rows, table[:, 0] * (columns == 0), height),
-            is_bound[rows] & (columns > 0),
-        )
-        ends, slopes, which = -constants[rows[own]], table[own, 0], columns[own] - known
-        self.bounds = np.full((2, self.count + later.size), np.inf) * [[-1], [1]]
-        for side, keep, sign in ((0, np.maximum, -1), (1, np.minimum, 1)):
-            acts = (sign * slopes > 0) | (is_equal[rows[own]] & (slopes != 0))
-            keep.at(self.bounds[side], which[acts], ends[acts] / slopes[acts])
-
-        kept = ~is_bound[rows]
-        rows, columns, table = (np.cumsum(~is_bound) - 1)[rows[kept]], columns[kept] - known, table[kept]
-        self.height, self.equal = np.count_nonzero(~is_bound) - 1, is_equal[~is_bound][:-1]
-        self.given = np.zeros((table.shape[1], self.height + 1, known))
-        self.given[:, rows[columns < 0], columns[columns < 0]] = table[columns < 0].T
-        self.costs = np.zeros((table.shape[1], self.count))
-        is_cost, is_entry = (columns >= 0) & (rows == self.height), (columns >= 0) & (rows < self.height)
-        self.costs[:, columns[is_cost]] = table[is_cost].T
-        moves = is_entry & is_random[kept]
-        self._random_entries, self._has_random_costs = (
-            (rows[moves], columns[moves], table[moves]),
-            self.costs[1:].any(),
-        )
-        self.has_fixed_slopes = not (moves.any() or self._has_random_costs or self.given[1:, :, 1:].any())
-        states = np.arange(later.size)
-        entries = (
-            np.append(rows[is_entry], self.height - later.size + states),
-            np.append(columns[is_entry], self.count + states),
-        )
-        values, cost = (
-            np.append(table[is_entry, 0], -np.ones(later.size)),
-            np.append(self.costs[0], 0 * states),
-        )
-        matrix = sp.csc_matrix((values, entries), (self.height, len(cost)))
-        self.program = GrowingProgram(cost, matrix, (self.bounds[0], self.bounds[1]), accuracy)
+        self.given, self._has_random_costs = self.matrices.given, bool(self.matrices.costs[1:].any())
+        lower, upper = self.bounds
+        self.program = GrowingProgram(self.matrices.costs[0], self.matrices.matrix, (lower, upper), accuracy)
         self._extend()
 
     @abstractmethod
@@ -122,11 +79,11 @@ class StageProgram(ABC):
         clock.check()
         offsets, program = monomials @ (self.given @ start), self.program
         upper = -offsets[:, :-1]
-        lower, (rows, columns, table) = np.where(self.equal, upper, -np.inf), self._random_entries
+        lower, (rows, columns, table) = np.where(self.matrices.equal, upper, -np.inf), self.matrices.random
         for k, constant in enumerate(offsets[:, -1].tolist()):
             program.set_limits(lower[k], upper[k])
             if self._has_random_costs:
-                program.set_costs(monomials[k] @ self.costs)
+                program.set_costs(monomials[k] @ self.matrices.costs)
             if len(rows):
                 program.set_entries(rows, columns, table @ monomials[k])
             if afresh:
@@ -142,7 +99,10 @@ class StageProgram(ABC):
 
     def own_cost(self, monomials: Array, start: Array, decisions: Array) -> float:
         """That of this stage alone, at one outcome."""
-        return float(monomials @ (self.given[:, -1] @ start + self.costs @ decisions)) * self.unit
+        return (
+            float(monomials @ (self.given[:, -1] @ start + self.matrices.costs[:, : self.count] @ decisions))
+            * self.unit
+        )
 
     def slopes(self, monomials: Array, duals: Array) -> Array:
         """(K, size): the rate at which each outcome's cost rises with the state, given its rows' ``duals`` (K, m)."""
@@ -219,7 +179,7 @@ class WithPoints(StageProgram):
         """(n, K): the most that a move of the state in each direction adds to each outcome's cost."""
         self._weigh(0)
         self.program.set_bounds(*np.where(np.isfinite(self.bounds), 0, self.bounds))
-        tried = monomials[:1] if self.has_fixed_slopes else monomials
+        tried = monomials[:1] if self.matrices.has_fixed_slopes else monomials
         found = [self.values(tried, np.append(0, direction)) for direction in directions]
         self._weigh(1)
         self.program.set_bounds(*self.bounds)
@@ -233,7 +193,8 @@ class Violation(StageProgram):
     """Its cost is the least total violation of the stage's rows, with the next state within the feasibility cuts."""
 
     def _extend(self) -> None:
-        self.given[:, -1], self._has_random_costs, self.unit = 0, False, 1.0
+        self.given, self._has_random_costs, self.unit = self.given.copy(), False, 1.0
+        self.given[:, -1] = 0
         self.program.set_costs(np.zeros(self.count))
         slacks = np.eye(self.height)
         self.program.add_columns(np.vstack([slacks, -slacks]), np.ones(2 * self.height), 0)

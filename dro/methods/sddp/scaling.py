@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from dro._typing import Array
 from dro.compiling.decisions import Decisions
+from dro.methods.sddp.matrices import StageMatrices, matrices_of
 from dro.methods.sddp.stages import Stage
 from dro.solving.affine import Affine
 from dro.solving.balance import column_scales
@@ -25,6 +27,10 @@ class ScaledStage:
     stage: Stage
     units: Array
     unit: float
+
+    @cached_property
+    def matrices(self) -> StageMatrices:
+        return matrices_of(self.stage)
 
     @property
     def least_cost(self) -> float:
