@@ -21,7 +21,7 @@ def test_the_answer_is_right_and_optimal(seed):
     assert kind == RIGHT, line
 
 
-@pytest.mark.parametrize("seed", [0, 43, 99, 577, 676, 937, 971, 1771, 1865, 1992])
+@pytest.mark.parametrize("seed", [0, 43, 99, 577, 676, 937, 971, 1771, 1865, 1992, 53638])
 def test_an_answer_that_is_out_of_reach_is_not_wrong(seed):
     kind, line = judge(seed)
     assert kind != WRONG, line
