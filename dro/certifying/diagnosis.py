@@ -69,7 +69,8 @@ def deepest_ray(scaled: Scaled, program: Program, settings: Settings) -> dict[in
     least amount that leaves a solution, so only those that then bind have a multiplier.
     """
     eased, count = copy.copy(program), len(scaled.rows)
-    eased.objective = slack = eased.variable()
+    eased.objective = slack = Affine.columns([program.width])
+    eased.width += 1
     own = [Rows(r.cone, r.affine + slack * np.tile(r.cone.interior(), r.count)) for r in program.rows[:count]]
     eased.rows = own + program.rows[count:]
     with suppress(SolverError):

@@ -21,8 +21,9 @@ def test_the_least_fragile_regression(norm, dual, share):
     samples[:, -1] += 2 * samples[:, 0]
     weights, fragility = cp.Variable(2), cp.Variable()
     error = cp.mean(cp.abs(samples[:, :-1] @ weights - samples[:, -1]))
-    target = share * cp.Problem(cp.Minimize(error)).solve()
-    want = cp.Problem(cp.Minimize(cp.norm(cp.hstack([weights, np.ones(1)]), dual)), [error <= target]).solve()
+    target = share * cp.Problem(cp.Minimize(error)).solve(cp.CLARABEL)
+    steepest = cp.norm(cp.hstack([weights, np.ones(1)]), dual)
+    want = cp.Problem(cp.Minimize(steepest), [error <= target]).solve(cp.CLARABEL)
 
     z = with_distance(samples, norm)
     met = dro.sup_expectation(cp.abs(z[:2] @ weights - z[2]) - fragility * z[3]) <= target
