@@ -42,6 +42,12 @@ def covariance(integer=False):
     return stocking(dro.CovarianceBound(MEAN, COV), integer)
 
 
+def service_level():
+    demand = dro.RandomVariable(dro.Wasserstein(np.random.default_rng(0).gamma(9, 10, (20, 3)), 0.2))
+    stock = cp.Variable(3)
+    return dro.Problem(cp.Minimize(cp.sum(stock)), [dro.chance_constraint(demand <= stock, 0.2)])
+
+
 def many_hinges():
     """It has too many pieces for the recourse method's first program."""
     slopes = np.random.default_rng(0).normal(size=(10, 3))
@@ -65,6 +71,7 @@ MODELS = {
     "closed_form": (lambda: stocking(dro.MeanCovariance(100, 900)), "closed_form"),
     "conic": (lambda: stocking(dro.Wasserstein([10.0, 20, 90], 30) & dro.Box(0, 100)), "conic"),
     "conic, integer": (lambda: covariance(True), "conic"),
+    "conic, chance": (service_level, "conic"),
     "gip": (covariance, "gip"),
     "gip, integer": (lambda: covariance(True), "gip"),
     "infinite set, integer": (

@@ -33,8 +33,10 @@ from dro.tolerances import FAR, MEMBER_TOLERANCE
 HALVINGS = 70
 # A worst case moves this share more than the tail, so that its own value-at-risk is the level that it moves to.
 SURPLUS = 1e-7
-# The root relaxation cuts t into one fraction for this many samples in the tail, up to the second number of columns.
-SAMPLES_PER_FRACTION, MOST_COUNTED = 3, 35_000
+# The root relaxation cuts t into one fraction for this many samples in the tail.
+SAMPLES_PER_FRACTION = 3
+# Its work grows with the fractions times the square of the ranked samples, which is kept below this.
+MOST_WORK = 3.5e7
 # It takes tangents of ``1 / m`` at points that are this factor apart.
 TANGENT_RATIO = 1.15
 # A support that holds a move of this many radii is taken to hold any longer one.
@@ -188,7 +190,7 @@ class InBall(SampleRisk):
                 piece.add_mixing(program, Affine.of(0.0), fails, self.weights, capacity)
         if self.additive:
             in_tail = max(self.tail * len(self.weights), 1)
-            fractions = min(in_tail / SAMPLES_PER_FRACTION, MOST_COUNTED / (in_tail * len(self.additive)))
+            fractions = min(in_tail / SAMPLES_PER_FRACTION, MOST_WORK / (in_tail * len(self.additive)) ** 2)
             self._add_counts(program, reach, fails, may_fail, capacity, max(int(fractions) * is_root, 1))
         return ""
 

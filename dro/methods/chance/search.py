@@ -35,6 +35,10 @@ from dro.solving.program import Program
 MOST_DROPS = 10
 # Before that, each stage leaves this share of the samples that the last left still to be dropped.
 LEFT_BY_STAGE = 0.65
+# Each boolean ties the rankings of several pieces together. Beyond this many, an interior-point method is slow.
+MANY_BOOLEANS = 1200
+# The default work for branching. A wide gap earns no more, since it is the sign of a tree that will not end.
+LONGEST_BRANCHING = 40.0
 # The big-Ms allow for decisions that cost this much more than the best, in scaled units, to cover its error.
 CUTOFF_MARGIN = 1e-4
 # The seconds in which a decision that was found as the time ran out may still be evaluated.
@@ -100,7 +104,7 @@ class ChanceSearch(ScaledSearch):
         yield from self._drop_samples(best.point, best, self._stages())
 
         model, reasons = self._with_booleans(best, is_root=True)
-        root, self.exhausted = self._continuous(model), reasons
+        root, self.exhausted, self.longest_round = self._continuous(model), reasons, LONGEST_BRANCHING
         verdict = self._verdict(root.verdict) if root.upper == np.inf else None
         yield Step(bound=root.bound.capped(best.upper), verdict=verdict)
         yield from self._drop_samples(root.point, best)
@@ -123,9 +127,13 @@ class ChanceSearch(ScaledSearch):
     def _model(self, program: Program) -> Scaled:
         return self.scaled.extended(program, self._others)
 
+    def _options(self, model: Scaled) -> Options:
+        is_large = len(model.decisions.integers) - len(self.scaled.decisions.integers) > MANY_BOOLEANS
+        return replace(self.options, settings=replace(self.options.settings, prefers_simplex=is_large))
+
     def _continuous(self, model: Scaled) -> Outcome:
         """Solve a model whose integers, if it has any, are fixed or relaxed."""
-        options = self.options
+        options = self._options(model)
         if options.settings.solver in INTEGER_SOLVERS and len(model.decisions.integers):
             options = replace(options, settings=options.settings.automatic())
         found = run_quietly(Conic(model, options), options.tol / 2)
@@ -136,7 +144,7 @@ class ChanceSearch(ScaledSearch):
     def _solve(self, model: Scaled, best: Outcome) -> Iterator[Step]:
         """The steps of the search that suits the CVaR form or a `_model`, as steps of this one."""
         if len(model.decisions.integers):
-            search = OuterApproximation(model, self.options)
+            search = OuterApproximation(model, self._options(model))
             steps, self.exhausted = search.steps(best), search.exhausted
         else:
             found = self._continuous(model)
@@ -158,7 +166,7 @@ class ChanceSearch(ScaledSearch):
         return found
 
     def _stages(self) -> list[float]:
-        """Where decisions multiply the outcome, they change which samples are the worst, so those are dropped gradually.
+        """Where decisions multiply the outcome, they change which samples are the worst, so those go gradually.
 
         See Larsen, Mausser and Uryasev, "Algorithms for Optimization of Value-at-Risk".
         """
