@@ -5,6 +5,7 @@ The CVaR of ``pos(f)`` is at most 0 only if ``f <= 0`` surely, although the two 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import cvxpy as cp
@@ -19,16 +20,22 @@ def conditions(excess: cp.Expression) -> tuple[list[cp.Expression], list[cp.Expr
 
     Where that would gain nothing, ``excess`` stays as it is.
     """
-    found = [excess]
-    if find(excess, (AtomType.maximum, AtomType.minimum)):
+    random, certain = split_maximum(excess, _summands)
+    return random, [branch for branch in certain if not (branch.is_nonpos() or _is_positive(-branch))]
+
+
+def split_maximum(
+    whole: cp.Expression, parts_of: Callable[[cp.Expression], list[cp.Expression]] = lambda whole: [whole]
+) -> tuple[list[cp.Expression], list[cp.Expression]]:
+    """The random and the certain expressions whose largest entry is that of ``whole``, or of any of its parts."""
+    found = [whole]
+    if find(whole, (AtomType.maximum, AtomType.minimum)):
         with suppress(RecursionError):
-            found = [branch for part in _summands(excess) for branch in _branches(part, 1)]
+            found = [branch for part in parts_of(whole) for branch in _branches(part, 1)]
             found = [_unless_constant(branch) for branch in found]
     random = [branch for branch in found if _is_random(branch)]
     certain = [branch for branch in found if not _is_random(branch)]
-    if not certain or not all(branch.is_convex() for branch in certain):
-        return [excess], []
-    return random, [branch for branch in certain if not (branch.is_nonpos() or _is_positive(-branch))]
+    return (random, certain) if certain and all(branch.is_convex() for branch in certain) else ([whole], [])
 
 
 def _is_random(expression: cp.Expression) -> bool:

@@ -18,7 +18,7 @@ from dro.errors import InputError, UnsupportedModelError
 from dro.losses import Evaluator, RandomLeaf, find, shorten
 from dro.losses.trees import with_true_powers
 from dro.modeling.adaptive import Adaptive, require_no_hidden_recourse, with_formulas
-from dro.modeling.events import conditions
+from dro.modeling.events import conditions, split_maximum
 from dro.modeling.gaussian import is_gaussian, restated
 from dro.modeling.measures import Chance, CVaR, Expectation, Measure, Probability, ValueAtRisk, mix_of
 from dro.modeling.random_variable import RandomVariable
@@ -270,7 +270,14 @@ def sup_value_at_risk(loss: cp.Expression, tail: float = 0.05) -> cp.Expression:
     >>> round(dro.evaluate(dro.sup_value_at_risk(demand, tail=0.2)).value, 2)
     120.0
     """
-    return _term("sup_value_at_risk", ValueAtRisk(inputs.share(tail, "tail")), loss)
+    name, measure = "sup_value_at_risk", ValueAtRisk(inputs.share(tail, "tail"))
+    term = _term(name, measure, loss)
+    if isinstance(term, Term) and term.risk.variable._standardized.cell_fact is None:
+        # A quantile commutes with a floor, as in a hinge, and the CVaR that stands for it does not.
+        random, certain = split_maximum(loss)
+        if random and certain:
+            return cp.maximum(_term(name, measure, _largest(random)[0]), _largest(certain)[0])
+    return term
 
 
 def _excesses(inequality: Any, name: str) -> list[cp.Expression]:

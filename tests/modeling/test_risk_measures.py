@@ -67,6 +67,13 @@ def test_a_value_at_risk_that_does_not_bind_has_its_own_value():
     assert risk.value == approx(7, rel=1e-6)
 
 
+@pytest.mark.parametrize(("known", "deviations"), [(dro.MeanCovariance, 3), (dro.Gaussian, norm.isf(0.1))])
+def test_the_value_at_risk_of_a_shortage_is_the_shortage_at_the_quantile(known, deviations):
+    z, x = dro.RandomVariable(known(10, 4)), cp.Variable()
+    problem = dro.Problem(cp.Minimize(x + dro.sup_value_at_risk(9 * cp.pos(z - x), 0.1)))
+    assert (problem.solve(), problem.status) == (approx(10 + 2 * deviations, rel=1e-6), "optimal")
+
+
 def test_any_loss_of_a_known_distribution():
     z = dro.RandomVariable(dro.Distribution([1.0, 2, 3, 4], [0.1, 0.2, 0.3, 0.4]))
     for tail, wanted in ((0.29, np.log(2)), (0.3, np.log(3)), (0.05, 0)):
