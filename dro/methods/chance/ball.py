@@ -34,11 +34,11 @@ HALVINGS = 70
 # A worst case moves this share more than the tail, so that its own value-at-risk is the level that it moves to.
 SURPLUS = 1e-7
 # The root relaxation cuts t into one fraction for this many samples in the tail.
-SAMPLES_PER_FRACTION = 3
+SAMPLES_PER_FRACTION = 2
 # Its work grows with the fractions times the square of the ranked samples, which is kept below this.
-MOST_WORK = 3.5e7
+MOST_WORK = 5e7
 # It takes tangents of ``1 / m`` at points that are this factor apart.
-TANGENT_RATIO = 1.15
+TANGENT_RATIO = 1.05
 # A support that holds a move of this many radii is taken to hold any longer one.
 ENDLESS = 1e12
 UNEQUAL_NORMS = (

@@ -38,7 +38,7 @@ LEFT_BY_STAGE = 0.65
 # Each boolean ties the rankings of several pieces together. Beyond this many, an interior-point method is slow.
 MANY_BOOLEANS = 1200
 # The default work for branching. A wide gap earns no more, since it is the sign of a tree that will not end.
-LONGEST_BRANCHING = 40.0
+LONGEST_BRANCHING = 30.0
 # The big-Ms allow for decisions that cost this much more than the best, in scaled units, to cover its error.
 CUTOFF_MARGIN = 1e-4
 # The seconds in which a decision that was found as the time ran out may still be evaluated.
