@@ -33,6 +33,8 @@ from dro.tolerances import FAR, MEMBER_TOLERANCE
 HALVINGS = 70
 # A worst case moves this share more than the tail, so that its own value-at-risk is the level that it moves to.
 SURPLUS = 1e-7
+# A slope below this, in scaled units, is a solver's error.
+SLOPE_NOISE = 1e-8
 # The root relaxation cuts t into one fraction for this many samples in the tail.
 SAMPLES_PER_FRACTION = 2
 # Its work grows with the fractions times the square of the ranked samples, which is kept below this.
@@ -94,12 +96,23 @@ class InBall(SampleRisk):
         return self._has_fixed_slopes or np.allclose(sizes, sizes[0], rtol=0, atol=1e-10 * sizes.max())
 
     @cached_property
+    def _holds_coordinates(self) -> bool:
+        return bool(np.count_nonzero(self.steps.any(axis=1)) < self.term.original.variable.size)
+
+    @property
+    def _may_stay_put(self) -> bool:
+        """Whether samples can differ where no move changes the loss. Only then may the whole tail fail."""
+        return not self._ratios.any() or (self._holds_coordinates and not self._has_fixed_slopes)
+
+    @cached_property
     def convex_form(self) -> Affine | None:
         return super().convex_form if self._has_fixed_slopes else None
 
     def at(self, point: Array) -> Quantile:
         values, gains = self.values(point), self._gains_at(point)
         premiums = self._premiums(gains)
+        if self._holds_coordinates:  # the level can jump when a premium leaves 0
+            premiums *= premiums > SLOPE_NOISE * np.abs(self.steps).max(initial=0)
         level = self._level(values, premiums, self.tail * (1 + WEIGHT_ROUNDING))
         mass = min(self.tail * (1 + SURPLUS), 1)
         distances = _distances(values, premiums, self._level(values, premiums, mass))
@@ -132,11 +145,8 @@ class InBall(SampleRisk):
             return bool(parts[parts > 0] @ distances[parts > 0] >= 1)
 
         least = float(quantile(values.max(axis=0), self.weights, mass))
-        return (
-            least
-            if is_safe(least)
-            else float(bisect(is_safe, least, values.max() + premiums.max() / mass, HALVINGS))
-        )
+        most = values.max() + premiums.max() / mass
+        return least if is_safe(least) else float(bisect(is_safe, least, most, HALVINGS))
 
     def _add_budget(self, program: Program) -> tuple[Affine, Affine]:
         """t, and the shortfalls ``(t - d_i)+`` (N,), both times the largest premium over the radius."""
@@ -165,7 +175,9 @@ class InBall(SampleRisk):
             program.constrain(NONNEG, ((shortfalls - reach) * ratio - piece.rows(program))[is_held])
 
     def add_booleans(self, program: Program, ranges: Ranges, point: Array, is_root: bool) -> str:
-        """With the least t, less than the tail lies nearer than t. So an additive piece has a row only for its worst
+        """A boolean for each sample chooses between its distance and 0.
+
+        With the least t, less than the tail lies nearer than t. So an additive piece has a row only for its worst
         samples, and its quantile as a big-M (Ho-Nguyen, Kilinc-Karzan, Kucukyavuz and Lee, "Distributionally Robust
         Chance-Constrained Programs with Right-Hand Side Uncertainty under Wasserstein Ambiguity").
         """
@@ -174,8 +186,7 @@ class InBall(SampleRisk):
             longest = self._longest_reach(ranges)
         reason = NO_BIG_M if longest > LARGEST_BIG_M else "" if self._stays_in_set(longest) else MAY_BIND
         reason = reason if self._are_ratios_exact else UNEQUAL_NORMS
-        # A radius above 0 moves some further mass, unless no piece that is near to failing has a slope.
-        capacity = self.tail * (1 - WEIGHT_ROUNDING) if self._ratios.all() else self.capacity
+        capacity = self.capacity if self._may_stay_put else self.tail * (1 - WEIGHT_ROUNDING)
         if reason or np.isinf(big_ms := self.big_ms(ranges, capacity, point)).any():
             self.add_sample_limit(program, ranges, point)
             return (reason or NO_BIG_M).format(term=self.term.original)
@@ -231,21 +242,22 @@ class InBall(SampleRisk):
             premium = np.maximum(premium, self._premiums(np.maximum(box.largest(gains), box.largest(-gains))))
             margins = np.minimum(margins, box.largest(-piece.table) / ratio) if ratio else margins
         by_distance = max(-float(quantile(-margins, self.weights, self.capacity)), 0)
-        return min(by_distance, float(premium) / self._least_spare) if self._least_spare else by_distance
+        by_budget = float(premium) / self._least_spare if self._least_spare else np.inf
+        return min(by_distance, by_budget) if premium else 0.0
 
     def _stays_in_set(self, longest: float) -> bool:
         """Whether the supports, which are convex, hold every move that the worst case of the ball alone may make."""
         standardized = self.term.set
         if len(standardized.facts) > 1 + len(standardized.supports):
             return False
-        # Mass beyond the tail can go where another sample went, unless some coordinates are held.
-        is_limited = self._least_spare > 0 and len(self.steps) == self.term.original.variable.size
-        length = 1 / self._least_spare if is_limited else ENDLESS
+        premium = self._premiums(self._generic_gains).max()
         if self._has_fixed_slopes:
-            moves, premium = self._directions(self._generic_gains), self._premiums(self._generic_gains).max()
-            length = min(length, longest / premium) if is_limited and premium else length
+            moves, length = self._directions(self._generic_gains), longest / (premium or 1.0)
         else:  # the corners of a 1-norm ball that holds the ball of moves
             moves = np.vstack([self.steps, -self.steps]) * len(self.steps) ** (1 - 1 / self.norm)
+            length = 1 / self._least_spare if self._least_spare else ENDLESS
+        # That covers the tail. Mass beyond it can go where another sample went, unless some coordinates are held.
+        length = ENDLESS if self._holds_coordinates else length
         return all(
             fact.excess(standardized.frame, self.samples.points + 1.001 * length * move).max(initial=0)
             <= MEMBER_TOLERANCE
@@ -257,9 +269,8 @@ class InBall(SampleRisk):
 def _distances(values: Array, premiums: Array, level: float) -> Array:
     """(P, N): how many radii it takes to bring each piece above a level at each sample."""
     with np.errstate(all="ignore"):
-        return np.where(
-            values > level, 0, np.nan_to_num((level - values) / premiums[:, None], nan=np.inf, posinf=np.inf)
-        )
+        distances = (level - values) / premiums[:, None]
+    return np.where(values > level, 0, np.where(np.isnan(distances), np.inf, distances))
 
 
 def in_ball(scaled: Scaled, term: ScaledTerm) -> SampleRisk | None:

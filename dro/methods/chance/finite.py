@@ -79,7 +79,7 @@ class Reweighted(OnOutcomes):
         """While others may fail too, the CVaR of the rest at the capacity that is left."""
         if (spare := self.capacity - self.weights[fails].sum()) < self.weights[~fails].mean():
             return super().add_restriction(program, fails)
-        threshold, excess = program.variable(), program.multipliers(NONNEG, np.count_nonzero(~fails))
+        threshold, excess = program.variable(), program.multipliers(NONNEG, int(np.sum(~fails)))
         program.constrain(NONNEG, -threshold - excess.mapped(self.weights[~fails] / spare))
         for piece in self.pieces:
             program.constrain(NONNEG, threshold + excess - piece.rows(program)[~fails])

@@ -197,7 +197,8 @@ def polynomials_of(scaled: Scaled, term: ScaledTerm) -> list[tuple[Array, Array]
     if not (isinstance(payoff, Piecewise) and payoff.convex and payoff.has_pieces):
         return None
     loss, (column, threshold), found = payoff.loss, threshold_of(scaled, term), []
-    if not term.original.network.is_exact or loss.piece_count() > max(MOST_PIECES, len(loss.owner)):
+    network = term.original.network
+    if network.definitions or not network.is_exact or loss.piece_count() > max(MOST_PIECES, len(loss.owner)):
         return None
     table, side = loss.polynomials(loss.pieces())[0], 1 + loss.dimension
     for start in range(0, table.shape[0], side):

@@ -121,6 +121,13 @@ def test_random_coefficients_in_a_ball(name, distance, dual_norm):
     assert_optimal(result, best_in_ball(cost, constraints, rows, 0.01 * dual_norm(x)))
 
 
+def test_the_whole_tail_may_fail_on_a_coordinate_that_cannot_move():
+    # Any use of the second coordinate lets more mass fail, so that the worst day must be covered.
+    days = np.array([[1.0, 1], [4, 1], [5, 1], [6, 1]])
+    z, x = dro.RandomVariable(dro.Wasserstein(days, 0.01, fixed=[0])), cp.Variable(2, nonneg=True)
+    assert_optimal(solved(cp.sum(x), [dro.chance_constraint(z @ x >= 1, 0.25)]), 1 / 4)
+
+
 def test_a_label_that_may_flip_is_allowed_for():
     # The budget flips a fifth of the mass, which is more than the tail. So the larger sign must be covered.
     z = dro.RandomVariable(dro.Wasserstein([[0.0, -1]] * 4, 0.2, flips={1: 1.0}))
