@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dro import inputs, tables
+from dro import inputs, matching, observations, tables
 from dro._typing import Array
 from dro.cvxpy_internals import AdaptiveLeaf
 from dro.errors import InputError
@@ -68,7 +68,7 @@ class Distribution(AmbiguitySet):
         given = inputs.with_labels(self.atoms)
         atoms = inputs.array(given, "atoms")
         if self.probabilities is None:
-            count = len(inputs.samples(given, "atoms", matrices=True)[0])
+            count = len(observations.samples(given, "atoms", matrices=True)[0])
             self._store(probabilities=np.full(count, 1 / count))
         shares = self.probabilities
         shares = pd.Series(shares) if isinstance(shares, dict) else shares
@@ -77,7 +77,7 @@ class Distribution(AmbiguitySet):
             raise InputError(
                 f"atoms must have a row for each probability, but the shapes are {atoms.shape} and {shape}."
             )
-        shares = inputs.row_weights(shares, given, len(atoms), "probabilities")
+        shares = observations.row_weights(shares, given, len(atoms), "probabilities")
         if self.scenarios is not None and len(self.scenarios) != len(shares):
             raise InputError(f"scenarios must have an entry for each of the {len(shares)} atoms.")
         if abs(shares.sum() - 1) > SINGLE_PRECISION:
@@ -120,7 +120,7 @@ class Distribution(AmbiguitySet):
         >>> dro.Distribution.from_samples([90, 110], weights=[3, 1]).probabilities
         array([0.75, 0.25])
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
+        table, shares, shape, labels = observations.weighted_samples(data, weights, matrices=True)
         return cls(
             table.reshape(-1, *shape) if labels is None else pd.DataFrame(table, columns=labels), shares
         )
@@ -133,7 +133,9 @@ class Distribution(AmbiguitySet):
     def _aligned(self, labels: pd.Index) -> AmbiguitySet:
         if len(labels) != self._table.shape[1] and self.labels is None:
             return self  # the shapes differ, which the caller reports
-        order = slice(None) if self.labels is None else inputs.alignment(self.labels, labels, "Distribution")
+        order = (
+            slice(None) if self.labels is None else matching.alignment(self.labels, labels, "Distribution")
+        )
         aligned = copy.copy(self)
         aligned._store(
             atoms=pd.DataFrame(self._table[:, order], columns=labels), labels=labels, variable=None

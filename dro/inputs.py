@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from collections.abc import Hashable, Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -15,9 +14,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from dro import tables
 from dro._typing import Array
 from dro.errors import InputError
+from dro.matching import alignment, labels_of, positions, quoted
 
 # The most coordinates of a random variable: its covariance and its standard coordinates are dense matrices.
 MAX_DIMENSION = 2000
@@ -131,9 +130,9 @@ def _missing(value: Any, name: str, index: tuple[Any, ...]) -> InputError:
 
 def _place(value: Any, index: tuple[Any, ...]) -> str:
     if isinstance(value, pd.DataFrame):
-        return f" in row {value.index[index[0]]}, column {_quoted(value.columns[index[1]])}"
+        return f" in row {value.index[index[0]]}, column {quoted(value.columns[index[1]])}"
     if isinstance(value, pd.Series):
-        return f" at {_quoted(value.index[index[0]])}"
+        return f" at {quoted(value.index[index[0]])}"
     return (
         f" in row {index[0]}, column {index[1]}"
         if len(index) == 2
@@ -141,15 +140,11 @@ def _place(value: Any, index: tuple[Any, ...]) -> str:
     )
 
 
-def _quoted(label: Any) -> str:
-    return repr(label) if isinstance(label, str) else str(label)
-
-
 def coordinate(labels: pd.Index | None, index: Any, shape: tuple[int, ...] = ()) -> str:
     """How a message names one coordinate."""
     if labels is None and len(shape) == 2:
         return "row {}, column {}".format(*divmod(int(index), shape[1]))
-    return f"coordinate {int(index) if labels is None else _quoted(labels[index])}"
+    return f"coordinate {int(index) if labels is None else quoted(labels[index])}"
 
 
 def number(value: Any, name: str, at_least: float = -np.inf, above: float = -np.inf) -> float:
@@ -177,68 +172,6 @@ def count(value: Any, name: str, at_least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < at_least:
         raise InputError(f"{name} must be a whole number of at least {at_least}, but is {value!r}.")
     return int(value)
-
-
-def labels_of(index: pd.Index, name: str) -> pd.Index:
-    """A copy of an index that is to label coordinates, so has no label twice."""
-    if index.has_duplicates:
-        raise InputError(
-            f"{name} has the label {_quoted(index[index.duplicated()][0])} twice. Make labels unique."
-        )
-    return index.copy()
-
-
-def _key(label: Any, position: int) -> Any:
-    """What two labels must share to match. pandas' look-ups are looser: they find 1 in (0, 10], or "2024" in dates.
-
-    True is not 1. A missing label equals nothing, so it matches only its like in the same position.
-    """
-    if isinstance(label, str):
-        return label
-    if isinstance(label, tuple):
-        return tuple(_key(part, position) for part in label)
-    if isinstance(label, bool | np.bool_):
-        return bool, bool(label)
-    if pd.isna(label) is True:
-        return type(None), str(label), position
-    return pd.Timestamp(label) if isinstance(label, np.datetime64) else label
-
-
-def positions(labels: Iterable[Any], wanted: Iterable[Any]) -> Array:
-    """The position in ``labels`` of the one label that equals each of ``wanted``; -1 if there is not just one."""
-    places: dict[Any, int] = {}
-    for place, label in enumerate(labels):
-        key = _key(label, place)
-        places[key] = -1 if key in places else place
-    keys = (_key(label, place) for place, label in enumerate(wanted))
-    return np.array([places.get(key, -1) if isinstance(key, Hashable) else -1 for key in keys], dtype=int)
-
-
-def same_labels(first: pd.Index, second: pd.Index) -> bool:
-    """Tell whether two indexes have equal labels in the same order."""
-    if first is second or (first.dtype == second.dtype and first.dtype.kind in "iuM"):
-        return first.equals(second)
-    pairs = enumerate(zip(first, second, strict=False))
-    return len(first) == len(second) and all(_key(a, place) == _key(b, place) for place, (a, b) in pairs)
-
-
-def is_permutation(own: pd.Index, labels: pd.Index) -> bool:
-    """Tell whether two indexes have equal labels, in any order."""
-    return len(own) == len(labels) and bool((positions(own, labels) >= 0).all())
-
-
-def alignment(own: pd.Index, labels: pd.Index, name: str) -> Array:
-    """The positions in ``own`` of each of ``labels``, which must be the same labels in some order."""
-    if same_labels(own, labels):
-        return np.arange(len(own))
-    order, back = positions(labels_of(own, name), labels), positions(labels, own)
-    if (order < 0).any() or (back < 0).any():
-        missing, extra = list(labels[order < 0][:5]), list(own[back < 0][:5])
-        raise InputError(
-            f"The labels of {name} do not match the others: it lacks {missing} and adds {extra}. "
-            "Use the same labels, or pass plain arrays (.to_numpy()) to match by position."
-        )
-    return order
 
 
 def vector(
@@ -368,80 +301,10 @@ def _precision(value: Any) -> float:
     return SINGLE_ROUNDING if any(str(dtype).lower() == "float32" for dtype in dtypes) else ROUNDING
 
 
-def samples(
-    data: Any, name: str = "data", matrices: bool = False, limit: int = MAX_DIMENSION
-) -> tuple[Array, tuple[int, ...], pd.Index | None]:
-    """A table (n, N) with a row per observation, the shape of one observation, and its labels.
-
-    A one-dimensional array or a Series holds observations of a scalar. With ``matrices``, a three-dimensional one
-    holds observations of a matrix. Totals, row numbers and dates among them are refused, or warned of.
-    """
-    tables.require_split(data := with_labels(data), name)
-    values = array(data, name)
-    if not 1 <= values.ndim <= 2 + matrices:
-        raise InputError(f"{name} must have a row per observation, but has shape {values.shape}.")
-    if not values.size:
-        raise InputError(
-            f"{name} has no {'columns' if len(values) else 'rows'}. Give at least one observation."
-        )
-    require_dimension(values[0].size, name, limit)
-    labels = labels_of(data.columns, name) if isinstance(data, pd.DataFrame) else None
-    if values.ndim <= 2:
-        tables.examine(values.reshape(len(values), -1), data, name)
-    return values.reshape(len(values), -1), values.shape[1:], labels
-
-
-def row_weights(weights: Any, data: Any, count: int, name: str = "weights") -> Array:
-    """The relative weights of the ``count`` rows of ``data``, in their order. They are equal by default."""
-    if weights is None:
-        return np.ones(count)
-    weights = pd.Series(weights) if isinstance(weights, dict) else weights
-    values = array(weights, name)
-    if values.size != count or values.size != max(values.shape, default=1):
-        raise InputError(
-            f"{name} must have an entry for each of the {count} rows, but has shape {values.shape}."
-        )
-    values, rows = values.ravel(), data.index if isinstance(data, pd.Series | pd.DataFrame) else None
-    if rows is not None and isinstance(weights, pd.Series | pd.DataFrame):
-        own = weights.index if len(weights) == count else weights.columns
-        if not same_labels(own, rows):
-            values = values[alignment(own, labels_of(rows, f"The table that {name} belong to"), name)]
-    if values.min() < 0 or not values.any():
-        index = np.argmin(values)
-        raise InputError(
-            f"{name} must be non-negative and not all zero, but has {values[index]:g} in row "
-            f"{index if rows is None else _quoted(rows[index])}."
-        )
-    return values
-
-
-def weighted_samples(
-    data: Any, weights: Any, matrices: bool = False, limit: int = MAX_DIMENSION
-) -> tuple[Array, Array, tuple[int, ...], pd.Index | None]:
-    """`samples`, with the rows' probabilities (n,) after the table. Rows of weight 0 are left out."""
-    table, shape, labels = samples(data, matrices=matrices, limit=limit)
-    probabilities = normalized(row_weights(weights, data, len(table)))
-    return table[probabilities > 0], probabilities[probabilities > 0], shape, labels
-
-
-def normalized(weights: Array) -> Array:
-    """Weights over their sum, which may be too large for a float."""
-    return (scaled := weights / weights.max()) / scaled.sum()
-
-
 def require_dimension(size: int, name: str, limit: int = MAX_DIMENSION) -> None:
     """Refuse more coordinates than a limit."""
     if size > limit:
         raise InputError(f"{name} has {size} coordinates, and the limit is {limit}.")
-
-
-def moments(table: Array, weights: Array | None = None) -> tuple[Array, Array]:
-    """The mean and covariance (divided by n) of a table. A constant column gets exactly zero variance."""
-    weights = np.full(len(table), 1 / len(table)) if weights is None else weights
-    shifted = table - table[0]
-    mean = weights @ shifted
-    centred = shifted - mean
-    return table[0] + mean, centred.T @ (weights[:, None] * centred)
 
 
 def labelled(values: Array, shape: tuple[int, ...], labels: pd.Index | None) -> Any:

@@ -17,7 +17,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, matching
 from dro._typing import Array
 from dro.cvxpy_internals import ENTRYWISE, WatchesOperands, Wrap
 from dro.errors import InputError
@@ -120,9 +120,9 @@ class HasLabels(WatchesOperands):
         if len(axes) == data.ndim:
             pairs = dict(enumerate(axes))
         else:
-            pairs = {i: a for i, own in enumerate(data.axes) for a in axes if inputs.is_permutation(own, a)}
+            pairs = {i: a for i, own in enumerate(data.axes) for a in axes if matching.is_permutation(own, a)}
         for axis, labels in (pairs or {-1: axes[-1]}).items():
-            values = values.take(inputs.alignment(data.axes[axis], labels, "data"), axis)
+            values = values.take(matching.alignment(data.axes[axis], labels, "data"), axis)
         return values.astype(bool) if _is_mask(data) else values
 
     @property
@@ -208,9 +208,9 @@ def _is_labelled(expression: Any) -> bool:
 
 def _require_order(own: pd.Index | None, labels: pd.Index | None) -> None:
     """Refuse data whose labels on an axis are not the expression's, in its order."""
-    if own is None or labels is None or inputs.same_labels(own, labels):
+    if own is None or labels is None or matching.same_labels(own, labels):
         return
-    if inputs.is_permutation(own, labels):
+    if matching.is_permutation(own, labels):
         raise InputError(
             f"Expressions go by position, and this data has the random variable's labels in another order: "
             f"{list(own[:5])} against {list(labels[:5])}. Give z.align(data) in its place."
@@ -231,10 +231,10 @@ def _checked_axes(own: Any, other: Any, pairs: Iterable[tuple[int, int]]) -> Axe
     for theirs, ours in ((axes[i], _axes(own)[j]) for i, j in pairs):
         if is_data:
             _require_order(theirs, ours)
-        elif theirs is None or ours is None or inputs.same_labels(theirs, ours):
+        elif theirs is None or ours is None or matching.same_labels(theirs, ours):
             continue
         elif (
-            inputs.is_permutation(theirs, ours)
+            matching.is_permutation(theirs, ours)
             and len(find([own, other], (RandomLeaf, LabelledVariable))) > 1
         ):
             raise InputError(
@@ -247,7 +247,7 @@ def _checked_axes(own: Any, other: Any, pairs: Iterable[tuple[int, int]]) -> Axe
 def _for_entries(own: Any, other: Any) -> Axes:
     """The labels of an entrywise result. Where the operands' differ, it has none."""
     return tuple(
-        ours if ours is None or theirs is None or inputs.same_labels(theirs, ours) else None
+        ours if ours is None or theirs is None or matching.same_labels(theirs, ours) else None
         for ours, theirs in zip(_axes(own), _checked_axes(own, other, [(0, 0), (1, 1)]), strict=True)
     )
 
@@ -271,7 +271,7 @@ def entrywise_axes(expression: cp.Expression) -> Axes:
             return _axes(node)
         known = [[a for a in axis if a is not None] for axis in zip(*found, strict=True)]
         return _fitting(
-            node, tuple(k[0] if k and all(inputs.same_labels(k[0], a) for a in k) else None for k in known)
+            node, tuple(k[0] if k and all(matching.same_labels(k[0], a) for a in k) else None for k in known)
         )
 
     return fold(expression, visit)
@@ -329,11 +329,13 @@ def _by_label(key: Any, labels: pd.Index | None, length: int) -> Any:
         )
         return np.arange(length)[pd.RangeIndex(length).slice_indexer(start, stop, key.step)]
     if _is_mask(key):
-        order = inputs.alignment(key.index, known, "the mask") if isinstance(key, pd.Series) else slice(None)
+        order = (
+            matching.alignment(key.index, known, "the mask") if isinstance(key, pd.Series) else slice(None)
+        )
         return np.asarray(key, dtype=bool)[order]
     is_list = isinstance(key, (range, *_LISTS))
     names = list(key) if is_list else [key]
-    if ((found := inputs.positions(known, names)) >= 0).all():
+    if ((found := matching.positions(known, names)) >= 0).all():
         return found if is_list else int(found[0])
     cause = f"There is no label {names[np.argmin(found)]!r}."
     if labels is None:
@@ -355,7 +357,7 @@ def _by_either(key: Any, labels: pd.Index | None, length: int) -> Any:
         and not labels.equals(pd.RangeIndex(length))
     ):
         asked = np.ravel(key).tolist()
-        for number, found in zip(asked, inputs.positions(labels, asked), strict=True):
+        for number, found in zip(asked, matching.positions(labels, asked), strict=True):
             if found >= 0 and number not in (found, found - length):
                 raise InputError(
                     f"The index {number} is ambiguous, because it is also a label. Write z.loc[{number}] for the "

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from dro._typing import Array
 from dro.closed_forms._arrays import blockwise, common_shape
 from dro.errors import DROError, EmptySetError, InputError
-from dro.inputs import same_labels
+from dro.matching import same_labels
 from dro.tolerances import INPUT_ROUNDING
 
 # Mirrored correlations that were computed apart, as by an inverse, may differ by this much.

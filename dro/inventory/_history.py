@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, matching, observations
 from dro._typing import Array
 from dro.errors import InputError
 from dro.inventory.network import NestedFulfillment
@@ -54,10 +54,10 @@ def read_demand(
             f"network must be a NestedFulfillment, not a {type(network).__name__}. "
             "For one transfer cost, use NestedFulfillment.flat(demand.columns, transfer_cost)."
         )
-    values, _, own = inputs.samples(demand, name)
+    values, _, own = observations.samples(demand, name)
     expected = network.names if labels is None else labels
     if own is not None and expected is not None:
-        inputs.alignment(own, expected, name)
+        matching.alignment(own, expected, name)
     if values.shape[1] != network.size:
         raise InputError(
             f"{name} must have a column for each of the network's {network.size} locations, "
@@ -93,8 +93,8 @@ def read_forecast(forecast: Any, demand: pd.DataFrame, by_label: bool) -> pd.Dat
                 "forecast must be a table with a row per day and a column per location."
             ) from error
     forecast = pd.DataFrame(forecast)
-    if by_label and not inputs.same_labels(forecast.index, demand.index):
-        rows = inputs.positions(inputs.labels_of(forecast.index, "forecast"), demand.index)
+    if by_label and not matching.same_labels(forecast.index, demand.index):
+        rows = matching.positions(matching.labels_of(forecast.index, "forecast"), demand.index)
         if (rows < 0).any():
             raise InputError(
                 f"forecast has no row {demand.index[np.argmax(rows < 0)]!r}. Label its rows as those of the demand, "
@@ -107,7 +107,7 @@ def read_forecast(forecast: Any, demand: pd.DataFrame, by_label: bool) -> pd.Dat
     values = np.full(demand.shape, np.nan)
     values[is_known] = inputs.array(forecast[is_known], "forecast")
     if has_columns:
-        values = values[:, inputs.alignment(forecast.columns, demand.columns, "forecast")]
+        values = values[:, matching.alignment(forecast.columns, demand.columns, "forecast")]
     return pd.DataFrame(values, demand.index, demand.columns)
 
 

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, matching
 from dro._typing import Array
 from dro.errors import InputError
 from dro.modeling.random_variable import RandomVariable
@@ -65,7 +65,7 @@ def read_operands(stock: Any, demand: Any, size: int, names: pd.Index | None = N
         _require_order(demand, names if labels is None else labels)
     order = np.arange(size)
     if labels is not None and names is not None:
-        order = np.argsort(inputs.alignment(labels, names, "demand" if has_labels else "stock"))
+        order = np.argsort(matching.alignment(labels, names, "demand" if has_labels else "stock"))
     return Operands(stock, demand, order, rows)
 
 
@@ -78,7 +78,9 @@ def aligned(given: Mapping[str, Any], size: int) -> tuple[list[Any], pd.Index | 
     symbolic = any(isinstance(value, cp.Expression) for value in given.values())
     operands = [_operand(value, name, size, labels, symbolic) for name, value in given.items()]
     for name, index in own.items():
-        if isinstance(given[name], cp.Expression) and not inputs.same_labels(index, next(iter(own.values()))):
+        if isinstance(given[name], cp.Expression) and not matching.same_labels(
+            index, next(iter(own.values()))
+        ):
             raise InputError(
                 f"{name} lists the locations in another order than the others. Reorder them to match it."
             )
@@ -86,7 +88,7 @@ def aligned(given: Mapping[str, Any], size: int) -> tuple[list[Any], pd.Index | 
         value.index for value in given.values() if isinstance(value, pd.DataFrame) and value.shape[1] == size
     ]
     counts = {name: len(value) for name, value in zip(given, operands, strict=True) if value.ndim == 2}
-    if len(set(counts.values())) > 1 or any(not inputs.same_labels(index, days[0]) for index in days):
+    if len(set(counts.values())) > 1 or any(not matching.same_labels(index, days[0]) for index in days):
         sizes = " and ".join(f"{name} has {count} rows" for name, count in counts.items())
         raise InputError(
             f"{sizes}, and they are not the same days. Give tables with the same rows, or one entry per location."
@@ -105,7 +107,7 @@ def _labels(value: Any, name: str) -> pd.Index | None:
     if isinstance(value, RandomVariable):
         return value.ambiguity.labels if value.shape else None
     value = inputs.with_labels(value)
-    return inputs.labels_of(value.axes[-1], name) if isinstance(value, pd.Series | pd.DataFrame) else None
+    return matching.labels_of(value.axes[-1], name) if isinstance(value, pd.Series | pd.DataFrame) else None
 
 
 def _operand(value: Any, name: str, size: int, labels: pd.Index | None, symbolic: bool) -> Any:

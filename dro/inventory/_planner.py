@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dro import inputs, tables
+from dro import inputs, matching, observations, tables
 from dro._typing import Array
 from dro.closed_forms import ScarfBound
 from dro.errors import InputError, UnsupportedModelError
@@ -104,7 +104,7 @@ class Planner:
             )
         order = np.arange(size)
         if ambiguity.labels is not None and size > 1:
-            order = inputs.alignment(ambiguity.labels, self.locations, "the set")
+            order = matching.alignment(ambiguity.labels, self.locations, "the set")
         # The rule outlives this call, and may be pickled.
         kept = {name: value for name, value in self.options.items() if name not in ("callback", "verbose")}
         criterion = RobustCriterion(self.costs, history.errors, kept, ambiguity, order, self.nonnegative)
@@ -117,7 +117,7 @@ class Planner:
 
     def scarf(self, history: History) -> Fit:
         """Each location's own robust order, as if no other could cover for it."""
-        mean, cov = inputs.moments(history.day + history.errors)
+        mean, cov = observations.moments(history.day + history.errors)
         mean, std = np.maximum(mean, 0), np.sqrt(np.diag(cov))
         bound = ScarfBound(mean, std * (mean > 0) if self.nonnegative else std, nonnegative=self.nonnegative)
         underage = np.maximum(self.costs.penalty - self.costs.local, 0)
@@ -170,7 +170,9 @@ def _read_costs(
     holding = by_location(holding, "holding", locations, positive=True)
     penalty = by_location(penalty, "penalty", locations)
     tree = network._tree
-    order = np.arange(tree.size) if tree.names is None else inputs.alignment(tree.names, locations, "network")
+    order = (
+        np.arange(tree.size) if tree.names is None else matching.alignment(tree.names, locations, "network")
+    )
     local = tree.costs[order]
     if true_costs is True:
         if network._true_costs is None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, matching
 from dro._typing import Array
 from dro.errors import InputError
 
@@ -128,7 +128,7 @@ def read_names(names: Any) -> pd.Index | None:
             "names is empty. If the table has no columns, check the `sep` that it was read with."
         )
     listed = _listed(names, "names", "location names")
-    return inputs.labels_of(names if isinstance(names, pd.Index) else pd.Index(listed), "names")
+    return matching.labels_of(names if isinstance(names, pd.Index) else pd.Index(listed), "names")
 
 
 def read_local_cost(

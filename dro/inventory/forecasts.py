@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, observations
 from dro.errors import InputError
 from dro.inventory._history import calendar, row_labels
 
@@ -45,7 +45,7 @@ def weekday_forecast(demand: Any, weeks: int = 8, *, ahead: int = 0) -> pd.DataF
     2024-01-14    0.0
     2024-01-15   12.0
     """
-    values, _, columns = inputs.samples(demand, "demand")
+    values, _, columns = observations.samples(demand, "demand")
     weeks, ahead = inputs.count(weeks, "weeks"), inputs.count(ahead, "ahead", at_least=0)
     if ahead > WEEK:
         raise InputError(f"ahead must be at most {WEEK} days, but is {ahead}.")

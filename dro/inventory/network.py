@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from dro import inputs, tables
+from dro import inputs, matching, observations, tables
 from dro._typing import Array
 from dro.errors import InputError
 from dro.inventory._clustering import cluster, priced, read_distances, read_square
@@ -149,10 +149,10 @@ class NestedFulfillment:
         NestedFulfillment
         """
         with tables.trusted():  # places on a grid do count in ones, and add up
-            points = inputs.samples(coordinates, "coordinates")[0]
+            points = observations.samples(coordinates, "coordinates")[0]
         distances = cdist(points, points)
         if isinstance(coordinates, pd.DataFrame | pd.Series):
-            names = inputs.labels_of(coordinates.index, "coordinates")
+            names = matching.labels_of(coordinates.index, "coordinates")
             if not names.equals(pd.RangeIndex(len(names))):
                 distances = pd.DataFrame(distances, names, names)
         return cls.from_distances(distances, cost, **options)

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, matching
 from dro._typing import Array
 from dro.cvxpy_internals import (
     REARRANGING,
@@ -240,7 +240,7 @@ class Adaptive(AdaptiveLeaf):
                 variable.ndim == outcomes.ndim == 2 and outcomes.columns.nlevels == 1
             ):  # one outcome of a matrix
                 outcomes = pd.Series(outcomes.to_numpy().ravel(), pd.MultiIndex.from_product(outcomes.axes))
-            places = inputs.positions(outcomes.axes[-1], list(labels[seen]))
+            places = matching.positions(outcomes.axes[-1], list(labels[seen]))
             if (places < 0).any():
                 raise InputError(
                     f"outcomes has no entry {labels[seen][np.argmin(places)]!r}, which is observed."

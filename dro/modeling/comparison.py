@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import matching
 from dro._typing import Array
 from dro.certifying.audit.claims import NUDGE
 from dro.certifying.audit.rows import excess_of
@@ -229,7 +229,7 @@ def _given_samples(variable: RandomVariable, samples: Any) -> Witness:
     order = (
         slice(None)
         if labels is None or law.labels is None
-        else inputs.alignment(law.labels, labels, "samples")
+        else matching.alignment(law.labels, labels, "samples")
     )
     return Witness(law._table[:, order], law.probabilities)
 

@@ -13,7 +13,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from dro import inputs, tables
+from dro import inputs, observations, tables
 from dro._typing import Array
 from dro.errors import InputError, SolverError
 from dro.methods.keywords import require_known
@@ -153,7 +153,7 @@ def select_radius(
     from joblib import Parallel  # not at the top, because importing it sets an environment variable
 
     require_known(options, select_radius)
-    table = inputs.samples(data)[0]
+    table = observations.samples(data)[0]
     data = (
         data if isinstance(inputs.with_labels(data), pd.DataFrame | pd.Series) else inputs.array(data, "data")
     )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, matching, observations
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.coordinates import whiten
@@ -57,9 +57,9 @@ def _matrices(
                 f"{name} has shape {values.shape}, where a number or a matrix of shape {shape} is expected."
             )
         if isinstance(given[name], pd.DataFrame):
-            own = [inputs.labels_of(axis, name) for axis in given[name].axes]
+            own = [matching.labels_of(axis, name) for axis in given[name].axes]
             axes = axes or own
-            values = values[np.ix_(*(inputs.alignment(a, b, name) for a, b in zip(own, axes, strict=True)))]
+            values = values[np.ix_(*(matching.alignment(a, b, name) for a, b in zip(own, axes, strict=True)))]
         found.append(inputs.read_only(np.full(shape, values)))
     if axes is None:
         return found, None
@@ -111,7 +111,7 @@ def spread_matrix(spread: Array, correlation: Array | None) -> Array:
 
 def fit_spread(table: Array, shares: Array) -> tuple[Array, Array, Array, Array]:
     """A table's mean, standard deviations and correlation matrix, and its rows (n, r) whitened by them."""
-    mean, cov = inputs.moments(table, shares)
+    mean, cov = observations.moments(table, shares)
     std = np.sqrt(np.diag(cov))
     scale = np.where(std > 0, std, 1)
     correlation = cov / np.outer(scale, scale)
@@ -139,8 +139,8 @@ def scalar_location(value: Any, owner: str, name: str = "mean") -> dict[str, Any
 def scalar_samples(
     data: Any, weights: Any, owner: str
 ) -> tuple[Array, Array, tuple[int, ...], pd.Index | None]:
-    """`inputs.weighted_samples`, for data with one column."""
-    table, shares, shape, labels = inputs.weighted_samples(data, weights)
+    """`observations.weighted_samples`, for data with one column."""
+    table, shares, shape, labels = observations.weighted_samples(data, weights)
     if table.shape[1] != 1:
         raise InputError(
             f"{owner} describes one scalar, but data has {table.shape[1]} columns. Pass one of them."
@@ -151,7 +151,7 @@ def scalar_samples(
 def sample_mean(data: Any, weights: Any, owner: str) -> tuple[Array, Array, Array, Any]:
     """The table (n, 1), its probabilities (n,), its deviations (n,), and its mean as a user would pass it."""
     table, shares, shape, labels = scalar_samples(data, weights, owner)
-    mean = inputs.moments(table, shares)[0]
+    mean = observations.moments(table, shares)[0]
     return table, shares, np.ravel(table - mean), inputs.labelled(mean, shape, labels)
 
 

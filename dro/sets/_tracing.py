@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import cvxpy as cp
 import pandas as pd
 
-from dro import inputs
+from dro import matching
 from dro.cvxpy_internals import children, rebuild
 from dro.errors import DROError, InputError
 from dro.labels import Axes, Labelled, LabelledVariable, MissingLabels, entrywise_axes
@@ -112,7 +112,7 @@ class FunctionSet(AmbiguitySet):
         aligned = copy.copy(self)
         aligned._store(labels=labels)
         if self._own_labels is not None:
-            inputs.alignment(self._own_labels, labels, type(self).__name__)
+            matching.alignment(self._own_labels, labels, type(self).__name__)
             return aligned
         aligned._store(_own_labels=labels)
         if self._traced is not None and self._traced.variable.size == len(labels):
@@ -126,11 +126,11 @@ class FunctionSet(AmbiguitySet):
         if (
             self.labels is None
             or self._own_labels is None
-            or inputs.same_labels(self.labels, self._own_labels)
+            or matching.same_labels(self.labels, self._own_labels)
         ):
             return own
         variable = cp.Variable(own.variable.shape, name="z")
-        order = inputs.alignment(self.labels, self._own_labels, type(self).__name__)
+        order = matching.alignment(self.labels, self._own_labels, type(self).__name__)
         entries = cp.reshape(cp.vec(variable, order="C")[order], variable.shape, order="C")
         return Trace(
             variable,

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact, Witness
@@ -38,8 +38,8 @@ class AroundSamples(AmbiguitySet):
             raise InputError(
                 f"samples has {rows:,} rows, and the limit is {MAX_SAMPLES:,}. Merge or thin them."
             )
-        table, shape, labels = inputs.samples(samples, "samples", matrices=True)
-        shares = inputs.normalized(inputs.row_weights(weights, samples, len(table)))
+        table, shape, labels = observations.samples(samples, "samples", matrices=True)
+        shares = observations.normalized(observations.row_weights(weights, samples, len(table)))
         radius = inputs.number(radius, "radius", at_least=0)
         kept = (shares > 0) | (self._reaches_unweighted and radius > 0)
         table, shares = inputs.read_only(table[kept]), inputs.read_only(shares[kept])

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, matching
 from dro._typing import Array
 from dro.errors import EmptySetError, InputError
 from dro.facts.base import Fact, Hint, Witness
@@ -129,9 +129,9 @@ class AmbiguitySet(Picklable, ABC):
         if self.labels is None and (self.shape or not self._axes):
             vars(labelled := copy.copy(self)).update(labels=labels)
             return labelled
-        if self.labels is None or inputs.same_labels(self.labels, labels):
+        if self.labels is None or matching.same_labels(self.labels, labels):
             return self
-        order = inputs.alignment(self.labels, labels, type(self).__name__)
+        order = matching.alignment(self.labels, labels, type(self).__name__)
         if not self._axes:
             raise InputError(
                 f"{type(self).__name__} has its labels in another order. Reorder its data to match."

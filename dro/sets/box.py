@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.errors import EmptySetError
 from dro.facts.base import Fact
@@ -67,7 +67,7 @@ class Box(AmbiguitySet):
         -------
         Box
         """
-        table, _, shape, labels = inputs.weighted_samples(
+        table, _, shape, labels = observations.weighted_samples(
             data, weights, matrices=True, limit=inputs.MAX_SUPPORT_DIMENSION
         )
         return cls(*(inputs.labelled(end, shape, labels) for end in (table.min(axis=0), table.max(axis=0))))

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.supports.one_norm import OneNormBall
@@ -68,7 +68,7 @@ class Budget(AmbiguitySet):
         -------
         Budget
         """
-        table, _, shape, labels = inputs.weighted_samples(
+        table, _, shape, labels = observations.weighted_samples(
             data, weights, matrices=True, limit=inputs.MAX_SUPPORT_DIMENSION
         )
         deviation = np.ptp(table, axis=0) / 2

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moments import MeanIs, SecondMoment
@@ -41,8 +41,8 @@ class _TwoMoments(AmbiguitySet):
         AmbiguitySet
             A set of this class.
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
-        mean, cov = inputs.moments(table, shares)
+        table, shares, shape, labels = observations.weighted_samples(data, weights, matrices=True)
+        mean, cov = observations.moments(table, shares)
         return cls(inputs.labelled(mean, shape, labels), cov)._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
@@ -84,8 +84,8 @@ class DelageYe(AmbiguitySet):
         DelageYe
         """
         confidence = inputs.share(confidence, "confidence")
-        table, shares, shape, labels = inputs.weighted_samples(data, weights)
-        mean, cov = inputs.moments(table, shares)
+        table, shares, shape, labels = observations.weighted_samples(data, weights)
+        mean, cov = observations.moments(table, shares)
         points = (table - mean) @ whiten(cov)[1].T
         rng, rows = np.random.default_rng(inputs.count(seed, "seed", at_least=0)), len(points)
         count, chances = round(1 / (shares @ shares)), shares if np.ptp(shares) else None
@@ -116,7 +116,7 @@ def _needed(points: Array, counts: Array) -> tuple[float, float]:
 
     ``points`` are the data, whitened to mean 0 and covariance I. The resample takes each ``counts`` times.
     """
-    mean, cov = inputs.moments(points, counts / counts.sum())
+    mean, cov = observations.moments(points, counts / counts.sum())
     variances, directions = np.linalg.eigh(cov)
     if variances.min(initial=1) < FLAT_VARIANCE:
         return np.inf, np.inf

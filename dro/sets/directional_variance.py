@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moments import MeanIs
@@ -68,8 +68,8 @@ class DirectionalVariance(AmbiguitySet):
         -------
         DirectionalVariance
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights)
-        mean, cov = inputs.moments(table, shares)
+        table, shares, shape, labels = observations.weighted_samples(data, weights)
+        mean, cov = observations.moments(table, shares)
         return cls(inputs.labelled(mean, shape, labels), cov, directions)._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.coordinates import whiten
@@ -60,8 +60,8 @@ class Ellipsoid(AmbiguitySet):
         -------
         Ellipsoid
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
-        mean, cov = inputs.moments(table, shares)
+        table, shares, shape, labels = observations.weighted_samples(data, weights, matrices=True)
+        mean, cov = observations.moments(table, shares)
         reach = np.sum(((table - mean) @ whiten(cov)[1].T) ** 2, axis=1).max()
         return cls(inputs.labelled(mean, shape, labels), reach * cov)
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
@@ -106,8 +106,8 @@ class EntropicDominance(AmbiguitySet):
         >>> dro.EntropicDominance.from_samples([[1, 4], [3, 8], [2, 9]])
         EntropicDominance(mean=[2, 7])
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights)
-        mean, cov = inputs.moments(table, shares)
+        table, shares, shape, labels = observations.weighted_samples(data, weights)
+        mean, cov = observations.moments(table, shares)
         bound = Empirical((table - mean) @ whiten(cov)[1].T, shares)
         ends = {"_lower": table.min(axis=0), "_upper": table.max(axis=0)}
         return (
@@ -238,7 +238,7 @@ def _marginal(entry: Any, name: str) -> Marginal:
         forms = ", ".join(f'("{kind}", {", ".join(fields)})' for kind, fields in MARGINALS.items())
         raise InputError(f"{name} is {entry!r:.60}. Give one of {forms}.")
     if kind == "samples":
-        table = inputs.samples(entry[1], name)[0]
+        table = observations.samples(entry[1], name)[0]
         if table.shape[1] != 1:
             raise InputError(f"{name} has {table.shape[1]} columns of samples. Give each its own entry.")
         values, positions = np.unique(table[:, 0], return_inverse=True)

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, matching, observations
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
@@ -97,7 +97,7 @@ class ExpectationBound(FunctionSet):
         ExpectationBound(function=abs, bound=3)
         """
         _require_function(function)
-        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
+        table, shares, shape, labels = observations.weighted_samples(data, weights, matrices=True)
         fitted = object.__new__(cls)
         fitted._define(function, shape, labels)
         traced = fitted._trace(shape)
@@ -111,7 +111,7 @@ class ExpectationBound(FunctionSet):
             (labels,) = self._bound_axes
             with suppress(InputError):
                 found = self._call(shape, labels).axes[1]
-                return labels if found is not None and inputs.same_labels(found, labels) else None
+                return labels if found is not None and matching.same_labels(found, labels) else None
         return self.labels
 
     def _ordered_bound(self, traced: Trace) -> Array:
@@ -123,8 +123,10 @@ class ExpectationBound(FunctionSet):
         coordinates = [a for a in axes_of(self._own_labels, traced.variable.shape) if a is not None]
         for axis, (own, labels) in enumerate(zip(self._bound_axes, entries, strict=False)):
             if labels is not None:
-                values = values.take(inputs.alignment(own, labels, "bound"), axis)
-            elif any(inputs.is_permutation(own, a) and not inputs.same_labels(own, a) for a in coordinates):
+                values = values.take(matching.alignment(own, labels, "bound"), axis)
+            elif any(
+                matching.is_permutation(own, a) and not matching.same_labels(own, a) for a in coordinates
+            ):
                 raise InputError(
                     "bound has the labels of z in another order, and the entries that the function returns have "
                     "none. Give bound as an array in their order, or subtract z.align(bound) inside the function."

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dro import inputs, tables
+from dro import inputs, observations, tables
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
@@ -39,7 +39,7 @@ class FiniteSupport(AmbiguitySet):
     _axes = {"points": (1,)}
 
     def __init__(self, points: Any) -> None:
-        table, shape, labels = inputs.samples(points, "points", matrices=True)
+        table, shape, labels = observations.samples(points, "points", matrices=True)
         table = table[np.sort(np.unique(table + 0.0, axis=0, return_index=True)[1])]
         if len(table) > MAX_SAMPLES:
             raise InputError(f"points has {len(table):,} rows, and the limit is {MAX_SAMPLES:,}. Thin them.")
@@ -60,7 +60,7 @@ class FiniteSupport(AmbiguitySet):
         -------
         FiniteSupport
         """
-        table, _, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
+        table, _, shape, labels = observations.weighted_samples(data, weights, matrices=True)
         with tables.trusted():
             fitted = cls(table.reshape(len(table), *shape))
         fitted._store(labels=labels)

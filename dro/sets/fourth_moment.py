@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.errors import InputError, UnsupportedModelError
 from dro.facts.base import Fact
@@ -97,7 +97,7 @@ class FourthMoment(AmbiguitySet):
         -------
         FourthMoment
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        table, shares, shape, labels = observations.weighted_samples(data, weights)
         table, shares = distinct_rows(table, shares)
         mean, std, correlation, factors = fit_spread(table, shares)
         cov, rank, widening = spread_matrix(std, correlation), factors.shape[1], 1.0

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Self
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moment_ball import MomentBall
@@ -69,8 +69,8 @@ class Gelbrich(AmbiguitySet):
         -------
         Gelbrich
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
-        mean, cov = inputs.moments(table, shares)
+        table, shares, shape, labels = observations.weighted_samples(data, weights, matrices=True)
+        mean, cov = observations.moments(table, shares)
         return cls(inputs.labelled(mean, shape, labels), cov, radius)._seen(table, shares)
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:

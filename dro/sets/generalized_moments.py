@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
@@ -119,7 +119,7 @@ class GeneralizedMoments(AmbiguitySet):
                 f"functions[{index}] is {values[index, row]} at {table[row, 0]:g}, in row {row} of data. "
                 "Drop the row, or change the function."
             )
-        fitted = cls(listed, inputs.moments(values.T, shares)[0], breakpoints=breakpoints)
+        fitted = cls(listed, observations.moments(values.T, shares)[0], breakpoints=breakpoints)
         fitted._store(shape=shape, labels=labels)
         return fitted._seen(table, shares)
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from scipy.optimize import brentq
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moments import MeanIs
@@ -77,7 +77,7 @@ class Huber(AmbiguitySet):
         -------
         Huber
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        table, shares, shape, labels = observations.weighted_samples(data, weights)
         table, shares = distinct_rows(table, shares)
         mean, std, correlation, points = fit_spread(table, shares)
         family = HuberLosses(mean, spread_matrix(std, correlation), inputs.number(delta, "delta", above=0))

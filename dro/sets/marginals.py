@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, matching, observations
 from dro._typing import Array
 from dro.distribution import Distribution
 from dro.errors import InputError
@@ -55,7 +55,7 @@ class Marginals(AmbiguitySet):
         given, labels = list(distributions), None
         if isinstance(distributions, Mapping | pd.Series):
             given = [law for _, law in distributions.items()]
-            labels = inputs.labels_of(pd.Index(list(distributions.keys())), "distributions")
+            labels = matching.labels_of(pd.Index(list(distributions.keys())), "distributions")
         if not given:
             raise InputError("distributions is empty. Give the distribution of at least one coordinate.")
         inputs.require_dimension(len(given), "distributions")
@@ -78,7 +78,7 @@ class Marginals(AmbiguitySet):
         -------
         Marginals
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
+        table, shares, shape, labels = observations.weighted_samples(data, weights, matrices=True)
         fitted = cls(Distribution(column, shares) for column in table.T)
         fitted._store(shape=shape, labels=labels)
         return fitted._seen(table, shares)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Self
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moments import MeanIs
@@ -53,8 +53,10 @@ class Mean(AmbiguitySet):
         -------
         Mean
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
-        return cls(inputs.labelled(inputs.moments(table, shares)[0], shape, labels))._seen(table, shares)
+        table, shares, shape, labels = observations.weighted_samples(data, weights, matrices=True)
+        return cls(inputs.labelled(observations.moments(table, shares)[0], shape, labels))._seen(
+            table, shares
+        )
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[Fact]:
         yield MeanIs(self.mean.ravel())

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Self
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.expectations.moments import MeanIs
@@ -65,7 +65,7 @@ class MeanAbsoluteDeviation(AmbiguitySet):
         -------
         MeanAbsoluteDeviation
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        table, shares, shape, labels = observations.weighted_samples(data, weights)
         table, shares = distinct_rows(table, shares)
         mean, std, correlation, points = fit_spread(table, shares)
         deviation = std * largest_deviation(points, shares)

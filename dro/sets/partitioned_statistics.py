@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, matching, observations
 from dro._typing import Array
 from dro.errors import EmptySetError, InputError
 from dro.facts.base import Fact
@@ -89,8 +89,8 @@ class PartitionedStatistics(AmbiguitySet):
         -------
         PartitionedStatistics
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights)
-        mean = inputs.moments(table, shares)[0]
+        table, shares, shape, labels = observations.weighted_samples(data, weights)
+        mean = observations.moments(table, shares)[0]
         centred = table - table[0]  # exact for a constant column, and spares the digits that an offset takes
         parts = parts_of(centred - shares @ centred)
         second = (parts.T * shares) @ parts
@@ -117,7 +117,7 @@ def _read(
         values = inputs.columns_like(value, name, len(labels), labels)[0]
     elif labels is not None and isinstance(value, pd.Series | pd.DataFrame):
         for axis in value.axes:
-            if (inputs.positions(labels, axis) >= 0).all() and not inputs.same_labels(
+            if (matching.positions(labels, axis) >= 0).all() and not matching.same_labels(
                 axis, labels.append(labels)
             ):
                 raise InputError(

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, matching, observations
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
@@ -49,7 +49,7 @@ class Polyhedron(AmbiguitySet):
             )
         if isinstance(A, pd.DataFrame) and isinstance(b, pd.Series):
             limits = limits[
-                inputs.alignment(inputs.labels_of(b.index, "b"), inputs.labels_of(A.index, "A"), "b")
+                matching.alignment(matching.labels_of(b.index, "b"), matching.labels_of(A.index, "A"), "b")
             ]
         self._store(
             A=matrix, b=np.broadcast_to(limits.ravel(), len(matrix)), shape=matrix.shape[1:], labels=labels
@@ -72,9 +72,9 @@ class Polyhedron(AmbiguitySet):
         -------
         Polyhedron
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        table, shares, shape, labels = observations.weighted_samples(data, weights)
         if directions is None:
-            normals = np.vstack([np.eye(table.shape[1]), whiten(inputs.moments(table, shares)[1])[1]])
+            normals = np.vstack([np.eye(table.shape[1]), whiten(observations.moments(table, shares)[1])[1]])
         else:
             normals, labels = inputs.columns_like(directions, "directions", table.shape[1], labels)
         normals = np.vstack([normals, -normals])

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dro import inputs, tables
+from dro import inputs, matching, observations, tables
 from dro._typing import Array
 from dro.errors import DROError, InputError, UnsupportedModelError
 from dro.facts.base import Fact, Role, with_role
@@ -133,7 +133,7 @@ class Scenarios(AmbiguitySet):
         >>> round(dro.evaluate(dro.sup_expectation(dro.RandomVariable(days))).value, 3)
         8.5
         """
-        table, shape, _ = inputs.samples(data := inputs.with_labels(data), matrices=True)
+        table, shape, _ = observations.samples(data := inputs.with_labels(data), matrices=True)
         fit = getattr(family, "from_samples", family)
         if not callable(fit) or isinstance(fit, type):
             raise InputError(
@@ -149,7 +149,7 @@ class Scenarios(AmbiguitySet):
             ) from error
         codes, names = _groups(labels, data, len(table))
         rows = data.iloc if isinstance(data, pd.Series | pd.DataFrame) else table.reshape(len(table), *shape)
-        shares, sets = inputs.row_weights(weights, data, len(table)), {}
+        shares, sets = observations.row_weights(weights, data, len(table)), {}
         counts, totals = np.bincount(codes), np.bincount(codes, shares)
         groups = np.split(np.argsort(codes, kind="stable"), counts.cumsum()[:-1])
         for name, group in compress(zip(names, groups, strict=True), totals):
@@ -165,7 +165,7 @@ class Scenarios(AmbiguitySet):
         yield ListedScenarios(self.sets, self._shares, self.names)
 
     def _aligned(self, labels: pd.Index) -> AmbiguitySet:
-        if self.labels is not None and inputs.same_labels(self.labels, labels):
+        if self.labels is not None and matching.same_labels(self.labels, labels):
             return self
         aligned = copy.copy(self)
         aligned._store(sets=tuple(each._aligned(labels) for each in self.sets), labels=labels)
@@ -211,7 +211,7 @@ def _fixed(probabilities: Any, names: pd.Index) -> Array:
     if isinstance(given, pd.Series) and (
         given.index.dtype.kind in "iu" or list(names) != [*range(len(names))]
     ):
-        values = values[inputs.alignment(given.index, names, "probabilities")]
+        values = values[matching.alignment(given.index, names, "probabilities")]
     if values.min() < 0:
         name = names.tolist()[values.argmin()]
         raise InputError(
@@ -244,7 +244,7 @@ def _groups(labels: Any, data: Any, count: int) -> tuple[Array, list[Any]]:
         raise InputError(f"labels must be a vector with the group of each of the {count} rows.")
     column = labels if isinstance(labels, pd.Series) else pd.Series(list(labels))
     if column is labels and isinstance(data, pd.Series | pd.DataFrame):
-        column = column.iloc[inputs.alignment(column.index, data.index, "labels")]
+        column = column.iloc[matching.alignment(column.index, data.index, "labels")]
     if column.isna().any():
         raise InputError(
             f"labels has a missing value in row {column.isna().argmax()}. Fill it in, or drop the row."

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import matching
 from dro.errors import InputError
 from dro.facts.base import Fact, Role
 from dro.facts.coordinates import Frame, StandardAtoms
@@ -56,7 +56,7 @@ class Stagewise(AmbiguitySet):
     def __init__(self, sets: Iterable[AmbiguitySet] | Mapping[Any, AmbiguitySet]) -> None:
         names = None
         if isinstance(sets, Mapping | pd.Series):
-            names = inputs.labels_of(pd.Index(list(sets.keys()), tupleize_cols=False), "sets")
+            names = matching.labels_of(pd.Index(list(sets.keys()), tupleize_cols=False), "sets")
             sets = [own for _, own in sets.items()]
         if not isinstance(sets, Iterable) or not (listed := list(sets)):
             raise InputError(

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import observations
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact
@@ -62,7 +62,7 @@ class StochasticDominance(AmbiguitySet):
                 [_read(law) for law in benchmark], (len(benchmark),) if shape is None else shape, labels
             )
         else:
-            table, shape, labels = inputs.samples(benchmark, "benchmark")
+            table, shape, labels = observations.samples(benchmark, "benchmark")
             self._fit(table, np.full(len(table), 1 / len(table)), shape, labels)
 
     def _define(self, laws: list[Benchmark], shape: tuple[int, ...], labels: pd.Index | None) -> None:
@@ -92,7 +92,7 @@ class StochasticDominance(AmbiguitySet):
         >>> dro.StochasticDominance.from_samples([1, 2, 6])
         StochasticDominance(<benchmark with mean 3>)
         """
-        return object.__new__(cls)._fit(*inputs.weighted_samples(data, weights))
+        return object.__new__(cls)._fit(*observations.weighted_samples(data, weights))
 
     def describe(self, shape: tuple[int, ...]) -> Iterator[AmbiguitySet | Fact]:
         family = Dominance([self._benchmarks[index] for index in self._order])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.facts.families.log_mgf import NormalCumulant
 from dro.sets._arguments import distinct_rows, fit_spread, read_spread, spread_matrix
@@ -63,7 +63,7 @@ class SubGaussian(EntropicDominance):
         -------
         SubGaussian
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights)
+        table, shares, shape, labels = observations.weighted_samples(data, weights)
         table, shares = distinct_rows(table, shares)
         mean, std, correlation, points = fit_spread(table, shares)
         if points.size:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dro import inputs
+from dro import inputs, observations
 from dro._typing import Array
 from dro.facts.base import Fact
 from dro.facts.cells.symmetry import Symmetry
@@ -60,8 +60,8 @@ class Symmetric(AmbiguitySet):
         -------
         Symmetric
         """
-        table, shares, shape, labels = inputs.weighted_samples(data, weights, matrices=True)
-        mean = inputs.moments(table, shares)[0]
+        table, shares, shape, labels = observations.weighted_samples(data, weights, matrices=True)
+        mean = observations.moments(table, shares)[0]
         mirrored = np.vstack([table, 2 * mean - table]), np.tile(shares / 2, 2)
         return cls(inputs.labelled(mean, shape, labels))._seen(*mirrored)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dro import inputs
+from dro import inputs, matching
 from dro._typing import Array
 from dro.errors import InputError
 from dro.facts.base import Fact, Witness
@@ -185,7 +185,7 @@ class Wasserstein(AroundSamples):
         """A coordinate's place in a flattened sample, from its label or else its index."""
         size, labels = self.samples.shape[1], self.labels
         if labels is not None and not labels.equals(pd.RangeIndex(size)):
-            if (found := int(inputs.positions(labels, [name])[0])) >= 0:
+            if (found := int(matching.positions(labels, [name])[0])) >= 0:
                 return found
             known = f"The labels are {list(labels[:8])}{' and more' * (size > 8)}."
         else:

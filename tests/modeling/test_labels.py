@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import dro
-from dro import inputs
+from dro import inputs, matching
 from dro.losses import evaluate_at
 
 MOST = pd.Series({"rye": 10.0, "bun": 1.0, "pie": 4.0})
@@ -249,9 +249,9 @@ DAYS = pd.date_range("2024-01-01", periods=2)
 def test_labels_that_are_not_equal_do_not_match(first, second):
     first, second = (each if isinstance(each, pd.Index) else pd.Index(each) for each in (first, second))
     for own, labels in ((first, second), (second, first)):
-        assert not inputs.same_labels(own, labels)
+        assert not matching.same_labels(own, labels)
         with pytest.raises(dro.InputError, match="label"):
-            inputs.alignment(own, labels, "price")
+            matching.alignment(own, labels, "price")
         ones, threes = pd.Series(1.0, own), pd.Series(3.0, labels)
         with pytest.raises(dro.InputError, match="label"):
             dro.Mean(ones) & dro.Box(upper=threes)
@@ -270,7 +270,7 @@ def test_labels_that_are_not_equal_do_not_match(first, second):
     ],
 )
 def test_equal_labels_match_whatever_holds_them(first, second, order):
-    assert inputs.alignment(first, second, "price").tolist() == order
+    assert matching.alignment(first, second, "price").tolist() == order
 
 
 def test_reading_a_table_never_touches_the_warning_filters(monkeypatch):
