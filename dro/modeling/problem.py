@@ -117,7 +117,7 @@ class Problem:
 
         Parameters
         ----------
-        method : {"auto", "closed_form", "conic", "relaxation", "gip", "moments", "recourse"}
+        method : {"auto", "closed_form", "conic", "relaxation", "gip", "moments", "recourse", "sddp"}
             ``auto`` takes the fastest that is exact, else the tightest that is practical. Unless ``tol``,
             ``max_iters`` or ``time_limit`` is given, it leaves a gap that is slow to close after a set amount of work.
         solver : str, optional
