@@ -23,7 +23,7 @@ MOST_BUDGETS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Box:
+class ColumnBounds:
     """``lower <= v <= upper``, for some columns of ``[1, v]``. The first is the constant."""
 
     lower: Array
@@ -43,7 +43,7 @@ class Box:
         ratios = np.maximum(np.divide(rows, limits, out=np.zeros(rows.shape), where=limits != 0), 0)
         order = np.argsort(ratios, axis=-1)
         rises = np.take_along_axis(np.abs(limits) * (upper - lower), order, -1)
-        slopes = np.cumsum(rises, axis=-1) - Box(lower, upper).largest(limits)[..., None]
+        slopes = np.cumsum(rises, axis=-1) - ColumnBounds(lower, upper).largest(limits)[..., None]
         place = (slopes[..., :-1] < 0).sum(axis=-1, keepdims=True)
         multipliers = np.take_along_axis(ratios, np.take_along_axis(order, place, -1), -1)
         return np.minimum(self.largest(rows), self.largest(difference(rows, multipliers * limits)))
@@ -62,8 +62,8 @@ class Ranges:
         self._lower, self._upper = (side.copy() for side in self._linear.bounds)
         self._optimised: set[int] = set()
 
-    def box(self, columns: Array) -> Box:
-        return Box(self._lower[columns], self._upper[columns])
+    def box(self, columns: Array) -> ColumnBounds:
+        return ColumnBounds(self._lower[columns], self._upper[columns])
 
     def close(self, columns: Array) -> None:
         """Seek a better bound, by a program, wherever one of these columns has a distant one or none."""
@@ -82,7 +82,7 @@ class Ranges:
         chosen = np.argsort(-counts, kind="stable")[: min(MOST_BUDGETS, np.count_nonzero(counts > 1))]
         rows = self._matrix[chosen].toarray()
         budgets, rows[:, columns] = -rows[:, columns], 0
-        budgets[:, 0] = -self._linear.constants[chosen] - Box(self._lower, self._upper).largest(rows)
+        budgets[:, 0] = -self._linear.constants[chosen] - ColumnBounds(self._lower, self._upper).largest(rows)
         return budgets[np.isfinite(budgets[:, 0])]
 
     @cached_property

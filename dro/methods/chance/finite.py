@@ -63,7 +63,7 @@ class OnOutcomes(SampleRisk):
 
 
 @dataclass(frozen=True, eq=False)
-class Reweighted(OnOutcomes):
+class InDivergenceBall(OnOutcomes):
     """A ball of ``divergences``, which can raise an event's probability only by a function of its weight.
 
     So the limit is a knapsack, with a lower tail as its capacity (Jiang and Guan, "Data-Driven Chance Constrained
@@ -164,10 +164,10 @@ def on_outcomes(scaled: Scaled, term: ScaledTerm) -> SampleRisk | None:
     samples = StandardAtoms(points, np.full(len(points), 1 / len(points)), np.arange(len(points)))
     pieces, ball = pieces_on_outcomes(scaled, term, samples), cells.reweighting()
     if standardized.facts == standardized.support().facts:  # any outcome can have all the mass
-        return Reweighted(term, pieces, samples, -1.0, ())
+        return InDivergenceBall(term, pieces, samples, -1.0, ())
     if ball is not None and len(standardized.facts) == 1:
         samples = replace(samples, probabilities=ball.weights)
-        return Reweighted(term, pieces, samples, _capacity(ball.limits, tail), ball.limits)
+        return InDivergenceBall(term, pieces, samples, _capacity(ball.limits, tail), ball.limits)
     formulation = formulations(standardized, Shape())[-1]
     member = next(standardized.known_members(), None)
     if (member := member or _likeliest(standardized, formulation, np.zeros(len(points)))[1]) is None:

@@ -4,11 +4,14 @@ import numpy as np
 from pytest import approx
 from scipy.optimize import linprog
 
-from dro.methods.chance.bounds import Box
+from dro.methods.chance.bounds import ColumnBounds
 
 
 def test_the_largest_value_under_one_limit():
-    rng, box = np.random.default_rng(0), Box(np.array([1, -1, 0, 0, -np.inf]), np.array([1, 2, 3, np.inf, 1]))
+    rng, box = (
+        np.random.default_rng(0),
+        ColumnBounds(np.array([1, -1, 0, 0, -np.inf]), np.array([1, 2, 3, np.inf, 1])),
+    )
     rows, limits = rng.integers(-3, 4, (2, 60, 5)) * 0.7
     for row, limit, found in zip(rows, limits, box.largest_given(rows, limits), strict=True):
         answer = linprog(-row, limit[None], [0], bounds=np.column_stack([box.lower, box.upper]))
