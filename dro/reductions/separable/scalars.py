@@ -44,10 +44,10 @@ def counterpart(standardized: StandardizedSet, maxima: MaxNetwork) -> Counterpar
     sizes, (lower, upper) = bound.sizes[groups.coordinates], (end[groups.coordinates] for end in support.box)
     if bound.power == 2:
         is_free = np.isinf(lower) & np.isinf(upper) & np.isfinite(sizes)
-        return Variances(groups, sizes) if (is_free & (groups.pieces.counts <= 2)).all() else None
+        return VarianceSum(groups, sizes) if (is_free & (groups.pieces.counts <= 2)).all() else None
     if not ((lower < 0) & (upper > 0) & (upper - lower < REMOTE * sizes) & np.isfinite(sizes)).all():
         return None
-    return AbsoluteDeviations(groups, np.minimum(sizes, 2 / (1 / upper - 1 / lower)), lower, upper)
+    return DeviationSum(groups, np.minimum(sizes, 2 / (1 / upper - 1 / lower)), lower, upper)
 
 
 def _coupled(groups: Groups, masses: Array, values: Array) -> StandardAtoms:
@@ -59,7 +59,7 @@ def _coupled(groups: Groups, masses: Array, values: Array) -> StandardAtoms:
 
 
 @dataclass(frozen=True, eq=False)
-class Variances(Reduction):
+class VarianceSum(Reduction):
     """Scarf's bound for each coordinate. ``sizes`` are their standard deviations."""
 
     groups: Groups
@@ -89,7 +89,7 @@ class Variances(Reduction):
 
 
 @dataclass(frozen=True, eq=False)
-class AbsoluteDeviations(Reduction):
+class DeviationSum(Reduction):
     """One law is the worst for every convex loss: it has mass ``size / 2 |end|`` at each end, and the rest at 0.
 
     That is from Ben-Tal and Hochman, "More Bounds on the Expectation of a Convex Function of a Random Variable".
