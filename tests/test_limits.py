@@ -34,6 +34,7 @@ def test_the_manual_states_the_limits_in_force():
         MAX_WIDE_TABLE,
         MAX_SAMPLES,
         MAX_SAMPLES,
+        2 * MAX_SAMPLES,
         MAX_COPIES,
         MAX_COMBINATIONS,
         MAX_PIECES,

@@ -61,8 +61,8 @@ def test_the_catalogue_has_every_set():
     sets = {
         name for name, kind in public.items() if isinstance(kind, type) and issubclass(kind, dro.AmbiguitySet)
     }
-    # A Gaussian takes none of the catalogue's piecewise losses, and no table is a member.
-    assert sets - {"AmbiguitySet", "InfiniteFamily", "Gaussian"} == set(SETS)
+    # A Gaussian takes none of the catalogue's piecewise losses, and no table is a member. Stagewise is made of sets.
+    assert sets - {"AmbiguitySet", "InfiniteFamily", "Gaussian", "Stagewise"} == set(SETS)
 
 
 @pytest.mark.parametrize("name", SETS)

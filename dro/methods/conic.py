@@ -138,12 +138,19 @@ class Conic(ScaledSearch):
                 start = None  # the round goes on, so that every round ends with a safe decision
                 yield replace(step, incumbent=self._interim_incumbent(solution, ceilings), ends_round=False)
                 continue
-            self.latest = solution
+            # An inaccurate solve may have understated its guarantee, so it gives way to an accurate one.
+            accuracy, earlier, self.latest = self.options.settings.accuracy, self.latest, solution
+            replaces = earlier is not None and earlier.error > accuracy >= solution.error
             weights = np.array([dual.weight(solution) for dual in duals])
             # The noise in a slack term's weight grows with the objective.
             binds = weights > BINDING_WEIGHT * max(1, abs(solution.upper))
             incumbent = self.incumbent(solution, list(binds), sets=self._sets(solution))
-            yield replace(step, incumbent=incumbent, ends_round=False)
+            yield replace(
+                step,
+                incumbent=incumbent,
+                ends_round=False,
+                is_final=replaces and best.upper < incumbent.value,
+            )
 
             members, shortfalls = self._worst_members(solution, duals)
             incumbent, members = self._with_formulas(solution, incumbent, members, shortfalls)

@@ -58,6 +58,9 @@ def raised(program: Program, loss: Loss, steps: Array, norm: float, order: float
 def one_maximum(loss: Loss) -> Loss:
     """A convex piecewise-affine loss with a row for each piece, and nothing added to their maximum."""
     pieces = loss.pieces()
-    count, pieces = pieces.shape[0], sp.vstack([pieces, sp.csr_array((1, pieces.shape[1]))], format="csr")
-    links, owner = sp.csr_array(np.eye(count + 1, 1, -count)), np.append(np.zeros(count, dtype=int), -1)
+    if (count := pieces.shape[0]) == 1:
+        links, owner = sp.csr_array((1, 0)), np.array([-1])
+    else:
+        pieces = sp.vstack([pieces, sp.csr_array((1, pieces.shape[1]))], format="csr")
+        links, owner = sp.csr_array(np.eye(count + 1, 1, -count)), np.append(np.zeros(count, dtype=int), -1)
     return replace(loss, coefficients=loss.polynomials(pieces)[0], links=links, owner=owner)

@@ -40,9 +40,6 @@ MIDDLING_BLOCK_SIDE = 15
 LARGEST_ERROR = 1e-4
 # Solvers measure their errors differently, and another solver seldom gains less than this factor cheaply.
 SLACK = 30
-# An error beyond this many times the accuracy may sit in a row that the solver took for slack, although it has a
-# multiplier of up to the second, as in a CVaR's tail. The upper bound pays for that.
-PLAIN_ERROR, MISSED_MULTIPLIER = 5, 10
 
 BACKENDS: dict[str, Callable[[StandardForm, Request], Reply]] = {
     "CLARABEL": run_clarabel,
@@ -182,9 +179,7 @@ def solve(program: Program, settings: Settings, start: Solution | None = None) -
         fault = f", with an error of {solution.error:.0e}" if solution else ""
         notes.append(f"{_name(solver, options)} did not pass the checks ({reply.report}{fault})")
     if best is not None:
-        return replace(
-            best, upper=best.upper + MISSED_MULTIPLIER * max(best.error - PLAIN_ERROR * settings.accuracy, 0)
-        )
+        return best
     if unproven is not None:
         return _confirmed(program, unproven, settings)
     if clock.is_late():
