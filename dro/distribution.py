@@ -235,10 +235,13 @@ class Distribution(AmbiguitySet):
         frame.insert(0, "probability", self.probabilities, allow_duplicates=True)
         return frame.iloc[np.argsort(-np.asarray(self.probabilities), kind="stable")[:ATOMS_SHOWN]]
 
+    def _summary(self) -> str:
+        return f"{len(self.probabilities)} atom{'s' * (len(self.probabilities) > 1)}"
+
     def _heading(self) -> str:
         count = len(self.probabilities)
         cut = f", the {ATOMS_SHOWN} likeliest:" * (count > ATOMS_SHOWN)
-        return f"Distribution with {count} atom{'s' * (count > 1)}{cut}"
+        return f"Distribution with {self._summary()}{cut}"
 
     def __repr__(self) -> str:
         return f"{self._heading()}\n{self._frame().to_string(index=False, max_cols=7, float_format='{:.5g}'.format)}"

@@ -65,6 +65,9 @@ class WorstPaths(Distribution):
     def _for_audit(self) -> tuple[Distribution, Array | float]:
         return self._on(self._audited[0]), self._audited[1]
 
+    def _summary(self) -> str:
+        return super()._summary() if self._is_listed else f"paths of {len(self._policy.sets)} stages"
+
     def __repr__(self) -> str:
         if self._is_listed:
             return super().__repr__()
