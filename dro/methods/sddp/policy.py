@@ -18,9 +18,8 @@ from dro.tolerances import MEMBER_TOLERANCE
 
 
 class Decided(NamedTuple):
-    """One stage of n paths: the outcomes (n, R), decisions, next states and costs. NaN marks a path with none."""
+    """One stage of n paths: the decisions, the next states and the costs. NaN marks a path with none."""
 
-    outcomes: Array
     decisions: Array
     states: Array
     costs: Array
@@ -37,20 +36,20 @@ class StagePolicy:
     sets: Sequence[StageSet]
     later: Sequence[CostToGo]
     start: Array
-    _latest: list[Decided] = field(default_factory=list)
+    _latest: list[tuple[Array, list[Decided]]] = field(default_factory=list)
 
     def follow(self, paths: Array) -> Decided:
         """The last stage of ``paths`` (n, t, R). Every decision asks for the same paths, so the stages are kept."""
-        done: list[Decided] = []
-        for known, outcomes in zip(list(self._latest), paths.swapaxes(0, 1), strict=False):
-            if not np.array_equal(known.outcomes, outcomes):
-                break
-            done.append(known)
-        for time in range(len(done), paths.shape[1]):
-            states = done[-1].states if done else np.tile(self.start, (len(paths), 1))
+        (known, stages), count = next(iter(self._latest), (paths[:, :0], [])), paths.shape[1]
+        shared = min(len(stages), count) * (len(known) == len(paths))
+        differs = (known[:, :shared] != paths[:, :shared]).any(axis=(0, 2)) if shared else []
+        done = stages[: np.argmax(np.append(differs, True))]
+        if len(done) < count:
             with clock.overtime(np.inf):  # the audit must finish, however the search ended
-                done.append(self._decide(time, states, paths[:, time].copy()))
-            self._latest[:] = done
+                for time in range(len(done), count):
+                    states = done[-1].states if done else np.tile(self.start, (len(paths), 1))
+                    done.append(self._decide(time, states, paths[:, time]))
+            self._latest[:] = [(paths.copy(), done)]
         return done[-1]
 
     def _programs(self, time: int) -> Iterator[StageProgram]:
@@ -78,7 +77,7 @@ class StagePolicy:
             if not pending.any():
                 break
         found = found[places.ravel()]
-        return Decided(outcomes, found[:, :count] * scaled.units, found[:, count:-1], found[:, -1])
+        return Decided(found[:, :count] * scaled.units, found[:, count:-1], found[:, -1])
 
     def _bounds(self, time: int, states: Array) -> tuple[Array, Array]:
         """Two arrays (n, K): the bound on the cost from each outcome on, and the worst probabilities for it."""
@@ -119,7 +118,7 @@ class StagePolicy:
             decided = self._decide(time, states[nodes], stage_set.outcomes[picks])
             states, paths, costs = (
                 decided.states,
-                np.hstack([paths[nodes], decided.outcomes]),
+                np.hstack([paths[nodes], stage_set.outcomes[picks]]),
                 costs[nodes] + decided.costs,
             )
         masses = np.ones(len(paths))
