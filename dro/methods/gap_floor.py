@@ -81,7 +81,7 @@ def _other_parts(scaled: Scaled, point: Array) -> float:
             sizes = row_maxima(spreads_of(loss)) + row_maxima(intercepts_of(loss), moves)
             pieces.append(costs[column] * row_weights(loss) * sizes)
         costs[column] = 0
-    if scaled.decisions.model.waiting and scaled.spans_many_orders(None):  # a recourse hides its pieces
+    if scaled.spans_many_orders(None):  # a recourse, or a loss written out at its points, hides its pieces
         pieces.append(np.array(scaled.coefficient_range[:1]))
     steps = np.concatenate([costs, *pieces])
     return max(costs @ np.abs(units.to_user(point) / units.unit), steps[steps > 0].min(initial=1))

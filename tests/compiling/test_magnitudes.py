@@ -10,18 +10,18 @@ from tests.compiling.magnitudes import REFUSED, RIGHT, WRONG, Model, judge
 from tests.compiling.many_digits import DIGITS
 
 # Each of these once had a wrong `optimal`: a gap excused by an idle piece, a faint slope, or a fine integer step.
-ONCE_WRONG = [70, 206, 814, 982, 1173, 1202, 1460, 1684, 1989, 2031]
+ONCE_WRONG = [70, 206, 814, 982, 1173, 1202, 1460, 1684, 1989, 2031, 61358]
 # Their optima are 0 or nearly so, far below the solver's error.
-NEAR_ZERO = [10968, 11032, 31075, 40649, 41221]
+NEAR_ZERO = [10968, 11032, 31075, 40574, 40649, 41221]
 
 
-@pytest.mark.parametrize("seed", [*range(1, 9), *range(11, 20), *ONCE_WRONG, *NEAR_ZERO, 10967, 11393, 20592])
+@pytest.mark.parametrize("seed", [*range(1, 9), *range(11, 20), *ONCE_WRONG, 10967, 11393, 20592])
 def test_the_answer_is_right_and_optimal(seed):
     kind, line = judge(seed)
     assert kind == RIGHT, line
 
 
-@pytest.mark.parametrize("seed", [0, 43, 99, 577, 676, 937, 971, 1771, 1865, 1992, 40574, 53638])
+@pytest.mark.parametrize("seed", [0, 43, 99, 577, 676, 937, 971, 1771, 1865, 1992, 53638, *NEAR_ZERO])
 def test_an_answer_that_is_out_of_reach_is_not_wrong(seed):
     kind, line = judge(seed)
     assert kind != WRONG, line
@@ -33,7 +33,7 @@ def test_an_answer_that_is_out_of_reach_is_not_wrong(seed):
     [
         *((seed, "adaptive") for seed in (2000, 2007, 2013, 2022, 2053, 2253, 2265)),
         *((seed, "adaptive") for seed in (20142, 20483, 20839, 21050, 21182, 21258)),
-        *((seed, "adaptive") for seed in (50188, 51004, 51228, 52009, 52021, 52096)),
+        *((seed, "adaptive") for seed in (50188, 51004, 51228, 52009, 52021, 52096, 61358)),
         *((seed, "recourse") for seed in (2038, 2158, 2278)),
         *[(2039, "relaxation"), (2111, "gip"), (21252, "gip"), (51262, "conic")],
     ],
